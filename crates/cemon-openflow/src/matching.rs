@@ -1,0 +1,249 @@
+use std::fmt;
+use std::net::IpAddr;
+
+use smallvec::SmallVec;
+
+use crate::field::{EXPERIMENTER, to_number};
+use crate::wire::{Decoded, Encoded, Reader, Writer};
+use crate::{Field, FieldMatch, PortNo, match_v10};
+
+/// The packets that a rule or a request applies to.
+///
+/// The form is canonical: two matches are equal if they name the same fields and bits, whatever
+/// version or order they arrived in. Unknown fields are kept, so they keep rules apart.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Match {
+    /// OXM entries in the order of [`Field::rank`]. An IPv4 five-tuple with its port fits inline.
+    entries: SmallVec<[u8; 56]>,
+}
+
+/// Splits the first OXM entry from the rest.
+pub(crate) fn split_entry(bytes: &[u8]) -> Option<(FieldMatch<'_>, &[u8])> {
+    let (&[high, low, number, len], rest) = bytes.split_first_chunk()?;
+    let (payload, rest) = rest.split_at_checked(len.into())?;
+    let field = Field::new(u16::from_be_bytes([high, low]), number >> 1);
+    if number & 1 == 0 || field.class == EXPERIMENTER {
+        return Some((FieldMatch { field, value: payload, mask: None }, rest));
+    }
+    let (value, mask) = payload.split_at(payload.len() / 2);
+    (value.len() == mask.len()).then_some((FieldMatch { field, value, mask: Some(mask) }, rest))
+}
+
+impl Match {
+    /// The match of every packet.
+    pub fn any() -> Self {
+        Self::default()
+    }
+
+    /// Whether this matches every packet.
+    pub fn is_any(&self) -> bool {
+        self.entries.is_empty()
+    }
+
+    /// The fields, in canonical order.
+    pub fn fields(&self) -> impl Iterator<Item = FieldMatch<'_>> {
+        self.raw_fields().map(|(entry, _)| entry)
+    }
+
+    fn raw_fields(&self) -> impl Iterator<Item = (FieldMatch<'_>, &[u8])> {
+        let mut bytes = &self.entries[..];
+        std::iter::from_fn(move || {
+            let (entry, rest) = split_entry(bytes)?;
+            let raw = &bytes[..bytes.len() - rest.len()];
+            bytes = rest;
+            Some((entry, raw))
+        })
+    }
+
+    /// One field, if it is matched on.
+    pub fn get(&self, field: Field) -> Option<FieldMatch<'_>> {
+        self.fields().find(|entry| entry.field == field)
+    }
+
+    /// The value of a field of up to 8 bytes, if all its bits are matched on.
+    pub fn exact(&self, field: Field) -> Option<u64> {
+        let entry =
+            self.get(field).filter(|entry| entry.mask.is_none() && entry.value.len() <= 8)?;
+        Some(to_number(entry.value) as u64)
+    }
+
+    /// The input port, if one is matched on.
+    pub fn in_port(&self) -> Option<PortNo> {
+        self.exact(Field::IN_PORT).map(|port| PortNo(port as u32))
+    }
+
+    /// An address field and the length of its prefix, if its mask is one.
+    pub fn prefix(&self, field: Field) -> Option<(IpAddr, u8)> {
+        let entry = self.get(field)?;
+        let v4 = <[u8; 4]>::try_from(entry.value).map(IpAddr::from);
+        let address = v4.or_else(|_| <[u8; 16]>::try_from(entry.value).map(IpAddr::from)).ok()?;
+        Some((address, entry.prefix_len()?))
+    }
+
+    /// Adds a field with an exact value. A field that is not standard is taken as 8 bytes wide.
+    #[must_use]
+    pub fn with(self, field: Field, value: impl Into<u128>) -> Self {
+        self.with_masked(field, value, u128::MAX)
+    }
+
+    /// Adds a field of which only the bits in `mask` must agree.
+    #[must_use]
+    pub fn with_masked(
+        mut self,
+        field: Field,
+        value: impl Into<u128>,
+        mask: impl Into<u128>,
+    ) -> Self {
+        let skip = 16 - field.width().unwrap_or(8);
+        let (value, mask) = (value.into().to_be_bytes(), mask.into().to_be_bytes());
+        self.set(FieldMatch { field, value: &value[skip..], mask: Some(&mask[skip..]) });
+        self
+    }
+
+    /// Adds a field or replaces it. Values are cut to the 255 bytes that an entry can hold.
+    pub fn set(&mut self, entry: FieldMatch<'_>) {
+        let entry = match entry.field.class {
+            EXPERIMENTER => FieldMatch { mask: None, ..entry },
+            _ => entry,
+        };
+        let masked = (0..entry.value.len()).any(|i| entry.mask_byte(i) != 0xff);
+        let len = entry.value.len().min(if masked { 127 } else { 255 });
+        let mut raw = SmallVec::<[u8; 40]>::new();
+        if !masked || (0..len).any(|i| entry.mask_byte(i) != 0) {
+            raw.extend_from_slice(&entry.field.class.to_be_bytes());
+            raw.extend_from_slice(&[
+                entry.field.number << 1 | u8::from(masked),
+                (len << u8::from(masked)) as u8,
+            ]);
+            raw.extend((0..len).map(|i| entry.value[i] & entry.mask_byte(i)));
+            raw.extend((0..len).filter(|_| masked).map(|i| entry.mask_byte(i)));
+        }
+        self.remove(entry.field);
+        self.insert_raw(entry.field, &raw);
+    }
+
+    fn insert_raw(&mut self, field: Field, raw: &[u8]) {
+        let before = self.raw_fields().take_while(|(other, other_raw)| {
+            (other.field.rank(), *other_raw) < (field.rank(), raw)
+        });
+        let at = before.map(|(_, raw)| raw.len()).sum();
+        self.entries.insert_from_slice(at, raw);
+    }
+
+    /// Stops matching on a field.
+    pub fn remove(&mut self, field: Field) {
+        if self.get(field).is_some() {
+            *self = self.filtered(|other| other != field);
+        }
+    }
+
+    /// The same match with only the fields that `keep` accepts.
+    #[must_use]
+    pub fn filtered(&self, keep: impl Fn(Field) -> bool) -> Self {
+        let mut entries = SmallVec::new();
+        for (_, raw) in self.raw_fields().filter(|(entry, _)| keep(entry.field)) {
+            entries.extend_from_slice(raw);
+        }
+        Self { entries }
+    }
+
+    /// Whether `other` is as specific as this or more, so that this matches all its packets.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.raw_fields().all(|(ours, raw)| {
+            if ours.field.class == EXPERIMENTER {
+                return other.raw_fields().any(|(_, theirs)| theirs == raw);
+            }
+            other.get(ours.field).is_some_and(|theirs| {
+                ours.value.len() == theirs.value.len()
+                    && (0..ours.value.len()).all(|i| {
+                        let mask = ours.mask_byte(i);
+                        mask & !theirs.mask_byte(i) == 0 && theirs.value[i] & mask == ours.value[i]
+                    })
+            })
+        })
+    }
+
+    /// Whether some packet may match both. It errs towards yes: only a field that both name,
+    /// with bits that differ, keeps two matches apart.
+    pub fn overlaps(&self, other: &Self) -> bool {
+        self.fields().filter(|ours| ours.field.class != EXPERIMENTER).all(|ours| {
+            other.get(ours.field).is_none_or(|theirs| {
+                let pairs = ours.value.iter().zip(theirs.value).enumerate();
+                pairs
+                    .into_iter()
+                    .all(|(i, (a, b))| (a ^ b) & ours.mask_byte(i) & theirs.mask_byte(i) == 0)
+            })
+        })
+    }
+
+    pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
+        if r.is_v10() {
+            return match_v10::read(r);
+        }
+        let mut body = r.record("a match", 2, 4)?;
+        r.skip_padding(body.remaining())?;
+        match body.u16()? {
+            1 => body.skip(2).and_then(|()| Self::read_entries(&mut body)),
+            other => Err(body.error("a match of type 1 (OXM)", format_args!("type {other}"))),
+        }
+    }
+
+    /// Reads bare OXM entries, up to the end.
+    pub(crate) fn read_entries(r: &mut Reader) -> Decoded<Self> {
+        let mut matching = Self::any();
+        let mut highest = None;
+        while r.remaining() > 0 {
+            let bytes = r.clone().rest();
+            let Some((entry, rest)) = split_entry(bytes) else {
+                return Err(r.error(
+                    "a whole match field",
+                    format_args!("{} bytes that are not one", bytes.len()),
+                ));
+            };
+            let raw = r.take(bytes.len() - rest.len())?;
+            let rank = Some(entry.field.rank());
+            if entry.mask.is_none() && rank > highest {
+                matching.entries.extend_from_slice(raw);
+            } else if entry.field.class == EXPERIMENTER {
+                // Two experimenters may use one field number.
+                matching.insert_raw(entry.field, raw);
+            } else {
+                matching.set(entry);
+            }
+            highest = highest.max(rank);
+        }
+        Ok(matching)
+    }
+
+    pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
+        if w.is_v10() {
+            return match_v10::write(self, w);
+        }
+        let start = w.position();
+        w.u16(1).u16(0).bytes(&self.entries).set_length(start + 2, start)?;
+        w.pad(start);
+        Ok(())
+    }
+
+    pub(crate) fn entries(&self) -> &[u8] {
+        &self.entries
+    }
+}
+
+impl fmt::Display for Match {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.is_any() {
+            return f.write_str("any");
+        }
+        for (index, entry) in self.fields().enumerate() {
+            write!(f, "{}{}={entry}", if index == 0 { "" } else { "," }, entry.field)?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Match {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Match({self})")
+    }
+}
