@@ -1,0 +1,161 @@
+//! Tables as people and spreadsheets save them: with commas, semicolons or tabs, any letter case
+//! and stray spaces in the header, empty rows, and a title above the header.
+
+use super::{InputError, quote};
+
+/// How many lines may stand above the header.
+const TITLE_LINES: usize = 20;
+
+pub(super) struct Table<'a> {
+    columns: Vec<String>,
+    header_line: usize,
+    delimiter: u8,
+    body: &'a str,
+}
+
+pub(super) struct Row<'a> {
+    pub(super) line: usize,
+    columns: &'a [String],
+    cells: &'a csv::StringRecord,
+}
+
+fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
+    csv::ReaderBuilder::new()
+        .has_headers(false)
+        .flexible(true)
+        .delimiter(delimiter)
+        .from_reader(text.as_bytes())
+}
+
+/// Drops spaces, and the quotes that a space before them hid from the CSV reader.
+fn clean(cell: &str) -> &str {
+    let cell = cell.trim();
+    cell.strip_prefix('"').and_then(|rest| rest.strip_suffix('"')).map_or(cell, str::trim)
+}
+
+impl<'a> Table<'a> {
+    /// Finds the header: the first line that has all the columns of one of `needed`.
+    pub(super) fn new(
+        text: &'a str,
+        needed: &[&[&str]],
+        example: &str,
+    ) -> Result<Self, InputError> {
+        let mut end = 0;
+        for (index, line) in text.split_inclusive('\n').enumerate().take(TITLE_LINES + 1) {
+            end += line.len();
+            for delimiter in [b',', b';', b'\t', b'|'] {
+                let Some(Ok(header)) = reader(line, delimiter).records().next() else { continue };
+                let columns: Vec<String> = header
+                    .iter()
+                    .map(|name| clean(name).to_lowercase().replace([' ', '-'], "_"))
+                    .collect();
+                if needed.iter().any(|names| {
+                    names.iter().all(|&name| columns.iter().any(|column| column == name))
+                }) {
+                    let mut sorted: Vec<_> =
+                        columns.iter().filter(|column| !column.is_empty()).collect();
+                    sorted.sort();
+                    if let Some(twice) = sorted.windows(2).find(|pair| pair[0] == pair[1]) {
+                        return Err(InputError::new(
+                            index + 1,
+                            format!("the column {} stands twice", quote(twice[0])),
+                        ));
+                    }
+                    return Ok(Self {
+                        columns,
+                        header_line: index + 1,
+                        delimiter,
+                        body: &text[end..],
+                    });
+                }
+            }
+        }
+        Err(match text.lines().enumerate().find(|(_, line)| !line.trim().is_empty()) {
+            Some((index, line)) => InputError::new(
+                index + 1,
+                format!("expected a header such as {example:?}, found {}", quote(line)),
+            ),
+            None => InputError::new(
+                1,
+                format!("the file is empty; expected a header such as {example:?}"),
+            ),
+        })
+    }
+
+    /// Visits each row that is neither empty, a `#` comment, nor the header again.
+    pub(super) fn rows(
+        &self,
+        mut visit: impl FnMut(&Row) -> Result<(), InputError>,
+    ) -> Result<(), InputError> {
+        let mut reader = reader(self.body, self.delimiter);
+        let mut cells = csv::StringRecord::new();
+        loop {
+            // The reader's position lies before the blank lines that it is about to skip.
+            let (position, line) =
+                (reader.position().byte() as usize, reader.position().line() as usize);
+            let blank = self.body.bytes().skip(position).take_while(|&byte| byte == b'\n').count();
+            let line = self.header_line + line + blank;
+            if !reader
+                .read_record(&mut cells)
+                .map_err(|error| InputError::new(line, error.to_string()))?
+            {
+                return Ok(());
+            }
+            let is_header = cells
+                .iter()
+                .zip(&self.columns)
+                .all(|(cell, column)| clean(cell).eq_ignore_ascii_case(column));
+            let first = cells.iter().map(clean).find(|cell| !cell.is_empty());
+            if first.is_none_or(|cell| cell.starts_with("# ") || cell == "#")
+                || is_header && cells.len() == self.columns.len()
+            {
+                continue;
+            }
+            if let Some(extra) =
+                cells.iter().skip(self.columns.len()).find(|cell| !clean(cell).is_empty())
+            {
+                let cause = format!(
+                    "the header has {} columns, so {} belongs to none",
+                    self.columns.len(),
+                    quote(extra)
+                );
+                return Err(InputError::new(line, cause));
+            }
+            let rest = &self.body[position..];
+            if reader.position().byte() as usize == self.body.len()
+                && rest.matches('"').count() % 2 == 1
+                && rest.trim().contains('\n')
+            {
+                return Err(InputError::new(line, "a quotation mark is opened and never closed"));
+            }
+            visit(&Row { line, columns: &self.columns, cells: &cells })?;
+        }
+    }
+}
+
+impl Row<'_> {
+    /// A cell that is not empty.
+    pub(super) fn text(&self, column: &str) -> Option<&str> {
+        let index = self.columns.iter().position(|name| name == column)?;
+        self.cells.get(index).map(clean).filter(|cell| !cell.is_empty())
+    }
+
+    pub(super) fn required(&self, column: &str) -> Result<&str, InputError> {
+        self.text(column).ok_or_else(|| self.error(format!("the column {column:?} is empty")))
+    }
+
+    pub(super) fn value<T>(
+        &self,
+        column: &str,
+        parse: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, InputError> {
+        self.text(column)
+            .map(parse)
+            .transpose()
+            .map_err(|cause| self.error(format!("column {column:?}: {cause}")))
+    }
+
+    pub(super) fn error(&self, cause: String) -> InputError {
+        InputError::new(self.line, cause)
+    }
+}

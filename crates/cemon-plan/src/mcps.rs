@@ -1,0 +1,92 @@
+//! The paper's maximum coverage polling scheme: a greedy weighted set cover over two kinds of
+//! request, "everything on a switch" and "one flow".
+
+use std::cmp::{Ordering, Reverse};
+use std::collections::BinaryHeap;
+
+use crate::{Filter, Problem, Request};
+
+/// A cost for each newly covered flow, compared without rounding.
+#[derive(Clone, Copy, Eq)]
+struct Ratio {
+    cost: u64,
+    flows: u32,
+}
+
+impl Ord for Ratio {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (u128::from(self.cost) * u128::from(other.flows))
+            .cmp(&(u128::from(other.cost) * u128::from(self.flows)))
+    }
+}
+
+impl PartialOrd for Ratio {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Ratio {
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+/// Takes the request with the least cost for each flow that it newly covers, until all are covered.
+/// Ties go to a whole switch before a single flow, and to the lower switch.
+pub(crate) fn greedy(problem: &Problem) -> Vec<Request> {
+    let by_switch = problem.entries_by_switch();
+    let mut open = problem.wanted.clone();
+    // A flow's rules on one switch are next to each other in that switch's list.
+    let uncovered = |switch: usize, open: &[bool]| {
+        by_switch[switch]
+            .chunk_by(|a, b| a.flow == b.flow)
+            .filter(|rules| open[rules[0].flow as usize])
+            .count() as u32
+    };
+    let mut switches = BinaryHeap::new();
+    for (switch, site) in problem.sites.iter().enumerate() {
+        if let (Some((_, hops)), flows @ 1..) = (problem.nearest[switch], uncovered(switch, &open))
+        {
+            let cost = site.cost(site.price(
+                &Filter::Everything,
+                problem.loads[switch],
+                problem.rules(switch),
+                hops,
+            ));
+            switches.push(Reverse((Ratio { cost, flows }, switch)));
+        }
+    }
+    let mut singles: Vec<_> =
+        problem.wanted_flows().filter_map(|flow| problem.cheapest_single(flow)).collect();
+    singles.sort_by_key(|&(_, cost)| cost);
+
+    let mut requests = Vec::new();
+    for (entry, cost) in singles {
+        // A ratio in the heap can only have grown, so one that is still true is the least.
+        while let Some(&Reverse((ratio, switch))) = switches.peek() {
+            if !open[entry.flow as usize] || ratio > (Ratio { cost, flows: 1 }) {
+                break;
+            }
+            switches.pop();
+            match uncovered(switch, &open) {
+                0 => {}
+                flows if flows < ratio.flows => {
+                    switches.push(Reverse((Ratio { flows, ..ratio }, switch)))
+                }
+                _ => {
+                    by_switch[switch].iter().for_each(|entry| open[entry.flow as usize] = false);
+                    requests.extend(problem.nearest_request(
+                        switch,
+                        Filter::Everything,
+                        &by_switch[switch],
+                    ));
+                }
+            }
+        }
+        if std::mem::take(&mut open[entry.flow as usize]) {
+            requests.extend(problem.single_request(entry));
+        }
+    }
+    requests
+}

@@ -1,0 +1,142 @@
+//! Reading topologies and flow lists, good and bad.
+#![cfg(test)]
+
+use cemon_plan::input::{read_flows, read_topology};
+use cemon_plan::*;
+
+const LINKS: &str = "a,a_port,b,b_port,weight\ns1,2,s2,2,1\ns2,3,Zürich,2,1\ns1,3,Zürich,3,5\n";
+
+fn error(topology: &str, flows: &str) -> String {
+    read_topology(topology.as_bytes())
+        .and_then(|file| read_flows(flows.as_bytes(), &file, Policy::Hops))
+        .unwrap_err()
+        .to_string()
+}
+
+#[test]
+fn all_topology_zoo_files_load_alike_in_both_formats() {
+    let Some(data) = std::env::var_os("CEMON_TEST_DATA") else {
+        return eprintln!("skipped: CEMON_TEST_DATA is not set");
+    };
+    let zoo = std::path::Path::new(&data).join("topologies/zoo");
+    let size = |path: std::path::PathBuf| {
+        let file = read_topology(&std::fs::read(&path).unwrap())
+            .unwrap_or_else(|error| panic!("{path:?}: {error}"));
+        (file.topology.names().len(), file.topology.links().len())
+    };
+    let mut sizes = std::collections::BTreeMap::new();
+    for entry in std::fs::read_dir(zoo.join("gml")).unwrap() {
+        let name = entry.as_ref().unwrap().path().file_stem().unwrap().to_str().unwrap().to_owned();
+        let gml = size(entry.unwrap().path());
+        assert_eq!(gml, size(zoo.join(format!("graphml/{name}.graphml"))), "{name}");
+        sizes.insert(name, gml);
+    }
+    assert_eq!(sizes.len(), 276);
+    assert_eq!(
+        ["Abilene", "Geant2012", "Cogentco", "Kdl"].map(|name| sizes[name]),
+        [(11, 14), (40, 61), (197, 245), (754, 899)]
+    );
+}
+
+#[test]
+fn a_table_reads_the_same_however_it_was_saved() {
+    let read = |bytes: &[u8]| {
+        let topology = read_topology(bytes).unwrap().topology;
+        (topology.names().to_vec(), topology.links().to_vec())
+    };
+    let utf16: Vec<u8> =
+        format!("\u{feff}{LINKS}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let latin1: Vec<u8> = LINKS.chars().map(|c| c as u8).collect();
+    let texts = [
+        format!("\u{feff}{LINKS}"),
+        LINKS.replace('\n', "\r\n"),
+        LINKS.replace(',', ";"),
+        LINKS.replace(',', "\t"),
+        LINKS.replace(',', " , ").replace("a_port", "A Port"),
+        format!("Our network, 2026\n\n{}", LINKS.replace('\n', "\n,,,\n\n")),
+        format!("{LINKS}s2,2,s1,2,1\n"),
+    ];
+    for bytes in texts.map(String::into_bytes).into_iter().chain([utf16, latin1]) {
+        assert_eq!(read(&bytes), read(LINKS.as_bytes()), "{}", String::from_utf8_lossy(&bytes));
+    }
+}
+
+#[test]
+fn graph_files_give_ports_weights_and_labels() {
+    let gml = "# ours\ngraph [ node [ id 1 label \"A &amp; B\" ] node [ id 2 ] edge [ source 1 target 2 source_port 4 weight 2.5 capacity \"10M\" ] ]";
+    let graphml = r#"<graphml><key id="l" for="node" attr.name="label"/><key id="p" attr.name="source_port"/>
+        <key id="w" attr.name="weight"><default>2.5</default></key><key id="c" attr.name="capacity"/><graph>
+        <node id="1"><data key="l">A &amp; B</data></node><node id="2"/>
+        <edge source="1" target="2"><data key="p">4</data><data key="c">1e7</data></edge></graph></graphml>"#;
+    for text in [gml, graphml] {
+        let file = read_topology(text.as_bytes()).unwrap();
+        let link = file.topology.links()[0];
+        assert_eq!(
+            (link.ends.map(|end| end.port), link.weight, link.capacity),
+            ([Some(4), None], 2.5, Some(1e7))
+        );
+        assert_eq!((file.find("A & B"), file.find("2")), (Ok(0), Ok(1)));
+    }
+}
+
+#[test]
+fn flows_are_routed_by_the_policy() {
+    let file = read_topology(LINKS.as_bytes()).unwrap();
+    let hops = |policy| {
+        let flows = read_flows("src,dst,in_port\ns1,Zürich,9".as_bytes(), &file, policy).unwrap();
+        flows[0]
+            .flow
+            .hops
+            .iter()
+            .map(|hop| (hop.in_port, hop.switch, hop.out_port))
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(hops(Policy::Hops), [(Some(9), 0, Some(3)), (Some(3), 2, None)]);
+    assert_eq!(
+        hops(Policy::Weights),
+        [(Some(9), 0, Some(2)), (Some(2), 1, Some(3)), (Some(2), 2, None)]
+    );
+
+    let mut square =
+        Routes::new(read_topology(b"a,b\n0,1\n1,2\n2,3\n3,0").unwrap().topology, Policy::Ecmp);
+    let over_one =
+        (0..1000).filter(|&hash| square.path(0, 2, hash).unwrap()[1].switch == 1).count();
+    assert!((450..550).contains(&over_one), "{over_one}");
+}
+
+#[test]
+fn errors_give_the_line_and_the_value() {
+    let deep = format!("<graphml>{}", "<graph>".repeat(100_000));
+    for (topology, flows, expected) in [
+        ("", "", "line 1: the file is empty"),
+        ("x,y\n1,2", "", "line 1: expected a header"),
+        (
+            "a,b,a_port\ns1,s2,1\n\n\ns2,s3,two",
+            "",
+            "line 5: column \"a_port\": \"two\" is not a port number",
+        ),
+        (
+            "a,b,a_port\ns1,s2,1\ns1,s3,1",
+            "",
+            "line 3: port 1 of \"s1\" already has a link, on line 2",
+        ),
+        ("a,b\ns1,s2,s3", "", "line 2: the header has 2 columns"),
+        ("a,b\n\"s1,s2\ns2,s3", "", "line 2: a quotation mark is opened"),
+        ("a;b;weight\ns1;s2;1,000", "", "line 2: column \"weight\": in \"1,000\" the comma"),
+        (
+            "graph [\nnode [ id 1 ]\nedge [ source 1 target 7 ] ]",
+            "",
+            "line 3: the edge's target \"7\" is not a node",
+        ),
+        ("graph [\nnode [ id 1 ]\n", "", "line 2: the file ends inside a list"),
+        ("<graphml>\n<node id='1'></graphml>", "", "line 2: bad XML"),
+        (&deep, "", "line 1: elements are nested more than 200 deep"),
+        (LINKS, "id,path\nf1,s1 s9", "line 2: there is no switch \"s9\""),
+        (LINKS, "id,path\nf1,s1\nf1,s2", "line 3: the flow \"f1\" is already on line 2"),
+        ("a,b\ns1,s2\ns3,s4", "path\ns1 s3", "line 2: there is no link between \"s1\" and \"s3\""),
+        ("a,b\ns1,s2\ns3,s4", "src,dst\ns1,s3", "line 2: there is no path from \"s1\" to \"s3\""),
+    ] {
+        let error = error(topology, flows);
+        assert!(error.starts_with(expected), "{error}");
+    }
+}
