@@ -1,0 +1,334 @@
+//! The collector: sends each round's requests, a few at a time, and follows up on those that fail.
+
+mod ask;
+mod replies;
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use cemon_openflow::{FlowFilter, FlowMonitor, PortNo};
+use cemon_plan::{Filter, Filters};
+
+pub(crate) use self::ask::{Ask, has_unique_cookie};
+use crate::engine::Parts;
+use crate::scheduler::Scheduler;
+use crate::tracker::{FlowRef, RuleSlot};
+use crate::{Fault, Mode, SwitchId, Time, cookie};
+
+/// Requests in flight. Open vSwitch stops reading a connection that has 100 replies queued.
+const WINDOW: usize = 64;
+/// How long a switch may make no progress on its requests. It doubles with each failure.
+const PATIENCE: Duration = Duration::from_secs(2);
+const MOST_PATIENCE: Duration = Duration::from_secs(32);
+/// How long a reply may go on, however steadily its parts come.
+const LONGEST_REPLY: Duration = Duration::from_secs(120);
+/// How long a kind of request that a switch leaves unanswered is not sent to it.
+const MUTE: Duration = Duration::from_secs(60);
+
+/// A request in flight.
+#[derive(Debug)]
+struct Asked {
+    ask: Ask,
+    xid: u32,
+    sent: Time,
+    second_try: bool,
+    /// What it asks for, if that is rules.
+    filter: FlowFilter,
+    /// The entries so far, and how many of them the request was sent for.
+    entries: u32,
+    awaited: u32,
+}
+
+/// Rules that a reply should have held and did not.
+#[derive(Debug)]
+struct Doubt {
+    until: Time,
+    xid: u32,
+    sent: Time,
+    from_dump: bool,
+    rules: Vec<(FlowRef, RuleSlot)>,
+}
+
+/// The requests to one switch.
+#[derive(Debug)]
+pub(crate) struct Channel {
+    queue: VecDeque<(Ask, bool)>,
+    in_flight: VecDeque<Asked>,
+    window: usize,
+    patience: Duration,
+    progress: Time,
+    muted: Vec<(Ask, Time)>,
+    doubts: VecDeque<Doubt>,
+    /// Requests since the channel was last idle that returned fewer rules than planned.
+    short: Vec<Asked>,
+    /// Rules that filtered requests have missed. If the next dump holds one, the filter is to blame.
+    missed: Vec<(FlowRef, RuleSlot, Filter)>,
+    next_sweep: Time,
+    /// The filters that the switch has not been found to mishandle.
+    pub(crate) filters: Filters,
+    /// Whether it mishandles even the request for one rule.
+    pub(crate) only_dumps: bool,
+    pub(crate) monitored: bool,
+    /// When it last answered a request for rules.
+    pub(crate) answered: Option<Time>,
+}
+
+impl Channel {
+    fn new(v10: bool) -> Self {
+        let mut filters = Filters::MATCH;
+        filters.cookie_mask = if v10 { 0 } else { cookie::LABEL_MASK };
+        Self {
+            queue: VecDeque::new(),
+            in_flight: VecDeque::new(),
+            window: WINDOW,
+            patience: PATIENCE,
+            progress: Time::ZERO,
+            muted: Vec::new(),
+            doubts: VecDeque::new(),
+            short: Vec::new(),
+            missed: Vec::new(),
+            next_sweep: Time::ZERO,
+            filters,
+            only_dumps: false,
+            monitored: false,
+            answered: None,
+        }
+    }
+
+    fn pending(&self) -> impl Iterator<Item = &Ask> {
+        self.in_flight.iter().map(|asked| &asked.ask).chain(self.queue.iter().map(|(ask, _)| ask))
+    }
+
+    fn push(&mut self, now: Time, ask: Ask) {
+        self.muted.retain(|&(_, until)| now < until);
+        if !self.muted.iter().any(|(muted, _)| muted.is_like(&ask)) {
+            self.queue.push_back((ask, false));
+        }
+    }
+
+    fn timeout(&self) -> Time {
+        self.in_flight.front().map_or(Time::NEVER, |first| {
+            (self.progress + self.patience).min(first.sent + LONGEST_REPLY)
+        })
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Collector {
+    channels: Vec<Channel>,
+    /// Switches that may have requests to send.
+    busy: Vec<SwitchId>,
+    pub(crate) deadline: Time,
+    /// Switches that have just answered a dump in full.
+    pub(crate) dumped: Vec<SwitchId>,
+    /// The requests for rules so far, by the paper's sizes and times their hops.
+    pub(crate) paper_bytes: u64,
+}
+
+impl Collector {
+    pub(crate) fn channel(&self, switch: SwitchId) -> Option<&Channel> {
+        self.channels.get(switch as usize)
+    }
+
+    /// Starts over with a switch that has connected or disconnected.
+    pub(crate) fn reset(&mut self, parts: &Parts, switch: SwitchId) {
+        let v10 = parts.network[switch].is_v10();
+        self.channels.resize_with(parts.network.switches.len(), || Channel::new(v10));
+        let channel = &mut self.channels[switch as usize];
+        *channel = Channel { answered: channel.answered, ..Channel::new(v10) };
+        if parts.network[switch].connection.is_none() {
+            return;
+        }
+        let controller = parts.config.mode == Mode::Controller;
+        // The controller hears of its own rules' ends anyway, and misses another's at the next poll.
+        let removals = if controller { 0 } else { FlowMonitor::REMOVED };
+        let monitor = Ask::Monitor(
+            FlowMonitor::ADDED | FlowMonitor::MODIFIED | FlowMonitor::INSTRUCTIONS | removals,
+        );
+        let asks = [
+            (!v10, Ask::PortList),
+            (v10 && controller, Ask::Config),
+            (true, Ask::Description),
+            (true, monitor),
+            (true, Ask::Sweep),
+        ];
+        asks.into_iter()
+            .filter(|&(wanted, _)| wanted)
+            .for_each(|(_, ask)| channel.push(parts.now, ask));
+        self.busy.push(switch);
+    }
+
+    /// Queues one round of requests to every switch.
+    pub(crate) fn start_round(&mut self, parts: &mut Parts, scheduler: &Scheduler) {
+        let mut ports = vec![Vec::new(); self.channels.len()];
+        parts
+            .network
+            .links
+            .ports_to_read()
+            .for_each(|place| ports[place.switch as usize].push(place.port));
+        for (switch, ports) in (0..).zip(ports) {
+            if parts.network[switch].connection.is_some() {
+                self.poll_ports(parts, switch, ports);
+                self.poll_rules(parts, scheduler, switch);
+                self.busy.push(switch);
+            }
+        }
+    }
+
+    fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, ports: Vec<PortNo>) {
+        let channel = &mut self.channels[switch as usize];
+        if !parts.network[switch].ports_known && !channel.pending().any(|ask| *ask == Ask::PortList)
+        {
+            channel.push(parts.now, Ask::PortList);
+        }
+        if channel.pending().any(|ask| matches!(ask, Ask::Ports(_))) {
+            return;
+        }
+        // A request and a reply header are 40 bytes, and a port's record is 112.
+        if ports.len() * 152 > 40 + parts.network[switch].ports.len() * 112 {
+            channel.push(parts.now, Ask::Ports(PortNo::ANY));
+        } else {
+            ports.into_iter().for_each(|port| channel.push(parts.now, Ask::Ports(port)));
+        }
+    }
+
+    fn poll_rules(&mut self, parts: &mut Parts, scheduler: &Scheduler, switch: SwitchId) {
+        let channel = &mut self.channels[switch as usize];
+        let stale = parts.network[switch].stale;
+        if channel.pending().any(Ask::is_for_rules) {
+            if !stale && channel.answered.is_some() {
+                parts.network.fault(
+                    switch,
+                    Fault::Overrun,
+                    "the last round of polls has not ended, so this one is left out",
+                );
+            }
+            return;
+        }
+        let requests = scheduler.requests(switch);
+        let dump = matches!(requests[..], [(Filter::Everything, _)])
+            || channel.only_dumps && !requests.is_empty();
+        if dump {
+            channel.push(parts.now, Ask::Rules(Filter::Everything, 0));
+        } else if stale || parts.now >= channel.next_sweep {
+            channel.push(parts.now, Ask::Sweep);
+        } else {
+            channel.queue.extend(requests.into_iter().filter_map(|(filter, flows)| match filter {
+                Filter::Flow(flow) => {
+                    Some((Ask::Rule(parts.tracker.flow(flow).placed?.rule), false))
+                }
+                _ => Some((Ask::Rules(filter, flows), false)),
+            }));
+        }
+    }
+
+    /// Reads rules now, beside the plan: one by one, or by a dump where that is cheaper.
+    pub(crate) fn check(&mut self, parts: &Parts, mut rules: Vec<RuleSlot>) {
+        rules.retain(|&rule| parts.tracker.rules.contains(rule as usize));
+        rules.sort_unstable_by_key(|&rule| (parts.tracker.rule(rule).switch, rule));
+        rules.dedup();
+        for rules in
+            rules.chunk_by(|&a, &b| parts.tracker.rule(a).switch == parts.tracker.rule(b).switch)
+        {
+            let switch = parts.tracker.rule(rules[0]).switch;
+            let channel = &mut self.channels[switch as usize];
+            let dump = Ask::Rules(Filter::Everything, 0);
+            if !parts.network[switch].is_readable()
+                || channel.queue.iter().any(|(ask, _)| ask.is_dump())
+            {
+                continue;
+            }
+            let size = parts.tracker.size_of(switch).0;
+            let walks = rules.iter().filter(|&&rule| !ask::has_unique_cookie(parts, rule)).count();
+            // A walk of the table costs a switch about a ninth of a dump, and a quarter of a microsecond a rule.
+            if channel.only_dumps
+                || rules.len() * 2 > size + 1
+                || walks > 9 && walks * size > 40_000
+            {
+                channel.push(parts.now, dump);
+            } else {
+                rules.iter().for_each(|&rule| channel.push(parts.now, Ask::Rule(rule)));
+            }
+            self.busy.push(switch);
+        }
+    }
+
+    /// Sends what each switch's window has room for.
+    pub(crate) fn flush(&mut self, parts: &mut Parts) {
+        for switch in std::mem::take(&mut self.busy) {
+            let channel = &mut self.channels[switch as usize];
+            while channel.in_flight.len() < channel.window {
+                let Some((ask, second_try)) = channel.queue.pop_front() else { break };
+                let Some((message, filter)) = ask.message(parts, switch) else { continue };
+                let Some(xid) = parts.network.send(switch, ask.purpose(), message) else {
+                    continue;
+                };
+                if channel.in_flight.is_empty() {
+                    channel.progress = parts.now;
+                }
+                channel.in_flight.push_back(Asked {
+                    ask,
+                    xid,
+                    sent: parts.now,
+                    second_try,
+                    filter,
+                    entries: 0,
+                    awaited: 0,
+                });
+            }
+            self.deadline = self.deadline.min(channel.timeout());
+        }
+    }
+
+    pub(crate) fn tick(&mut self, parts: &mut Parts) {
+        if parts.now < self.deadline {
+            return;
+        }
+        self.deadline = Time::NEVER;
+        for switch in 0..self.channels.len() as SwitchId {
+            if self.channels[switch as usize].timeout() <= parts.now {
+                self.time_out(parts, switch);
+            }
+            self.settle_doubts(parts, switch);
+            let channel = &self.channels[switch as usize];
+            self.deadline = self
+                .deadline
+                .min(channel.timeout())
+                .min(channel.doubts.front().map_or(Time::NEVER, |doubt| doubt.until));
+        }
+    }
+
+    fn time_out(&mut self, parts: &mut Parts, switch: SwitchId) {
+        let channel = &mut self.channels[switch as usize];
+        let lost = std::mem::take(&mut channel.in_flight);
+        let detail =
+            format_args!("{} requests got no whole answer in {:?}", lost.len(), channel.patience);
+        parts.network.fault(switch, Fault::Timeout, detail);
+        self.busy.push(switch);
+        // A switch that answered the requests before these may take only one at a time.
+        let crowded = channel.window > 1
+            && lost.iter().any(|asked| asked.sent < channel.progress || asked.second_try);
+        let mut failed = false;
+        for asked in lost.into_iter().rev() {
+            if asked.entries == 0 && !asked.second_try && (crowded || !asked.ask.is_for_rules()) {
+                channel.window = 1;
+                channel.queue.push_front((asked.ask, true));
+            } else if asked.ask.is_for_rules() {
+                failed = true;
+            } else {
+                channel.queue.retain(|(ask, _)| !ask.is_like(&asked.ask));
+                channel.muted.push((
+                    asked.ask,
+                    parts.now + if asked.ask == Ask::PortList { PATIENCE } else { MUTE },
+                ));
+                channel.window = WINDOW;
+            }
+        }
+        if failed {
+            channel.queue.retain(|(ask, _)| !ask.is_for_rules());
+            channel.short.clear();
+            channel.patience = (channel.patience * 2).min(MOST_PATIENCE);
+            parts.network.changed |= !std::mem::replace(&mut parts.network[switch].stale, true);
+        }
+    }
+}

@@ -1,0 +1,345 @@
+//! Replies: their counters go to the tracker, and what they lack casts doubt on a rule.
+//!
+//! Only a whole dump ends a rule, and only a moment later: the rule's flow-removed message, or more
+//! parts of the dump, may still come. A rule that a filtered request lacks brings the next dump forward.
+
+use std::time::Duration;
+
+use cemon_openflow::{ErrorMessage, FlowStats, FlowUpdate, StatsReply, Version};
+use cemon_plan::{Costs, Filter};
+
+use super::{Ask, Asked, Channel, Collector, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
+use crate::engine::Parts;
+use crate::tracker::rule::State;
+use crate::tracker::{FlowRef, RuleSlot};
+use crate::{Fault, Purpose, SwitchId};
+
+const DOUBT: Duration = Duration::from_secs(1);
+
+impl Channel {
+    /// Takes a request out of flight.
+    fn finish(&mut self, xid: u32) -> Option<Asked> {
+        let index = self.in_flight.iter().position(|asked| asked.xid == xid)?;
+        self.in_flight.remove(index)
+    }
+
+    /// Stops using a kind of filter on this switch.
+    fn distrust(&mut self, parts: &mut Parts, switch: SwitchId, filter: Filter, what: &str) {
+        let before = (self.filters, self.only_dumps);
+        match filter {
+            Filter::Cookie { .. } => self.filters.cookie_mask = 0,
+            Filter::Table(_) => self.filters.table = false,
+            Filter::OutPort(_) => self.filters.out_port = false,
+            Filter::InPort(_) => self.filters.in_port = false,
+            Filter::Ports(..) => (self.filters.in_port, self.filters.out_port) = (false, false),
+            Filter::Source(_) | Filter::Destination(_) => self.filters.prefix = false,
+            _ => self.only_dumps = true,
+        }
+        if before != (self.filters, self.only_dumps) {
+            parts.network.fault(
+                switch,
+                Fault::BadFilter,
+                format_args!("it {what} the filter {filter:?}, so that kind is no longer used"),
+            );
+            parts.network.changed = true;
+            // The rest of this round would fail in the same way.
+            self.queue.retain(|(ask, _)| !ask.is_for_rules());
+            self.queue.push_back((Ask::Sweep, false));
+        }
+    }
+}
+
+impl Asked {
+    fn plan_filter(&self) -> Filter {
+        match self.ask {
+            Ask::Rules(filter, _) => filter,
+            Ask::Rule(_) => Filter::Flow(0),
+            _ => Filter::Everything,
+        }
+    }
+}
+
+impl Collector {
+    /// Takes one part of a statistics reply.
+    pub(crate) fn reply(
+        &mut self,
+        parts: &mut Parts,
+        switch: SwitchId,
+        xid: u32,
+        body: StatsReply,
+        more: bool,
+    ) {
+        let is_rules = matches!(body, StatsReply::Flows(_));
+        match body {
+            StatsReply::Flows(entries) => self.entries(parts, switch, xid, &entries),
+            StatsReply::Monitor(updates) => {
+                updates.iter().for_each(|update| self.update(parts, switch, update))
+            }
+            StatsReply::Ports(ports) => {
+                ports.into_iter().for_each(|port| {
+                    parts.network.port_counters(parts.now, switch, port, parts.config.interval)
+                });
+            }
+            StatsReply::PortList(ports) => {
+                ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port))
+            }
+            StatsReply::Description(description) => {
+                let owner = &mut parts.network[switch];
+                let prompt = description.hardware == "Open vSwitch";
+                (owner.rule_refresh.trusted, owner.port_refresh.trusted, owner.description) =
+                    (prompt, prompt, Some(description));
+            }
+            _ => {}
+        }
+        let channel = &mut self.channels[switch as usize];
+        if let Some(asked) = channel.in_flight.iter().find(|asked| asked.xid == xid) {
+            channel.progress = parts.now;
+            if asked.ask.is_for_rules() != is_rules {
+                self.garbled(parts, switch, xid, "a reply is of another kind than its request");
+            } else if !more {
+                self.answered(parts, switch, xid);
+            }
+        } else if let Some(index) = channel.doubts.iter().position(|doubt| doubt.xid == xid) {
+            channel.doubts.remove(index);
+            parts.network.fault(
+                switch,
+                Fault::StrayReply,
+                "a reply went on after its last part, so it removes no flow",
+            );
+        }
+    }
+
+    fn entries(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, entries: &[FlowStats]) {
+        let channel = &mut self.channels[switch as usize];
+        let mut asked = channel.in_flight.iter_mut().find(|asked| asked.xid == xid);
+        let mut ignored = None;
+        for entry in entries {
+            let rule = parts.tracker.entry(
+                parts.now,
+                &parts.config,
+                &mut parts.network,
+                switch,
+                xid,
+                entry,
+            );
+            let (Some(asked), Some(rule)) = (&mut asked, rule) else { continue };
+            let awaited = match asked.ask {
+                Ask::Rules(Filter::Everything, _) | Ask::Sweep => true,
+                Ask::Rules(filter, _) => parts.tracker.is_planned(rule, &filter),
+                other => other == Ask::Rule(rule),
+            };
+            asked.awaited = asked.awaited.saturating_add(awaited.into());
+            if !awaited && !asked.filter.selects(entry) {
+                ignored = Some(asked.plan_filter());
+            }
+        }
+        if let Some(asked) = asked {
+            asked.entries = asked.entries.saturating_add(entries.len() as u32);
+        }
+        if let Some(filter) = ignored {
+            channel.distrust(parts, switch, filter, "ignores");
+        }
+    }
+
+    fn update(&mut self, parts: &mut Parts, switch: SwitchId, update: &FlowUpdate) {
+        let channel = &mut self.channels[switch as usize];
+        match update {
+            // A dump of 1.0 shows such a rule without the fields that it cannot express, and only the dump says how.
+            FlowUpdate::Rule(_, rule)
+                if parts.network[switch].is_v10() && rule.encoded_len(Version::V1_0).is_none() =>
+            {
+                channel.next_sweep = parts.now;
+            }
+            FlowUpdate::Rule(change, rule) => parts.tracker.report(
+                parts.now,
+                &parts.config,
+                &mut parts.network,
+                switch,
+                *change,
+                rule,
+            ),
+            FlowUpdate::Paused | FlowUpdate::Resumed => channel.next_sweep = parts.now,
+            _ => {}
+        }
+    }
+
+    /// Notes that a request has its whole answer.
+    pub(crate) fn answered(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32) {
+        let channel = &mut self.channels[switch as usize];
+        let Some(asked) = channel.finish(xid) else { return };
+        channel.progress = parts.now;
+        self.busy.push(switch);
+        match asked.ask {
+            Ask::PortList => parts.network.port_list_done(switch),
+            Ask::Monitor(_) => channel.monitored = true,
+            _ => {}
+        }
+        if !asked.ask.is_for_rules() {
+            return;
+        }
+        channel.answered = Some(parts.now);
+        parts.network.changed |= std::mem::take(&mut parts.network[switch].stale);
+        if asked.ask.purpose() == Purpose::Polling {
+            let Costs { request, reply, entry, .. } = Costs::PAPER;
+            let bytes = u64::from(request + reply) + u64::from(entry) * u64::from(asked.entries);
+            self.paper_bytes += bytes * u64::from(parts.network[switch].distance());
+        }
+        match asked.ask {
+            _ if asked.ask.is_dump() => self.dump_done(parts, switch, &asked),
+            Ask::Rules(_, expected) if asked.awaited >= expected => {}
+            Ask::Rule(_) if asked.awaited > 0 => {}
+            _ => channel.short.push(asked),
+        }
+        let channel = &mut self.channels[switch as usize];
+        if !channel.short.is_empty() && !channel.pending().any(Ask::is_for_rules) {
+            self.doubt_the_missing(parts, switch);
+        }
+    }
+
+    fn dump_done(&mut self, parts: &mut Parts, switch: SwitchId, asked: &Asked) {
+        let channel = &mut self.channels[switch as usize];
+        channel.patience = ((parts.now - asked.sent) * 4).clamp(PATIENCE, MOST_PATIENCE);
+        channel.next_sweep = parts.now
+            + if channel.monitored { parts.config.sweep } else { parts.config.blind_sweep };
+        channel.short.clear();
+        self.dumped.push(switch);
+        let tracker = &parts.tracker;
+        let there = |&(flow, rule, _): &(FlowRef, RuleSlot, Filter)| {
+            tracker.holds(flow, rule) && tracker.rule(rule).seen_in == asked.xid
+        };
+        if let Some((.., filter)) = std::mem::take(&mut channel.missed).into_iter().find(there) {
+            channel.distrust(parts, switch, filter, "leaves out rules under");
+        }
+        if asked.awaited as usize != parts.tracker.size_of(switch).0 {
+            let missing = parts
+                .tracker
+                .rules_on(switch)
+                .filter(|&rule| parts.tracker.rule(rule).seen_in != asked.xid)
+                .collect();
+            self.doubt(parts, switch, asked, missing);
+        }
+    }
+
+    fn doubt_the_missing(&mut self, parts: &Parts, switch: SwitchId) {
+        let short = std::mem::take(&mut self.channels[switch as usize].short);
+        let filters: crate::HashMap<Filter, ()> =
+            short.iter().map(|asked| (asked.plan_filter(), ())).collect();
+        let mut missing: Vec<_> = short
+            .iter()
+            .filter_map(|asked| if let Ask::Rule(rule) = asked.ask { Some(rule) } else { None })
+            .collect();
+        if missing.len() < short.len() {
+            missing.extend(parts.tracker.rules_on(switch).filter(|&rule| {
+                let placed = parts.tracker.flow(parts.tracker.rule(rule).flow).placed;
+                placed.is_some_and(|placed| {
+                    placed.rule == rule && filters.contains_key(&placed.filter)
+                })
+            }));
+        }
+        self.doubt(parts, switch, &short[0], missing);
+    }
+
+    fn doubt(
+        &mut self,
+        parts: &Parts,
+        switch: SwitchId,
+        asked: &Asked,
+        mut missing: Vec<RuleSlot>,
+    ) {
+        let tracker = &parts.tracker;
+        missing.retain(|&slot| {
+            tracker
+                .rules
+                .get(slot as usize)
+                .is_some_and(|rule| rule.switch == switch && rule.seen < asked.sent)
+        });
+        missing.sort_unstable();
+        let rules: Vec<_> = missing
+            .into_iter()
+            .map(|rule| (tracker.reference(tracker.rule(rule).flow), rule))
+            .collect();
+        if !rules.is_empty() {
+            let until = parts.now + DOUBT;
+            let doubt = Doubt {
+                until,
+                xid: asked.xid,
+                sent: asked.sent,
+                from_dump: asked.ask.is_dump(),
+                rules,
+            };
+            self.channels[switch as usize].doubts.push_back(doubt);
+            self.deadline = self.deadline.min(until);
+        }
+    }
+
+    pub(super) fn settle_doubts(&mut self, parts: &mut Parts, switch: SwitchId) {
+        let channel = &mut self.channels[switch as usize];
+        while channel.doubts.front().is_some_and(|doubt| doubt.until <= parts.now) {
+            let Some(doubt) = channel.doubts.pop_front() else { break };
+            for (flow, slot) in doubt.rules {
+                let unseen = |rule: &crate::tracker::rule::Rule| {
+                    rule.state == State::Live && rule.seen < doubt.sent
+                };
+                if !parts.tracker.holds(flow, slot) || !unseen(parts.tracker.rule(slot)) {
+                    continue;
+                }
+                if doubt.from_dump {
+                    parts.tracker.vanished(parts.now, &mut parts.network, slot);
+                } else {
+                    let placed =
+                        parts.tracker.flow(flow.slot).placed.filter(|placed| placed.rule == slot);
+                    channel.missed.extend(placed.map(|placed| (flow, slot, placed.filter)));
+                    channel.next_sweep = parts.now;
+                }
+            }
+        }
+    }
+
+    /// Takes an error that answers a request.
+    pub(crate) fn refused(
+        &mut self,
+        parts: &mut Parts,
+        switch: SwitchId,
+        xid: u32,
+        error: &ErrorMessage,
+    ) {
+        let channel = &mut self.channels[switch as usize];
+        let Some(asked) = channel.finish(xid) else { return };
+        channel.progress = parts.now;
+        self.busy.push(switch);
+        if asked.ask.is_dump() {
+            parts.network.fault(
+                switch,
+                Fault::BadFilter,
+                format_args!("it refuses a dump, with error {}.{}", error.kind, error.code),
+            );
+            parts.network.changed |= !std::mem::replace(&mut parts.network[switch].stale, true);
+        } else if asked.ask.is_for_rules() {
+            channel.distrust(parts, switch, asked.plan_filter(), "refuses");
+        } else {
+            channel.muted.push((asked.ask, parts.now + MUTE));
+        }
+    }
+
+    /// Gives up on a request whose reply cannot be understood. It removes no flow.
+    pub(crate) fn garbled(
+        &mut self,
+        parts: &mut Parts,
+        switch: SwitchId,
+        xid: u32,
+        why: impl std::fmt::Display,
+    ) {
+        parts.network.fault(
+            switch,
+            Fault::BadMessage,
+            format_args!("a message was discarded: {why}"),
+        );
+        let channel = &mut self.channels[switch as usize];
+        channel.doubts.retain(|doubt| doubt.xid != xid);
+        // Unasked, it may have been the report of a new rule.
+        if channel.finish(xid).is_none_or(|asked| asked.ask.is_dump()) {
+            channel.next_sweep = parts.now;
+        }
+        self.busy.push(switch);
+    }
+}

@@ -1,0 +1,152 @@
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cemon_openflow::{Dpid, PortNo, Version};
+use cemon_plan::{Policy, Scheme};
+
+/// What the engine may do to the network.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Mode {
+    /// Only read.
+    #[default]
+    Observer,
+    /// Also discover links and route.
+    Controller,
+}
+
+impl Mode {
+    /// The OpenFlow versions that the mode speaks.
+    pub fn versions(self) -> &'static [Version] {
+        match self {
+            Self::Observer => Version::ALL,
+            Self::Controller => &[Version::V1_0, Version::V1_3],
+        }
+    }
+}
+
+/// When the plan is worked out anew, and not just repaired (the second half of the paper's DAPR).
+#[derive(Debug, Clone, Copy, PartialEq, Default)]
+#[non_exhaustive]
+pub enum Rebuild {
+    /// As [`Ari`](Self::Ari) at 0.3, and also when repairs have made the plan dearer.
+    #[default]
+    Adaptive,
+    /// The paper's ARI: when less than this share of the last plan's flows is left.
+    Ari(f64),
+    /// At a fixed interval.
+    Every(Duration),
+}
+
+/// What the operator knows about a switch.
+#[derive(Debug, Clone, PartialEq, Default)]
+#[non_exhaustive]
+pub struct SwitchConfig {
+    /// A name to show beside its datapath id.
+    pub name: Option<String>,
+    /// Set this if its counters wrap at 32 bits. Otherwise a wrap looks like a reset, and one interval is lost.
+    pub narrow_counters: bool,
+}
+
+/// What the operator knows about a link.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct LinkConfig {
+    /// Its ends. With both ports the link is taken to exist; without, the rest applies to
+    /// whichever links are discovered between the two switches.
+    pub ends: [(Dpid, Option<PortNo>); 2],
+    /// Its length for routing.
+    pub weight: f64,
+    /// Bits per second each way. Without it no utilisation is shown: the speed that a port
+    /// advertises is too often wrong.
+    pub capacity: Option<f64>,
+}
+
+impl LinkConfig {
+    /// A link of weight 1 and unknown capacity.
+    pub fn new(ends: [(Dpid, Option<PortNo>); 2]) -> Self {
+        Self { ends, weight: 1.0, capacity: None }
+    }
+}
+
+/// Bounds on what switches and hosts can make the engine do. What is refused is counted as a [`Fault`](crate::Fault).
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Packets a second that one port may send to the controller. Keep it well below
+    /// `packet_ins`, so that one host cannot lock the others out.
+    pub packet_ins_per_port: u32,
+    /// Packets a second that the controller handles in all.
+    pub packet_ins: u32,
+    /// Rules that are tracked. Each takes about 200 bytes.
+    pub rules: usize,
+    /// Switches that are remembered.
+    pub switches: usize,
+    /// Ended flows that are kept in memory.
+    pub ended_flows: usize,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            packet_ins_per_port: 5_000,
+            packet_ins: 20_000,
+            rules: 10_000_000,
+            switches: 10_000,
+            ended_flows: 10_000,
+        }
+    }
+}
+
+/// How the engine behaves.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Config {
+    /// What it may do.
+    pub mode: Mode,
+    /// How often every flow is read. Open vSwitch refreshes its counters twice a second, so less than that gains nothing there.
+    pub interval: Duration,
+    /// How requests are chosen.
+    pub scheme: Scheme,
+    /// When they are chosen anew.
+    pub rebuild: Rebuild,
+    /// The switches that an in-band controller is attached to; empty if the control network is out of band.
+    pub controllers: Vec<Dpid>,
+    /// How the controller chooses paths.
+    pub policy: Policy,
+    /// Seconds without a packet after which the controller's rules expire. Longer means fewer
+    /// set-ups, fuller tables and more idle flows to read.
+    pub idle_timeout: u16,
+    /// How often a switch that reports every change to its rules is dumped all the same.
+    pub sweep: Duration,
+    /// How often a switch that does not is dumped. A rule can go unseen for this long.
+    pub blind_sweep: Duration,
+    /// What is known about switches.
+    pub switches: BTreeMap<Dpid, SwitchConfig>,
+    /// What is known about links.
+    pub links: Vec<LinkConfig>,
+    /// Bounds on load and memory.
+    pub limits: Limits,
+    /// Keys the link probes and seeds random choices. On a real network it must be random.
+    pub secret: u128,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            mode: Mode::default(),
+            interval: Duration::from_secs(1),
+            scheme: Scheme::default(),
+            rebuild: Rebuild::default(),
+            controllers: Vec::new(),
+            policy: Policy::default(),
+            idle_timeout: 10,
+            sweep: Duration::from_secs(300),
+            blind_sweep: Duration::from_secs(10),
+            switches: BTreeMap::new(),
+            links: Vec::new(),
+            limits: Limits::default(),
+            secret: 0,
+        }
+    }
+}

@@ -1,0 +1,299 @@
+//! Ties the parts together. Data moves one way: switch, tracker, scheduler, collector, and back to the switch.
+
+use std::time::Duration;
+
+use cemon_openflow::{AsyncConfig, Features, Message, Version};
+
+use crate::collector::Collector;
+use crate::network::Network;
+use crate::router::Router;
+use crate::scheduler::Scheduler;
+use crate::tracker::Tracker;
+use crate::{Config, Fault, Input, Mode, PlanJob, PlanResult, Purpose, SwitchId, Time, Traffic};
+
+/// The caller's name for a connection. It must not be used for another one later.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u64);
+
+/// What the engine wants done.
+#[derive(Debug)]
+#[non_exhaustive]
+pub enum Output {
+    /// Hand a message to a connection's [`Session`](crate::Session).
+    Send {
+        /// The connection.
+        connection: ConnectionId,
+        /// The transaction id.
+        xid: u32,
+        /// The message.
+        message: Message,
+    },
+    /// Close a connection.
+    Close(ConnectionId),
+    /// Run the planner, and hand its result to [`Engine::adopt`].
+    Plan(Box<PlanJob>),
+}
+
+/// The state that every part works on.
+#[derive(Debug)]
+pub(crate) struct Parts {
+    pub(crate) now: Time,
+    pub(crate) config: Config,
+    pub(crate) network: Network,
+    pub(crate) tracker: Tracker,
+}
+
+/// The monitor. Feed it with [`handle`](Self::handle), call [`tick`](Self::tick) after each batch
+/// of inputs and at each [`deadline`](Self::deadline), and then drain [`poll_output`](Self::poll_output).
+#[derive(Debug)]
+pub struct Engine {
+    pub(crate) parts: Parts,
+    pub(crate) scheduler: Scheduler,
+    pub(crate) collector: Collector,
+    router: Option<Router>,
+    pub(crate) traffic: Traffic,
+
+    next_round: Time,
+    /// Whether a rebuild has been considered for the next round.
+    prepared: bool,
+}
+
+impl Engine {
+    /// An engine with no switch attached. An interval under 10 ms is taken as 10 ms.
+    pub fn new(mut config: Config) -> Self {
+        config.interval =
+            config.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
+        let mut network = Network::default();
+        network.configure(&config);
+        Self {
+            scheduler: Scheduler::new(&config),
+            collector: Collector::default(),
+            router: (config.mode == Mode::Controller).then(|| Router::new(&config)),
+            traffic: Traffic::default(),
+
+            next_round: Time::ZERO + config.interval,
+            prepared: false,
+            parts: Parts { now: Time::ZERO, tracker: Tracker::new(&config), network, config },
+        }
+    }
+
+    /// The configuration in force.
+    pub fn config(&self) -> &Config {
+        &self.parts.config
+    }
+
+    /// Takes an input that arrived at `now`.
+    pub fn handle(&mut self, now: Time, connection: ConnectionId, input: Input) {
+        self.parts.now = self.parts.now.max(now);
+        match (input, self.parts.network.by_connection.get(&connection).copied()) {
+            (Input::Spent(traffic), switch) => {
+                let hops =
+                    switch.map_or(1, |switch| u64::from(self.parts.network[switch].distance()));
+                self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
+                self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
+                self.traffic += &traffic;
+            }
+            (Input::Attached(version, features), None) => {
+                self.attach(connection, version, features)
+            }
+            (Input::Message(xid, message), Some(switch)) => self.message(switch, xid, message),
+            (Input::Undecodable(xid, error), Some(switch)) => {
+                self.collector.garbled(&mut self.parts, switch, xid, error)
+            }
+            (Input::Shed(count), Some(switch)) => {
+                (0..count).for_each(|_| {
+                    self.parts.network.fault(
+                        switch,
+                        Fault::PacketDropped,
+                        "packet-ins come faster than they are handled",
+                    )
+                });
+            }
+            (Input::Detached, Some(switch)) => {
+                tracing::info!(switch = %self.parts.network[switch].dpid, "disconnected");
+                self.connect(switch, None);
+            }
+            _ => {}
+        }
+        self.settle();
+    }
+
+    fn attach(&mut self, connection: ConnectionId, version: Version, features: Features) {
+        let Parts { now, config, network, .. } = &mut self.parts;
+        let now = *now;
+        if features.auxiliary != 0 {
+            return network.outputs.push_back(Output::Close(connection));
+        }
+        if network.find(features.dpid).is_none()
+            && network.by_connection.len().max(network.switches.len()) >= config.limits.switches
+        {
+            tracing::warn!(switch = %features.dpid, "refused: the limit of {} switches is reached", config.limits.switches);
+            network.faults.add(Fault::Limit);
+            return network.outputs.push_back(Output::Close(connection));
+        }
+        let switch = network.register(features.dpid);
+        network.outputs.extend(network[switch].connection.map(Output::Close));
+        network[switch].version = Some(version);
+        tracing::info!(switch = %features.dpid, "connected with OpenFlow {version}");
+        let controller = config.mode == Mode::Controller;
+        self.connect(switch, Some(connection));
+
+        let network = &mut self.parts.network;
+        if version == Version::V1_0 {
+            features.ports.into_iter().for_each(|port| network.list_port(now, switch, port));
+            network.port_list_done(switch);
+        } else {
+            // Every reason for a port's change and a rule's removal; packets for a miss or an action.
+            let removals = if version == Version::V1_3 { 0x0f } else { 0x3f };
+            let events = AsyncConfig {
+                packet_in: [if controller { 0b11 } else { 0 }, 0],
+                port_status: [0b111; 2],
+                flow_removed: [removals; 2],
+            };
+            network.send(switch, Purpose::Session, Message::SetAsync(events));
+        }
+    }
+
+    fn connect(&mut self, switch: SwitchId, connection: Option<ConnectionId>) {
+        let network = &mut self.parts.network;
+        if let Some(old) = std::mem::replace(&mut network[switch].connection, connection) {
+            network.by_connection.remove(&old);
+        }
+        network.by_connection.extend(connection.map(|connection| (connection, switch)));
+        (network[switch].since, network[switch].stale, network.changed) =
+            (self.parts.now, false, true);
+        network[switch].ports_known &= connection.is_none();
+        self.collector.reset(&self.parts, switch);
+        if let Some(router) = &mut self.router {
+            router.reset(switch);
+        }
+    }
+
+    fn message(&mut self, switch: SwitchId, xid: u32, message: Message) {
+        let parts = &mut self.parts;
+        match (message, &mut self.router) {
+            (Message::StatsReply { body, more }, _) => {
+                self.collector.reply(parts, switch, xid, body, more)
+            }
+            (Message::FlowRemoved(removed), _) => parts.tracker.removed(
+                parts.now,
+                &parts.config,
+                &mut parts.network,
+                switch,
+                &removed,
+            ),
+            (Message::PortStatus(status), _) => {
+                parts.network.port_status(parts.now, switch, status)
+            }
+            (Message::PacketIn(packet), Some(router)) => router.packet_in(parts, switch, packet),
+            (Message::BarrierReply, Some(router)) => router.barrier_reply(parts, switch, xid),
+            (Message::GetConfigReply { flags, .. }, Some(_)) => {
+                // The flags are the whole switch's, so they are given back as they are.
+                parts.network.send(
+                    switch,
+                    Purpose::Session,
+                    Message::SetConfig { flags, miss_send_len: u16::MAX },
+                );
+                self.collector.answered(parts, switch, xid);
+            }
+            (Message::Error(error), Some(router)) if Purpose::of_xid(xid) == Purpose::Routing => {
+                router.refused(parts, switch, xid, &error)
+            }
+            (Message::Error(error), _) => self.collector.refused(parts, switch, xid, &error),
+            _ => {}
+        }
+    }
+
+    /// Passes each part's news on to the others.
+    fn settle(&mut self) {
+        let parts = &mut self.parts;
+        let dumped = std::mem::take(&mut self.collector.dumped);
+        if let Some(router) = &mut self.router {
+            std::mem::take(&mut parts.tracker.notices.strays)
+                .into_iter()
+                .for_each(|(switch, entry)| router.stray(parts, switch, entry));
+            std::mem::take(&mut parts.tracker.notices.damaged)
+                .into_iter()
+                .for_each(|(flow, headers)| router.damaged(parts, flow, &headers));
+            dumped.into_iter().for_each(|switch| router.dumped(parts, switch));
+        }
+        if std::mem::take(&mut parts.network.changed) {
+            parts.network.review_links(&parts.config);
+            self.scheduler.review_switches(parts, &self.collector);
+            if let Some(router) = &mut self.router {
+                router.network_changed(parts);
+            }
+        }
+        for (id, placed) in std::mem::take(&mut parts.tracker.notices.vacated) {
+            placed.iter().for_each(|placed| self.scheduler.vacate(placed));
+            self.scheduler.flow_ended(id);
+        }
+        let mut changed = std::mem::take(&mut parts.tracker.notices.changed);
+        changed.dedup();
+        for flow in changed {
+            if parts.tracker.exists(flow) {
+                self.scheduler.place(parts, flow.slot);
+            }
+        }
+    }
+
+    /// Lets time pass, and sends what has gathered since the last call.
+    pub fn tick(&mut self, now: Time) {
+        self.parts.now = self.parts.now.max(now);
+        let now = self.parts.now;
+        self.parts.tracker.tick(now, &mut self.parts.network);
+        self.collector.tick(&mut self.parts);
+        self.settle();
+        if let Some(router) = &mut self.router {
+            router.tick(&mut self.parts);
+            router.flush(&mut self.parts);
+            self.settle();
+        }
+        if !self.prepared && now >= self.preparation() {
+            self.prepared = true;
+            self.scheduler.review_switches(&self.parts, &self.collector);
+            self.scheduler.consider_rebuild(&self.parts, self.collector.paper_bytes);
+        }
+        self.scheduler.step(&mut self.parts);
+        if now >= self.next_round {
+            let interval = self.parts.config.interval;
+            self.next_round = if now - self.next_round < interval {
+                self.next_round + interval
+            } else {
+                now + interval
+            };
+            self.prepared = false;
+            self.scheduler.count_round(&self.parts);
+            self.collector.start_round(&mut self.parts, &self.scheduler);
+        }
+        let checks = std::mem::take(&mut self.parts.tracker.notices.checks);
+        self.collector.check(&self.parts, checks);
+        self.collector.flush(&mut self.parts);
+    }
+
+    /// When a rebuild is considered: so late that the plan is fresh for its round, and so early that it is ready.
+    fn preparation(&self) -> Time {
+        let lead = (self.parts.config.interval / 4).min(Duration::from_millis(250));
+        Time::ZERO + (self.next_round - Time::ZERO).saturating_sub(lead)
+    }
+
+    /// When [`tick`](Self::tick) is next due.
+    pub fn deadline(&self) -> Time {
+        if self.scheduler.is_busy() {
+            return self.parts.now;
+        }
+        let round = if self.prepared { self.next_round } else { self.preparation() };
+        let router = self.router.as_ref().map_or(Time::NEVER, Router::deadline);
+        round.min(router).min(self.collector.deadline).min(self.parts.tracker.deadline())
+    }
+
+    /// The next thing to do, if there is one.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.parts.network.outputs.pop_front()
+    }
+
+    /// Takes the result of an [`Output::Plan`].
+    pub fn adopt(&mut self, result: PlanResult) {
+        self.scheduler.adopt(result);
+    }
+}

@@ -1,0 +1,35 @@
+//! CeMon's engine. It is handed messages and the time, and gives back messages and its next deadline.
+//!
+//! A [`Session`] turns one connection's bytes into [`Input`]s. The [`Engine`] takes the inputs of
+//! all connections, and is polled for [`Output`]s. Neither touches a socket, file or clock, so a
+//! daemon and a simulator drive the same code.
+
+mod books;
+mod collector;
+mod config;
+mod cookie;
+mod engine;
+mod meter;
+mod network;
+mod router;
+mod scheduler;
+mod session;
+mod time;
+mod tracker;
+pub mod view;
+
+pub use books::{Fault, Purpose, Spent, Traffic};
+pub use config::{Config, Limits, LinkConfig, Mode, Rebuild, SwitchConfig};
+pub use engine::{ConnectionId, Engine, Output};
+pub use network::Endpoint;
+pub use scheduler::{PlanJob, PlanResult};
+pub use session::{Input, Session, SessionError};
+pub use time::Time;
+
+/// Hash tables with a fixed seed, for those that are iterated: a simulation must repeat exactly.
+type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
+/// Hash tables with a random seed, for keys that hosts choose. Their order must not matter.
+type KeyedMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
+
+/// A switch's place in the network's list.
+type SwitchId = u32;

@@ -1,0 +1,161 @@
+//! The switches, their ports and connections, and the links between them.
+
+pub(crate) mod discovery;
+pub(crate) mod links;
+mod ports;
+pub(crate) mod probe;
+
+use std::collections::{BTreeMap, VecDeque};
+use std::fmt;
+
+use cemon_openflow::{Description, Dpid, Message, PortNo, Version};
+
+pub(crate) use ports::PortState;
+
+use crate::books::Faults;
+use crate::meter::Refresh;
+use crate::{ConnectionId, Fault, HashMap, Output, Purpose, SwitchId, Time};
+
+/// A port of a switch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Endpoint {
+    /// The switch.
+    pub dpid: Dpid,
+    /// The port.
+    pub port: PortNo,
+}
+
+/// An [`Endpoint`] by the switch's index.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Place {
+    pub(crate) switch: SwitchId,
+    pub(crate) port: PortNo,
+}
+
+#[derive(Debug)]
+pub(crate) struct Switch {
+    pub(crate) dpid: Dpid,
+    pub(crate) connection: Option<ConnectionId>,
+    /// `None` for a switch that is only named in the configuration.
+    pub(crate) version: Option<Version>,
+    pub(crate) description: Option<Description>,
+    pub(crate) ports: BTreeMap<PortNo, PortState>,
+    /// Whether `ports` is whole.
+    pub(crate) ports_known: bool,
+    /// Whether it is connected but leaves statistics requests unanswered.
+    pub(crate) stale: bool,
+    /// When it last connected or disconnected.
+    pub(crate) since: Time,
+    /// The hops to each controller.
+    pub(crate) hops: Vec<Option<u32>>,
+    pub(crate) narrow_counters: bool,
+    pub(crate) port_refresh: Refresh,
+    pub(crate) rule_refresh: Refresh,
+    pub(crate) faults: Faults,
+}
+
+impl Switch {
+    pub(crate) fn is_readable(&self) -> bool {
+        self.connection.is_some() && !self.stale
+    }
+
+    pub(crate) fn is_v10(&self) -> bool {
+        self.version == Some(Version::V1_0)
+    }
+
+    /// The hops to the nearest controller.
+    pub(crate) fn distance(&self) -> u32 {
+        self.hops.iter().flatten().copied().min().unwrap_or(1)
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Network {
+    pub(crate) switches: Vec<Switch>,
+    pub(crate) links: links::Links,
+    by_dpid: HashMap<Dpid, SwitchId>,
+    pub(crate) by_connection: HashMap<ConnectionId, SwitchId>,
+    pub(crate) outputs: VecDeque<Output>,
+    pub(crate) faults: Faults,
+    /// Set when a switch, port or link has come or gone; the engine then tells the other parts.
+    pub(crate) changed: bool,
+    last_xid: u32,
+    last_port_epoch: u32,
+}
+
+impl Network {
+    pub(crate) fn find(&self, dpid: Dpid) -> Option<SwitchId> {
+        self.by_dpid.get(&dpid).copied()
+    }
+
+    /// The switch with this datapath id, which is added if it is new.
+    pub(crate) fn register(&mut self, dpid: Dpid) -> SwitchId {
+        *self.by_dpid.entry(dpid).or_insert_with(|| {
+            self.switches.push(Switch {
+                dpid,
+                connection: None,
+                version: None,
+                description: None,
+                ports: BTreeMap::new(),
+                ports_known: false,
+                stale: false,
+                since: Time::ZERO,
+                hops: vec![Some(1)],
+                narrow_counters: false,
+                port_refresh: Refresh::default(),
+                rule_refresh: Refresh::default(),
+                faults: Faults::default(),
+            });
+            self.switches.len() as SwitchId - 1
+        })
+    }
+
+    pub(crate) fn ids(&self) -> std::ops::Range<SwitchId> {
+        0..self.switches.len() as SwitchId
+    }
+
+    pub(crate) fn port(&self, place: Place) -> Option<&PortState> {
+        self[place.switch].ports.get(&place.port)
+    }
+
+    pub(crate) fn endpoint(&self, place: Place) -> Endpoint {
+        Endpoint { dpid: self[place.switch].dpid, port: place.port }
+    }
+
+    /// Queues a message and returns its transaction id, or `None` if the switch is not connected.
+    pub(crate) fn send(
+        &mut self,
+        switch: SwitchId,
+        purpose: Purpose,
+        message: Message,
+    ) -> Option<u32> {
+        let connection = self[switch].connection?;
+        self.last_xid = self.last_xid.wrapping_add(1);
+        let xid = purpose.xid(self.last_xid);
+        self.outputs.push_back(Output::Send { connection, xid, message });
+        Some(xid)
+    }
+
+    /// Counts a fault. It is logged the 1st, 10th, 100th... time on each switch, so a flood cannot fill the log.
+    pub(crate) fn fault(&mut self, switch: SwitchId, fault: Fault, detail: impl fmt::Display) {
+        self.faults.add(fault);
+        let count = self[switch].faults.add(fault);
+        if 10u64.pow(count.ilog10()) == count {
+            tracing::warn!(switch = %self[switch].dpid, fault = %fault.name(), count, "{detail}");
+        }
+    }
+}
+
+impl std::ops::Index<SwitchId> for Network {
+    type Output = Switch;
+
+    fn index(&self, switch: SwitchId) -> &Switch {
+        &self.switches[switch as usize]
+    }
+}
+
+impl std::ops::IndexMut<SwitchId> for Network {
+    fn index_mut(&mut self, switch: SwitchId) -> &mut Switch {
+        &mut self.switches[switch as usize]
+    }
+}

@@ -1,0 +1,112 @@
+//! Keeps each switch's ports, from its port list and its port events in wire order, and their counters.
+
+use std::time::Duration;
+
+use cemon_openflow::{Port, PortChange, PortStats, PortStatus};
+
+use super::{Network, Place};
+use crate::meter::{Count, Odometer, Reading};
+use crate::{Fault, SwitchId, Time};
+
+const MAX_PORTS: usize = 65_536;
+
+#[derive(Debug)]
+pub(crate) struct PortState {
+    pub(crate) port: Port,
+    /// Changes whenever the number goes to another interface, so that nothing of the two is mixed.
+    pub(crate) epoch: u32,
+    /// When it last came up.
+    pub(crate) up_since: Time,
+    /// When the switch last mentioned it.
+    listed: Time,
+    /// Sent, then received.
+    odometers: [Odometer; 2],
+    pub(crate) totals: [Count; 2],
+    pub(crate) last: Option<(Time, PortStats)>,
+}
+
+impl Network {
+    pub(crate) fn port_status(&mut self, now: Time, switch: SwitchId, status: PortStatus) {
+        if status.change == PortChange::Deleted {
+            self.changed |= self[switch].ports.remove(&status.port.number).is_some();
+        } else {
+            self.list_port(now, switch, status.port);
+        }
+    }
+
+    pub(crate) fn list_port(&mut self, now: Time, switch: SwitchId, port: Port) {
+        self.changed = true;
+        let ports = &mut self.switches[switch as usize].ports;
+        if let Some(known) =
+            ports.get_mut(&port.number).filter(|known| known.port.name == port.name)
+        {
+            if !known.port.is_up() {
+                known.up_since = now;
+            }
+            (known.port, known.listed) = (port, now);
+        } else if ports.len() < MAX_PORTS {
+            self.last_port_epoch = self.last_port_epoch.wrapping_add(1);
+            let (odometers, totals) = Default::default();
+            let epoch = self.last_port_epoch;
+            ports.insert(
+                port.number,
+                PortState {
+                    port,
+                    epoch,
+                    up_since: now,
+                    listed: now,
+                    odometers,
+                    totals,
+                    last: None,
+                },
+            );
+        }
+    }
+
+    /// Ends the port list of a new connection: ports that it has not mentioned are gone.
+    pub(crate) fn port_list_done(&mut self, switch: SwitchId) {
+        let switch = &mut self.switches[switch as usize];
+        switch.ports.retain(|_, state| state.listed >= switch.since);
+        (switch.ports_known, self.changed) = (true, true);
+    }
+
+    pub(crate) fn port_counters(
+        &mut self,
+        now: Time,
+        switch: SwitchId,
+        stats: PortStats,
+        interval: Duration,
+    ) {
+        let place = Place { switch, port: stats.port };
+        let owner = &mut self.switches[switch as usize];
+        let Some(state) = owner.ports.get_mut(&stats.port) else { return };
+        let (before, mut fell) = (state.totals, false);
+        let sides = [(stats.tx_packets, stats.tx_bytes), (stats.rx_packets, stats.rx_bytes)];
+        for (side, (packets, bytes)) in sides.into_iter().enumerate() {
+            match state.odometers[side]
+                .read(Reading { packets, bytes, duration: stats.duration }, owner.narrow_counters)
+            {
+                Some(added) => state.totals[side] = state.totals[side].plus(added),
+                None => fell = true,
+            }
+        }
+        if state.totals != before || state.last.is_none() {
+            owner.port_refresh.moved(now, interval);
+        }
+        state.last = Some((now, stats));
+        let known = sides.map(|(_, bytes)| bytes.is_some());
+        self.links.counted(now, place, state, known, interval, &owner.port_refresh);
+        if fell {
+            self.fault(
+                switch,
+                Fault::CounterFell,
+                format_args!("a counter of port {} fell", place.port),
+            );
+        }
+    }
+
+    /// Whether the port is known to be down or gone.
+    pub(crate) fn is_down(&self, place: Place) -> bool {
+        self[place.switch].ports_known && !self.port(place).is_some_and(|state| state.port.is_up())
+    }
+}

@@ -1,0 +1,153 @@
+//! Taking over a switch: the rules that an earlier run left, and those that bring packets to the controller.
+
+use cemon_openflow::{Field, FlowCommand, FlowStats, Match, PortNo};
+
+use super::packet::{DESTINATIONS, SOURCES, address};
+use super::setup::{command, forward};
+use super::{Routed, Router};
+use crate::engine::Parts;
+use crate::network::probe::LLDP;
+use crate::tracker::rule::{self, State};
+use crate::tracker::{FlowSlot, Origin};
+use crate::{SwitchId, Time, cookie};
+
+impl Router {
+    /// Notes that a switch has been dumped, so that all its rules are known.
+    pub(crate) fn dumped(&mut self, parts: &mut Parts, switch: SwitchId) {
+        if self.paths.is_ready(switch) {
+            return;
+        }
+        self.paths.set_ready(switch, true);
+        parts.network.changed = true;
+        Self::plumb(parts, switch);
+        let any = Match::any();
+        let mut misses =
+            parts.tracker.lookup(switch, 0, PortNo::ANY, &any).filter(|(_, rule)| rule.table == 0);
+        if misses.any(|(_, rule)| !rule.outputs().any(|port| port == PortNo::CONTROLLER)) {
+            tracing::warn!(switch = %parts.network[switch].dpid, "its table-miss rule does not send to the controller, so new flows are not routed there");
+        }
+    }
+
+    /// Adds the probe rule and the table-miss rule, unless a rule already stands in their place.
+    pub(super) fn plumb(parts: &mut Parts, switch: SwitchId) {
+        let probes = (u16::MAX, Match::any().with(Field::ETH_TYPE, LLDP));
+        // In 1.0 a miss goes to the controller without a rule.
+        let miss = (!parts.network[switch].is_v10()).then(|| (0, Match::any()));
+        for (priority, matching) in [probes].into_iter().chain(miss) {
+            if parts
+                .tracker
+                .lookup(switch, priority, PortNo::ANY, &matching)
+                .all(|(_, rule)| rule.table != 0)
+            {
+                let entry = FlowStats {
+                    priority,
+                    matching,
+                    cookie: cookie::PLUMBING,
+                    instructions: forward(PortNo::CONTROLLER),
+                    ..FlowStats::default()
+                };
+                let flow = parts.tracker.add_flow(parts.now, Origin::Plumbing);
+                parts.tracker.add_rule(
+                    parts.now,
+                    &parts.network,
+                    flow,
+                    switch,
+                    &entry,
+                    State::Live,
+                );
+                command(parts, FlowCommand::Add, switch, entry);
+            }
+        }
+    }
+
+    /// Takes a rule that has the controller's cookie and is not tracked. In a switch's first dump it
+    /// is from an earlier run. Later it is left from a flow that ended while the switch was away.
+    pub(crate) fn stray(&mut self, parts: &mut Parts, switch: SwitchId, entry: FlowStats) {
+        let (in_port, headers) = rule::split(&entry.matching);
+        if !self.paths.was_ever_ready(switch)
+            && parts.tracker.rules.len() < parts.config.limits.rules
+        {
+            self.adopt(parts, switch, &entry, &headers);
+        } else if parts.tracker.lookup(switch, entry.priority, in_port, &headers).next().is_none() {
+            command(parts, FlowCommand::DeleteStrict, switch, entry);
+        }
+    }
+
+    fn adopt(&mut self, parts: &mut Parts, switch: SwitchId, entry: &FlowStats, headers: &Match) {
+        let (tracker, serial) = (&mut parts.tracker, cookie::serial(entry.cookie));
+        let same = |flow: &_| {
+            tracker.exists(*flow)
+                && *tracker.rule(tracker.flow(flow.slot).rules[0]).headers == *headers
+        };
+        let flow = self.adopted.get(&serial).copied().filter(same).unwrap_or_else(|| {
+            let slot = tracker.add_flow(parts.now, Origin::Routed);
+            tracker.reference(slot)
+        });
+        self.adopted.insert(serial, flow);
+        let slot =
+            tracker.add_rule(parts.now, &parts.network, flow.slot, switch, entry, State::Live);
+        let ingress = cookie::is_ingress(entry.cookie);
+        let tracked = tracker.flow_mut(flow.slot);
+        tracked.shown = true;
+        // Only the first rule is sure to have seen the whole flow; others may date from a reroute.
+        if ingress || tracked.tally.anchor.is_none() {
+            (tracked.tally.anchor, tracked.rate) = (Some(slot), crate::meter::Rate::UNKNOWN);
+        }
+        tracker.count(parts.now, &parts.config, &mut parts.network, slot, entry);
+        Self::order(parts, flow.slot);
+        if ingress || !self.routed.contains_key(headers) {
+            let shared = Clone::clone(&parts.tracker.rule(slot).headers);
+            self.routed.insert(
+                shared,
+                Routed { flow, mac: None, confirmed: Time::ZERO, resubmitted: u16::MAX },
+            );
+        }
+    }
+
+    /// Puts an adopted flow's rules in the order of its path, as far as the links are known.
+    fn order(parts: &mut Parts, flow: FlowSlot) {
+        let tracker = &parts.tracker;
+        let mut rules = tracker.flow(flow).rules.clone();
+        rules.sort_by_key(|&slot| {
+            (!tracker.rule(slot).on_path, !cookie::is_ingress(tracker.rule(slot).cookie))
+        });
+        for next in 1..rules.len() {
+            let reached = tracker
+                .rule(rules[next - 1])
+                .exit()
+                .and_then(|exit| parts.network.links.peer(exit));
+            let follows = |&slot: &_| {
+                tracker.rule(slot).on_path && Some(tracker.rule(slot).entrance()) == reached
+            };
+            if let Some(offset) = rules[next..].iter().position(follows) {
+                rules.swap(next, next + offset);
+            }
+        }
+        parts.tracker.flow_mut(flow).rules = rules;
+    }
+
+    /// Orders adopted flows by the links that are known by now, and learns their hosts' places from them.
+    pub(super) fn review_adopted(&mut self, parts: &mut Parts) {
+        self.adopted.retain(|_, flow| parts.tracker.exists(*flow));
+        for flow in self.adopted.values() {
+            Self::order(parts, flow.slot);
+            let path = parts.tracker.path(parts.tracker.flow(flow.slot)).map(|(_, rule)| rule);
+            let Some((first, last)) = path
+                .clone()
+                .next()
+                .zip(path.last())
+                .filter(|(first, _)| cookie::is_ingress(first.cookie))
+            else {
+                continue;
+            };
+            for (place, fields) in [(Some(first.entrance()), SOURCES), (last.exit(), DESTINATIONS)]
+            {
+                if let Some(place) = place.filter(|&place| {
+                    !parts.network.is_down(place) && parts.network.links.at(place).is_none()
+                }) {
+                    self.hosts.learn(parts.now, place, None, address(&first.headers, fields));
+                }
+            }
+        }
+    }
+}

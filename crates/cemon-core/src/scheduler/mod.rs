@@ -1,0 +1,232 @@
+//! The scheduler: tells the planner about switches and flows, and keeps every flow in the plan.
+
+mod rebuild;
+
+use cemon_openflow::{Field, PortNo};
+use cemon_plan::{Costs, Filter, Filters, Hop, Options, Schedule, Scheme, Site};
+use ipnet::IpNet;
+use smallvec::SmallVec;
+
+pub use self::rebuild::{PlanJob, PlanResult};
+use crate::collector::{Collector, has_unique_cookie};
+use crate::engine::Parts;
+use crate::tracker::{FlowSlot, RuleSlot};
+use crate::{Config, Mode, SwitchId, view};
+
+/// The share of a core that polling may always take from a switch.
+const CORE_SHARE: f64 = 0.02;
+
+/// A flow's place in the plan.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Placed {
+    pub(crate) rule: RuleSlot,
+    pub(crate) switch: SwitchId,
+    pub(crate) filter: Filter,
+    /// At the flow's nearest switch: the hops, its entry, and the rest of a request for it alone.
+    nearest: [u16; 3],
+}
+
+/// Sums over the flows in the plan, from which the baselines follow.
+#[derive(Debug, Default)]
+struct Sums {
+    flows: u64,
+    hops: u64,
+    entry_bytes: u64,
+    overhead_bytes: u64,
+}
+
+impl Sums {
+    fn change(&mut self, placed: &Placed, apply: fn(u64, u64) -> u64) {
+        let [hops, entry, overhead] = placed.nearest.map(u64::from);
+        (self.flows, self.hops) = (apply(self.flows, 1), apply(self.hops, hops));
+        self.entry_bytes = apply(self.entry_bytes, entry * hops);
+        self.overhead_bytes = apply(self.overhead_bytes, overhead * hops);
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Scheduler {
+    options: Options,
+    schedule: Schedule,
+    sites: Vec<Site>,
+    sums: Sums,
+    rebuilding: rebuild::Rebuilding,
+    /// The rounds so far, and what other schemes would have spent on them.
+    pub(crate) rounds: u64,
+    pub(crate) paper: view::Comparison,
+    pub(crate) wire: view::Comparison,
+}
+
+impl Scheduler {
+    pub(crate) fn new(config: &Config) -> Self {
+        let mut options = Options::from(config.scheme);
+        options.seed = (config.secret >> 64) as u64 ^ config.secret as u64;
+        let (sums, rebuilding, paper, wire) = Default::default();
+        Self {
+            schedule: Schedule::new(options.clone()),
+            options,
+            sites: Vec::new(),
+            sums,
+            rebuilding,
+            rounds: 0,
+            paper,
+            wire,
+        }
+    }
+
+    pub(crate) fn requests(&self, switch: SwitchId) -> Vec<(Filter, u32)> {
+        self.schedule.requests(switch)
+    }
+
+    fn site(&self, parts: &Parts, collector: &Collector, switch: SwitchId) -> Site {
+        let costs = if self.options.scheme == Scheme::Mcps {
+            Costs::PAPER
+        } else {
+            wire_costs(parts, switch)
+        };
+        let mut site = Site::new(costs);
+        site.hops = if parts.network[switch].is_readable() {
+            parts.network[switch].hops.clone()
+        } else {
+            Vec::new()
+        };
+        site.filters = collector
+            .channel(switch)
+            .filter(|channel| !channel.only_dumps)
+            .map_or(Filters::NONE, |channel| channel.filters);
+        if parts.config.mode != Mode::Controller {
+            site.filters.cookie_mask = 0;
+        }
+        let dump = site.work_of_dump(parts.tracker.size_of(switch).0);
+        site.work_limit = Some(dump.max(parts.config.interval.mul_f64(CORE_SHARE)));
+        site
+    }
+
+    /// Describes the switches anew. If one's reach or filters have changed, every flow is placed again.
+    pub(crate) fn review_switches(&mut self, parts: &Parts, collector: &Collector) {
+        for switch in parts.network.ids() {
+            let site = self.site(parts, collector, switch);
+            self.schedule.set_site(switch, site.clone(), parts.tracker.size_of(switch).0);
+            match self.sites.get_mut(switch as usize) {
+                Some(old) => {
+                    if (&old.hops, old.filters) != (&site.hops, site.filters) {
+                        self.rebuilding.switches_changed();
+                    }
+                    *old = site;
+                }
+                None => self.sites.push(site),
+            }
+        }
+    }
+
+    /// A flow as the planner sees it, with the rule of each hop.
+    fn describe(
+        &self,
+        parts: &Parts,
+        slot: FlowSlot,
+        flow: &mut cemon_plan::Flow,
+    ) -> SmallVec<[RuleSlot; 8]> {
+        let tracked = parts.tracker.flow(slot);
+        let rules: SmallVec<_> = tracked
+            .rules
+            .iter()
+            .copied()
+            .filter(|&rule| parts.tracker.rule(rule).is_readable())
+            .collect();
+        let papers = self.options.scheme == Scheme::Mcps;
+        flow.hops.clear();
+        flow.hops.extend(rules.iter().map(|&slot| {
+            let rule = parts.tracker.rule(slot);
+            let mut hop = Hop::at(rule.switch);
+            hop.in_port = Some(rule.in_port).filter(|&port| port != PortNo::ANY).map(|port| port.0);
+            hop.out_port = rule.out_port().map(|port| port.0);
+            hop.table = Some(rule.table);
+            hop.cookie = rule.cookie;
+            hop.unique_cookie = has_unique_cookie(parts, slot);
+            hop.entry_bytes = if papers { 0 } else { rule.entry_bytes };
+            hop
+        }));
+        let headers = || rules.iter().map(|&rule| &parts.tracker.rule(rule).headers);
+        let common = headers().next().filter(|first| headers().all(|other| other == *first));
+        let net = |v4, v6| {
+            common
+                .and_then(|m| m.prefix(v4).or_else(|| m.prefix(v6)))
+                .and_then(|(address, len)| IpNet::new(address, len).ok())
+        };
+        flow.source = net(Field::IPV4_SRC, Field::IPV6_SRC);
+        flow.destination = net(Field::IPV4_DST, Field::IPV6_DST);
+        flow.wanted = tracked.shown && !tracked.resting;
+        rules
+    }
+
+    pub(crate) fn vacate(&mut self, placed: &Placed) {
+        self.schedule.release(placed.switch, &placed.filter);
+        self.sums.change(placed, u64::wrapping_sub);
+    }
+
+    /// Finds a flow its place in the plan, at the rule where it is read now unless another is better.
+    pub(crate) fn place(&mut self, parts: &mut Parts, slot: FlowSlot) {
+        let old = parts.tracker.flow_mut(slot).placed.take();
+        if let Some(old) = &old {
+            self.vacate(old);
+        }
+        let mut flow = cemon_plan::Flow::new(Vec::with_capacity(8));
+        let rules = self.describe(parts, slot, &mut flow);
+        let current = old.map(|old| old.rule).or(parts.tracker.flow(slot).tally.anchor);
+        let preferred = rules.iter().position(|&rule| Some(rule) == current);
+        let Some(placement) =
+            flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten()
+        else {
+            return;
+        };
+
+        let reachable = rules
+            .iter()
+            .map(|&rule| parts.tracker.rule(rule))
+            .filter(|rule| parts.network[rule.switch].is_readable());
+        let nearest = reachable.min_by_key(|rule| parts.network[rule.switch].distance()).map_or(
+            [0; 3],
+            |rule| {
+                let costs = wire_costs(parts, rule.switch);
+                let matching =
+                    if flow.hops[placement.hop].unique_cookie { 0 } else { costs.flow_match };
+                [
+                    parts.network[rule.switch].distance() as u16,
+                    rule.entry_bytes,
+                    costs.request + matching + costs.reply,
+                ]
+            },
+        );
+        let placed = Placed {
+            rule: rules[placement.hop],
+            switch: placement.switch,
+            filter: placement.filter,
+            nearest,
+        };
+        self.sums.change(&placed, u64::wrapping_add);
+        self.rebuilding.placed(old.is_none(), &placed);
+        parts.tracker.flow_mut(slot).placed = Some(placed);
+    }
+
+    /// Books what the baselines would spend on the round that is starting.
+    pub(crate) fn count_round(&mut self, parts: &Parts) {
+        let paper = Costs::PAPER;
+        let (overhead, entry) = (u64::from(paper.request + paper.reply), u64::from(paper.entry));
+        self.rounds += 1;
+        self.paper.floor += self.sums.hops * entry;
+        self.paper.per_flow += self.sums.hops * (overhead + entry);
+        self.wire.floor += self.sums.entry_bytes;
+        self.wire.per_flow += self.sums.entry_bytes + self.sums.overhead_bytes;
+        for switch in parts.network.ids().filter(|&switch| parts.network[switch].is_readable()) {
+            let ((rules, bytes), costs) =
+                (parts.tracker.size_of(switch), wire_costs(parts, switch));
+            let hops = u64::from(parts.network[switch].distance());
+            self.paper.poll_all += (overhead + entry * rules as u64) * hops;
+            self.wire.poll_all += (u64::from(costs.request + costs.reply) + bytes) * hops;
+        }
+    }
+}
+
+fn wire_costs(parts: &Parts, switch: SwitchId) -> Costs {
+    if parts.network[switch].is_v10() { Costs::OPENFLOW_1_0 } else { Costs::OPENFLOW_1_3 }
+}

@@ -1,0 +1,172 @@
+//! Working the plan out anew: the paper's periodical reconstruction (the second half of DAPR).
+//!
+//! Flows are copied for the planner a slice at a time, the caller runs the planner wherever it
+//! likes, and flows move to the new plan a slice at a time. So polling never waits.
+
+use cemon_plan::{Filter, Options, Plan, Problem, Scheme};
+
+use super::{Placed, Scheduler};
+use crate::engine::Parts;
+use crate::{Output, Rebuild, Time};
+
+/// Flows that are copied or moved in one step.
+const SLICE: usize = 10_000;
+/// The paper's threshold for ARI.
+const ARI: f64 = 0.3;
+/// [`Rebuild::Adaptive`] rebuilds when this share of the flows has needed a patch, or when the cost over the floor has grown by as much.
+const DRIFT: f64 = 0.03;
+
+/// The planner's work for one rebuild. [`run`](Self::run) it on any thread, and hand the result to
+/// [`Engine::adopt`](crate::Engine::adopt). Until then the old plan is repaired and used.
+#[derive(Debug)]
+pub struct PlanJob {
+    problem: Problem,
+    options: Options,
+}
+
+/// What a [`PlanJob`] found.
+#[derive(Debug)]
+pub struct PlanResult(Plan);
+
+impl PlanJob {
+    /// Plans. This can take a while with many flows.
+    pub fn run(self) -> PlanResult {
+        PlanResult(self.problem.plan(&self.options))
+    }
+}
+
+#[derive(Debug, Default)]
+enum Stage {
+    #[default]
+    Idle,
+    /// Flows are being copied, from this slot on.
+    Copying(Box<Problem>, usize),
+    Planning,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Rebuilding {
+    stage: Stage,
+    /// The slot from which on flows are still to be placed again.
+    moving: Option<usize>,
+    outdated: bool,
+    /// When the last plan was begun, the last flow id then, its flows, and how many of them have ended.
+    begun: Option<Time>,
+    last_id: u64,
+    planned: u64,
+    ended: u64,
+    /// New flows since then that needed a request of their own.
+    patched: u64,
+    /// The bytes spent and the floor as of the last round, and the lowest ratio of a round's since the last plan.
+    books: (u64, u64),
+    best_ratio: Option<f64>,
+    count: u64,
+}
+
+impl Rebuilding {
+    pub(super) fn switches_changed(&mut self) {
+        (self.moving, self.outdated) = (Some(0), true);
+    }
+
+    pub(super) fn placed(&mut self, is_new: bool, placed: &Placed) {
+        self.patched += u64::from(is_new && matches!(placed.filter, Filter::Flow(_)));
+    }
+}
+
+impl Scheduler {
+    /// How often the plan has been rebuilt, and when last.
+    pub(crate) fn rebuilds(&self) -> (u64, Option<Time>) {
+        (self.rebuilding.count, self.rebuilding.begun)
+    }
+
+    pub(crate) fn flow_ended(&mut self, id: u64) {
+        self.rebuilding.ended += u64::from(id <= self.rebuilding.last_id);
+    }
+
+    /// Starts a rebuild if one is due. Called once a round, with the collector's bytes so far.
+    pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: u64) {
+        let state = &mut self.rebuilding;
+        let (last_spent, last_floor) =
+            std::mem::replace(&mut state.books, (spent, self.paper.floor));
+        let ratio = (self.paper.floor > last_floor)
+            .then(|| (spent - last_spent) as f64 / (self.paper.floor - last_floor) as f64);
+        let dearer =
+            ratio.zip(state.best_ratio).is_some_and(|(ratio, best)| ratio > best * (1.0 + DRIFT));
+        state.best_ratio = ratio.into_iter().chain(state.best_ratio).reduce(f64::min);
+
+        let flows = self.sums.flows;
+        // With no flows in the last plan the paper's share is 0/0; any flow then calls for a new one.
+        let too_few_left = |share: f64| match state.planned {
+            0 => flows > 0,
+            planned => (planned.saturating_sub(state.ended) as f64) < share * planned as f64,
+        };
+        let due = match parts.config.rebuild {
+            Rebuild::Every(period) => state
+                .begun
+                .is_none_or(|begun| parts.now - begun + parts.config.interval / 2 >= period),
+            Rebuild::Ari(share) => too_few_left(share),
+            Rebuild::Adaptive => {
+                too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64
+            }
+        };
+        let plans = matches!(self.options.scheme, Scheme::Best | Scheme::Mcps);
+        if plans
+            && (due || state.outdated && flows > 0)
+            && matches!(state.stage, Stage::Idle)
+            && state.moving.is_none()
+        {
+            state.stage = Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0);
+            (state.begun, state.last_id, state.planned) =
+                (Some(parts.now), parts.tracker.last_id, flows);
+            (state.ended, state.patched, state.best_ratio, state.outdated) = (0, 0, None, false);
+        }
+    }
+
+    /// Whether [`step`](Self::step) has work.
+    pub(crate) fn is_busy(&self) -> bool {
+        self.rebuilding.moving.is_some() || matches!(self.rebuilding.stage, Stage::Copying(..))
+    }
+
+    /// Copies or moves one slice of the flows.
+    pub(crate) fn step(&mut self, parts: &mut Parts) {
+        let slots = parts.tracker.flows.capacity();
+        let slice = |from: usize| {
+            (from..(from + SLICE).min(slots), Some(from + SLICE).filter(|&next| next < slots))
+        };
+        if let Some(from) = self.rebuilding.moving {
+            let (range, next) = slice(from);
+            self.rebuilding.moving = next;
+            for slot in range {
+                if parts.tracker.flows.contains(slot) {
+                    self.place(parts, slot as u32);
+                }
+            }
+        }
+        self.rebuilding.stage = match std::mem::take(&mut self.rebuilding.stage) {
+            Stage::Copying(mut problem, from) => {
+                let (range, next) = slice(from);
+                let mut flow = cemon_plan::Flow::new(Vec::new());
+                for slot in range.filter(|&slot| parts.tracker.flows.contains(slot)) {
+                    self.describe(parts, slot as u32, &mut flow);
+                    // A flow without live rules, or on a switch that has just attached, is left to repair.
+                    problem.add(&flow).ok();
+                }
+                match next {
+                    Some(next) => Stage::Copying(problem, next),
+                    None => {
+                        let job = PlanJob { problem: *problem, options: self.options.clone() };
+                        parts.network.outputs.push_back(Output::Plan(Box::new(job)));
+                        Stage::Planning
+                    }
+                }
+            }
+            other => other,
+        };
+    }
+
+    pub(crate) fn adopt(&mut self, PlanResult(plan): PlanResult) {
+        self.schedule.adopt(&plan);
+        self.rebuilding.count += 1;
+        (self.rebuilding.stage, self.rebuilding.moving) = (Stage::Idle, Some(0));
+    }
+}

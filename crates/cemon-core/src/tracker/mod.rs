@@ -1,0 +1,288 @@
+//! The flow tracker: which rules exist, and which flows they make up.
+
+mod readings;
+mod removal;
+pub(crate) mod rule;
+pub(crate) mod tally;
+
+use std::collections::VecDeque;
+use std::hash::BuildHasher;
+use std::sync::Arc;
+
+use cemon_openflow::{FlowStats, Instruction, Match, PortNo};
+use cemon_plan::Filter;
+use hashbrown::HashTable;
+use slab::Slab;
+use smallvec::SmallVec;
+
+use self::rule::{Pool, Rule, State};
+use self::tally::Tally;
+use crate::meter::{Count, Odometer, Rate};
+use crate::network::Network;
+use crate::scheduler::Placed;
+use crate::{Config, Mode, SwitchId, Time, cookie, view};
+
+pub(crate) type RuleSlot = u32;
+pub(crate) type FlowSlot = u32;
+
+/// A flow's slot with its id, for use after the slot may have gone to another flow.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct FlowRef {
+    pub(crate) slot: FlowSlot,
+    id: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Origin {
+    /// The controller routed it.
+    Routed,
+    /// Another program installed it.
+    Foreign,
+    /// The controller's table-miss or probe rule, which is no flow to users.
+    Plumbing,
+}
+
+#[derive(Debug)]
+pub(crate) struct Flow {
+    pub(crate) id: u64,
+    pub(crate) origin: Origin,
+    /// In the order of the path; then those that have left the path.
+    pub(crate) rules: SmallVec<[RuleSlot; 4]>,
+    pub(crate) tally: Tally,
+    pub(crate) rate: Rate,
+    /// The rule whose reading was last counted.
+    rate_from: Option<RuleSlot>,
+    pub(crate) started: Time,
+    /// When its total was last brought up to date; `NEVER` before the first time.
+    pub(crate) read: Time,
+    pub(crate) placed: Option<Placed>,
+    /// Whether users see it. A routed flow is shown once its rules are in.
+    pub(crate) shown: bool,
+    /// Whether it is left out of the plan for now, because its rules are expiring.
+    pub(crate) resting: bool,
+    /// Whether its anchor went without final counters.
+    pub(crate) tail_lost: bool,
+}
+
+/// One switch's rules.
+#[derive(Debug, Default)]
+pub(crate) struct Table {
+    /// The rules that are not [`State::Gone`], by table, priority and match.
+    index: HashTable<RuleSlot>,
+    /// The bytes of their entries.
+    pub(crate) bytes: u64,
+}
+
+/// What the tracker leaves for the other parts to act on.
+#[derive(Debug, Default)]
+pub(crate) struct Notices {
+    /// Flows that may have to be read elsewhere.
+    pub(crate) changed: Vec<FlowRef>,
+    /// The ids of flows that have ended, with their places in the plan.
+    pub(crate) vacated: Vec<(u64, Option<Placed>)>,
+    /// Rules to read now, beside the plan.
+    pub(crate) checks: Vec<RuleSlot>,
+    /// Routed flows that lost a rule, with their headers.
+    pub(crate) damaged: Vec<(FlowRef, Arc<Match>)>,
+    /// Rules with the controller's cookie that it does not know.
+    pub(crate) strays: Vec<(SwitchId, FlowStats)>,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Tracker {
+    pub(crate) rules: Slab<Rule>,
+    pub(crate) flows: Slab<Flow>,
+    tables: Vec<Table>,
+    hasher: foldhash::fast::RandomState,
+    headers: Pool<Match>,
+    instructions: Pool<Vec<Instruction>>,
+    /// Rules that are [`State::Leaving`], with the time at which to stop waiting for their final counters.
+    leaving: VecDeque<(Time, FlowRef, RuleSlot)>,
+    pub(crate) ended: VecDeque<view::Flow>,
+    pub(crate) ended_count: u64,
+    pub(crate) notices: Notices,
+    pub(crate) last_id: u64,
+    owns_cookies: bool,
+    ended_limit: usize,
+}
+
+impl Tracker {
+    pub(crate) fn new(config: &Config) -> Self {
+        Self {
+            owns_cookies: config.mode == Mode::Controller,
+            ended_limit: config.limits.ended_flows,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn rule(&self, rule: RuleSlot) -> &Rule {
+        &self.rules[rule as usize]
+    }
+
+    pub(crate) fn rule_mut(&mut self, rule: RuleSlot) -> &mut Rule {
+        &mut self.rules[rule as usize]
+    }
+
+    pub(crate) fn flow(&self, flow: FlowSlot) -> &Flow {
+        &self.flows[flow as usize]
+    }
+
+    pub(crate) fn flow_mut(&mut self, flow: FlowSlot) -> &mut Flow {
+        &mut self.flows[flow as usize]
+    }
+
+    pub(crate) fn reference(&self, slot: FlowSlot) -> FlowRef {
+        FlowRef { slot, id: self.flow(slot).id }
+    }
+
+    pub(crate) fn exists(&self, flow: FlowRef) -> bool {
+        self.flows.get(flow.slot as usize).is_some_and(|found| found.id == flow.id)
+    }
+
+    /// Whether the flow still exists and has this rule.
+    pub(crate) fn holds(&self, flow: FlowRef, rule: RuleSlot) -> bool {
+        self.exists(flow) && self.flow(flow.slot).rules.contains(&rule)
+    }
+
+    /// The rules along a flow's path, gone or not.
+    pub(crate) fn path<'a>(
+        &'a self,
+        flow: &'a Flow,
+    ) -> impl Iterator<Item = (RuleSlot, &'a Rule)> + Clone {
+        flow.rules.iter().map(|&slot| (slot, self.rule(slot))).filter(|(_, rule)| rule.on_path)
+    }
+
+    pub(crate) fn rules_on(&self, switch: SwitchId) -> impl Iterator<Item = RuleSlot> {
+        self.tables.get(switch as usize).into_iter().flat_map(|table| table.index.iter().copied())
+    }
+
+    /// How many rules a switch holds, and the bytes of their entries.
+    pub(crate) fn size_of(&self, switch: SwitchId) -> (usize, u64) {
+        self.tables.get(switch as usize).map_or((0, 0), |table| (table.index.len(), table.bytes))
+    }
+
+    pub(crate) fn is_ours(&self, cookie: u64) -> bool {
+        self.owns_cookies && cookie::is_ours(cookie)
+    }
+
+    /// Has the scheduler look at a flow again.
+    pub(crate) fn touch(&mut self, flow: FlowSlot) {
+        self.notices.changed.push(self.reference(flow));
+    }
+
+    /// The rules on a switch with this priority and match, in any table.
+    pub(crate) fn lookup<'a>(
+        &'a self,
+        switch: SwitchId,
+        priority: u16,
+        in_port: PortNo,
+        headers: &'a Match,
+    ) -> impl Iterator<Item = (RuleSlot, &'a Rule)> {
+        // The table is not hashed, because a flow-removed message of 1.0 does not name it.
+        let hash = self.hasher.hash_one((priority, in_port, headers));
+        let candidates = self
+            .tables
+            .get(switch as usize)
+            .into_iter()
+            .flat_map(move |table| table.index.iter_hash(hash));
+        let same = move |rule: &Rule| {
+            rule.priority == priority && rule.in_port == in_port && *rule.headers == *headers
+        };
+        candidates.map(|&slot| (slot, self.rule(slot))).filter(move |(_, rule)| same(rule))
+    }
+
+    /// Starts a flow. It must get a rule before the tracker is used again.
+    pub(crate) fn add_flow(&mut self, now: Time, origin: Origin) -> FlowSlot {
+        self.last_id += 1;
+        self.flows.insert(Flow {
+            id: self.last_id,
+            origin,
+            rules: SmallVec::new(),
+            tally: Tally::default(),
+            rate: Rate::UNKNOWN,
+            rate_from: None,
+            started: now,
+            read: Time::NEVER,
+            placed: None,
+            shown: origin == Origin::Foreign,
+            resting: false,
+            tail_lost: false,
+        }) as FlowSlot
+    }
+
+    /// Adds a rule to the end of a flow, without reading its counters.
+    pub(crate) fn add_rule(
+        &mut self,
+        now: Time,
+        network: &Network,
+        flow: FlowSlot,
+        switch: SwitchId,
+        entry: &FlowStats,
+        state: State,
+    ) -> RuleSlot {
+        let (in_port, headers) = rule::split(&entry.matching);
+        let mut rule = Rule {
+            switch,
+            flow,
+            table: entry.table,
+            priority: entry.priority,
+            in_port,
+            headers: self.headers.share(&headers),
+            instructions: self.instructions.share(&entry.instructions),
+            cookie: entry.cookie,
+            entry_bytes: 0,
+            state,
+            on_path: true,
+            finished: false,
+            odometer: Odometer::default(),
+            value: Count::ZERO,
+            seen: now,
+            seen_in: 0,
+        };
+        rule.measure(network[switch].version);
+        if self.tables.len() <= switch as usize {
+            self.tables.resize_with(switch as usize + 1, Table::default);
+        }
+        let table = &mut self.tables[switch as usize];
+        table.bytes += u64::from(rule.entry_bytes);
+        let slot = self.rules.insert(rule) as RuleSlot;
+        let hash = |&slot: &RuleSlot| hash_of(&self.hasher, &self.rules[slot as usize]);
+        table.index.insert_unique(hash(&slot), slot, hash);
+        self.flow_mut(flow).rules.push(slot);
+        self.touch(flow);
+        slot
+    }
+
+    /// Gives a rule another cookie or other instructions.
+    pub(crate) fn amend(
+        &mut self,
+        network: &Network,
+        slot: RuleSlot,
+        cookie: u64,
+        instructions: &Vec<Instruction>,
+    ) {
+        let rule = &mut self.rules[slot as usize];
+        if rule.cookie == cookie && *rule.instructions == *instructions {
+            return;
+        }
+        rule.instructions = self.instructions.share(instructions);
+        rule.cookie = cookie;
+        let table = &mut self.tables[rule.switch as usize];
+        table.bytes -= u64::from(rule.entry_bytes);
+        rule.measure(network[rule.switch].version);
+        table.bytes += u64::from(rule.entry_bytes);
+        let flow = rule.flow;
+        self.touch(flow);
+    }
+
+    /// Whether the plan reads the rule's flow at this rule, by this request.
+    pub(crate) fn is_planned(&self, slot: RuleSlot, filter: &Filter) -> bool {
+        self.flow(self.rule(slot).flow)
+            .placed
+            .is_some_and(|placed| placed.rule == slot && placed.filter == *filter)
+    }
+}
+
+fn hash_of(hasher: &foldhash::fast::RandomState, rule: &Rule) -> u64 {
+    hasher.hash_one((rule.priority, rule.in_port, &*rule.headers))
+}

@@ -1,0 +1,186 @@
+//! What switches say about their rules: entries of replies, and the flow monitor's reports.
+
+use cemon_openflow::{FlowChange, FlowStats, Version};
+
+use super::rule::{self, State};
+use super::tally::{Effect, Inheritance};
+use super::{Origin, RuleSlot, Tracker};
+use crate::meter::{Count, Rate, Reading};
+use crate::network::Network;
+use crate::{Config, Fault, SwitchId, Time, cookie};
+
+impl Tracker {
+    /// The rule that an entry stands for. Those of the controller are told apart by their cookies,
+    /// because an old and a new one can have the same match.
+    fn identify(
+        &self,
+        network: &Network,
+        switch: SwitchId,
+        entry: &FlowStats,
+        xid: Option<u32>,
+    ) -> Option<RuleSlot> {
+        let (in_port, headers) = rule::split(&entry.matching);
+        let mut alike = self
+            .lookup(switch, entry.priority, in_port, &headers)
+            .filter(|(_, rule)| rule.table == entry.table);
+        if self.is_ours(entry.cookie) {
+            return alike.find(|(_, rule)| rule.cookie == entry.cookie).map(|(slot, _)| slot);
+        }
+        // 1.0 hides the fields that it cannot express, so there two entries of one reply can be
+        // different rules with the same match.
+        let twins = network[switch].version == Some(Version::V1_0);
+        let open = alike.filter(|(_, rule)| {
+            rule.state == State::Live
+                && !self.is_ours(rule.cookie)
+                && !(twins && Some(rule.seen_in) == xid)
+        });
+        let unlike = |rule: &rule::Rule| {
+            (
+                rule.cookie != entry.cookie,
+                *rule.instructions != entry.instructions,
+                rule.odometer.distance(entry),
+            )
+        };
+        let mut open = open.peekable();
+        let first = open.next()?;
+        Some(if open.peek().is_none() {
+            first.0
+        } else {
+            open.chain([first]).min_by_key(|&(slot, rule)| (unlike(rule), slot))?.0
+        })
+    }
+
+    /// Starts tracking a rule that another program installed, or one of the controller's plumbing.
+    fn discover(
+        &mut self,
+        now: Time,
+        config: &Config,
+        network: &mut Network,
+        switch: SwitchId,
+        entry: &FlowStats,
+    ) -> Option<RuleSlot> {
+        if self.rules.len() >= config.limits.rules {
+            network.fault(
+                switch,
+                Fault::Limit,
+                format_args!("rules beyond the limit of {} are not measured", config.limits.rules),
+            );
+            return None;
+        }
+        let origin = if self.is_ours(entry.cookie) { Origin::Plumbing } else { Origin::Foreign };
+        let flow = self.add_flow(now, origin);
+        let slot = self.add_rule(now, network, flow, switch, entry, State::Live);
+        self.flow_mut(flow).tally.anchor = Some(slot);
+        Some(slot)
+    }
+
+    /// Takes an entry of the reply to request `xid`, and returns its rule.
+    pub(crate) fn entry(
+        &mut self,
+        now: Time,
+        config: &Config,
+        network: &mut Network,
+        switch: SwitchId,
+        xid: u32,
+        entry: &FlowStats,
+    ) -> Option<RuleSlot> {
+        let slot = match self.identify(network, switch, entry, Some(xid)) {
+            Some(slot) => slot,
+            None if self.is_ours(entry.cookie) && entry.cookie != cookie::PLUMBING => {
+                self.notices.strays.push((switch, entry.clone()));
+                return None;
+            }
+            None => self.discover(now, config, network, switch, entry)?,
+        };
+        // The controller knows what its own rules do, and a reply may be older than its last change.
+        if !self.is_ours(entry.cookie) {
+            self.amend(network, slot, entry.cookie, &entry.instructions);
+        }
+        let rule = self.rule_mut(slot);
+        (rule.seen, rule.seen_in) = (now, xid);
+        self.count(now, config, network, slot, entry);
+        Some(slot)
+    }
+
+    /// Takes a report of the flow monitor.
+    pub(crate) fn report(
+        &mut self,
+        now: Time,
+        config: &Config,
+        network: &mut Network,
+        switch: SwitchId,
+        change: FlowChange,
+        entry: &FlowStats,
+    ) {
+        if self.is_ours(entry.cookie) {
+            return;
+        }
+        match (self.identify(network, switch, entry, None), change) {
+            (Some(slot), FlowChange::Removed) => self.expect_removal(now, slot),
+            (Some(slot), _) => {
+                self.amend(network, slot, entry.cookie, &entry.instructions);
+                self.rule_mut(slot).seen = now;
+            }
+            (None, FlowChange::Removed) => {}
+            (None, _) => {
+                if let Some(slot) = self.discover(now, config, network, switch, entry) {
+                    self.flow_mut(self.rule(slot).flow).rate = Rate::since(now);
+                }
+            }
+        }
+    }
+
+    /// Takes a rule's counters into its flow's total and rate.
+    pub(crate) fn count(
+        &mut self,
+        now: Time,
+        config: &Config,
+        network: &mut Network,
+        slot: RuleSlot,
+        entry: &FlowStats,
+    ) {
+        if entry.packets.is_none() && entry.bytes.is_none() {
+            return;
+        }
+        let rule = &mut self.rules[slot as usize];
+        let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
+        let reading =
+            Reading { packets: entry.packets, bytes: entry.bytes, duration: entry.duration };
+        let Some(added) = rule.odometer.read(reading, network[switch].narrow_counters) else {
+            return network.fault(
+                switch,
+                Fault::CounterFell,
+                "a rule's counter fell; its last value stands",
+            );
+        };
+        rule.value = rule.value.plus(added);
+        let flow = &mut self.flows[flow_slot as usize];
+        if added != Count::ZERO && !finished || flow.read == Time::NEVER {
+            network[switch].rule_refresh.moved(now, config.interval);
+        }
+        let (before, moved) = (flow.tally.total, added != Count::ZERO);
+        let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
+        let mut effect = flow.tally.read(&mut self.rules, slot, moved, wanted);
+        if let Effect::Check(anchor) | Effect::CountedCheck(anchor) = effect {
+            let anchor_rule = &self.rules[anchor as usize];
+            if anchor_rule.state == State::Leaving {
+                // Its final counters are on their way.
+            } else if network[anchor_rule.switch].is_readable() {
+                self.notices.checks.push(anchor);
+            } else {
+                flow.tally.inherit(slot, Inheritance::Moving);
+                effect = flow.tally.read(&mut self.rules, slot, moved, wanted);
+            }
+        }
+        if matches!(effect, Effect::Ignored | Effect::Check(_)) {
+            return;
+        }
+        flow.read = now;
+        // A stand-in's own steps give the rate, so that corrections to the total do not show in it.
+        let steady = flow.rate_from.replace(slot) == Some(slot);
+        let bytes = if steady { added.bytes } else { flow.tally.total.minus(before).bytes };
+        if entry.bytes.is_some() {
+            flow.rate.add(now, bytes, config.interval, &network[switch].rule_refresh);
+        }
+    }
+}

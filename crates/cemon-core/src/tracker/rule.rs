@@ -1,0 +1,132 @@
+use std::hash::Hash;
+use std::sync::Arc;
+
+use cemon_openflow::{Action, Field, FlowStats, Instruction, Match, PortNo, Version};
+
+use super::FlowSlot;
+use crate::meter::{Count, Odometer};
+use crate::network::Place;
+use crate::{SwitchId, Time};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum State {
+    /// The controller has sent it, and the switch has not confirmed.
+    Pending,
+    Live,
+    /// It is out of the table or about to be, and its final counters may still come.
+    Leaving,
+    /// It is kept only as a part of its flow's path.
+    Gone,
+}
+
+/// One rule on one switch.
+#[derive(Debug)]
+pub(crate) struct Rule {
+    pub(crate) switch: SwitchId,
+    pub(crate) flow: FlowSlot,
+    pub(crate) table: u8,
+    pub(crate) priority: u16,
+    /// [`PortNo::ANY`] if it matches on none.
+    pub(crate) in_port: PortNo,
+    /// The rest of its match, shared with the rules that have the same.
+    pub(crate) headers: Arc<Match>,
+    pub(crate) instructions: Arc<Vec<Instruction>>,
+    pub(crate) cookie: u64,
+    pub(crate) entry_bytes: u16,
+    pub(crate) state: State,
+    /// False once its flow has been routed another way.
+    pub(crate) on_path: bool,
+    /// Whether its final counters came.
+    pub(crate) finished: bool,
+    pub(crate) odometer: Odometer,
+    /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
+    pub(crate) value: Count,
+    /// When the switch last showed that it has the rule, and in the reply to which request.
+    pub(crate) seen: Time,
+    pub(crate) seen_in: u32,
+}
+
+impl Rule {
+    pub(crate) fn is_readable(&self) -> bool {
+        self.state == State::Live && self.on_path
+    }
+
+    pub(crate) fn matching(&self) -> Match {
+        let headers = Match::clone(&self.headers);
+        if self.in_port == PortNo::ANY {
+            headers
+        } else {
+            headers.with(Field::IN_PORT, self.in_port.0)
+        }
+    }
+
+    pub(crate) fn outputs(&self) -> impl Iterator<Item = PortNo> {
+        self.instructions.iter().flat_map(Instruction::actions).filter_map(|action| match action {
+            Action::Output { port, .. } => Some(*port),
+            _ => None,
+        })
+    }
+
+    /// The port that it sends to, if there is just one.
+    pub(crate) fn out_port(&self) -> Option<PortNo> {
+        let mut outputs = self.outputs();
+        outputs.next().filter(|_| outputs.next().is_none())
+    }
+
+    pub(crate) fn entrance(&self) -> Place {
+        Place { switch: self.switch, port: self.in_port }
+    }
+
+    pub(crate) fn exit(&self) -> Option<Place> {
+        Some(Place { switch: self.switch, port: self.out_port()? })
+    }
+
+    /// The rule as a switch would list it, without counters.
+    pub(crate) fn entry(&self) -> FlowStats {
+        FlowStats {
+            table: self.table,
+            priority: self.priority,
+            matching: self.matching(),
+            cookie: self.cookie,
+            instructions: Vec::clone(&self.instructions),
+            duration: Some(std::time::Duration::ZERO),
+            ..FlowStats::default()
+        }
+    }
+
+    pub(super) fn measure(&mut self, version: Option<Version>) {
+        self.entry_bytes = version
+            .and_then(|version| self.entry().encoded_len(version))
+            .map_or(0, |len| len as u16);
+    }
+}
+
+/// Splits a match into its input port and the rest.
+pub(crate) fn split(matching: &Match) -> (PortNo, Match) {
+    match matching.in_port() {
+        Some(port) => (port, matching.filtered(|field| field != Field::IN_PORT)),
+        None => (PortNo::ANY, matching.clone()),
+    }
+}
+
+/// Keeps one copy of each value that is in use.
+#[derive(Debug, Default)]
+pub(super) struct Pool<T> {
+    values: std::collections::HashSet<Arc<T>, foldhash::fast::RandomState>,
+    /// How many were in use when the unused ones were last dropped.
+    used: usize,
+}
+
+impl<T: Eq + Hash + Clone> Pool<T> {
+    pub(super) fn share(&mut self, value: &T) -> Arc<T> {
+        self.values.get(value).cloned().unwrap_or_else(|| {
+            if self.values.len() > self.used + self.used / 2 + 1024 {
+                self.values.retain(|shared| Arc::strong_count(shared) > 1);
+                self.used = self.values.len();
+            }
+            let shared = Arc::new(value.clone());
+            self.values.insert(Arc::clone(&shared));
+            shared
+        })
+    }
+}

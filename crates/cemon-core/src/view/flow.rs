@@ -1,0 +1,201 @@
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+
+use cemon_openflow::{Dpid, Match};
+
+use crate::network::Network;
+use crate::tracker::{self, Origin, Tracker};
+use crate::{Engine, Time};
+
+/// Rules that count the same packets, and what they have counted.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Flow {
+    /// Its number. Later flows have higher ones.
+    pub id: u64,
+    /// Its packets, as its first rule matches them. The input port is left out of a flow that the controller routed.
+    pub matching: Match,
+    /// The switches on its path.
+    pub path: Vec<Dpid>,
+    /// Whether the controller routed it.
+    pub routed: bool,
+    /// Its first rule's table.
+    pub table: u8,
+    /// Its first rule's priority.
+    pub priority: u16,
+    /// Its first rule's cookie.
+    pub cookie: u64,
+    /// The packets so far. This never falls.
+    pub packets: u64,
+    /// The bytes so far. This never falls.
+    pub bytes: u64,
+    /// Bits per second, once that is known, and while the flow can be read.
+    pub bps: Option<f64>,
+    /// When it was first seen.
+    pub started: Time,
+    /// When its totals were last brought up to date.
+    pub read: Option<Time>,
+    /// The switch at which the plan reads it.
+    pub read_at: Option<Dpid>,
+    /// When it ended.
+    pub ended: Option<Time>,
+    /// Whether it ended without final counters, so that what it carried after `read` is not in its totals.
+    pub tail_unmeasured: bool,
+}
+
+impl Flow {
+    fn new(network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
+        let first = tracker.rule(flow.rules[0]);
+        let routed = flow.origin == Origin::Routed;
+        let mut path: Vec<Dpid> =
+            tracker.path(flow).map(|(_, rule)| network[rule.switch].dpid).collect();
+        path.dedup();
+        Self {
+            id: flow.id,
+            matching: if routed { Match::clone(&first.headers) } else { first.matching() },
+            path,
+            routed,
+            table: first.table,
+            priority: first.priority,
+            cookie: first.cookie,
+            packets: flow.tally.total.packets.max(0) as u64,
+            bytes: flow.tally.total.bytes.max(0) as u64,
+            bps: bps(flow),
+            started: flow.started,
+            read: Some(flow.read).filter(|&read| read != Time::NEVER),
+            read_at: flow.placed.map(|placed| network[placed.switch].dpid),
+            ended: None,
+            tail_unmeasured: flow.tail_lost,
+        }
+    }
+
+    pub(crate) fn ended(
+        now: Time,
+        network: &Network,
+        tracker: &Tracker,
+        flow: &tracker::Flow,
+    ) -> Self {
+        Self {
+            ended: Some(now),
+            bps: Some(0.0),
+            read_at: None,
+            ..Self::new(network, tracker, flow)
+        }
+    }
+}
+
+fn bps(flow: &tracker::Flow) -> Option<f64> {
+    flow.rate.bps().filter(|_| flow.placed.is_some() || flow.resting)
+}
+
+/// Which flows to list.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum FlowState {
+    /// Those that have rules.
+    #[default]
+    Active,
+    /// The most recent of those that have ended.
+    Ended,
+    /// Both.
+    All,
+}
+
+/// What makes a flow large.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Rank {
+    /// Its rate now.
+    #[default]
+    Bps,
+    /// Its bytes so far.
+    Bytes,
+}
+
+/// How many flows and rules there are.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FlowCounts {
+    /// Flows that have rules.
+    pub active: u64,
+    /// Those of them that no switch can be asked about just now.
+    pub unread: u64,
+    /// Flows that have ended since the start.
+    pub ended: u64,
+    /// Rules that are tracked.
+    pub rules: u64,
+}
+
+/// A flow before it is copied.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Held {
+    Active(usize),
+    Ended(usize),
+}
+
+impl Engine {
+    /// Up to `limit` flows with ids above `after`, lowest id first.
+    pub fn flows(&self, state: FlowState, after: u64, limit: usize) -> Vec<Flow> {
+        self.first_flows(state, limit, |id, _, _| (id > after).then_some(id))
+    }
+
+    /// The `limit` largest flows, largest first.
+    pub fn top_flows(&self, state: FlowState, rank: Rank, limit: usize) -> Vec<Flow> {
+        self.first_flows(state, limit, |id, bytes, bps| {
+            let size =
+                if rank == Rank::Bytes { bytes } else { bps.map_or(0, |bps| bps as u64 + 1) };
+            Some((Reverse(size), Reverse(bytes), id))
+        })
+    }
+
+    /// The flows with the lowest keys. `key` takes a flow's id, bytes and rate.
+    fn first_flows<K: Ord>(
+        &self,
+        state: FlowState,
+        limit: usize,
+        key: impl Fn(u64, u64, Option<f64>) -> Option<K>,
+    ) -> Vec<Flow> {
+        let tracker = &self.parts.tracker;
+        let active = tracker
+            .flows
+            .iter()
+            .take_while(|_| state != FlowState::Ended)
+            .filter(|(_, flow)| flow.shown);
+        let active = active.filter_map(|(slot, flow)| {
+            Some((key(flow.id, flow.tally.total.bytes as u64, bps(flow))?, Held::Active(slot)))
+        });
+        let ended = tracker.ended.iter().enumerate().take_while(|_| state != FlowState::Active);
+        let ended = ended.filter_map(|(index, flow)| {
+            Some((key(flow.id, flow.bytes, flow.bps)?, Held::Ended(index)))
+        });
+        let mut first = BinaryHeap::new();
+        for item in active.chain(ended) {
+            if first.len() < limit {
+                first.push(item);
+            } else if let Some(mut last) = first.peek_mut().filter(|last| item < **last) {
+                *last = item;
+            }
+        }
+        let copy = |(_, held)| match held {
+            Held::Active(slot) => Flow::new(&self.parts.network, tracker, &tracker.flows[slot]),
+            Held::Ended(index) => tracker.ended[index].clone(),
+        };
+        first.into_sorted_vec().into_iter().map(copy).collect()
+    }
+
+    /// How many flows and rules there are.
+    pub fn flow_counts(&self) -> FlowCounts {
+        let tracker = &self.parts.tracker;
+        let mut counts = FlowCounts {
+            active: 0,
+            unread: 0,
+            ended: tracker.ended_count,
+            rules: tracker.rules.len() as u64,
+        };
+        for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
+            counts.active += 1;
+            counts.unread += u64::from(flow.placed.is_none() && !flow.resting);
+        }
+        counts
+    }
+}

@@ -1,0 +1,9 @@
+//! What the [`Engine`](crate::Engine) knows, as plain values. What it does not know is `None`, never zero.
+
+mod cost;
+mod flow;
+mod network;
+
+pub use cost::{Comparison, Cost, Plan, PlannedRequest};
+pub use flow::{Flow, FlowCounts, FlowState, Rank};
+pub use network::{Link, Port, Switch};

@@ -1,0 +1,132 @@
+use cemon_openflow::{Description, Dpid, PortStats, Version};
+
+use crate::{Endpoint, Engine, Fault, Time};
+
+/// A switch that is or was attached.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Switch {
+    /// Its datapath id.
+    pub dpid: Dpid,
+    /// The operator's name for it.
+    pub name: Option<String>,
+    /// Whether it is attached now.
+    pub connected: bool,
+    /// Whether it is attached but leaves statistics requests unanswered.
+    pub stale: bool,
+    /// When it last connected or disconnected.
+    pub since: Time,
+    /// The version of its last connection.
+    pub version: Version,
+    /// What it says it is.
+    pub description: Option<Description>,
+    /// The hops to its nearest controller; 1 out of band.
+    pub hops: u32,
+    /// The rules that it is known to hold.
+    pub rules: usize,
+    /// Whether it reports changes to its rules, so that it need not be dumped to find them.
+    pub monitored: bool,
+    /// When it last answered a request for rules.
+    pub answered: Option<Time>,
+    /// Its ports.
+    pub ports: Vec<Port>,
+    /// The faults that it has shown, and how often.
+    pub faults: Vec<(Fault, u64)>,
+}
+
+/// A port of a switch.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Port {
+    /// What the switch says about it.
+    pub port: cemon_openflow::Port,
+    /// Its counters as the switch last gave them, and when.
+    pub counters: Option<(Time, PortStats)>,
+}
+
+/// One direction of a link between two switches.
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Link {
+    /// Where packets enter it.
+    pub src: Endpoint,
+    /// Where they leave it.
+    pub dst: Endpoint,
+    /// The packets so far.
+    pub packets: Option<u64>,
+    /// The bytes so far.
+    pub bytes: Option<u64>,
+    /// Bits per second.
+    pub bps: Option<f64>,
+    /// Its configured capacity in bits per second.
+    pub capacity: Option<f64>,
+    /// When its counters were last read.
+    pub read: Option<Time>,
+}
+
+impl Link {
+    /// Its rate as a share of its capacity, from 0 to about 1.
+    pub fn utilization(&self) -> Option<f64> {
+        Some(self.bps? / self.capacity?)
+    }
+}
+
+impl Engine {
+    /// The switches that are or were attached, by datapath id.
+    pub fn switches(&self) -> Vec<Switch> {
+        let parts = &self.parts;
+        let view = |id| {
+            let (switch, channel) = (&parts.network[id], self.collector.channel(id)?);
+            Some(Switch {
+                dpid: switch.dpid,
+                name: parts.config.switches.get(&switch.dpid).and_then(|known| known.name.clone()),
+                connected: switch.connection.is_some(),
+                stale: switch.stale,
+                since: switch.since,
+                version: switch.version?,
+                description: switch.description.clone(),
+                hops: switch.distance(),
+                rules: parts.tracker.size_of(id).0,
+                monitored: channel.monitored,
+                answered: channel.answered,
+                ports: switch
+                    .ports
+                    .values()
+                    .map(|state| Port { port: state.port.clone(), counters: state.last.clone() })
+                    .collect(),
+                faults: switch.faults.iter().filter(|&(_, count)| count > 0).collect(),
+            })
+        };
+        let mut switches: Vec<_> = parts.network.ids().filter_map(view).collect();
+        switches.sort_by_key(|switch| switch.dpid);
+        switches
+    }
+
+    /// Both directions of every link that is up, by source.
+    pub fn links(&self) -> Vec<Link> {
+        let network = &self.parts.network;
+        let directions = network.links.up().flat_map(|link| [(link, 0), (link, 1)]);
+        let mut links: Vec<_> = directions
+            .map(|(link, from)| {
+                let gauge = &link.gauges[from];
+                let readable = link.ends.iter().any(|end| network[end.switch].is_readable());
+                Link {
+                    src: network.endpoint(link.ends[from]),
+                    dst: network.endpoint(link.ends[1 - from]),
+                    packets: gauge.read.map(|_| gauge.total.packets as u64),
+                    bytes: gauge.read.map(|_| gauge.total.bytes as u64),
+                    bps: gauge.rate.bps().filter(|_| readable),
+                    capacity: link.capacity,
+                    read: gauge.read,
+                }
+            })
+            .collect();
+        links.sort_by_key(|link| link.src);
+        links
+    }
+
+    /// How often each fault has happened, on all switches together.
+    pub fn faults(&self) -> Vec<(Fault, u64)> {
+        self.parts.network.faults.iter().collect()
+    }
+}

@@ -1,0 +1,116 @@
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use cemon_core::Time;
+use cemon_openflow::Match;
+use etherparse::{ArpOperation, ArpPacket, IpNumber, PacketBuilder};
+
+/// What the packets of one flow share.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FiveTuple {
+    /// The source address.
+    pub src: IpAddr,
+    /// The destination address, of the same family.
+    pub dst: IpAddr,
+    /// The IP protocol.
+    pub proto: u8,
+    /// The source port; 0 if the protocol has none.
+    pub src_port: u16,
+    /// The destination port; 0 if the protocol has none.
+    pub dst_port: u16,
+}
+
+/// A packet that a host sends.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Packet {
+    /// When.
+    pub time: Time,
+    /// Its flow.
+    pub flow: FiveTuple,
+    /// Its length on the wire.
+    pub len: u32,
+}
+
+/// A frame on its way through the switches. Its bytes beyond the headers are zeros, and are not kept.
+#[derive(Debug, Clone)]
+pub(crate) struct Frame {
+    headers: Rc<[u8]>,
+    /// The fields as rules see them, after any rewrites.
+    pub(crate) fields: Match,
+    pub(crate) len: u32,
+}
+
+/// A host's Ethernet address follows from its IP address.
+fn mac(ip: IpAddr) -> [u8; 6] {
+    let [.., a, b, c, d] = v6(ip);
+    let fold = v6(ip)[..12].iter().fold(0u8, |sum, byte| sum.wrapping_mul(31).wrapping_add(*byte));
+    [2, if ip.is_ipv4() { 0 } else { fold | 1 }, a, b, c, d]
+}
+
+fn v6(ip: IpAddr) -> [u8; 16] {
+    match ip {
+        IpAddr::V4(ip) => ip.to_ipv6_mapped().octets(),
+        IpAddr::V6(ip) => ip.octets(),
+    }
+}
+
+impl Frame {
+    pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
+        Some(Self {
+            headers: bytes.into(),
+            fields: Match::of_frame(bytes)?,
+            len: bytes.len() as u32,
+        })
+    }
+
+    pub(crate) fn of(flow: &FiveTuple, len: u32) -> Option<Self> {
+        let ethernet = PacketBuilder::ethernet2(mac(flow.src), mac(flow.dst));
+        let ip = match (flow.src, flow.dst) {
+            (IpAddr::V4(src), IpAddr::V4(dst)) => ethernet.ipv4(src.octets(), dst.octets(), 64),
+            (src, dst) => ethernet.ipv6(v6(src), v6(dst), 64),
+        };
+        let mut bytes = Vec::with_capacity(64);
+        ip.write(
+            &mut bytes,
+            IpNumber(flow.proto),
+            [flow.src_port.to_be_bytes(), flow.dst_port.to_be_bytes()].as_flattened(),
+        )
+        .ok()?;
+        Some(Self { len, ..Self::parse(&bytes)? })
+    }
+
+    /// The broadcast by which a new host shows where it is.
+    pub(crate) fn announcement(ip: IpAddr) -> Option<Self> {
+        let ethernet = PacketBuilder::ethernet2(mac(ip), [0xff; 6]);
+        let mut bytes = Vec::new();
+        match ip {
+            IpAddr::V4(v4) => {
+                let (link, proto) =
+                    (etherparse::ArpHardwareId::ETHERNET, etherparse::EtherType::IPV4);
+                let arp = ArpPacket::new(
+                    link,
+                    proto,
+                    ArpOperation::REQUEST,
+                    &mac(ip),
+                    &v4.octets(),
+                    &[0; 6],
+                    &v4.octets(),
+                )
+                .ok()?;
+                ethernet.arp(arp).write(&mut bytes).ok()?;
+            }
+            IpAddr::V6(_) => ethernet
+                .ipv6(v6(ip), v6(ip), 255)
+                .write(&mut bytes, IpNumber::IPV6_ICMP, &[136, 0, 0, 0])
+                .ok()?,
+        }
+        Self::parse(&bytes)
+    }
+
+    /// The whole frame, as far as a packet-in can hold it.
+    pub(crate) fn bytes(&self) -> Vec<u8> {
+        let mut bytes = self.headers.to_vec();
+        bytes.resize((self.len as usize).clamp(bytes.len(), 65_000), 0);
+        bytes
+    }
+}

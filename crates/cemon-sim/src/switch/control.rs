@@ -1,0 +1,174 @@
+//! The switch's side of the connection.
+
+use cemon_core::Time;
+use cemon_openflow::{
+    Aggregate, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message,
+    PortNo, StatsReply, StatsRequest, Version,
+};
+
+use super::Switch;
+use crate::packet::Frame;
+
+/// The entries' bytes in one part of a reply.
+const PART: usize = 65_000;
+
+#[derive(Debug, Default)]
+pub(super) struct Connection {
+    received: Vec<u8>,
+    unsent: Vec<u8>,
+    /// The flags of its flow monitor.
+    pub(super) monitor: u16,
+}
+
+impl Switch {
+    /// Opens a connection, in place of any other.
+    pub fn connect(&mut self) {
+        self.connection = Some(Connection::default());
+        let hello = if self.version == Version::V1_0 {
+            Hello::default()
+        } else {
+            Hello::offering(&[self.version])
+        };
+        self.send(0, &Message::Hello(hello));
+    }
+
+    /// Closes the connection. The rules stay.
+    pub fn disconnect(&mut self) {
+        self.connection = None;
+    }
+
+    /// Takes the bytes that it has sent to its controller.
+    pub fn take_unsent(&mut self) -> Vec<u8> {
+        self.connection
+            .as_mut()
+            .map(|connection| std::mem::take(&mut connection.unsent))
+            .unwrap_or_default()
+    }
+
+    pub(super) fn send(&mut self, xid: u32, message: &Message) {
+        if let Some(connection) = &mut self.connection {
+            // A rule that the version cannot express goes unreported.
+            message.encode(self.version, xid, &mut connection.unsent).ok();
+        }
+    }
+
+    pub(crate) fn receive(&mut self, now: Time, bytes: &[u8]) {
+        let Some(connection) = &mut self.connection else { return };
+        let mut stream = std::mem::take(&mut connection.received);
+        stream.extend_from_slice(bytes);
+        let mut rest = &stream[..];
+        while let Some((bytes, after)) = Header::peek(rest)
+            .and_then(|header| rest.split_at_checked(usize::from(header.length).max(Header::LEN)))
+        {
+            if let Ok((header, message)) = Message::decode(bytes) {
+                self.handle(now, header.xid, message);
+            }
+            rest = after;
+        }
+        if let Some(connection) = &mut self.connection {
+            connection.received = rest.to_vec();
+        }
+    }
+
+    fn handle(&mut self, now: Time, xid: u32, message: Message) {
+        let reply = match message {
+            Message::EchoRequest(data) => Message::EchoReply(data),
+            Message::BarrierRequest => Message::BarrierReply,
+            Message::GetConfigRequest => {
+                Message::GetConfigReply { flags: 0, miss_send_len: u16::MAX }
+            }
+            Message::FeaturesRequest => {
+                let ports = self.ports.values().map(|(port, _)| port.clone()).collect();
+                Message::FeaturesReply(Features {
+                    dpid: self.dpid,
+                    tables: 254,
+                    ports,
+                    ..Features::default()
+                })
+            }
+            Message::StatsRequest(request) => return self.answer(now, xid, request),
+            Message::FlowMod(change) => match self.apply(now, change, Some(xid)) {
+                true => return,
+                false => Message::Error(ErrorMessage::table_full(self.version)),
+            },
+            Message::PacketOut(out) => {
+                return Frame::parse(&out.data)
+                    .into_iter()
+                    .for_each(|mut frame| self.act(now, out.in_port, &out.actions, &mut frame));
+            }
+            _ => return,
+        };
+        self.send(xid, &reply);
+    }
+
+    fn select(&self, now: Time, filter: &FlowFilter) -> impl Iterator<Item = FlowStats> {
+        self.tables
+            .rules
+            .iter()
+            .filter(|(_, rule)| filter.selects(&rule.entry))
+            .map(move |(_, rule)| rule.stats(now))
+    }
+
+    fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {
+        let body = match request {
+            StatsRequest::Description => StatsReply::Description(Description {
+                manufacturer: "CeMon".to_owned(),
+                hardware: "Emulated switch".to_owned(),
+                ..Description::default()
+            }),
+            StatsRequest::PortList => {
+                StatsReply::PortList(self.ports.values().map(|(port, _)| port.clone()).collect())
+            }
+            StatsRequest::Ports(wanted) => {
+                let ports = self
+                    .ports
+                    .iter()
+                    .filter(|(number, _)| wanted == PortNo::ANY || wanted == **number);
+                StatsReply::Ports(ports.map(|(_, (_, counters))| counters.clone()).collect())
+            }
+            StatsRequest::Aggregate(filter) => {
+                let add = |(p, b, n), rule: FlowStats| {
+                    (p + rule.packets.unwrap_or(0), b + rule.bytes.unwrap_or(0), n + 1)
+                };
+                let (packets, bytes, rules) = self.select(now, &filter).fold((0, 0, 0), add);
+                StatsReply::Aggregate(Aggregate {
+                    packets: Some(packets),
+                    bytes: Some(bytes),
+                    rules: Some(rules),
+                })
+            }
+            StatsRequest::Flows(filter) => {
+                let (mut part, mut len) = (Vec::new(), 0);
+                for rule in self.select(now, &filter).collect::<Vec<_>>() {
+                    let Some(more) = rule.encoded_len(self.version) else { continue };
+                    if len + more > PART {
+                        self.send(
+                            xid,
+                            &Message::StatsReply {
+                                body: StatsReply::Flows(std::mem::take(&mut part)),
+                                more: true,
+                            },
+                        );
+                        len = 0;
+                    }
+                    len += more;
+                    part.push(rule);
+                }
+                StatsReply::Flows(part)
+            }
+            StatsRequest::Monitor(monitor) if self.has_monitor => {
+                self.connection
+                    .iter_mut()
+                    .for_each(|connection| connection.monitor = monitor.flags);
+                StatsReply::Monitor(Vec::new())
+            }
+            _ => {
+                return self.send(
+                    xid,
+                    &Message::Error(ErrorMessage { kind: 1, code: 2, data: Vec::new() }),
+                );
+            }
+        };
+        self.send(xid, &Message::StatsReply { body, more: false });
+    }
+}

@@ -1,0 +1,201 @@
+//! An emulated switch. It follows the OpenFlow specification, and Open vSwitch where that leaves a choice.
+
+mod control;
+mod pipeline;
+mod table;
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use cemon_core::Time;
+use cemon_openflow::{
+    Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowMonitor, FlowRemoved, FlowStats,
+    FlowUpdate, Message, Port, PortChange, PortNo, PortStats, PortStatus, RemovedReason,
+    StatsReply, Version,
+};
+
+use self::table::{Rule, Tables};
+use crate::packet::Frame;
+
+/// A switch with one connection to a controller.
+#[derive(Debug)]
+pub struct Switch {
+    dpid: Dpid,
+    version: Version,
+    /// The most rules that it holds.
+    pub capacity: usize,
+    /// Whether it has a flow monitor.
+    pub has_monitor: bool,
+    tables: Tables,
+    ports: BTreeMap<PortNo, (Port, PortStats)>,
+    connection: Option<control::Connection>,
+    /// Frames that it has sent out of its ports, for the network to carry.
+    pub(crate) emitted: Vec<(PortNo, Frame)>,
+}
+
+impl Switch {
+    pub(crate) fn new(dpid: Dpid, version: Version) -> Self {
+        let (tables, ports, emitted) = Default::default();
+        Self {
+            dpid,
+            version,
+            capacity: usize::MAX,
+            has_monitor: true,
+            tables,
+            ports,
+            connection: None,
+            emitted,
+        }
+    }
+
+    /// Its datapath id.
+    pub fn dpid(&self) -> Dpid {
+        self.dpid
+    }
+
+    /// Its rules with their counters.
+    pub fn rules(&self) -> impl Iterator<Item = &FlowStats> {
+        self.tables.rules.iter().map(|(_, rule)| &rule.entry)
+    }
+
+    pub(crate) fn add_port(&mut self, number: PortNo) {
+        let [.., a, b] = self.dpid.0.to_be_bytes();
+        let [.., c, d] = number.0.to_be_bytes();
+        let port = Port {
+            number,
+            address: [6, 0, a, b, c, d],
+            name: format!("eth{number}"),
+            ..Port::default()
+        };
+        let zero = Some(0);
+        let counters = PortStats {
+            port: number,
+            rx_packets: zero,
+            tx_packets: zero,
+            rx_bytes: zero,
+            tx_bytes: zero,
+            ..PortStats::default()
+        };
+        self.ports.insert(number, (port, counters));
+    }
+
+    pub(crate) fn set_port(&mut self, number: PortNo, up: bool) {
+        if let Some((port, _)) = self.ports.get_mut(&number) {
+            port.state = u32::from(!up);
+            let status = PortStatus { change: PortChange::Modified, port: port.clone() };
+            self.send(0, &Message::PortStatus(status));
+        }
+    }
+
+    /// Changes its rules as another program would. Returns `false` if there is no room.
+    pub fn change(&mut self, now: Time, change: FlowMod) -> bool {
+        self.apply(now, change, None)
+    }
+
+    /// `xid` is that of the flow-mod, if it came over the connection.
+    fn apply(&mut self, now: Time, change: FlowMod, xid: Option<u32>) -> bool {
+        let same = self.tables.find(change.table, change.priority, &change.matching);
+        if change.command == FlowCommand::Add {
+            if same.is_none() && self.tables.rules.len() >= self.capacity {
+                return false;
+            }
+            let old = same.map(|slot| self.tables.remove(slot).entry);
+            let kept = old.filter(|_| {
+                self.version != Version::V1_0 && change.flags & FlowMod::RESET_COUNTS == 0
+            });
+            let (packets, bytes) = kept.map_or((Some(0), Some(0)), |old| (old.packets, old.bytes));
+            let FlowMod {
+                table,
+                priority,
+                matching,
+                cookie,
+                idle_timeout,
+                hard_timeout,
+                flags,
+                instructions,
+                ..
+            } = change;
+            let entry = FlowStats {
+                table,
+                priority,
+                matching,
+                cookie,
+                idle_timeout,
+                hard_timeout,
+                flags,
+                duration: None,
+                packets,
+                bytes,
+                instructions,
+            };
+            self.report(FlowChange::Added, &entry, xid);
+            self.tables.insert(Rule { entry, added: now, used: now });
+            return true;
+        }
+        let table = Some(change.table).filter(|&table| table != u8::MAX);
+        let filter = FlowFilter {
+            table,
+            out_port: None,
+            cookie: change.cookie,
+            cookie_mask: change.cookie_mask,
+            matching: change.matching,
+        };
+        let mut slots: Vec<usize> = match change.command {
+            FlowCommand::ModifyStrict | FlowCommand::DeleteStrict => same.into_iter().collect(),
+            _ => self.tables.rules.iter().map(|(slot, _)| slot).collect(),
+        };
+        slots.retain(|&slot| filter.selects(&self.tables.rules[slot].entry));
+        for slot in slots {
+            if matches!(change.command, FlowCommand::Delete | FlowCommand::DeleteStrict) {
+                self.remove(now, slot, RemovedReason::Deleted, xid);
+            } else {
+                self.tables.rules[slot].entry.instructions.clone_from(&change.instructions);
+                self.report(FlowChange::Modified, &self.tables.rules[slot].entry.clone(), xid);
+            }
+        }
+        true
+    }
+
+    fn remove(&mut self, now: Time, slot: usize, reason: RemovedReason, xid: Option<u32>) {
+        let rule = self.tables.remove(slot).stats(now);
+        self.report(FlowChange::Removed, &rule, xid);
+        if rule.flags & FlowMod::SEND_FLOW_REMOVED != 0 {
+            self.send(0, &Message::FlowRemoved(FlowRemoved { reason, rule }));
+        }
+    }
+
+    fn report(&mut self, change: FlowChange, rule: &FlowStats, xid: Option<u32>) {
+        let flag = match change {
+            FlowChange::Added => FlowMonitor::ADDED,
+            FlowChange::Removed => FlowMonitor::REMOVED,
+            _ => FlowMonitor::MODIFIED,
+        };
+        if self.connection.as_ref().is_some_and(|connection| connection.monitor & flag != 0) {
+            let update =
+                xid.map_or_else(|| FlowUpdate::Rule(change, rule.clone()), FlowUpdate::Own);
+            self.send(
+                0,
+                &Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false },
+            );
+        }
+    }
+
+    pub(crate) fn expire(&mut self, now: Time) {
+        let passed = |since: Time, timeout: u16| {
+            timeout > 0 && now - since >= Duration::from_secs(timeout.into())
+        };
+        let reason = |rule: &Rule| match passed(rule.added, rule.entry.hard_timeout) {
+            true => Some(RemovedReason::HardTimeout),
+            false => {
+                passed(rule.used, rule.entry.idle_timeout).then_some(RemovedReason::IdleTimeout)
+            }
+        };
+        let expired: Vec<_> = self
+            .tables
+            .rules
+            .iter()
+            .filter_map(|(slot, rule)| Some((slot, reason(rule)?)))
+            .collect();
+        expired.into_iter().for_each(|(slot, reason)| self.remove(now, slot, reason, None));
+    }
+}

@@ -1,0 +1,123 @@
+//! What the switch does with a frame.
+
+use cemon_core::Time;
+use cemon_openflow::{Action, Field, Instruction, Message, PacketIn, PortNo, Version};
+
+use super::Switch;
+use crate::packet::Frame;
+
+const TAGGED: u16 = 0x1000;
+const TAG_LEN: u32 = 4;
+
+fn add(counter: &mut Option<u64>, more: u32) {
+    *counter = counter.map(|count| count + u64::from(more));
+}
+
+impl Switch {
+    /// Takes a frame at a port.
+    pub(crate) fn arrive(&mut self, now: Time, port: PortNo, frame: Frame) {
+        if let Some((_, counters)) = self.ports.get_mut(&port).filter(|(port, _)| port.is_up()) {
+            add(&mut counters.rx_packets, 1);
+            add(&mut counters.rx_bytes, frame.len);
+            self.run_tables(now, port, frame);
+        }
+    }
+
+    fn run_tables(&mut self, now: Time, in_port: PortNo, mut frame: Frame) {
+        frame.fields = frame.fields.with(Field::IN_PORT, in_port.0);
+        // Like Open vSwitch, every table counts the length with which the frame came in.
+        let (mut table, mut set, len) = (Some(0), Vec::new(), frame.len);
+        while let Some(current) = table.take() {
+            let Some(slot) = self.tables.lookup(current, &frame.fields) else {
+                if self.version == Version::V1_0 {
+                    self.hand_over(in_port, &frame);
+                }
+                return;
+            };
+            let rule = &mut self.tables.rules[slot];
+            add(&mut rule.entry.packets, 1);
+            add(&mut rule.entry.bytes, len);
+            rule.used = now;
+            for instruction in rule.entry.instructions.clone() {
+                match instruction {
+                    Instruction::Apply(actions) => self.act(now, in_port, &actions, &mut frame),
+                    Instruction::Write(actions) => {
+                        set.retain(|old: &Action| {
+                            actions.iter().all(|new| {
+                                std::mem::discriminant(old) != std::mem::discriminant(new)
+                            })
+                        });
+                        set.extend(actions);
+                    }
+                    Instruction::Clear => set.clear(),
+                    Instruction::GotoTable(next) if next > current => table = Some(next),
+                    _ => {}
+                }
+            }
+        }
+        set.sort_by_key(|action| matches!(action, Action::Output { .. }));
+        self.act(now, in_port, &set, &mut frame);
+    }
+
+    pub(super) fn act(
+        &mut self,
+        now: Time,
+        in_port: PortNo,
+        actions: &[Action],
+        frame: &mut Frame,
+    ) {
+        for action in actions {
+            let tagged = frame.fields.exact(Field::VLAN_VID) != Some(0);
+            match action {
+                Action::Output { port: PortNo::TABLE, .. } => {
+                    self.run_tables(now, in_port, frame.clone())
+                }
+                Action::Output { port: PortNo::CONTROLLER, .. } => self.hand_over(in_port, frame),
+                Action::Output { port: PortNo::IN_PORT, .. } => self.emit(in_port, frame),
+                Action::Output { port: PortNo::FLOOD | PortNo::ALL | PortNo::NORMAL, .. } => {
+                    let others: Vec<_> =
+                        self.ports.keys().copied().filter(|&port| port != in_port).collect();
+                    others.into_iter().for_each(|port| self.emit(port, frame));
+                }
+                Action::Output { port, .. } if *port != in_port => self.emit(*port, frame),
+                Action::SetField(set) => {
+                    set.fields().for_each(|field| frame.fields.set(field));
+                    frame.len +=
+                        if !tagged && set.get(Field::VLAN_VID).is_some() { TAG_LEN } else { 0 };
+                }
+                Action::PushVlan(_) if !tagged => {
+                    (frame.fields, frame.len) =
+                        (frame.fields.clone().with(Field::VLAN_VID, TAGGED), frame.len + TAG_LEN);
+                }
+                Action::PopVlan if tagged => {
+                    (frame.fields, frame.len) = (
+                        frame.fields.clone().with(Field::VLAN_VID, 0u16),
+                        frame.len.saturating_sub(TAG_LEN),
+                    );
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn emit(&mut self, port: PortNo, frame: &Frame) {
+        if let Some((_, counters)) = self.ports.get_mut(&port).filter(|(port, _)| port.is_up()) {
+            add(&mut counters.tx_packets, 1);
+            add(&mut counters.tx_bytes, frame.len);
+            self.emitted.push((port, frame.clone()));
+        }
+    }
+
+    fn hand_over(&mut self, in_port: PortNo, frame: &Frame) {
+        let data = frame.bytes();
+        self.send(
+            0,
+            &Message::PacketIn(PacketIn {
+                total_len: data.len() as u16,
+                in_port,
+                data,
+                ..PacketIn::default()
+            }),
+        );
+    }
+}

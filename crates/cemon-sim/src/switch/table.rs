@@ -1,0 +1,100 @@
+//! Flow tables. Rules that match on the same fields and bits share a hash table, as in Open vSwitch.
+
+use cemon_core::Time;
+use cemon_openflow::{FieldMatch, FlowStats, Match};
+use slab::Slab;
+
+use crate::HashMap;
+
+#[derive(Debug)]
+pub(super) struct Rule {
+    pub(super) entry: FlowStats,
+    pub(super) added: Time,
+    pub(super) used: Time,
+}
+
+impl Rule {
+    pub(super) fn stats(&self, now: Time) -> FlowStats {
+        FlowStats { duration: Some(now - self.added), ..self.entry.clone() }
+    }
+}
+
+#[derive(Debug)]
+struct Shape {
+    table: u8,
+    /// A match with every matched bit set.
+    bits: Match,
+    rules: HashMap<Match, Vec<usize>>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Tables {
+    pub(super) rules: Slab<Rule>,
+    shapes: Vec<Shape>,
+}
+
+fn bits_of(matching: &Match) -> Match {
+    let mut bits = Match::any();
+    matching.fields().for_each(|entry| {
+        bits.set(FieldMatch { value: &[0xff; 255][..entry.value.len()], ..entry })
+    });
+    bits
+}
+
+impl Tables {
+    /// The rule with the same table, priority and match.
+    pub(super) fn find(&self, table: u8, priority: u16, matching: &Match) -> Option<usize> {
+        let alike = self
+            .shapes
+            .iter()
+            .filter(|shape| shape.table == table)
+            .filter_map(|shape| shape.rules.get(matching));
+        alike.flatten().copied().find(|&rule| self.rules[rule].entry.priority == priority)
+    }
+
+    pub(super) fn insert(&mut self, rule: Rule) {
+        let (table, bits) = (rule.entry.table, bits_of(&rule.entry.matching));
+        let index = self
+            .shapes
+            .iter()
+            .position(|shape| shape.table == table && shape.bits == bits)
+            .unwrap_or_else(|| {
+                self.shapes.push(Shape { table, bits, rules: HashMap::default() });
+                self.shapes.len() - 1
+            });
+        let alike = self.shapes[index].rules.entry(rule.entry.matching.clone()).or_default();
+        alike.push(self.rules.insert(rule));
+    }
+
+    pub(super) fn remove(&mut self, slot: usize) -> Rule {
+        let rule = self.rules.remove(slot);
+        for shape in &mut self.shapes {
+            if let Some(alike) = shape.rules.get_mut(&rule.entry.matching) {
+                alike.retain(|&other| other != slot);
+                if alike.is_empty() {
+                    shape.rules.remove(&rule.entry.matching);
+                }
+            }
+        }
+        rule
+    }
+
+    /// The rule of highest priority that matches a packet's fields.
+    pub(super) fn lookup(&self, table: u8, fields: &Match) -> Option<usize> {
+        let matches = self
+            .shapes
+            .iter()
+            .filter(|shape| shape.table == table && !shape.rules.is_empty())
+            .filter_map(|shape| {
+                let mut key = fields.filtered(|field| shape.bits.get(field).is_some());
+                for masked in shape.bits.fields().filter(|entry| entry.mask.is_some()) {
+                    key.set(FieldMatch { mask: masked.mask, ..fields.get(masked.field)? });
+                }
+                shape
+                    .rules
+                    .get(&key)
+                    .filter(|_| key.fields().count() == shape.bits.fields().count())
+            });
+        matches.flatten().copied().max_by_key(|&rule| self.rules[rule].entry.priority)
+    }
+}
