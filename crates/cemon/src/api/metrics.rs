@@ -1,0 +1,209 @@
+//! Metrics for Prometheus. There is no series for a flow, so their number follows the network's size alone.
+
+use axum::extract::State;
+use axum::http::header::CONTENT_TYPE;
+use axum::response::IntoResponse;
+use cemon_core::{Engine, Fault, Purpose, view};
+use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
+use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily};
+use prometheus::{TEXT_FORMAT, TextEncoder};
+
+use super::{Problem, ask};
+use crate::daemon::{Clock, Handle};
+
+type Labels = Vec<(&'static str, String)>;
+
+#[derive(Debug)]
+struct Snapshot {
+    clock: Clock,
+    switches: Vec<view::Switch>,
+    links: Vec<view::Link>,
+    flows: view::FlowCounts,
+    cost: view::Cost,
+    faults: Vec<(Fault, u64)>,
+}
+
+/// One metric. Values that are not known are left out.
+fn family(
+    kind: MetricType,
+    name: &str,
+    help: &str,
+    series: impl IntoIterator<Item = (Labels, Option<f64>)>,
+) -> MetricFamily {
+    let label = |(name, value): (&str, String)| {
+        let mut pair = LabelPair::default();
+        pair.set_name(name.to_owned());
+        pair.set_value(value);
+        pair
+    };
+    let metric = |(labels, value): (Labels, Option<f64>)| {
+        let (mut metric, mut counter, mut gauge) =
+            (Metric::default(), Counter::default(), Gauge::default());
+        counter.set_value(value?);
+        gauge.set_value(value?);
+        metric.set_label(labels.into_iter().map(label).collect());
+        if kind == COUNTER {
+            metric.set_counter(counter)
+        } else {
+            metric.set_gauge(gauge)
+        }
+        Some(metric)
+    };
+    let mut family = MetricFamily::default();
+    family.set_name(format!("cemon_{name}{}", if kind == COUNTER { "_total" } else { "" }));
+    family.set_help(help.to_owned());
+    family.set_field_type(kind);
+    family.set_metric(series.into_iter().filter_map(metric).collect());
+    family
+}
+
+fn plain(value: u64) -> [(Labels, Option<f64>); 1] {
+    [(Vec::new(), Some(value as f64))]
+}
+
+impl Snapshot {
+    fn per_switch(
+        &self,
+        value: impl Fn(&view::Switch) -> Option<f64>,
+    ) -> impl Iterator<Item = (Labels, Option<f64>)> {
+        self.switches
+            .iter()
+            .map(move |switch| (vec![("dpid", switch.dpid.to_string())], value(switch)))
+    }
+
+    fn per_link(
+        &self,
+        value: impl Fn(&view::Link) -> Option<f64>,
+    ) -> impl Iterator<Item = (Labels, Option<f64>)> {
+        self.links.iter().map(move |link| {
+            let (src, dst) = (link.src, link.dst);
+            let ends = [
+                src.dpid.to_string(),
+                src.port.0.to_string(),
+                dst.dpid.to_string(),
+                dst.port.0.to_string(),
+            ];
+            (["src", "src_port", "dst", "dst_port"].into_iter().zip(ends).collect(), value(link))
+        })
+    }
+
+    fn per_purpose(
+        &self,
+        values: impl Fn(cemon_core::Spent) -> [u64; 2],
+    ) -> impl Iterator<Item = (Labels, Option<f64>)> {
+        Purpose::ALL.iter().flat_map(move |&purpose| {
+            let series = move |(direction, value): (&str, u64)| {
+                (
+                    vec![
+                        ("purpose", purpose.name().to_owned()),
+                        ("direction", direction.to_owned()),
+                    ],
+                    Some(value as f64),
+                )
+            };
+            ["sent", "received"].into_iter().zip(values(self.cost.traffic.on(purpose))).map(series)
+        })
+    }
+
+    fn families(&self) -> Vec<MetricFamily> {
+        let flag = |set: bool| Some(f64::from(u8::from(set)));
+        let age = self.per_switch(|s| s.answered.map(|time| self.clock.age(time)));
+        let wire = &self.cost.wire;
+        let baselines =
+            [("per_flow", wire.per_flow), ("poll_all", wire.poll_all), ("floor", wire.floor)];
+        let baselines = baselines
+            .map(|(name, bytes)| (vec![("baseline", name.to_owned())], Some(bytes as f64)));
+        let faults = self
+            .faults
+            .iter()
+            .map(|&(fault, count)| (vec![("fault", fault.name().to_owned())], Some(count as f64)));
+        vec![
+            family(
+                GAUGE,
+                "switch_connected",
+                "Whether the switch is attached.",
+                self.per_switch(|s| flag(s.connected)),
+            ),
+            family(
+                GAUGE,
+                "switch_stale",
+                "Whether the switch leaves statistics requests unanswered.",
+                self.per_switch(|s| flag(s.stale)),
+            ),
+            family(
+                GAUGE,
+                "switch_rules",
+                "Rules that the switch is known to hold.",
+                self.per_switch(|s| Some(s.rules as f64)),
+            ),
+            family(
+                GAUGE,
+                "switch_age_seconds",
+                "Time since the switch last answered a request for rules.",
+                age,
+            ),
+            family(
+                COUNTER,
+                "link_bytes",
+                "Bytes over one direction of a link.",
+                self.per_link(|l| l.bytes.map(|n| n as f64)),
+            ),
+            family(
+                COUNTER,
+                "link_packets",
+                "Packets over one direction of a link.",
+                self.per_link(|l| l.packets.map(|n| n as f64)),
+            ),
+            family(
+                GAUGE,
+                "link_utilization_ratio",
+                "A link's rate over its configured capacity.",
+                self.per_link(view::Link::utilization),
+            ),
+            family(GAUGE, "flows_active", "Flows that have rules.", plain(self.flows.active)),
+            family(
+                GAUGE,
+                "flows_unread",
+                "Active flows that no switch can be asked about.",
+                plain(self.flows.unread),
+            ),
+            family(COUNTER, "flows_ended", "Flows that have ended.", plain(self.flows.ended)),
+            family(COUNTER, "rounds", "Rounds of polls.", plain(self.cost.rounds)),
+            family(
+                COUNTER,
+                "control_bytes",
+                "OpenFlow bytes at the socket.",
+                self.per_purpose(|s| [s.sent_bytes, s.received_bytes]),
+            ),
+            family(
+                COUNTER,
+                "control_messages",
+                "OpenFlow messages.",
+                self.per_purpose(|s| [s.sent_messages, s.received_messages]),
+            ),
+            family(
+                COUNTER,
+                "baseline_bytes",
+                "What polling would have cost otherwise, in bytes times hops.",
+                baselines,
+            ),
+            family(COUNTER, "faults", "Faults that were survived.", faults),
+        ]
+    }
+}
+
+pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoResponse, Problem> {
+    let clock = handle.clock;
+    let snapshot = move |engine: &Engine| Snapshot {
+        clock,
+        switches: engine.switches(),
+        links: engine.links(),
+        flows: engine.flow_counts(),
+        cost: engine.cost(),
+        faults: engine.faults(),
+    };
+    let mut families = ask(&handle, snapshot).await?.families();
+    families.retain(|family| !family.get_metric().is_empty());
+    let body = TextEncoder::new().encode_to_string(&families).map_err(Problem::internal)?;
+    Ok(([(CONTENT_TYPE, TEXT_FORMAT)], body))
+}

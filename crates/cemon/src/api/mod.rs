@@ -1,0 +1,71 @@
+//! The HTTP API. Its OpenAPI document comes from the handlers.
+
+mod cost;
+mod flows;
+mod metrics;
+mod network;
+mod paging;
+mod problem;
+
+use axum::response::Html;
+use axum::routing::get;
+use axum::{Json, Router};
+use utoipa::openapi::{Info, OpenApi, Paths};
+use utoipa_axum::router::OpenApiRouter;
+use utoipa_axum::routes;
+
+pub(crate) use self::cost::Cost;
+pub(crate) use self::flows::Flow;
+pub(crate) use self::network::{Link, Switch};
+pub(crate) use self::paging::{MOST_ITEMS, Page};
+use self::problem::{Answer, Problem};
+use crate::daemon::Handle;
+
+pub(crate) fn router(handle: Handle) -> Router {
+    let v1 = OpenApiRouter::new()
+        .routes(routes!(network::switches))
+        .routes(routes!(network::links))
+        .routes(routes!(flows::flows))
+        .routes(routes!(flows::top))
+        .routes(routes!(cost::plan))
+        .routes(routes!(cost::cost));
+    let about = OpenApi::new(Info::new("CeMon", env!("CARGO_PKG_VERSION")), Paths::new());
+    let (router, document) =
+        OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts();
+    let index = index(&document);
+    router
+        .route("/", get(async move || Html(index)))
+        .route("/api/v1/openapi.json", get(async move || Json(document)))
+        .route("/healthz", get(health))
+        .route("/metrics", get(metrics::metrics))
+        .fallback(async || {
+            Problem::not_found("there is no such route; /api/v1/openapi.json lists them")
+        })
+        .with_state(handle)
+}
+
+/// A page that links to every route.
+fn index(document: &OpenApi) -> String {
+    let item = |(path, item): (&String, &utoipa::openapi::PathItem)| {
+        let summary = item.get.as_ref()?.summary.as_deref()?;
+        Some(format!("<li><a href=\"{path}\">{path}</a>: {summary}</li>"))
+    };
+    let items: String = document.paths.paths.iter().filter_map(item).collect();
+    format!(
+        "<!doctype html><html lang=en><meta charset=utf-8><title>CeMon</title><h1>CeMon</h1><ul>{items}<li><a href=/metrics>/metrics</a></ul>"
+    )
+}
+
+async fn health(
+    axum::extract::State(handle): axum::extract::State<Handle>,
+) -> Result<&'static str, Problem> {
+    ask(&handle, |_| "ok\n").await
+}
+
+/// Asks the engine on behalf of a request.
+async fn ask<T: Send + 'static>(
+    handle: &Handle,
+    question: impl FnOnce(&cemon_core::Engine) -> T + Send + 'static,
+) -> Result<T, Problem> {
+    handle.ask(question).await.ok_or_else(Problem::stopped)
+}

@@ -1,0 +1,174 @@
+//! `cemon top`
+
+use std::io::IsTerminal;
+use std::time::Duration;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use crate::api::{Cost, Flow, Link, MOST_ITEMS, Page, Switch};
+use crate::failure::{Doing, Failure};
+use crate::filter_json::fields_text;
+use crate::output::{print, print_json, saving, scaled, table};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    /// Where the daemon serves its API
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8653")]
+    http: String,
+    /// What makes a flow or link large
+    #[arg(long, default_value = "bps", value_parser = ["bps", "bytes"])]
+    by: String,
+    /// How many flows and links to show
+    #[arg(long, short = 'n', default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=MOST_ITEMS as i64))]
+    limit: u16,
+    /// Ask again every second, until interrupted
+    #[arg(long)]
+    watch: bool,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+}
+
+pub(crate) fn main(args: &Args) -> Result<(), Failure> {
+    let base = match args.http.contains("://") {
+        true => args.http.trim_end_matches('/').to_owned(),
+        false => format!(
+            "http://{}",
+            crate::values::address(&args.http)
+                .map_err(|why| Failure::Input(format!("--http {:?}: {why}", args.http)))?
+        ),
+    };
+    loop {
+        let snapshot = Snapshot::fetch(&base, &args.by, args.limit.into())
+            .doing(format_args!("ask the daemon at {base} (is `cemon run` running?)"))?;
+        let clear =
+            if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
+        if args.json {
+            print_json(&snapshot)
+        } else {
+            print(&format!("{clear}{}", snapshot.tables()))
+        }?;
+        if !args.watch {
+            return Ok(());
+        }
+        std::thread::sleep(Duration::from_secs(1));
+    }
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Snapshot {
+    /// The flows, named as in the API's lists.
+    items: Vec<Flow>,
+    links: Vec<Link>,
+    #[serde(skip)]
+    switches: Vec<Switch>,
+    cost: Cost,
+}
+
+struct Client<'a> {
+    agent: ureq::Agent,
+    base: &'a str,
+}
+
+type Fetched<T> = Result<T, Box<dyn std::error::Error>>;
+
+impl Client<'_> {
+    fn get<T: DeserializeOwned>(&self, route: &str) -> Fetched<T> {
+        let response = self.agent.get(format!("{}/api/v1/{route}", self.base)).call()?;
+        Ok(serde_json::from_reader(std::io::BufReader::new(response.into_body().into_reader()))?)
+    }
+
+    fn all<T: DeserializeOwned>(&self, route: &str) -> Fetched<Vec<T>> {
+        let (mut items, mut cursor) = (Vec::new(), String::new());
+        loop {
+            let page: Page<T> = self.get(&format!("{route}?limit={MOST_ITEMS}{cursor}"))?;
+            items.extend(page.items);
+            let Some(next) = page.next else { return Ok(items) };
+            cursor = format!("&cursor={next}");
+        }
+    }
+}
+
+impl Snapshot {
+    pub(crate) fn fetch(base: &str, by: &str, limit: usize) -> Fetched<Self> {
+        let agent = ureq::Agent::config_builder()
+            .proxy(None)
+            .timeout_global(Some(Duration::from_secs(10)))
+            .build()
+            .into();
+        let client = Client { agent, base };
+        let mut links: Vec<Link> = client.all("links")?;
+        let size = |link: &Link| {
+            if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }
+                .unwrap_or(-1.0)
+        };
+        links.sort_by(|a, b| size(b).total_cmp(&size(a)));
+        links.truncate(limit);
+        let items = client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items;
+        Ok(Self { items, links, switches: client.all("switches")?, cost: client.get("cost")? })
+    }
+
+    fn name(&self, dpid: &str) -> String {
+        let named = self
+            .switches
+            .iter()
+            .find(|switch| switch.dpid == dpid)
+            .and_then(|switch| switch.name.clone());
+        named.unwrap_or_else(|| format!("0x{:0>1}", dpid.trim_start_matches('0')))
+    }
+
+    pub(crate) fn tables(&self) -> String {
+        let links = self.links.iter().map(|link| {
+            let [src, dst] =
+                [&link.src, &link.dst].map(|end| format!("{}:{}", self.name(&end.dpid), end.port));
+            let used =
+                link.utilization.map_or("-".to_owned(), |share| format!("{:.1}%", share * 100.0));
+            [
+                scaled(link.bps, "bit/s"),
+                used,
+                scaled(link.bytes.map(|bytes| bytes as f64), "B"),
+                format!("{src} > {dst}"),
+            ]
+        });
+        let flows = self.items.iter().map(|flow| {
+            let path: Vec<_> = flow.path.iter().map(|dpid| self.name(dpid)).collect();
+            [
+                scaled(flow.bps, "bit/s"),
+                scaled(Some(flow.bytes as f64), "B"),
+                describe(&flow.matching),
+                path.join(" > "),
+            ]
+        });
+        let connected = self.switches.iter().filter(|switch| switch.connected).count();
+        let (wire, polling) = (&self.cost.wire, self.cost.wire.polling);
+        format!(
+            "{}\n{}\n{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
+             Polling saves {} against per-flow polling and {} against dumping every table.\n",
+            table([">RATE", ">USED", ">TOTAL", "LINK"], links),
+            table([">RATE", ">TOTAL", "FLOW", "PATH"], flows),
+            self.switches.len(),
+            scaled(Some(polling as f64), "B"),
+            self.cost.rounds,
+            scaled(Some(wire.tracking as f64), "B"),
+            saving(polling, wire.per_flow),
+            saving(polling, wire.poll_all),
+        )
+    }
+}
+
+/// A five-tuple as `udp 10.0.0.1:53 > 10.0.0.2:4000`, and any other match field by field.
+fn describe(matching: &Value) -> String {
+    let five_tuple = ["tcp", "udp", "sctp"].into_iter().find_map(|proto| {
+        let end = |side: &str| {
+            let v6 =
+                || matching[format!("ipv6_{side}")].as_str().map(|address| format!("[{address}]"));
+            let address =
+                matching[format!("ipv4_{side}")].as_str().map(str::to_owned).or_else(v6)?;
+            Some(format!("{address}:{}", matching[format!("{proto}_{side}")].as_u64()?))
+        };
+        Some(format!("{proto} {} > {}", end("src")?, end("dst")?))
+    });
+    five_tuple.unwrap_or_else(|| fields_text(matching, "any"))
+}

@@ -1,0 +1,115 @@
+//! The task of one connection. Whatever goes wrong here closes this connection and no other.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use cemon_core::{ConnectionId, Input, Session, SessionError};
+use cemon_openflow::Message;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::{Semaphore, mpsc};
+
+use super::driver::{Command, Handle, Outgoing};
+
+const READ: usize = 64 << 10;
+/// Bytes from one switch that may wait for the engine: a dump of 250,000 rules. Beyond that the switch has to wait.
+const QUEUE: usize = 32 << 20;
+/// Packet-ins are dropped while this much waits.
+const SHED_AT: usize = 8 << 20;
+
+#[derive(Debug, thiserror::Error)]
+enum End {
+    #[error("closed by the peer")]
+    Peer,
+    #[error("closed by the engine")]
+    Engine,
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error(transparent)]
+    Protocol(#[from] SessionError),
+}
+
+struct Connection {
+    id: ConnectionId,
+    session: Session,
+    handle: Handle,
+    queue: Arc<Semaphore>,
+}
+
+/// Speaks OpenFlow on a stream until either side ends it.
+pub(super) async fn serve(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: &str,
+    handle: Handle,
+) {
+    let (id, (sender, outgoing)) = (handle.next_connection(), mpsc::unbounded_channel());
+    handle.send(Command::Open(id, sender));
+    let session = Session::new(handle.clock.now(), handle.versions);
+    let mut connection = Connection { id, session, handle, queue: Semaphore::new(QUEUE).into() };
+    let Err(end) = connection.run(&mut stream, outgoing).await;
+    connection.forward(vec![Input::Detached], 0);
+    match end {
+        End::Protocol(error) => {
+            tracing::warn!("closing the connection with {peer}: {error}");
+            tokio::time::timeout(
+                Duration::from_secs(1),
+                stream.write_all(connection.session.unsent()),
+            )
+            .await
+            .ok();
+        }
+        other => tracing::debug!("the connection with {peer} has ended: {other}"),
+    }
+}
+
+impl Connection {
+    async fn run(
+        &mut self,
+        stream: &mut (impl AsyncRead + AsyncWrite + Unpin),
+        mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
+    ) -> Result<std::convert::Infallible, End> {
+        let (mut reader, mut writer) = tokio::io::split(stream);
+        let (clock, mut buffer) = (self.handle.clock, Vec::with_capacity(READ));
+        loop {
+            let queue = Arc::clone(&self.queue);
+            let read = async {
+                drop(queue.acquire_many(READ as u32).await);
+                reader.read_buf(&mut buffer).await
+            };
+            tokio::select! {
+                written = writer.write(self.session.unsent()), if !self.session.unsent().is_empty() => self.session.sent(written?),
+                messages = outgoing.recv() => {
+                    messages.ok_or(End::Engine)?.iter().for_each(|(xid, message)| self.session.send(*xid, message));
+                    self.forward(Vec::new(), 0);
+                }
+                len = read => {
+                    if len? == 0 {
+                        return Err(End::Peer);
+                    }
+                    let mut inputs = Vec::new();
+                    let result = self.session.receive(clock.now(), &buffer, &mut inputs);
+                    self.forward(inputs, buffer.len());
+                    buffer.clear();
+                    result?;
+                }
+                () = tokio::time::sleep(self.session.deadline() - clock.now()) => {}
+            }
+            self.session.tick(clock.now())?;
+        }
+    }
+
+    /// Hands inputs that took `len` bytes to the engine, after the traffic since the last time.
+    fn forward(&mut self, mut inputs: Vec<Input>, len: usize) {
+        if QUEUE - self.queue.available_permits() > SHED_AT {
+            let before = inputs.len();
+            inputs.retain(|input| !matches!(input, Input::Message(_, Message::PacketIn(_))));
+            inputs.push(Input::Shed((before - inputs.len()) as u32));
+        }
+        inputs.splice(0..0, self.session.spent());
+        if !inputs.is_empty() {
+            // A small batch takes more memory than its bytes.
+            let share =
+                Arc::clone(&self.queue).try_acquire_many_owned(len.clamp(512, READ) as u32).ok();
+            self.handle.send(Command::Inputs(self.id, self.handle.clock.now(), inputs, share));
+        }
+    }
+}

@@ -1,0 +1,154 @@
+//! The engine's thread. Everything else reaches the engine through a [`Handle`].
+
+use std::collections::HashMap;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use cemon_core::{Config, ConnectionId, Engine, Input, Output, PlanResult, Time};
+use cemon_openflow::{Message, Version};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc as channel, oneshot, watch};
+
+use super::Clock;
+
+/// How long the engine takes inputs before it looks at its timers and sends.
+const BATCH: Duration = Duration::from_millis(5);
+/// Questions that may wait for the engine. More wait their turn outside, so that HTTP clients cannot crowd out switches.
+const QUESTIONS: usize = 2;
+
+pub(super) type Outgoing = Vec<(u32, Message)>;
+
+pub(super) enum Command {
+    /// A new connection, and where its messages go. Dropping the sender closes it.
+    Open(ConnectionId, channel::UnboundedSender<Outgoing>),
+    /// What a connection received, and its share of the connection's queue.
+    Inputs(ConnectionId, Time, Vec<Input>, Option<OwnedSemaphorePermit>),
+    Planned(PlanResult),
+    Ask(Box<dyn FnOnce(&Engine) + Send>),
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Handle {
+    pub(crate) clock: Clock,
+    pub(super) versions: &'static [Version],
+    commands: mpsc::Sender<Command>,
+    connections: Arc<AtomicU64>,
+    questions: Arc<Semaphore>,
+    alive: watch::Receiver<()>,
+}
+
+impl Handle {
+    pub(super) fn send(&self, command: Command) {
+        // If the engine has stopped, the daemon is about to.
+        self.commands.send(command).ok();
+    }
+
+    pub(super) fn next_connection(&self) -> ConnectionId {
+        ConnectionId(self.connections.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// Runs a function on the engine's thread. `None` if the engine has stopped.
+    pub(crate) async fn ask<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&Engine) -> T + Send + 'static,
+    ) -> Option<T> {
+        let turn = Arc::clone(&self.questions).acquire_owned().await.ok()?;
+        let (answer, answered) = oneshot::channel();
+        self.send(Command::Ask(Box::new(move |engine| {
+            answer.send(question(engine)).ok();
+            drop(turn);
+        })));
+        answered.await.ok()
+    }
+
+    pub(super) async fn stopped(&self) {
+        self.alive.clone().changed().await.ok();
+    }
+}
+
+pub(super) fn start(config: Config) -> std::io::Result<Handle> {
+    let ((commands, received), (running, alive)) = (mpsc::channel(), watch::channel(()));
+    let (clock, versions) = (Clock::start(), config.mode.versions());
+    let handle = Handle {
+        clock,
+        versions,
+        commands,
+        connections: Arc::default(),
+        questions: Semaphore::new(QUESTIONS).into(),
+        alive,
+    };
+    let mut driver =
+        Driver { engine: Engine::new(config), connections: HashMap::new(), handle: handle.clone() };
+    std::thread::Builder::new().name("engine".to_owned()).spawn(move || {
+        let _running = running;
+        loop {
+            driver.turn(&received);
+        }
+    })?;
+    Ok(handle)
+}
+
+struct Driver {
+    engine: Engine,
+    connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
+    handle: Handle,
+}
+
+impl Driver {
+    fn turn(&mut self, commands: &mpsc::Receiver<Command>) {
+        let clock = self.handle.clock;
+        let mut next = commands.recv_timeout(self.engine.deadline() - clock.now()).ok();
+        let (begun, mut now) = (Instant::now(), None);
+        while let Some(command) = next.take() {
+            let arrived = self.obey(command);
+            if begun.elapsed() < BATCH {
+                next = commands.try_recv().ok();
+            } else {
+                // Replies may still be queued, and they must not be timed out by the time that they wait there.
+                now = arrived;
+            }
+        }
+        self.engine.tick(now.unwrap_or_else(|| clock.now()));
+        self.perform();
+    }
+
+    /// Returns when the command arrived, if it is from a connection.
+    fn obey(&mut self, command: Command) -> Option<Time> {
+        match command {
+            Command::Open(connection, sender) => _ = self.connections.insert(connection, sender),
+            Command::Inputs(connection, arrived, inputs, _share) => {
+                for input in inputs {
+                    if matches!(input, Input::Detached) {
+                        self.connections.remove(&connection);
+                    }
+                    self.engine.handle(arrived, connection, input);
+                }
+                return Some(arrived);
+            }
+            Command::Planned(result) => self.engine.adopt(result),
+            Command::Ask(question) => question(&self.engine),
+        }
+        None
+    }
+
+    fn perform(&mut self) {
+        let mut outgoing = HashMap::<ConnectionId, Outgoing>::new();
+        while let Some(output) = self.engine.poll_output() {
+            match output {
+                Output::Send { connection, xid, message } => {
+                    outgoing.entry(connection).or_default().push((xid, message))
+                }
+                Output::Close(connection) => _ = self.connections.remove(&connection),
+                Output::Plan(job) => {
+                    let handle = self.handle.clone();
+                    std::thread::spawn(move || handle.send(Command::Planned(job.run())));
+                }
+                _ => {}
+            }
+        }
+        for (connection, messages) in outgoing {
+            // A connection that has just closed is about to say so.
+            self.connections.get(&connection).and_then(|sender| sender.send(messages).ok());
+        }
+    }
+}

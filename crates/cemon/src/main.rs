@@ -1,0 +1,56 @@
+//! The `cemon` program.
+
+mod api;
+mod commands;
+mod daemon;
+mod failure;
+mod files;
+mod filter_json;
+mod output;
+mod values;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tracing::Level;
+
+use crate::commands::{demo, plan, run, top};
+
+/// A flow monitor for OpenFlow networks that reads each counter once, at the cheapest place.
+#[derive(Debug, Parser)]
+#[command(name = "cemon", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    /// The least important messages to log: error, warn, info or debug
+    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
+    log: Level,
+}
+
+#[derive(Debug, Subcommand)]
+enum Command {
+    /// Monitor a network
+    Run(Box<run::Args>),
+    /// Monitor a built-in emulated network
+    Demo(demo::Args),
+    /// Work out a polling plan from files
+    Plan(plan::Args),
+    /// Ask a running daemon for its busiest links and flows
+    Top(top::Args),
+}
+
+fn main() -> ExitCode {
+    let cli = Cli::parse();
+    let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+    let log =
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
+    log.log_internal_errors(false).with_max_level(cli.log).init();
+    let result = match cli.command {
+        Command::Run(args) => run::main(*args),
+        Command::Demo(args) => demo::main(args),
+        Command::Plan(args) => plan::main(&args),
+        Command::Top(args) => top::main(&args),
+    };
+    result.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
+}

@@ -1,0 +1,1 @@
+"""Tests and measures CeMon against real programs: Open vSwitch, Mininet, tshark and others."""

@@ -1,0 +1,16 @@
+import importlib
+import sys
+
+BENCHMARKS = ["replay", "mininet"]
+
+unknown = [name for name in sys.argv[1:] if name not in BENCHMARKS]
+if unknown:
+    sys.exit(f"There is no benchmark {unknown[0]!r}. There are: {', '.join(BENCHMARKS)}.")
+for name in sys.argv[1:] or BENCHMARKS:
+    print(f"\n## {name}\n", flush=True)
+    try:
+        importlib.import_module(f"lab.bench.{name}").main()
+    except LookupError as missing:
+        if "CEMON_TEST_DATA" not in str(missing):
+            raise
+        print(f"Skipped: {missing}.")

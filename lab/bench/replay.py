@@ -1,0 +1,173 @@
+"""Replays 60 s of UNI1 through Open vSwitch as Abilene, with 5 s polls, once for each scheme and version."""
+
+import lzma
+import struct
+import tempfile
+import threading
+import time
+import zlib
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from socket import inet_ntoa
+from typing import Any
+
+from lab.bench.report import header, row, saving
+from lab.capture import Capture, capture
+from lab.daemon import Daemon, cemon
+from lab.frames import announcement, mac
+from lab.ovs import ABILENE, Ovs, open_vswitch
+from lab.processes import data_file, free_port, wait_for
+from lab.routed import await_links
+
+HOST_PORTS = 4
+FLOW_REMOVED = 11
+SERIAL = (1 << 50) - 1
+Packet = tuple[float, str, str, bytes]
+
+
+def read_trace(seconds: float) -> list[Packet]:
+    """The unicast IPv4 packets, padded to their length on the wire, with Ethernet addresses of the lab's hosts."""
+    data, at, packets, start = (
+        lzma.decompress(data_file("traces/uni1_pt8_first120s.pcap.xz").read_bytes()),
+        24,
+        [],
+        None,
+    )
+    while at < len(data):
+        whole, micros, kept, length = struct.unpack_from("<IIII", data, at)
+        frame, at = data[at + 16 : at + 16 + kept], at + 16 + kept
+        start = start or whole + micros / 1e6
+        ip = 18 if frame[12:14] == b"\x81\x00" else 14
+        if (when := whole + micros / 1e6 - start) < seconds and frame[ip - 2 : ip] == b"\x08\x00" and not frame[0] & 1:
+            src, dst = inet_ntoa(frame[ip + 12 : ip + 16]), inet_ntoa(frame[ip + 16 : ip + 20])
+            packets.append((when, src, dst, (mac(dst) + mac(src) + frame[12:]).ljust(length, b"\0")))
+    return packets
+
+
+def place(address: str) -> tuple[int, int]:
+    number = zlib.crc32(address.encode())
+    return number % 11 + 1, number // 11 % HOST_PORTS + 1
+
+
+def play(ovs: Ovs, packets: list[Packet]) -> float:
+    """Injects the packets in steps of 20 ms, and returns how long that took."""
+    steps: dict[int, dict[tuple[int, int], list[bytes]]] = defaultdict(lambda: defaultdict(list))
+    for when, src, _, frame in packets:
+        steps[int(when * 50)][place(src)].append(frame)
+    start = time.monotonic()
+    for step, ports in steps.items():
+        time.sleep(max(0, start + step / 50 - time.monotonic()))
+        for (switch, port), frames in ports.items():
+            ovs.inject(switch, port, frames)
+    return time.monotonic() - start
+
+
+@dataclass
+class Watcher:
+    """Looks at every flow after each round of polls."""
+
+    daemon: Daemon
+    falls: int = 0
+    peak: int = 0
+
+    def __post_init__(self) -> None:
+        self.totals: dict[int, int] = {}
+        self.done = threading.Event()
+
+    def watch(self) -> None:
+        while not self.done.wait(2):
+            flows = self.daemon.items("flows?state=all")
+            self.peak = max(self.peak, sum(flow["state"] == "active" for flow in flows))
+            for flow in flows:
+                self.falls += flow["bytes"] < self.totals.get(flow["id"], 0)
+                self.totals[flow["id"]] = flow["bytes"]
+
+
+def final_counters(wire: Capture) -> dict[int, set[tuple[int, int]]]:
+    """The packets and bytes in the flow-removed messages of each flow's rules, by the serial number in their cookies."""
+    counters = defaultdict(set)
+    for message in wire.messages():
+        if message.kind == FLOW_REMOVED:
+            cookie_at, counters_at = (48, 72) if message.data[0] == 1 else (8, 32)
+            serial = struct.unpack_from("!Q", message.data, cookie_at)[0] & SERIAL
+            counters[serial].add(struct.unpack_from("!QQ", message.data, counters_at))
+    return counters
+
+
+def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
+    port = free_port()
+    with tempfile.TemporaryDirectory() as name, open_vswitch() as ovs:
+        folder = Path(name)
+        ovs.build(ABILENE, version, HOST_PORTS)
+        flags = ["--mode", "controller", "--interval", "5s", "--scheme", scheme]
+        with capture(folder, port) as wire, cemon(folder, *flags, port=port) as daemon:
+            ovs.attach(port)
+            await_links(ovs, daemon)
+            time.sleep(0.5)
+            for address in sorted({address for _, src, dst, _ in packets for address in (src, dst)}):
+                ovs.inject(*place(address), [announcement(address)])
+                time.sleep(0.002)
+            rounds = daemon.get("cost")["rounds"]
+            wait_for(lambda: daemon.get("cost")["rounds"] > rounds, "round")
+            time.sleep(0.2)
+            watcher, before = Watcher(daemon), daemon.get("cost")
+            threading.Thread(target=watcher.watch, daemon=True).start()
+            seconds = play(ovs, packets)
+            time.sleep(0.5)
+            after = daemon.get("cost")
+            wait_for(lambda: not daemon.items("flows"), "end of the flows", 40)
+            watcher.done.set()
+            flows, faults, booked = daemon.items("flows?state=ended"), daemon.faults(), daemon.get("cost")["bytes"]
+        counters = final_counters(wire)
+        hops = [counters[int(flow["cookie"], 16) & SERIAL] for flow in flows]
+        spent = {book: {key: after[book][key] - before[book][key] for key in after[book]} for book in ("wire", "paper")}
+        return spent | {
+            "checks": [
+                f"{seconds:.1f} s",
+                len(flows),
+                watcher.peak,
+                sum((flow["packets"], flow["bytes"]) in finals for flow, finals in zip(flows, hops, strict=True)),
+                sum(len(finals) > 1 for finals in hops),
+                watcher.falls,
+                f"{booked / wire.payload_bytes() - 1:+.3%}",
+                ", ".join(f"{count} {name}" for name, count in faults.items()) or "none",
+            ]
+        }
+
+
+def main() -> None:
+    packets = read_trace(60)
+    print(f"{len(packets):,} packets.")
+    planners, results = ("mcps", "best"), {}
+    header(
+        "OpenFlow",
+        "Scheme",
+        "Replay",
+        "Flows",
+        "At most",
+        "Equal to a final counter",
+        "Hops disagree",
+        "Falls",
+        "Books against tshark",
+        "Faults",
+    )
+    for version in ("10", "13"):
+        for scheme in (*planners, "per-flow", "poll-all"):
+            results[version, scheme] = measure(packets, version, scheme)
+            row(f"1.{version[1]}", scheme, *results[version, scheme]["checks"])
+    header("OpenFlow", "Scheme", "Accounting", "Bytes", "Saving over per-flow", "Saving over poll-all")
+    for version in ("10", "13"):
+        per_flow, poll_all = results[version, "per-flow"], results[version, "poll-all"]
+        for scheme in planners:
+            for title, book, tracking in (
+                ("paper's", "paper", 0),
+                ("socket, polling", "wire", 0),
+                ("socket, with tracking", "wire", 1),
+            ):
+                ours, each = (
+                    run[book]["polling"] + tracking * run[book]["tracking"]
+                    for run in (results[version, scheme], per_flow)
+                )
+                # A monitor that dumps every table needs no tracking, so none is charged to it.
+                row(f"1.{version[1]}", scheme, title, ours, saving(ours, each), saving(ours, poll_all[book]["polling"]))

@@ -1,0 +1,69 @@
+"""A running `cemon run`, and its API."""
+
+import json
+import subprocess
+import urllib.request
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from lab.processes import BUILD, background, free_port, wait_for
+
+CEMON = BUILD / "cemon"
+_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+
+
+@dataclass
+class Daemon:
+    process: "subprocess.Popen[bytes]"
+    port: int
+    http: int
+    log: Path
+
+    def text(self, route: str, method: str = "GET", body: object = None) -> str:
+        data = None if body is None else json.dumps(body).encode()
+        headers = {"Content-Type": "application/json"}
+        request = urllib.request.Request(f"http://127.0.0.1:{self.http}{route}", data, headers, method=method)
+        with _DIRECT.open(request, timeout=20) as response:
+            return str(response.read().decode())
+
+    def get(self, route: str) -> Any:
+        return json.loads(self.text(f"/api/v1/{route}"))
+
+    def items(self, route: str) -> list[Any]:
+        """Every page of a list."""
+        items, cursor = [], ""
+        while cursor is not None:
+            page = self.get(f"{route}{'&' if '?' in route else '?'}limit=10000&cursor={cursor}")
+            items += page["items"]
+            cursor = page["next"]
+        return items
+
+    def faults(self) -> dict[str, int]:
+        """How often each fault has happened, on all switches together."""
+        faults: dict[str, int] = {}
+        for switch in self.items("switches"):
+            for name, count in switch["faults"].items():
+                faults[name] = faults.get(name, 0) + count
+        return faults
+
+    def is_up(self) -> bool:
+        if self.process.poll() is not None:
+            raise RuntimeError(f"cemon has exited: {self.log.read_text()}")
+        try:
+            return self.text("/healthz") == "ok\n"
+        except OSError:
+            return False
+
+
+@contextmanager
+def cemon(folder: Path, *flags: object, port: int | None = None) -> Iterator[Daemon]:
+    """Runs the daemon on free ports, or with switches connecting to `port`."""
+    port, http, log = port or free_port(), free_port(), folder / "cemon.log"
+    command = [CEMON, "run", "--listen", f"127.0.0.1:{port}", "--http", f"127.0.0.1:{http}", *flags]
+    with background(command, log) as process:
+        daemon = Daemon(process, port, http, log)
+        wait_for(daemon.is_up, "answer from cemon")
+        yield daemon

@@ -1,0 +1,140 @@
+"""A private Open vSwitch without its kernel module, and networks of its bridges."""
+
+import json
+import os
+import re
+import socket
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lab.processes import background, run, wait_for
+
+Links = Sequence[tuple[int, int]]
+ABILENE: Links = [(n, n % 11 + 1) for n in range(1, 12)] + [(2, 11), (4, 10), (5, 9)]
+SQUARE: Links = [(1, 2), (2, 3), (3, 4), (4, 1)]
+LINE: Links = [(1, 2), (2, 3)]
+
+
+def link_port(peer: int) -> int:
+    """The port that leads to a neighbouring switch. Host ports count from 1."""
+    return 100 + peer
+
+
+@dataclass
+class Rule:
+    """A line of `ovs-ofctl dump-flows`."""
+
+    text: str
+    packets: int
+    bytes: int
+
+
+@dataclass
+class Ovs:
+    """Switch `n` is the bridge `s<n>` with the datapath id `n`."""
+
+    folder: Path
+    env: dict[str, str]
+    pid: int
+    control: socket.socket
+    version: str = "13"
+    switches: list[int] = field(default_factory=list)
+    links: Links = ()
+
+    def vsctl(self, *words: object) -> str:
+        return run("ovs-vsctl", "--timeout=60", *words, env=self.env)
+
+    def ofctl(self, *words: object, stdin: str | None = None) -> str:
+        return run("ovs-ofctl", "-O", f"OpenFlow{self.version}", *words, env=self.env, stdin=stdin)
+
+    def appctl(self, method: str, *params: str) -> str:
+        """Calls the switch's control socket directly, which is much faster than starting `ovs-appctl`."""
+        self.control.sendall(json.dumps({"method": method, "params": params, "id": 0}).encode())
+        received = b""
+        while True:
+            received += self.control.recv(1 << 16) or b"\0"
+            if received.endswith(b"\0"):
+                raise ConnectionError("Open vSwitch has gone")
+            try:
+                reply = json.loads(received)
+            except ValueError:
+                continue
+            if reply["error"]:
+                raise RuntimeError(reply["error"])
+            return str(reply["result"])
+
+    def build(self, links: Links, version: str = "13", host_ports: int = 1, patch: bool = True) -> None:
+        """Makes bridges and links. A link from a switch to itself only names the switch.
+
+        Patch ports take a packet through all bridges at once. Stream ports are slower, but each hop counts for itself.
+        """
+        self.version, self.switches = version, sorted({switch for link in links for switch in link})
+        self.links = [(a, b) for a, b in links if a != b]
+        steps = []
+        for n in self.switches:
+            steps.append(
+                f"add-br s{n} -- set bridge s{n} datapath_type=dummy fail_mode=secure protocols=OpenFlow{version} "
+                f"other-config:disable-in-band=true other-config:datapath-id={n:016x}"
+            )
+            steps += [self._port(n, port, "type=dummy") for port in range(1, host_ports + 1)]
+        for a, b in self.links:
+            wire = f"unix:{self.folder}/wire{a}-{b}"
+            ends = [(a, b, f"pstream=p{wire}"), (b, a, f"stream={wire}")]
+            for near, far, stream in ends:
+                kind = f"type=patch options:peer=s{far}p{link_port(near)}" if patch else f"type=dummy options:{stream}"
+                steps.append(self._port(near, link_port(far), kind))
+        self.vsctl(*" -- ".join(steps).split())
+        if not patch:
+            ends_up = len(self.links)
+            wait_for(lambda: self.appctl("netdev-dummy/conn-state").count(": connected") == ends_up, "stream links")
+
+    @staticmethod
+    def _port(switch: int, port: int, kind: str) -> str:
+        name = f"s{switch}p{port}"
+        return f"add-port s{switch} {name} -- set interface {name} ofport_request={port} {kind}"
+
+    def attach(self, port: int, service: bool = False, scheme: str = "tcp") -> None:
+        """Adds a controller on loopback to every bridge."""
+        for n in self.switches:
+            settings = ["connection_mode=out-of-band", "max_backoff=1000", *(["type=service"] if service else [])]
+            create = ["--id=@c", "create", "controller", f'target="{scheme}:127.0.0.1:{port}"', *settings]
+            self.vsctl("--", *create, "--", "add", "bridge", f"s{n}", "controller", "@c")
+
+    def topology_file(self) -> Path:
+        rows = [f"0x{a:x},{link_port(b)},0x{b:x},{link_port(a)}\n" for a, b in self.links]
+        path = self.folder / "topology.csv"
+        path.write_text("a,a_port,b,b_port\n" + "".join(rows))
+        return path
+
+    def inject(self, switch: int, port: int, frames: Sequence[bytes]) -> None:
+        """Has frames arrive at a host port, at most as many at once as the switch queues for a controller."""
+        for start in range(0, len(frames), 32):
+            self.appctl("netdev-dummy/receive", f"s{switch}p{port}", *(f.hex() for f in frames[start : start + 32]))
+
+    def rules(self, switch: int, match: str = "") -> list[Rule]:
+        lines = self.ofctl("dump-flows", f"s{switch}", match).splitlines()
+        counted = ((line, re.search(r"n_packets=(\d+), n_bytes=(\d+)", line)) for line in lines)
+        return [Rule(line.strip(), int(found[1]), int(found[2])) for line, found in counted if found]
+
+
+@contextmanager
+def open_vswitch(dummy: bool = True) -> Iterator[Ovs]:
+    """Runs the database and the switch. Without `dummy`, ports are the kernel's interfaces."""
+    with ExitStack() as stack:
+        # Socket paths are short, so the folder is not a test's own.
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ovs")))
+        env = os.environ | {f"OVS_{name}DIR": str(folder) for name in ("RUN", "DB", "LOG", "SYSCONF")}
+        run("ovsdb-tool", "create", folder / "conf.db", env=env)
+        database = ["ovsdb-server", folder / "conf.db", f"--remote=punix:{folder}/db.sock"]
+        stack.enter_context(background(database, folder / "ovsdb.log", env))
+        wait_for((folder / "db.sock").exists, "database")
+        run("ovs-vsctl", "--no-wait", "--retry", "init", env=env)
+        flags = ["--enable-dummy=override", "--disable-system-route"] if dummy else []
+        command = ["ovs-vswitchd", "--disable-system", f"--unixctl={folder}/ctl", *flags]
+        switch = stack.enter_context(background(command, folder / "vswitchd.log", env))
+        control = stack.enter_context(socket.socket(socket.AF_UNIX))
+        wait_for(lambda: control.connect_ex(str(folder / "ctl")) == 0, "switch")
+        yield Ovs(folder, env, switch.pid, control)

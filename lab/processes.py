@@ -1,0 +1,70 @@
+"""Starting, waiting for and stopping the programs of a test."""
+
+import os
+import socket
+import subprocess
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeVar
+
+T = TypeVar("T")
+ROOT = Path(__file__).resolve().parent.parent
+BUILD = Path(os.environ.get("CARGO_TARGET_DIR", ROOT / "target")) / os.environ.get("CEMON_PROFILE", "debug")
+
+
+def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 20) -> T:
+    """Returns the first true value of `condition`."""
+    deadline = time.monotonic() + seconds
+    while not (value := condition()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"no {what} within {seconds} s")
+        time.sleep(0.05)
+    return value
+
+
+def free_port() -> int:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return int(probe.getsockname()[1])
+
+
+def run(*command: object, env: dict[str, str] | None = None, stdin: str | None = None) -> str:
+    """Runs a command to its end and returns what it printed."""
+    words = [str(word) for word in command]
+    done = subprocess.run(words, env=env, input=stdin, capture_output=True, text=True, check=False)
+    if done.returncode != 0:
+        raise RuntimeError(f"{' '.join(words)[:300]} exited with {done.returncode}: {done.stderr}")
+    return done.stdout
+
+
+@contextmanager
+def background(
+    command: Sequence[object], log: Path, env: dict[str, str] | None = None
+) -> Iterator["subprocess.Popen[bytes]"]:
+    """Runs a command for the length of a `with` block."""
+    with log.open("ab") as output:
+        words = [str(word) for word in command]
+        process = subprocess.Popen(words, env=env, stdin=subprocess.DEVNULL, stdout=output, stderr=output)
+    try:
+        yield process
+    finally:
+        process.terminate()
+        try:
+            process.wait(10)
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+
+def cpu_seconds(pid: int) -> float:
+    """The processor time that a process has used so far, with all its threads."""
+    return time.clock_gettime(~pid << 3 | 2)
+
+
+def data_file(name: str) -> Path:
+    """A file of the public test data."""
+    if "CEMON_TEST_DATA" not in os.environ:
+        raise LookupError(f"CEMON_TEST_DATA is not set, so there is no {name}")
+    return Path(os.environ["CEMON_TEST_DATA"]) / name
