@@ -2,6 +2,7 @@
 
 import lzma
 import struct
+import sys
 import tempfile
 import threading
 import time
@@ -72,16 +73,19 @@ class Watcher:
     peak: int = 0
 
     def __post_init__(self) -> None:
-        self.totals: dict[int, int] = {}
+        self.flows: dict[int, Any] = {}
         self.done = threading.Event()
 
     def watch(self) -> None:
         while not self.done.wait(2):
-            flows = self.daemon.items("flows?state=all")
-            self.peak = max(self.peak, sum(flow["state"] == "active" for flow in flows))
-            for flow in flows:
-                self.falls += flow["bytes"] < self.totals.get(flow["id"], 0)
-                self.totals[flow["id"]] = flow["bytes"]
+            self.look()
+
+    def look(self) -> None:
+        flows = self.daemon.items("flows?state=all")
+        self.peak = max(self.peak, sum(flow["state"] == "active" for flow in flows))
+        for flow in flows:
+            self.falls += flow["bytes"] < self.flows.get(flow["id"], flow)["bytes"]
+            self.flows[flow["id"]] = flow
 
 
 def final_counters(wire: Capture) -> dict[int, set[tuple[int, int]]]:
@@ -112,15 +116,21 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
             wait_for(lambda: daemon.get("cost")["rounds"] > rounds, "round")
             time.sleep(0.2)
             watcher, before = Watcher(daemon), daemon.get("cost")
-            threading.Thread(target=watcher.watch, daemon=True).start()
+            thread = threading.Thread(target=watcher.watch, daemon=True)
+            thread.start()
             seconds = play(ovs, packets)
             time.sleep(0.5)
             after = daemon.get("cost")
             wait_for(lambda: not daemon.items("flows"), "end of the flows", 40)
             watcher.done.set()
-            flows, faults, booked = daemon.items("flows?state=ended"), daemon.faults(), daemon.get("cost")["bytes"]
+            thread.join()
+            watcher.look()
+            flows, faults, booked = list(watcher.flows.values()), daemon.faults(), daemon.get("cost")["bytes"]
         counters = final_counters(wire)
         hops = [counters[int(flow["cookie"], 16) & SERIAL] for flow in flows]
+        for flow, finals in zip(flows, hops, strict=True):
+            if (flow["packets"], flow["bytes"]) not in finals:
+                print(f"No rule ended with the total of {flow}: {finals}", file=sys.stderr)
         spent = {book: {key: after[book][key] - before[book][key] for key in after[book]} for book in ("wire", "paper")}
         return spent | {
             "checks": [

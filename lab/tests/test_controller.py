@@ -9,6 +9,7 @@ import pytest
 
 from lab.capture import capture
 from lab.daemon import cemon
+from lab.floor import over_the_floor
 from lab.frames import host, udp
 from lab.ovs import ABILENE, LINE, SQUARE, link_port
 from lab.processes import free_port, wait_for
@@ -63,6 +64,10 @@ def test_totals_grow_exactly_and_the_books_agree_with_tshark(root, ovs, tmp_path
         cost = daemon.get("cost")
     assert cost["bytes"] == pytest.approx(wire.payload_bytes(), rel=0.01)
     assert cost["wire"]["polling"] < min(cost["wire"]["per_flow"], cost["wire"]["poll_all"])
+
+
+def test_busy_flows_are_read_at_the_floor(root, ovs, tmp_path):
+    assert 1 <= over_the_floor(ovs, tmp_path, 500, 3) <= 1.1
 
 
 @both_versions

@@ -89,13 +89,10 @@ impl Purpose {
         match message {
             Message::PacketIn(packet) if is_lldp(&packet.data) => Self::Discovery,
             Message::PacketIn(_) => Self::Routing,
-            Message::FlowRemoved(_)
-            | Message::StatsReply { body: cemon_openflow::StatsReply::Monitor(_), .. } => {
+            Message::FlowRemoved(_) | Message::StatsReply { body: cemon_openflow::StatsReply::Monitor(_), .. } => {
                 Self::Tracking
             }
-            Message::StatsReply { .. } | Message::BarrierReply | Message::Error(_) => {
-                Self::of_xid(xid)
-            }
+            Message::StatsReply { .. } | Message::BarrierReply | Message::Error(_) => Self::of_xid(xid),
             _ => Self::Session,
         }
     }
@@ -154,13 +151,11 @@ impl Traffic {
     }
 
     pub(crate) fn sent(&mut self, purpose: Purpose, bytes: usize) {
-        self.0[purpose as usize] +=
-            Spent { sent_bytes: bytes as u64, sent_messages: 1, ..Spent::default() };
+        self.0[purpose as usize] += Spent { sent_bytes: bytes as u64, sent_messages: 1, ..Spent::default() };
     }
 
     pub(crate) fn received(&mut self, purpose: Purpose, bytes: usize) {
-        self.0[purpose as usize] +=
-            Spent { received_bytes: bytes as u64, received_messages: 1, ..Spent::default() };
+        self.0[purpose as usize] += Spent { received_bytes: bytes as u64, received_messages: 1, ..Spent::default() };
     }
 }
 

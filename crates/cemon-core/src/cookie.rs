@@ -19,9 +19,7 @@ pub(crate) const PLUMBING: u64 = TAG;
 pub(crate) const LABEL_MASK: u64 = TAG_MASK | LABEL;
 
 pub(crate) fn new(serial: u64, ingress: bool, labelled: bool) -> u64 {
-    TAG | if ingress { INGRESS } else { 0 }
-        | if labelled { LABEL } else { 0 }
-        | serial & SERIAL_MASK
+    TAG | if ingress { INGRESS } else { 0 } | if labelled { LABEL } else { 0 } | serial & SERIAL_MASK
 }
 
 pub(crate) fn is_ours(cookie: u64) -> bool {

@@ -61,8 +61,7 @@ pub struct Engine {
 impl Engine {
     /// An engine with no switch attached. An interval under 10 ms is taken as 10 ms.
     pub fn new(mut config: Config) -> Self {
-        config.interval =
-            config.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
+        config.interval = config.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
         let mut network = Network::default();
         network.configure(&config);
         Self {
@@ -87,15 +86,12 @@ impl Engine {
         self.parts.now = self.parts.now.max(now);
         match (input, self.parts.network.by_connection.get(&connection).copied()) {
             (Input::Spent(traffic), switch) => {
-                let hops =
-                    switch.map_or(1, |switch| u64::from(self.parts.network[switch].distance()));
+                let hops = switch.map_or(1, |switch| u64::from(self.parts.network[switch].distance()));
                 self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
                 self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
                 self.traffic += &traffic;
             }
-            (Input::Attached(version, features), None) => {
-                self.attach(connection, version, features)
-            }
+            (Input::Attached(version, features), None) => self.attach(connection, version, features),
             (Input::Message(xid, message), Some(switch)) => self.message(switch, xid, message),
             (Input::Undecodable(xid, error), Some(switch)) => {
                 self.collector.garbled(&mut self.parts, switch, xid, error)
@@ -160,8 +156,7 @@ impl Engine {
             network.by_connection.remove(&old);
         }
         network.by_connection.extend(connection.map(|connection| (connection, switch)));
-        (network[switch].since, network[switch].stale, network.changed) =
-            (self.parts.now, false, true);
+        (network[switch].since, network[switch].stale, network.changed) = (self.parts.now, false, true);
         network[switch].ports_known &= connection.is_none();
         self.collector.reset(&self.parts, switch);
         if let Some(router) = &mut self.router {
@@ -172,28 +167,16 @@ impl Engine {
     fn message(&mut self, switch: SwitchId, xid: u32, message: Message) {
         let parts = &mut self.parts;
         match (message, &mut self.router) {
-            (Message::StatsReply { body, more }, _) => {
-                self.collector.reply(parts, switch, xid, body, more)
+            (Message::StatsReply { body, more }, _) => self.collector.reply(parts, switch, xid, body, more),
+            (Message::FlowRemoved(removed), _) => {
+                parts.tracker.removed(parts.now, &parts.config, &mut parts.network, switch, &removed)
             }
-            (Message::FlowRemoved(removed), _) => parts.tracker.removed(
-                parts.now,
-                &parts.config,
-                &mut parts.network,
-                switch,
-                &removed,
-            ),
-            (Message::PortStatus(status), _) => {
-                parts.network.port_status(parts.now, switch, status)
-            }
+            (Message::PortStatus(status), _) => parts.network.port_status(parts.now, switch, status),
             (Message::PacketIn(packet), Some(router)) => router.packet_in(parts, switch, packet),
             (Message::BarrierReply, Some(router)) => router.barrier_reply(parts, switch, xid),
             (Message::GetConfigReply { flags, .. }, Some(_)) => {
                 // The flags are the whole switch's, so they are given back as they are.
-                parts.network.send(
-                    switch,
-                    Purpose::Session,
-                    Message::SetConfig { flags, miss_send_len: u16::MAX },
-                );
+                parts.network.send(switch, Purpose::Session, Message::SetConfig { flags, miss_send_len: u16::MAX });
                 self.collector.answered(parts, switch, xid);
             }
             (Message::Error(error), Some(router)) if Purpose::of_xid(xid) == Purpose::Routing => {
@@ -257,11 +240,8 @@ impl Engine {
         self.scheduler.step(&mut self.parts);
         if now >= self.next_round {
             let interval = self.parts.config.interval;
-            self.next_round = if now - self.next_round < interval {
-                self.next_round + interval
-            } else {
-                now + interval
-            };
+            self.next_round =
+                if now - self.next_round < interval { self.next_round + interval } else { now + interval };
             self.prepared = false;
             self.scheduler.count_round(&self.parts);
             self.collector.start_round(&mut self.parts, &self.scheduler);

@@ -59,20 +59,13 @@ impl Odometer {
     pub(crate) fn distance(&self, entry: &cemon_openflow::FlowStats) -> (bool, u64, u64) {
         let bytes = entry.bytes.unwrap_or(0);
         let age = entry.duration.map_or(0, |duration| duration.as_secs());
-        (
-            bytes < self.raw.bytes as u64,
-            age.abs_diff(self.age.into()) / 4,
-            bytes.abs_diff(self.raw.bytes as u64),
-        )
+        (bytes < self.raw.bytes as u64, age.abs_diff(self.age.into()) / 4, bytes.abs_diff(self.raw.bytes as u64))
     }
     /// What was counted since the last reading, or `None` if the counters fell and that is not yet explained.
     pub(crate) fn read(&mut self, reading: Reading, narrow: bool) -> Option<Count> {
-        let value =
-            |new: Option<u64>, old: i64| new.and_then(|new| i64::try_from(new).ok()).unwrap_or(old);
-        let raw = Count {
-            packets: value(reading.packets, self.raw.packets),
-            bytes: value(reading.bytes, self.raw.bytes),
-        };
+        let value = |new: Option<u64>, old: i64| new.and_then(|new| i64::try_from(new).ok()).unwrap_or(old);
+        let raw =
+            Count { packets: value(reading.packets, self.raw.packets), bytes: value(reading.bytes, self.raw.bytes) };
         let age = reading.duration.map_or(self.age, |duration| duration.as_secs() as u32);
         let restarted = age < self.age;
         let mut added = raw.minus(self.raw);
@@ -137,9 +130,7 @@ impl Rate {
         }
         self.bytes += bytes as f32;
         let elapsed = now - self.since;
-        let waiting = self.bytes == 0.0
-            && self.shown > 0.0
-            && elapsed < refresh.period + refresh.period / 4 + interval;
+        let waiting = self.bytes == 0.0 && self.shown > 0.0 && elapsed < refresh.period + refresh.period / 4 + interval;
         if elapsed < interval / 2 || elapsed.is_zero() || waiting && !refresh.period.is_zero() {
             return;
         }
@@ -149,13 +140,8 @@ impl Rate {
         // second of traffic. The median of three drops such a sample, and lets any larger change through at once.
         let [a, b] = self.samples;
         let median = sample.max(a.min(b)).min(a.max(b));
-        let explained = sample > 0.0
-            && (sample - median).abs() <= median * 1.1 * (COUNTER_LAG / seconds).min(0.5);
-        self.shown = if explained && !b.is_nan() && (a - b).abs() <= a.max(b) * 0.75 {
-            median
-        } else {
-            sample
-        };
+        let explained = sample > 0.0 && (sample - median).abs() <= median * 1.1 * (COUNTER_LAG / seconds).min(0.5);
+        self.shown = if explained && !b.is_nan() && (a - b).abs() <= a.max(b) * 0.75 { median } else { sample };
         (self.since, self.bytes, self.samples) = (now, 0.0, [sample, a]);
     }
 }
@@ -183,8 +169,7 @@ impl Refresh {
         }
         let regular = gap.abs_diff(self.last_gap) <= interval * 3 / 2;
         let slow = gap > interval * 5 / 2 && gap <= Self::LONGEST && (regular || !self.trusted);
-        (self.period, self.moved, self.last_gap) =
-            (if slow { gap } else { Duration::ZERO }, Some(now), gap);
+        (self.period, self.moved, self.last_gap) = (if slow { gap } else { Duration::ZERO }, Some(now), gap);
     }
 }
 
@@ -201,11 +186,7 @@ mod tests {
             bytes: Some(bytes),
             duration: Some(Duration::from_secs(seconds)),
         };
-        readings
-            .iter()
-            .filter_map(|pair| odometer.read(reading(pair), narrow))
-            .map(|added| added.bytes)
-            .sum()
+        readings.iter().filter_map(|pair| odometer.read(reading(pair), narrow)).map(|added| added.bytes).sum()
     }
 
     #[test]
@@ -235,17 +216,13 @@ mod tests {
 
     #[test]
     fn a_poll_beside_a_refresh_is_dropped_but_a_start_or_stop_shows_at_once() {
-        assert_eq!(
-            shown(&[100, 100, 50, 150, 100, 0, 0]),
-            [100.0, 100.0, 100.0, 100.0, 100.0, 0.0, 0.0]
-        );
+        assert_eq!(shown(&[100, 100, 50, 150, 100, 0, 0]), [100.0, 100.0, 100.0, 100.0, 100.0, 0.0, 0.0]);
         assert_eq!(shown(&[10, 10, 10, 900, 900]), [10.0, 10.0, 10.0, 900.0, 900.0]);
     }
 
     #[test]
     fn counters_that_move_every_twenty_seconds_give_a_steady_rate() {
-        let steps: Vec<i64> =
-            (1..=70).map(|second| if second % 20 == 0 { 20_000_000 } else { 0 }).collect();
+        let steps: Vec<i64> = (1..=70).map(|second| if second % 20 == 0 { 20_000_000 } else { 0 }).collect();
         assert_eq!(shown(&steps)[19..], [1e6; 51]);
     }
 }

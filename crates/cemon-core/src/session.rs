@@ -102,11 +102,7 @@ impl Session {
             overflows: (0, 0),
             traffic: Traffic::default(),
         };
-        let hello = if session.speaking() > Version::V1_0 {
-            Hello::offering(versions)
-        } else {
-            Hello::default()
-        };
+        let hello = if session.speaking() > Version::V1_0 { Hello::offering(versions) } else { Hello::default() };
         session.send(1, &Message::Hello(hello));
         session
     }
@@ -118,11 +114,7 @@ impl Session {
     /// Queues a message. One that the agreed version cannot express is logged and left out.
     pub fn send(&mut self, xid: u32, message: &Message) {
         let before = self.unsent.len();
-        let purpose = if matches!(message, Message::EchoReply(_)) {
-            Purpose::Session
-        } else {
-            Purpose::of_xid(xid)
-        };
+        let purpose = if matches!(message, Message::EchoReply(_)) { Purpose::Session } else { Purpose::of_xid(xid) };
         match message.encode(self.speaking(), xid, &mut self.unsent) {
             Ok(()) => self.traffic.sent(purpose, self.unsent.len() - before),
             Err(error) => tracing::debug!("a message was not sent: {error}"),
@@ -144,8 +136,7 @@ impl Session {
 
     /// The traffic since the last call, if there was any.
     pub fn spent(&mut self) -> Option<Input> {
-        (self.traffic != Traffic::default())
-            .then(|| Input::Spent(Box::new(std::mem::take(&mut self.traffic))))
+        (self.traffic != Traffic::default()).then(|| Input::Spent(Box::new(std::mem::take(&mut self.traffic))))
     }
 
     /// When [`tick`](Self::tick) is due.
@@ -176,12 +167,7 @@ impl Session {
     }
 
     /// Takes bytes from the connection. After an error, write what is [`unsent`](Self::unsent) and close.
-    pub fn receive(
-        &mut self,
-        now: Time,
-        bytes: &[u8],
-        inputs: &mut Vec<Input>,
-    ) -> Result<(), SessionError> {
+    pub fn receive(&mut self, now: Time, bytes: &[u8], inputs: &mut Vec<Input>) -> Result<(), SessionError> {
         self.heard = now;
         let mut buffer = std::mem::take(&mut self.received);
         if buffer.is_empty() {
@@ -197,11 +183,7 @@ impl Session {
     }
 
     /// Handles the whole messages at the start of `stream`, and returns the rest.
-    fn split<'a>(
-        &mut self,
-        mut stream: &'a [u8],
-        inputs: &mut Vec<Input>,
-    ) -> Result<&'a [u8], SessionError> {
+    fn split<'a>(&mut self, mut stream: &'a [u8], inputs: &mut Vec<Input>) -> Result<&'a [u8], SessionError> {
         loop {
             let skipped = self.skip.min(stream.len());
             (stream, self.skip) = (&stream[skipped..], self.skip - skipped);
@@ -216,19 +198,14 @@ impl Session {
                 }
                 // An error may come in any version, since it can be about the version.
                 Some(version)
-                    if len < Header::LEN
-                        || header.version != version.wire()
-                            && (self.attached || header.kind != 1) =>
+                    if len < Header::LEN || header.version != version.wire() && (self.attached || header.kind != 1) =>
                 {
                     let (left @ 1.., xid) = self.overflows else {
                         return Err(SessionError::Framing(header));
                     };
                     (self.skip, self.overflows) = (OVERFLOW, (left - 1, xid));
                     self.traffic.received(Purpose::of_xid(xid), OVERFLOW);
-                    inputs.push(Input::Undecodable(
-                        xid,
-                        "the length of a reply overflowed".to_owned(),
-                    ));
+                    inputs.push(Input::Undecodable(xid, "the length of a reply overflowed".to_owned()));
                     continue;
                 }
                 _ => {}
@@ -252,18 +229,11 @@ impl Session {
         }
     }
 
-    fn handle(
-        &mut self,
-        header: Header,
-        message: Message,
-        inputs: &mut Vec<Input>,
-    ) -> Result<(), SessionError> {
+    fn handle(&mut self, header: Header, message: Message, inputs: &mut Vec<Input>) -> Result<(), SessionError> {
         match (message, self.version) {
             (Message::Hello(hello), None) => self.agree(header, hello)?,
             (Message::Error(error), _) if !self.attached => {
-                return Err(SessionError::Refused(
-                    String::from_utf8_lossy(&error.data).chars().take(200).collect(),
-                ));
+                return Err(SessionError::Refused(String::from_utf8_lossy(&error.data).chars().take(200).collect()));
             }
             (Message::EchoRequest(data), _) => self.send(header.xid, &Message::EchoReply(data)),
             (Message::FeaturesReply(features), Some(version)) if !self.attached => {
@@ -292,14 +262,7 @@ impl Session {
         let theirs = offered.map(|wire| format!("1.{}", wire - 1)).collect::<Vec<_>>().join(", ");
         let ours = self.offered.iter().map(Version::to_string).collect::<Vec<_>>().join(", ");
         let error = SessionError::NoCommonVersion { theirs, ours };
-        self.send(
-            header.xid,
-            &Message::Error(ErrorMessage {
-                kind: 0,
-                code: 0,
-                data: error.to_string().into_bytes(),
-            }),
-        );
+        self.send(header.xid, &Message::Error(ErrorMessage { kind: 0, code: 0, data: error.to_string().into_bytes() }));
         Err(error)
     }
 }

@@ -59,22 +59,16 @@ impl Action {
         let known = match (r.is_v10(), kind) {
             (_, 0) => Some(Self::Output { port: PortNo::read(&mut r)?, max_len: r.u16()? }),
             (true, 3) | (false, 18) => Some(Self::PopVlan),
-            (true, _) => REWRITES_V10.iter().find(|rewrite| rewrite.0 == kind).and_then(
-                |&(_, field, width)| {
-                    let tagged = if field == Field::VLAN_VID { TAGGED.into() } else { 0 };
-                    Some(Self::SetField(
-                        Match::any().with(field, to_number(body.get(..width)?) | tagged).into(),
-                    ))
-                },
-            ),
+            (true, _) => REWRITES_V10.iter().find(|rewrite| rewrite.0 == kind).and_then(|&(_, field, width)| {
+                let tagged = if field == Field::VLAN_VID { TAGGED.into() } else { 0 };
+                Some(Self::SetField(Match::any().with(field, to_number(body.get(..width)?) | tagged).into()))
+            }),
             (false, 17) => Some(Self::PushVlan(r.u16()?)),
             (false, 21) => Some(Self::SetQueue(r.u32()?)),
             (false, 22) => Some(Self::Group(r.u32()?)),
             (false, 24) => Some(Self::DecrementTtl),
             (false, 25) => match split_entry(body) {
-                Some((_, padding)) => {
-                    Some(Match::read_entries(&mut r.part(body.len() - padding.len())?)?)
-                }
+                Some((_, padding)) => Some(Match::read_entries(&mut r.part(body.len() - padding.len())?)?),
                 None => None,
             }
             .filter(|field| !field.is_any())
@@ -94,9 +88,8 @@ impl Action {
             (Self::Other { kind, body }, _) => w.u16(*kind).u16(0).bytes(body),
             (Self::PopVlan, v10) => w.u16(if v10 { 3 } else { 18 }).u16(0),
             (Self::SetField(set), true) => {
-                let rewrite = REWRITES_V10
-                    .iter()
-                    .find_map(|&(kind, field, width)| Some((kind, set.exact(field)?, width)));
+                let rewrite =
+                    REWRITES_V10.iter().find_map(|&(kind, field, width)| Some((kind, set.exact(field)?, width)));
                 let Some((kind, value, width)) = rewrite else {
                     return w.unsupported("setting this field");
                 };

@@ -76,8 +76,7 @@ impl PortStats {
         } else {
             s.port = PortNo::read(&mut r.part(8)?)?;
         }
-        (s.rx_packets, s.tx_packets, s.rx_bytes, s.tx_bytes) =
-            (r.counter()?, r.counter()?, r.counter()?, r.counter()?);
+        (s.rx_packets, s.tx_packets, s.rx_bytes, s.tx_bytes) = (r.counter()?, r.counter()?, r.counter()?, r.counter()?);
         (s.rx_dropped, s.tx_dropped, s.rx_errors, s.tx_errors) =
             (r.counter()?, r.counter()?, r.counter()?, r.counter()?);
         if r.version == Version::V1_3 {
@@ -95,14 +94,8 @@ impl PortStats {
             self.port.write(w)?;
             w.pad(start);
         }
-        w.counter(self.rx_packets)
-            .counter(self.tx_packets)
-            .counter(self.rx_bytes)
-            .counter(self.tx_bytes);
-        w.counter(self.rx_dropped)
-            .counter(self.tx_dropped)
-            .counter(self.rx_errors)
-            .counter(self.tx_errors);
+        w.counter(self.rx_packets).counter(self.tx_packets).counter(self.rx_bytes).counter(self.tx_bytes);
+        w.counter(self.rx_dropped).counter(self.tx_dropped).counter(self.rx_errors).counter(self.tx_errors);
         if w.version < Version::V1_4 {
             w.bytes(&[0xff; 32]);
         }
@@ -173,10 +166,7 @@ impl GroupStats {
     pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
         w.record(0, |w| {
             w.zeros(4).u32(self.group).u32(self.references).zeros(4);
-            write_pairs(
-                &self.buckets,
-                w.counter(self.packets).counter(self.bytes).duration(self.duration),
-            )
+            write_pairs(&self.buckets, w.counter(self.packets).counter(self.bytes).duration(self.duration))
         })
     }
 }
@@ -209,10 +199,7 @@ impl MeterStats {
     pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
         w.record(4, |w| {
             w.u32(self.meter).zeros(8).u32(self.references);
-            write_pairs(
-                &self.bands,
-                w.counter(self.packets).counter(self.bytes).duration(self.duration),
-            )
+            write_pairs(&self.bands, w.counter(self.packets).counter(self.bytes).duration(self.duration))
         })
     }
 }

@@ -1,8 +1,8 @@
 use crate::message::Kind;
 use crate::wire::{Decoded, Reader};
 use crate::{
-    AsyncConfig, DecodeError, ErrorMessage, Features, FlowMod, FlowRemoved, Header, Hello, Message,
-    PacketIn, PacketOut, PortStatus, RoleChange, StatsReply, StatsRequest, Version, monitor,
+    AsyncConfig, DecodeError, ErrorMessage, Features, FlowMod, FlowRemoved, Header, Hello, Message, PacketIn,
+    PacketOut, PortStatus, RoleChange, StatsReply, StatsRequest, Version, monitor,
 };
 
 impl Message {
@@ -11,16 +11,12 @@ impl Message {
     /// Hello and error messages decode in any version, since they precede agreement on one.
     pub fn decode(bytes: &[u8]) -> Result<(Header, Self), DecodeError> {
         let mut r = Reader::new(bytes, Version::V1_3);
-        let header =
-            Header::peek(bytes).ok_or_else(|| r.error("a header of 8 bytes", bytes.len()))?;
+        let header = Header::peek(bytes).ok_or_else(|| r.error("a header of 8 bytes", bytes.len()))?;
         r.version = match Version::from_wire(header.version) {
             Some(version) => version,
             None if header.kind <= 1 => Version::V1_3,
             None => {
-                return Err(r.error(
-                    "version 1, 4, 5 or 6 (OpenFlow 1.0, 1.3, 1.4 or 1.5)",
-                    header.version,
-                ));
+                return Err(r.error("version 1, 4, 5 or 6 (OpenFlow 1.0, 1.3, 1.4 or 1.5)", header.version));
             }
         };
         let mut body = r.record("a message", 2, Header::LEN)?;
@@ -34,35 +30,22 @@ fn read_body(header: Header, r: &mut Reader) -> Decoded<Message> {
     let Some(kind) = Kind::from_wire(header.kind, r.version) else { return Ok(other(r)) };
     Ok(match kind {
         // Before 1.3 a hello may have any body, which is to be ignored.
-        Kind::Hello if header.version < Version::V1_3.wire() => {
-            Message::Hello(Hello::read(r).unwrap_or_default())
-        }
+        Kind::Hello if header.version < Version::V1_3.wire() => Message::Hello(Hello::read(r).unwrap_or_default()),
         Kind::Hello => Message::Hello(Hello::read(r)?),
-        Kind::Error => {
-            Message::Error(ErrorMessage { kind: r.u16()?, code: r.u16()?, data: r.rest().to_vec() })
-        }
+        Kind::Error => Message::Error(ErrorMessage { kind: r.u16()?, code: r.u16()?, data: r.rest().to_vec() }),
         Kind::EchoRequest => Message::EchoRequest(r.rest().to_vec()),
         Kind::EchoReply => Message::EchoReply(r.rest().to_vec()),
         Kind::Experimenter => {
             let mut peek = r.clone();
-            match peek
-                .u32()
-                .ok()
-                .zip(peek.u32().ok())
-                .and_then(|(id, subtype)| monitor::notice(id, subtype))
-            {
-                Some(update) => {
-                    Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false }
-                }
+            match peek.u32().ok().zip(peek.u32().ok()).and_then(|(id, subtype)| monitor::notice(id, subtype)) {
+                Some(update) => Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false },
                 None => other(r),
             }
         }
         Kind::FeaturesRequest => Message::FeaturesRequest,
         Kind::FeaturesReply => Message::FeaturesReply(Features::read(r)?),
         Kind::GetConfigRequest => Message::GetConfigRequest,
-        Kind::GetConfigReply => {
-            Message::GetConfigReply { flags: r.u16()?, miss_send_len: r.u16()? }
-        }
+        Kind::GetConfigReply => Message::GetConfigReply { flags: r.u16()?, miss_send_len: r.u16()? },
         Kind::SetConfig => Message::SetConfig { flags: r.u16()?, miss_send_len: r.u16()? },
         Kind::PacketIn => Message::PacketIn(PacketIn::read(r)?),
         Kind::FlowRemoved => Message::FlowRemoved(FlowRemoved::read(r)?),
@@ -70,9 +53,7 @@ fn read_body(header: Header, r: &mut Reader) -> Decoded<Message> {
         Kind::PacketOut => Message::PacketOut(PacketOut::read(r)?),
         Kind::FlowMod => Message::FlowMod(FlowMod::read(r)?),
         Kind::StatsRequest => Message::StatsRequest(StatsRequest::read(r)?),
-        Kind::StatsReply => {
-            StatsReply::read(r).map(|(body, more)| Message::StatsReply { body, more })?
-        }
+        Kind::StatsReply => StatsReply::read(r).map(|(body, more)| Message::StatsReply { body, more })?,
         Kind::BarrierRequest => Message::BarrierRequest,
         Kind::BarrierReply => Message::BarrierReply,
         Kind::RoleRequest => Message::RoleRequest(RoleChange::read(r)?),

@@ -20,16 +20,10 @@ impl Message {
         match self {
             Self::Hello(hello) => hello.write(w),
             Self::Error(error) => _ = w.u16(error.kind).u16(error.code).bytes(&error.data),
-            Self::EchoRequest(body) | Self::EchoReply(body) | Self::Other { body, .. } => {
-                _ = w.bytes(body)
-            }
-            Self::FeaturesRequest
-            | Self::GetConfigRequest
-            | Self::BarrierRequest
-            | Self::BarrierReply => {}
+            Self::EchoRequest(body) | Self::EchoReply(body) | Self::Other { body, .. } => _ = w.bytes(body),
+            Self::FeaturesRequest | Self::GetConfigRequest | Self::BarrierRequest | Self::BarrierReply => {}
             Self::FeaturesReply(features) => features.write(w)?,
-            Self::GetConfigReply { flags, miss_send_len }
-            | Self::SetConfig { flags, miss_send_len } => {
+            Self::GetConfigReply { flags, miss_send_len } | Self::SetConfig { flags, miss_send_len } => {
                 w.u16(*flags).u16(*miss_send_len);
             }
             Self::PacketIn(packet) => packet.write(w)?,
@@ -39,9 +33,7 @@ impl Message {
             Self::FlowMod(change) => change.write(w)?,
             Self::StatsRequest(request) => request.write(w)?,
             Self::StatsReply { body, more } => body.write(*more, w)?,
-            Self::RoleRequest(role) | Self::RoleReply(role) | Self::RoleStatus(role) => {
-                role.write(w)
-            }
+            Self::RoleRequest(role) | Self::RoleReply(role) | Self::RoleStatus(role) => role.write(w),
             Self::SetAsync(config) => config.write(w),
         }
         Ok(())

@@ -150,8 +150,7 @@ impl FieldMatch<'_> {
 
     /// The length of the mask, if it is a prefix.
     pub fn prefix_len(&self) -> Option<u8> {
-        let bits =
-            u8::try_from(self.value.len() * 8).ok().filter(|bits| (1..=128).contains(bits))?;
+        let bits = u8::try_from(self.value.len() * 8).ok().filter(|bits| (1..=128).contains(bits))?;
         let Some(mask) = self.mask else { return Some(bits) };
         let mask = to_number(mask) << (128 - bits);
         (mask.leading_ones() == mask.count_ones()).then_some(mask.leading_ones() as u8)

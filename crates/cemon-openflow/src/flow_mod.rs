@@ -17,13 +17,8 @@ pub enum FlowCommand {
     DeleteStrict,
 }
 
-const COMMANDS: [FlowCommand; 5] = [
-    FlowCommand::Add,
-    FlowCommand::Modify,
-    FlowCommand::ModifyStrict,
-    FlowCommand::Delete,
-    FlowCommand::DeleteStrict,
-];
+const COMMANDS: [FlowCommand; 5] =
+    [FlowCommand::Add, FlowCommand::Modify, FlowCommand::ModifyStrict, FlowCommand::Delete, FlowCommand::DeleteStrict];
 
 /// A change to a flow table.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -88,9 +83,7 @@ impl FlowMod {
             (m.cookie, m.cookie_mask, m.table) = (r.u64()?, r.u64()?, r.u8()?);
         }
         let command = r.u8()?;
-        m.command = *COMMANDS
-            .get(usize::from(command))
-            .ok_or_else(|| r.error("a command from 0 to 4", command))?;
+        m.command = *COMMANDS.get(usize::from(command)).ok_or_else(|| r.error("a command from 0 to 4", command))?;
         (m.idle_timeout, m.hard_timeout, m.priority) = (r.u16()?, r.u16()?, r.u16()?);
         (m.buffer, m.out_port) = (crate::packet::read_buffer(r)?, PortNo::read(r)?);
         if r.is_v10() {
@@ -113,11 +106,7 @@ impl FlowMod {
         } else {
             w.u64(self.cookie).u64(self.cookie_mask);
         }
-        w.u8(self.table)
-            .u8(self.command as u8)
-            .u16(self.idle_timeout)
-            .u16(self.hard_timeout)
-            .u16(self.priority);
+        w.u8(self.table).u8(self.command as u8).u16(self.idle_timeout).u16(self.hard_timeout).u16(self.priority);
         self.out_port.write(w.u32(self.buffer.unwrap_or(u32::MAX)))?;
         if w.is_v10() {
             w.u16(self.flags);

@@ -27,8 +27,7 @@ impl FlowFilter {
         (rule.cookie ^ self.cookie) & self.cookie_mask == 0
             && self.table.is_none_or(|table| table == rule.table)
             && self.out_port.is_none_or(|wanted| {
-                actions
-                    .any(|action| matches!(action, Action::Output { port, .. } if *port == wanted))
+                actions.any(|action| matches!(action, Action::Output { port, .. } if *port == wanted))
             })
             && self.matching.covers(&rule.matching)
     }
@@ -36,13 +35,11 @@ impl FlowFilter {
         let mut filter = Self::default();
         let (table, out_port);
         if r.is_v10() {
-            (filter.matching, [table, _], out_port) =
-                (Match::read(r)?, r.array()?, PortNo::read(r)?);
+            (filter.matching, [table, _], out_port) = (Match::read(r)?, r.array()?, PortNo::read(r)?);
         } else {
             ([table, _, _, _], out_port) = (r.array()?, PortNo::read(r)?);
             r.skip(8)?;
-            (filter.cookie, filter.cookie_mask, filter.matching) =
-                (r.u64()?, r.u64()?, Match::read(r)?);
+            (filter.cookie, filter.cookie_mask, filter.matching) = (r.u64()?, r.u64()?, Match::read(r)?);
         }
         filter.table = (table != u8::MAX).then_some(table);
         filter.out_port = (out_port != PortNo::ANY).then_some(out_port);
@@ -50,8 +47,7 @@ impl FlowFilter {
     }
 
     pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
-        let (table, out_port) =
-            (self.table.unwrap_or(u8::MAX), self.out_port.unwrap_or(PortNo::ANY));
+        let (table, out_port) = (self.table.unwrap_or(u8::MAX), self.out_port.unwrap_or(PortNo::ANY));
         if !w.is_v10() {
             out_port.write(w.u8(table).zeros(3))?;
             self.matching.write(w.u32(u32::MAX).zeros(4).u64(self.cookie).u64(self.cookie_mask))
@@ -130,8 +126,7 @@ impl FlowStats {
         }
         if r.version == Version::V1_5 {
             let (duration, counters) = read_oxs(r)?;
-            (self.duration, self.packets, self.bytes) =
-                (duration, counters.packets, counters.bytes);
+            (self.duration, self.packets, self.bytes) = (duration, counters.packets, counters.bytes);
         }
         Ok(())
     }
@@ -146,15 +141,9 @@ impl FlowStats {
                 Version::V1_5 => w.zeros(4).u8(self.table).u8(0),
                 _ => w.zeros(2).u8(self.table).u8(0).duration(self.duration),
             };
-            let (flags, padding) = (
-                if w.is_v10() { 0 } else { self.flags },
-                if w.version == Version::V1_5 { 2 } else { 4 },
-            );
-            w.u16(self.priority)
-                .u16(self.idle_timeout)
-                .u16(self.hard_timeout)
-                .u16(flags)
-                .zeros(padding);
+            let (flags, padding) =
+                (if w.is_v10() { 0 } else { self.flags }, if w.version == Version::V1_5 { 2 } else { 4 });
+            w.u16(self.priority).u16(self.idle_timeout).u16(self.hard_timeout).u16(flags).zeros(padding);
             self.write_counters_and_match(w.u64(self.cookie))?;
             Instruction::write_all(&self.instructions, w)
         })
@@ -168,11 +157,7 @@ impl FlowStats {
             self.matching.write(w)?;
         }
         if w.version == Version::V1_5 {
-            write_oxs(
-                w,
-                self.duration,
-                &Aggregate { packets: self.packets, bytes: self.bytes, rules: None },
-            )?;
+            write_oxs(w, self.duration, &Aggregate { packets: self.packets, bytes: self.bytes, rules: None })?;
         }
         Ok(())
     }
@@ -194,11 +179,7 @@ impl Aggregate {
         if r.version == Version::V1_5 {
             return Ok(read_oxs(r)?.1);
         }
-        Ok(Self {
-            packets: r.counter()?,
-            bytes: r.counter()?,
-            rules: Some(r.u32()?).filter(|&n| n != u32::MAX),
-        })
+        Ok(Self { packets: r.counter()?, bytes: r.counter()?, rules: Some(r.u32()?).filter(|&n| n != u32::MAX) })
     }
 
     pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
@@ -279,8 +260,7 @@ impl FlowRemoved {
         let reason;
         match r.version {
             Version::V1_0 => {
-                (s.matching, s.cookie, s.priority, [reason, _]) =
-                    (Match::read(r)?, r.u64()?, r.u16()?, r.array()?);
+                (s.matching, s.cookie, s.priority, [reason, _]) = (Match::read(r)?, r.u64()?, r.u16()?, r.array()?);
                 (s.duration, s.idle_timeout, _) = (r.duration()?, r.u16()?, r.u16()?);
             }
             Version::V1_5 => {
@@ -313,21 +293,11 @@ impl FlowRemoved {
         match w.version {
             Version::V1_0 => {
                 s.matching.write(w)?;
-                w.u64(s.cookie)
-                    .u16(s.priority)
-                    .u8(reason)
-                    .u8(0)
-                    .duration(s.duration)
-                    .u16(s.idle_timeout)
-                    .u16(0)
+                w.u64(s.cookie).u16(s.priority).u8(reason).u8(0).duration(s.duration).u16(s.idle_timeout).u16(0)
             }
-            Version::V1_5 => w
-                .u8(s.table)
-                .u8(reason)
-                .u16(s.priority)
-                .u16(s.idle_timeout)
-                .u16(s.hard_timeout)
-                .u64(s.cookie),
+            Version::V1_5 => {
+                w.u8(s.table).u8(reason).u16(s.priority).u16(s.idle_timeout).u16(s.hard_timeout).u64(s.cookie)
+            }
             _ => {
                 w.u64(s.cookie).u16(s.priority).u8(reason).u8(s.table);
                 w.duration(s.duration).u16(s.idle_timeout).u16(s.hard_timeout)

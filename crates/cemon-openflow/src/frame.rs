@@ -21,8 +21,7 @@ impl Match {
     pub fn of_frame(frame: &[u8]) -> Option<Self> {
         let mut type_at = 12;
         let mut eth_type = u16_at(frame, type_at)?;
-        let vlan =
-            if VLAN_TYPES.contains(&eth_type) { u16_at(frame, 14)? & 0xfff | TAGGED } else { 0 };
+        let vlan = if VLAN_TYPES.contains(&eth_type) { u16_at(frame, 14)? & 0xfff | TAGGED } else { 0 };
         while VLAN_TYPES.contains(&eth_type) {
             type_at += 4;
             eth_type = u16_at(frame, type_at)?;
@@ -38,12 +37,7 @@ impl Match {
                 let m = m
                     .with(Field::IPV4_SRC, to_number(&header.source()))
                     .with(Field::IPV4_DST, to_number(&header.destination()));
-                with_transport(
-                    m,
-                    header.protocol().0,
-                    ip.payload().payload,
-                    ip.payload().fragmented,
-                )
+                with_transport(m, header.protocol().0, ip.payload().payload, ip.payload().fragmented)
             }
             Some(LaxNetSlice::Ipv6(ip)) if eth_type == 0x86dd => {
                 let header = ip.header();

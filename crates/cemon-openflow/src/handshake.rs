@@ -44,12 +44,9 @@ impl Hello {
     /// header had the wire number `highest`.
     pub fn agree(&self, highest: u8, ours: &[Version]) -> Option<Version> {
         match self.bitmap {
-            Some(bits) => {
-                ours.iter().copied().filter(|version| bits >> version.wire() & 1 == 1).max()
-            }
+            Some(bits) => ours.iter().copied().filter(|version| bits >> version.wire() & 1 == 1).max(),
             // Without a bitmap the peer will speak the lower of the two highest versions, and no other.
-            None => Version::from_wire(ours.iter().max()?.wire().min(highest))
-                .filter(|version| ours.contains(version)),
+            None => Version::from_wire(ours.iter().max()?.wire().min(highest)).filter(|version| ours.contains(version)),
         }
     }
 
@@ -93,17 +90,12 @@ impl Features {
     pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
         let (dpid, buffers, [tables, auxiliary, _, _]) = (Dpid(r.u64()?), r.u32()?, r.array()?);
         let (capabilities, _actions) = (r.u32()?, r.u32()?);
-        let (auxiliary, ports) =
-            if r.is_v10() { (0, r.list(Port::read)?) } else { (auxiliary, Vec::new()) };
+        let (auxiliary, ports) = if r.is_v10() { (0, r.list(Port::read)?) } else { (auxiliary, Vec::new()) };
         Ok(Self { dpid, buffers, tables, auxiliary, capabilities, ports })
     }
 
     pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
-        w.u64(self.dpid.0)
-            .u32(self.buffers)
-            .bytes(&[self.tables, self.auxiliary, 0, 0])
-            .u32(self.capabilities)
-            .u32(0);
+        w.u64(self.dpid.0).u32(self.buffers).bytes(&[self.tables, self.auxiliary, 0, 0]).u32(self.capabilities).u32(0);
         let ports = if w.is_v10() { &self.ports[..] } else { &[] };
         ports.iter().try_for_each(|port| port.write(w))
     }
@@ -166,17 +158,12 @@ impl AsyncConfig {
     pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
         let mut masks = [[0; 2]; 3];
         if r.version == Version::V1_3 {
-            masks
-                .as_flattened_mut()
-                .iter_mut()
-                .try_for_each(|mask| r.u32().map(|bits| *mask = bits))?;
+            masks.as_flattened_mut().iter_mut().try_for_each(|mask| r.u32().map(|bits| *mask = bits))?;
         } else {
             // Properties are numbered slave first.
-            r.properties(|kind, mut property| {
-                match masks.as_flattened_mut().get_mut(usize::from(kind ^ 1)) {
-                    Some(mask) => property.u32().map(|bits| *mask = bits),
-                    None => Ok(()),
-                }
+            r.properties(|kind, mut property| match masks.as_flattened_mut().get_mut(usize::from(kind ^ 1)) {
+                Some(mask) => property.u32().map(|bits| *mask = bits),
+                None => Ok(()),
             })?;
         }
         let [packet_in, port_status, flow_removed] = masks;
@@ -184,9 +171,7 @@ impl AsyncConfig {
     }
 
     pub(crate) fn write(&self, w: &mut Writer) {
-        for (index, mask) in
-            (0u16..).zip([self.packet_in, self.port_status, self.flow_removed].as_flattened())
-        {
+        for (index, mask) in (0u16..).zip([self.packet_in, self.port_status, self.flow_removed].as_flattened()) {
             if w.version != Version::V1_3 {
                 w.u16(index ^ 1).u16(8);
             }

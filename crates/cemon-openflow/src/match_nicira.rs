@@ -45,9 +45,7 @@ pub(crate) fn to_standard(nicira: &Match) -> Match {
         match (entry.field.class, entry.field.number, twin(entry.field)) {
             (.., Some(field)) => m.set(FieldMatch { field, ..entry }),
             (0, 0, _) => m = m.with(Field::IN_PORT, PortNo::from_v10(value).0),
-            (0, 4, _) => {
-                m = with_tci(m, value, entry.mask.map_or(0xffff, |mask| to_number(mask) as u16))
-            }
+            (0, 4, _) => m = with_tci(m, value, entry.mask.map_or(0xffff, |mask| to_number(mask) as u16)),
             (0, 5, _) => m = m.with(Field::IP_DSCP, value >> 2),
             (0, ..) => m.set(entry),
             _ => {}

@@ -53,12 +53,7 @@ pub(crate) fn read(r: &mut Reader) -> Decoded<Match> {
     m = add(m, ETH_DST, Field::ETH_DST, eth_dst);
     m = add(m, ETH_SRC, Field::ETH_SRC, eth_src);
     m = add(m, ETH_TYPE, Field::ETH_TYPE, eth_type.into());
-    m = add(
-        m,
-        VLAN,
-        Field::VLAN_VID,
-        if vlan == UNTAGGED { 0 } else { (vlan & 0xfff | TAGGED).into() },
-    );
+    m = add(m, VLAN, Field::VLAN_VID, if vlan == UNTAGGED { 0 } else { (vlan & 0xfff | TAGGED).into() });
     if m.exact(Field::VLAN_VID) != Some(0) {
         m = add(m, PCP, Field::VLAN_PCP, pcp.into());
     }
@@ -94,8 +89,7 @@ impl Packer<'_> {
     }
 
     fn prefix(&mut self, field: Option<Field>, shift: u32) -> u32 {
-        let entry =
-            field.and_then(|field| self.matching.get(field)).filter(|entry| entry.value.len() == 4);
+        let entry = field.and_then(|field| self.matching.get(field)).filter(|entry| entry.value.len() == 4);
         let Some((entry, len)) = entry.and_then(|entry| Some((entry, entry.prefix_len()?))) else {
             return 0;
         };

@@ -62,8 +62,7 @@ impl Match {
 
     /// The value of a field of up to 8 bytes, if all its bits are matched on.
     pub fn exact(&self, field: Field) -> Option<u64> {
-        let entry =
-            self.get(field).filter(|entry| entry.mask.is_none() && entry.value.len() <= 8)?;
+        let entry = self.get(field).filter(|entry| entry.mask.is_none() && entry.value.len() <= 8)?;
         Some(to_number(entry.value) as u64)
     }
 
@@ -88,12 +87,7 @@ impl Match {
 
     /// Adds a field of which only the bits in `mask` must agree.
     #[must_use]
-    pub fn with_masked(
-        mut self,
-        field: Field,
-        value: impl Into<u128>,
-        mask: impl Into<u128>,
-    ) -> Self {
+    pub fn with_masked(mut self, field: Field, value: impl Into<u128>, mask: impl Into<u128>) -> Self {
         let skip = 16 - field.width().unwrap_or(8);
         let (value, mask) = (value.into().to_be_bytes(), mask.into().to_be_bytes());
         self.set(FieldMatch { field, value: &value[skip..], mask: Some(&mask[skip..]) });
@@ -111,10 +105,7 @@ impl Match {
         let mut raw = SmallVec::<[u8; 40]>::new();
         if !masked || (0..len).any(|i| entry.mask_byte(i) != 0) {
             raw.extend_from_slice(&entry.field.class.to_be_bytes());
-            raw.extend_from_slice(&[
-                entry.field.number << 1 | u8::from(masked),
-                (len << u8::from(masked)) as u8,
-            ]);
+            raw.extend_from_slice(&[entry.field.number << 1 | u8::from(masked), (len << u8::from(masked)) as u8]);
             raw.extend((0..len).map(|i| entry.value[i] & entry.mask_byte(i)));
             raw.extend((0..len).filter(|_| masked).map(|i| entry.mask_byte(i)));
         }
@@ -123,9 +114,8 @@ impl Match {
     }
 
     fn insert_raw(&mut self, field: Field, raw: &[u8]) {
-        let before = self.raw_fields().take_while(|(other, other_raw)| {
-            (other.field.rank(), *other_raw) < (field.rank(), raw)
-        });
+        let before =
+            self.raw_fields().take_while(|(other, other_raw)| (other.field.rank(), *other_raw) < (field.rank(), raw));
         let at = before.map(|(_, raw)| raw.len()).sum();
         self.entries.insert_from_slice(at, raw);
     }
@@ -169,9 +159,7 @@ impl Match {
         self.fields().filter(|ours| ours.field.class != EXPERIMENTER).all(|ours| {
             other.get(ours.field).is_none_or(|theirs| {
                 let pairs = ours.value.iter().zip(theirs.value).enumerate();
-                pairs
-                    .into_iter()
-                    .all(|(i, (a, b))| (a ^ b) & ours.mask_byte(i) & theirs.mask_byte(i) == 0)
+                pairs.into_iter().all(|(i, (a, b))| (a ^ b) & ours.mask_byte(i) & theirs.mask_byte(i) == 0)
             })
         })
     }
@@ -195,10 +183,7 @@ impl Match {
         while r.remaining() > 0 {
             let bytes = r.clone().rest();
             let Some((entry, rest)) = split_entry(bytes) else {
-                return Err(r.error(
-                    "a whole match field",
-                    format_args!("{} bytes that are not one", bytes.len()),
-                ));
+                return Err(r.error("a whole match field", format_args!("{} bytes that are not one", bytes.len())));
             };
             let raw = r.take(bytes.len() - rest.len())?;
             let rank = Some(entry.field.rank());

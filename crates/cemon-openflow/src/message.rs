@@ -1,6 +1,6 @@
 use crate::{
-    AsyncConfig, ErrorMessage, Features, FlowMod, FlowRemoved, Hello, PacketIn, PacketOut,
-    PortStatus, RoleChange, StatsReply, StatsRequest, Version,
+    AsyncConfig, ErrorMessage, Features, FlowMod, FlowRemoved, Hello, PacketIn, PacketOut, PortStatus, RoleChange,
+    StatsReply, StatsRequest, Version,
 };
 
 /// The first eight bytes of every message, in every version.
@@ -23,12 +23,7 @@ impl Header {
     /// The header at the start of a stream, once eight bytes are there. Nothing is checked.
     pub fn peek(stream: &[u8]) -> Option<Self> {
         let &[version, kind, high, low, a, b, c, d] = stream.first_chunk()?;
-        Some(Self {
-            version,
-            kind,
-            length: u16::from_be_bytes([high, low]),
-            xid: u32::from_be_bytes([a, b, c, d]),
-        })
+        Some(Self { version, kind, length: u16::from_be_bytes([high, low]), xid: u32::from_be_bytes([a, b, c, d]) })
     }
 
     /// Whether the message is a part of a statistics reply.

@@ -112,22 +112,17 @@ impl FlowUpdate {
         };
         let mut s = FlowStats::default();
         if standard {
-            ([s.table, _], s.idle_timeout, s.hard_timeout, s.priority) =
-                (r.array()?, r.u16()?, r.u16()?, r.u16()?);
+            ([s.table, _], s.idle_timeout, s.hard_timeout, s.priority) = (r.array()?, r.u16()?, r.u16()?, r.u16()?);
             (_, s.cookie, s.matching) = (r.u32()?, r.u64()?, Match::read(r)?);
         } else {
-            (_, s.priority, s.idle_timeout, s.hard_timeout) =
-                (r.u16()?, r.u16()?, r.u16()?, r.u16()?);
+            (_, s.priority, s.idle_timeout, s.hard_timeout) = (r.u16()?, r.u16()?, r.u16()?, r.u16()?);
             let match_len = usize::from(r.u16()?);
             ([s.table, _], s.cookie) = (r.array()?, r.u64()?);
             // Open vSwitch puts a match header before the fields in 1.3; the extension's text has none.
-            if !r.is_v10()
-                && r.clone().u32().is_ok_and(|header| header == 1 << 16 | match_len as u32)
-            {
+            if !r.is_v10() && r.clone().u32().is_ok_and(|header| header == 1 << 16 | match_len as u32) {
                 s.matching = Match::read(r)?;
             } else {
-                s.matching =
-                    match_nicira::to_standard(&Match::read_entries(&mut r.part(match_len)?)?);
+                s.matching = match_nicira::to_standard(&Match::read_entries(&mut r.part(match_len)?)?);
                 r.skip_padding(match_len)?;
             }
         }
@@ -156,13 +151,7 @@ impl FlowUpdate {
 
 fn write_rule(s: &FlowStats, w: &mut Writer) -> Encoded {
     if w.version >= Version::V1_4 {
-        w.u8(s.table)
-            .u8(0)
-            .u16(s.idle_timeout)
-            .u16(s.hard_timeout)
-            .u16(s.priority)
-            .zeros(4)
-            .u64(s.cookie);
+        w.u8(s.table).u8(0).u16(s.idle_timeout).u16(s.hard_timeout).u16(s.priority).zeros(4).u64(s.cookie);
         s.matching.write(w)?;
     } else {
         let entries = s.matching.entries();

@@ -38,8 +38,7 @@ impl PacketIn {
         if r.is_v10() {
             (p.in_port, [p.reason, _]) = (PortNo::read(r)?, r.array()?);
         } else {
-            ([p.reason, p.table], p.cookie, p.in_port, _) =
-                (r.array()?, r.u64()?, read_in_port(r)?, r.u16()?);
+            ([p.reason, p.table], p.cookie, p.in_port, _) = (r.array()?, r.u64()?, read_in_port(r)?, r.u16()?);
         }
         p.data = r.rest().to_vec();
         Ok(p)

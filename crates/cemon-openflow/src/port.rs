@@ -110,8 +110,7 @@ impl Port {
         match r.version {
             Version::V1_0 => {
                 let features = r.u32()?;
-                let offered =
-                    SPEEDS_KBPS.iter().enumerate().rfind(|(bit, _)| features >> bit & 1 == 1);
+                let offered = SPEEDS_KBPS.iter().enumerate().rfind(|(bit, _)| features >> bit & 1 == 1);
                 speed_kbps = offered.map_or(0, |(_, &speed)| speed);
             }
             Version::V1_3 => {
@@ -137,8 +136,7 @@ impl Port {
             _ => w.u16(72).zeros(2).bytes(&self.address).zeros(2),
         };
         w.text(&self.name, 16).u32(self.config).u32(self.state);
-        let features =
-            SPEEDS_KBPS.iter().rposition(|&s| s == self.speed_kbps).map_or(0, |bit| 1 << bit);
+        let features = SPEEDS_KBPS.iter().rposition(|&s| s == self.speed_kbps).map_or(0, |bit| 1 << bit);
         if w.version >= Version::V1_4 {
             w.u16(0).u16(32).zeros(4);
         }

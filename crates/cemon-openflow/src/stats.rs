@@ -2,8 +2,8 @@
 
 use crate::wire::{Decoded, Encoded, Reader, Writer};
 use crate::{
-    Aggregate, Description, FlowFilter, FlowMonitor, FlowStats, FlowUpdate, GroupStats, MeterStats,
-    Port, PortNo, PortStats, TableStats, Version, monitor,
+    Aggregate, Description, FlowFilter, FlowMonitor, FlowStats, FlowUpdate, GroupStats, MeterStats, Port, PortNo,
+    PortStats, TableStats, Version, monitor,
 };
 
 const DESCRIPTION: u16 = 0;
@@ -97,13 +97,9 @@ fn write_header(w: &mut Writer, kind: u16, more: bool) -> Encoded {
     }
     let padding = if w.is_v10() { 0 } else { 4 };
     match wrapper {
-        Some((experimenter, subtype)) => w
-            .u16(EXPERIMENTER)
-            .u16(more.into())
-            .zeros(padding)
-            .u32(experimenter)
-            .u32(subtype)
-            .zeros(4 - padding),
+        Some((experimenter, subtype)) => {
+            w.u16(EXPERIMENTER).u16(more.into()).zeros(padding).u32(experimenter).u32(subtype).zeros(4 - padding)
+        }
         None => w.u16(kind).u16(more.into()).zeros(padding),
     };
     Ok(())
@@ -194,9 +190,7 @@ impl StatsReply {
             items.iter().try_for_each(|item| write(item, w))
         }
         match self {
-            Self::Description(one) => {
-                part(w, DESCRIPTION, more, std::slice::from_ref(one), Description::write)
-            }
+            Self::Description(one) => part(w, DESCRIPTION, more, std::slice::from_ref(one), Description::write),
             Self::Flows(items) => part(w, FLOWS, more, items, FlowStats::write),
             Self::Aggregate(one) => part(w, AGGREGATE, more, &[*one], Aggregate::write),
             Self::Tables(items) => part(w, TABLES, more, items, TableStats::write),

@@ -30,11 +30,7 @@ impl<'a> Reader<'a> {
 
     #[cold]
     pub(crate) fn error(&self, expected: impl Display, found: impl Display) -> DecodeError {
-        DecodeError {
-            offset: self.offset,
-            expected: expected.to_string(),
-            found: found.to_string(),
-        }
+        DecodeError { offset: self.offset, expected: expected.to_string(), found: found.to_string() }
     }
 
     #[cold]
@@ -116,18 +112,14 @@ impl<'a> Reader<'a> {
         peek.skip(length_at)?;
         let len = usize::from(peek.u16()?);
         if len < least || len > self.remaining() {
-            let expected =
-                format!("{what} of at least {least} bytes, within the {} left", self.remaining());
+            let expected = format!("{what} of at least {least} bytes, within the {} left", self.remaining());
             return Err(self.error(expected, format_args!("length {len}")));
         }
         self.part(len)
     }
 
     /// Reads items until the bytes run out. `item` must consume at least one byte.
-    pub(crate) fn list<T>(
-        &mut self,
-        mut item: impl FnMut(&mut Self) -> Decoded<T>,
-    ) -> Decoded<Vec<T>> {
+    pub(crate) fn list<T>(&mut self, mut item: impl FnMut(&mut Self) -> Decoded<T>) -> Decoded<Vec<T>> {
         let mut items = Vec::new();
         while self.remaining() > 0 {
             items.push(item(self)?);
@@ -136,10 +128,7 @@ impl<'a> Reader<'a> {
     }
 
     /// Visits a list of type-length-value elements that are padded to 8 bytes.
-    pub(crate) fn properties(
-        &mut self,
-        mut visit: impl FnMut(u16, Self) -> Decoded<()>,
-    ) -> Decoded<()> {
+    pub(crate) fn properties(&mut self, mut visit: impl FnMut(u16, Self) -> Decoded<()>) -> Decoded<()> {
         while self.remaining() > 0 {
             let mut property = self.record("an element", 2, 4)?;
             let len = property.remaining();
@@ -232,11 +221,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Writes a record that gives its own length as 16 bits at byte `length_at`.
-    pub(crate) fn record(
-        &mut self,
-        length_at: usize,
-        body: impl FnOnce(&mut Self) -> Encoded,
-    ) -> Encoded {
+    pub(crate) fn record(&mut self, length_at: usize, body: impl FnOnce(&mut Self) -> Encoded) -> Encoded {
         let start = self.position();
         body(self)?;
         self.set_length(start + length_at, start)

@@ -13,9 +13,7 @@ fn counter() -> impl Strategy<Value = Option<u64>> {
 }
 
 fn duration() -> impl Strategy<Value = Option<Duration>> {
-    proptest::option::of(
-        (0..u32::MAX, 0..1_000_000_000u32).prop_map(|(s, ns)| Duration::new(s.into(), ns)),
-    )
+    proptest::option::of((0..u32::MAX, 0..1_000_000_000u32).prop_map(|(s, ns)| Duration::new(s.into(), ns)))
 }
 
 fn port() -> impl Strategy<Value = PortNo> {
@@ -23,50 +21,42 @@ fn port() -> impl Strategy<Value = PortNo> {
 }
 
 fn matching(version: Version) -> impl Strategy<Value = Match> {
-    (port(), any::<(u32, u16, u64, u64, u8)>(), 0..=32u32).prop_map(
-        move |(port, (ip, tp, value, mask, pick), len)| {
-            let mut m = Match::any();
-            let on = |bit: u8| pick >> bit & 1 == 1;
-            if on(0) {
-                m = m.with(Field::IN_PORT, port.0).with(Field::VLAN_VID, tp & 0xfff | 0x1000);
-            }
-            if on(1) {
-                m = m
-                    .with_masked(Field::IPV4_DST, ip, u32::MAX.checked_shl(len).unwrap_or(0))
-                    .with(Field::ETH_TYPE, 0x800u16);
-            }
-            if on(1) && on(2) {
-                m = m
-                    .with(Field::UDP_SRC, tp)
-                    .with(Field::IP_PROTO, 17u8)
-                    .with(Field::IP_DSCP, pick >> 2);
-            }
-            if on(3) && version != Version::V1_0 {
-                m = m.with_masked(Field::new(0x1234, 9), value, mask).with_masked(
-                    Field::ETH_SRC,
-                    value,
-                    mask,
-                );
-            }
-            m
-        },
-    )
+    (port(), any::<(u32, u16, u64, u64, u8)>(), 0..=32u32).prop_map(move |(port, (ip, tp, value, mask, pick), len)| {
+        let mut m = Match::any();
+        let on = |bit: u8| pick >> bit & 1 == 1;
+        if on(0) {
+            m = m.with(Field::IN_PORT, port.0).with(Field::VLAN_VID, tp & 0xfff | 0x1000);
+        }
+        if on(1) {
+            m = m
+                .with_masked(Field::IPV4_DST, ip, u32::MAX.checked_shl(len).unwrap_or(0))
+                .with(Field::ETH_TYPE, 0x800u16);
+        }
+        if on(1) && on(2) {
+            m = m.with(Field::UDP_SRC, tp).with(Field::IP_PROTO, 17u8).with(Field::IP_DSCP, pick >> 2);
+        }
+        if on(3) && version != Version::V1_0 {
+            m = m.with_masked(Field::new(0x1234, 9), value, mask).with_masked(Field::ETH_SRC, value, mask);
+        }
+        m
+    })
 }
 
 fn actions(version: Version) -> impl Strategy<Value = Vec<Action>> {
-    let action = (port(), any::<u32>(), 0..if version == Version::V1_0 { 5 } else { 9 }).prop_map(
-        |(port, n, kind)| match kind {
-            0 => Action::Output { port, max_len: n as u16 },
-            1 => Action::PopVlan,
-            2 => Action::SetField(Match::any().with(Field::IPV4_SRC, n).into()),
-            3 => Action::SetField(Match::any().with(Field::VLAN_VID, n & 0xfff | 0x1000).into()),
-            4 => Action::Other { kind: 0xffff, body: n.to_be_bytes().to_vec() },
-            5 => Action::Group(n),
-            6 => Action::PushVlan(0x8100),
-            7 => Action::SetQueue(n),
-            _ => Action::DecrementTtl,
-        },
-    );
+    let action =
+        (port(), any::<u32>(), 0..if version == Version::V1_0 { 5 } else { 9 }).prop_map(
+            |(port, n, kind)| match kind {
+                0 => Action::Output { port, max_len: n as u16 },
+                1 => Action::PopVlan,
+                2 => Action::SetField(Match::any().with(Field::IPV4_SRC, n).into()),
+                3 => Action::SetField(Match::any().with(Field::VLAN_VID, n & 0xfff | 0x1000).into()),
+                4 => Action::Other { kind: 0xffff, body: n.to_be_bytes().to_vec() },
+                5 => Action::Group(n),
+                6 => Action::PushVlan(0x8100),
+                7 => Action::SetQueue(n),
+                _ => Action::DecrementTtl,
+            },
+        );
     vec(action, 1..4)
 }
 
@@ -87,42 +77,26 @@ fn instructions(version: Version) -> BoxedStrategy<Vec<Instruction>> {
 }
 
 fn rule(version: Version) -> impl Strategy<Value = FlowStats> {
-    (
-        matching(version),
-        instructions(version),
-        any::<(u8, u16, u16, u64)>(),
-        duration(),
-        counter(),
-        counter(),
+    (matching(version), instructions(version), any::<(u8, u16, u16, u64)>(), duration(), counter(), counter()).prop_map(
+        |(matching, instructions, (table, priority, idle_timeout, cookie), duration, packets, bytes)| FlowStats {
+            table,
+            priority,
+            matching,
+            cookie,
+            idle_timeout,
+            duration,
+            packets,
+            bytes,
+            instructions,
+            ..FlowStats::default()
+        },
     )
-        .prop_map(
-            |(
-                matching,
-                instructions,
-                (table, priority, idle_timeout, cookie),
-                duration,
-                packets,
-                bytes,
-            )| FlowStats {
-                table,
-                priority,
-                matching,
-                cookie,
-                idle_timeout,
-                duration,
-                packets,
-                bytes,
-                instructions,
-                ..FlowStats::default()
-            },
-        )
 }
 
 fn about_rules(version: Version) -> impl Strategy<Value = Message> {
     let v10 = version == Version::V1_0;
     (vec(rule(version), 1..4), port(), 0..6).prop_map(move |(rules, port, kind)| {
-        let first =
-            FlowStats { table: if v10 { 0 } else { rules[0].table / 2 }, ..rules[0].clone() };
+        let first = FlowStats { table: if v10 { 0 } else { rules[0].table / 2 }, ..rules[0].clone() };
         let reply = |body| Message::StatsReply { body, more: first.priority.is_multiple_of(2) };
         match kind {
             0 => reply(StatsReply::Flows(rules)),
@@ -132,12 +106,8 @@ fn about_rules(version: Version) -> impl Strategy<Value = Message> {
                 rules: Some(port.0 / 2),
             })),
             2 => {
-                let bare =
-                    FlowStats { duration: None, packets: None, bytes: None, ..first.clone() };
-                reply(StatsReply::Monitor(vec![
-                    FlowUpdate::Rule(FlowChange::Modified, bare),
-                    FlowUpdate::Own(port.0),
-                ]))
+                let bare = FlowStats { duration: None, packets: None, bytes: None, ..first.clone() };
+                reply(StatsReply::Monitor(vec![FlowUpdate::Rule(FlowChange::Modified, bare), FlowUpdate::Own(port.0)]))
             }
             3 => Message::FlowRemoved(FlowRemoved {
                 reason: RemovedReason::Deleted,
@@ -164,22 +134,9 @@ fn about_rules(version: Version) -> impl Strategy<Value = Message> {
 
 fn others(version: Version) -> impl Strategy<Value = Message> {
     let v10 = version == Version::V1_0;
-    (
-        port(),
-        vec(any::<u8>(), 0..80),
-        actions(version),
-        counter(),
-        any::<u32>(),
-        0..if v10 { 11 } else { 16 },
-    )
-        .prop_map(move |(number, data, actions, count, n, kind)| {
-            let port = Port {
-                number,
-                name: format!("eth{n}"),
-                state: n,
-                speed_kbps: 1_000_000,
-                ..Port::default()
-            };
+    (port(), vec(any::<u8>(), 0..80), actions(version), counter(), any::<u32>(), 0..if v10 { 11 } else { 16 }).prop_map(
+        move |(number, data, actions, count, n, kind)| {
+            let port = Port { number, name: format!("eth{n}"), state: n, speed_kbps: 1_000_000, ..Port::default() };
             let reply = |body| Message::StatsReply { body, more: false };
             match kind {
                 0 => Message::Hello(Hello { bitmap: Some(n) }),
@@ -189,25 +146,11 @@ fn others(version: Version) -> impl Strategy<Value = Message> {
                     ports: vec![port; v10.into()],
                     ..Features::default()
                 }),
-                3 => Message::PacketIn(PacketIn {
-                    in_port: number,
-                    total_len: n as u16,
-                    data,
-                    ..PacketIn::default()
-                }),
-                4 => Message::PacketOut(PacketOut {
-                    buffer: Some(n / 2),
-                    in_port: number,
-                    actions,
-                    data,
-                }),
+                3 => Message::PacketIn(PacketIn { in_port: number, total_len: n as u16, data, ..PacketIn::default() }),
+                4 => Message::PacketOut(PacketOut { buffer: Some(n / 2), in_port: number, actions, data }),
                 5 => Message::PortStatus(PortStatus { change: PortChange::Deleted, port }),
                 6 => reply(StatsReply::Ports(vec![
-                    PortStats {
-                        port: number,
-                        tx_bytes: count,
-                        ..PortStats::default()
-                    };
+                    PortStats { port: number, tx_bytes: count, ..PortStats::default() };
                     2
                 ])),
                 7 => reply(StatsReply::Tables(vec![TableStats {
@@ -216,17 +159,10 @@ fn others(version: Version) -> impl Strategy<Value = Message> {
                     ..TableStats::default()
                 }])),
                 8 => Message::StatsRequest(StatsRequest::Ports(number)),
-                9 => Message::StatsRequest(StatsRequest::Monitor(FlowMonitor {
-                    id: n,
-                    flags: n as u16,
-                })),
+                9 => Message::StatsRequest(StatsRequest::Monitor(FlowMonitor { id: n, flags: n as u16 })),
                 10 => Message::Other { kind: 200, body: data },
                 11 => Message::RoleRequest(RoleChange { role: Role::Master, generation: n.into() }),
-                12 => Message::SetAsync(AsyncConfig {
-                    packet_in: [n, 1],
-                    port_status: [2, 3],
-                    flow_removed: [4, 5],
-                }),
+                12 => Message::SetAsync(AsyncConfig { packet_in: [n, 1], port_status: [2, 3], flow_removed: [4, 5] }),
                 13 => reply(StatsReply::Groups(vec![GroupStats {
                     group: n,
                     buckets: vec![(count, None)],
@@ -239,13 +175,13 @@ fn others(version: Version) -> impl Strategy<Value = Message> {
                 }])),
                 _ => reply(StatsReply::PortList(vec![port; 2])),
             }
-        })
+        },
+    )
 }
 
 fn message() -> impl Strategy<Value = (Version, Message)> {
-    proptest::sample::select(Version::ALL).prop_flat_map(|version| {
-        (Just(version), prop_oneof![about_rules(version), others(version)])
-    })
+    proptest::sample::select(Version::ALL)
+        .prop_flat_map(|version| (Just(version), prop_oneof![about_rules(version), others(version)]))
 }
 
 fn encode(version: Version, message: &Message) -> Vec<u8> {
@@ -304,14 +240,9 @@ proptest! {
 
 #[test]
 fn a_record_or_action_of_length_zero_fails_with_its_offset() {
-    let rule = FlowStats {
-        instructions: vec![Instruction::Apply(vec![Action::output(PortNo(1))])],
-        ..FlowStats::default()
-    };
-    let good = encode(
-        Version::V1_3,
-        &Message::StatsReply { body: StatsReply::Flows(vec![rule]), more: false },
-    );
+    let rule =
+        FlowStats { instructions: vec![Instruction::Apply(vec![Action::output(PortNo(1))])], ..FlowStats::default() };
+    let good = encode(Version::V1_3, &Message::StatsReply { body: StatsReply::Flows(vec![rule]), more: false });
     for (start, length_at, what) in
         [(16, 17, "flow record"), (64, 67, "match"), (72, 75, "instruction"), (80, 83, "action")]
     {
@@ -329,8 +260,5 @@ fn versions_are_agreed_by_bitmap_or_else_by_the_lower_header() {
     assert_eq!(Hello::offering(Version::ALL).agree(6, &ours), Some(Version::V1_3));
     assert_eq!(Hello::offering(&[Version::V1_5]).agree(6, &ours), None);
     let bare = Hello { bitmap: None };
-    assert_eq!(
-        [1, 3, 6].map(|highest| bare.agree(highest, &ours)),
-        [Some(Version::V1_0), None, Some(Version::V1_3)]
-    );
+    assert_eq!([1, 3, 6].map(|highest| bare.agree(highest, &ours)), [Some(Version::V1_0), None, Some(Version::V1_3)]);
 }

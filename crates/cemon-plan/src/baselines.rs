@@ -1,25 +1,18 @@
 //! What monitors do without a planner.
 
 use crate::random::{Random, mix};
-use crate::{Filter, Problem, Request};
+use crate::{Problem, Request};
 
 /// Every table of every switch.
 pub(crate) fn poll_all(problem: &Problem) -> Vec<Request> {
-    let by_switch = problem.entries_by_switch();
-    by_switch
-        .iter()
-        .enumerate()
-        .filter_map(|(switch, entries)| {
-            problem.nearest_request(switch, Filter::Everything, entries)
-        })
-        .collect()
+    problem.flows_by_switch().iter().enumerate().filter_map(|(switch, flows)| problem.dump(switch, flows)).collect()
 }
 
 /// Each flow alone, at its nearest switch.
 pub(crate) fn per_flow(problem: &Problem) -> Vec<Request> {
     problem
-        .wanted_flows()
-        .filter_map(|flow| problem.single_request(problem.cheapest_single(flow)?.0))
+        .singles(|switch, price| problem.cost(switch, price))
+        .filter_map(|(entry, _)| problem.single(entry))
         .collect()
 }
 
@@ -27,13 +20,10 @@ pub(crate) fn per_flow(problem: &Problem) -> Vec<Request> {
 pub(crate) fn per_flow_random(problem: &Problem, seed: u64) -> Vec<Request> {
     let request = |flow: usize| {
         let mut random = Random::new(mix(seed) ^ flow as u64);
-        let reachable = problem
-            .entries_of(flow)
-            .filter(|&entry| problem.nearest[problem.hop(entry).switch as usize].is_some());
+        let reachable = problem.entries_of(flow).filter(|&entry| problem.nearest[entry.switch as usize].is_some());
         let entry = random.pick(reachable)?;
-        let hop = problem.hop(entry);
-        let controller = random.pick(problem.site(hop).reachable())?;
-        Some(problem.request(hop.switch as usize, controller, Filter::Flow(entry.flow), &[entry]))
+        let controller = random.pick(problem.sites[entry.switch as usize].reachable())?;
+        Some(problem.single_by(entry, controller))
     };
     problem.wanted_flows().filter_map(request).collect()
 }

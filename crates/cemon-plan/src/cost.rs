@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use crate::problem::Entry;
 use crate::{Filter, Filters, Hop};
 
 /// A switch's processor time for a request, in nanoseconds.
@@ -46,8 +47,7 @@ pub struct Costs {
 
 impl Costs {
     /// The paper's sizes: OpenFlow 1.0, with 66 bytes of Ethernet, IP and TCP header on each message.
-    pub const PAPER: Self =
-        Self { request: 122, reply: 78, work: Work::FREE, ..Self::OPENFLOW_1_0 };
+    pub const PAPER: Self = Self { request: 122, reply: 78, work: Work::FREE, ..Self::OPENFLOW_1_0 };
     /// OpenFlow 1.0 messages from Open vSwitch, without lower headers.
     pub const OPENFLOW_1_0: Self = Self {
         request: 56,
@@ -101,16 +101,16 @@ pub(crate) struct Load {
     pub(crate) bytes: u64,
 }
 
+impl Load {
+    pub(crate) fn add(&mut self, entry: Entry) {
+        (self.entries, self.bytes) = (self.entries + 1, self.bytes + u64::from(entry.bytes));
+    }
+}
+
 impl Site {
     /// A switch on an out-of-band control network, with [`Filters::MATCH`] and free, unlimited work.
     pub fn new(costs: Costs) -> Self {
-        Self {
-            hops: vec![Some(1)],
-            costs,
-            filters: Filters::MATCH,
-            work_price: 0.0,
-            work_limit: None,
-        }
+        Self { hops: vec![Some(1)], costs, filters: Filters::MATCH, work_price: 0.0, work_limit: None }
     }
 
     /// The nearest controller and the hops to it.
@@ -120,25 +120,25 @@ impl Site {
 
     pub(crate) fn reachable(&self) -> impl Iterator<Item = (usize, u32)> + Clone {
         // The cap keeps every sum of costs far from overflow.
-        self.hops
-            .iter()
-            .enumerate()
-            .filter_map(|(controller, hops)| Some((controller, (*hops)?.clamp(1, 1 << 16))))
+        self.hops.iter().enumerate().filter_map(|(controller, hops)| Some((controller, (*hops)?.clamp(1, 1 << 16))))
     }
 
-    /// The work of dumping this many rules.
-    pub fn work_of_dump(&self, rules: usize) -> Duration {
+    /// Limits its work to what a dump of its `rules` rules takes, or to 2% of a core if that is more.
+    pub fn limit_work(&mut self, rules: usize, interval: Duration) {
+        self.work_limit = Some(self.work_of_dump(rules).max(interval / 50));
+    }
+
+    pub(crate) fn work_of_dump(&self, rules: usize) -> Duration {
         let load = Load { entries: rules as u64, bytes: 0 };
         Duration::from_nanos(self.price(&Filter::Everything, load, rules, 1).work)
     }
 
     pub(crate) fn limit(&self) -> u64 {
-        self.work_limit
-            .map_or(u64::MAX, |limit| u64::try_from(limit.as_nanos()).unwrap_or(u64::MAX))
+        self.work_limit.map_or(u64::MAX, |limit| u64::try_from(limit.as_nanos()).unwrap_or(u64::MAX))
     }
 
-    pub(crate) fn entry_bytes(&self, hop: &Hop) -> u64 {
-        u64::from(if hop.entry_bytes == 0 { self.costs.entry } else { hop.entry_bytes })
+    pub(crate) fn entry_bytes(&self, hop: &Hop) -> u16 {
+        if hop.entry_bytes == 0 { self.costs.entry } else { hop.entry_bytes }
     }
 
     /// The price of a request to this switch when it holds `rules` rules and is `hops` away.
@@ -146,18 +146,14 @@ impl Site {
         let Costs { request, port_match, prefix_match, flow_match, reply, work, .. } = self.costs;
         let matching = match filter {
             Filter::InPort(_) | Filter::Ports(..) => port_match.into(),
-            Filter::Source(net) | Filter::Destination(net) if net.addr().is_ipv6() => {
-                u64::from(prefix_match) * 5 / 2
-            }
+            Filter::Source(net) | Filter::Destination(net) if net.addr().is_ipv6() => u64::from(prefix_match) * 5 / 2,
             Filter::Source(_) | Filter::Destination(_) => prefix_match.into(),
             Filter::Flow(_) => flow_match.into(),
             Filter::Everything | Filter::Cookie { .. } | Filter::Table(_) | Filter::OutPort(_) => 0,
         };
-        let walked =
-            if matches!(filter, Filter::Cookie { mask: u64::MAX, .. }) { 0 } else { rules as u64 };
+        let walked = if matches!(filter, Filter::Cookie { mask: u64::MAX, .. }) { 0 } else { rules as u64 };
         Price {
-            bytes: (u64::from(request) + matching + u64::from(reply) + load.bytes)
-                * u64::from(hops),
+            bytes: (u64::from(request) + matching + u64::from(reply) + load.bytes) * u64::from(hops),
             work: u64::from(work.per_request)
                 + walked * u64::from(work.per_rule)
                 + load.entries * u64::from(work.per_entry),
@@ -172,7 +168,7 @@ impl Site {
         };
         let load = Load {
             entries: 1 + others,
-            bytes: self.entry_bytes(hop) + others * u64::from(self.costs.entry),
+            bytes: u64::from(self.entry_bytes(hop)) + others * u64::from(self.costs.entry),
         };
         self.price(&filter, load, rules, hops)
     }

@@ -53,17 +53,10 @@ pub struct Filters {
 
 impl Filters {
     /// Only the paper's two requests.
-    pub const NONE: Self = Self {
-        in_port: false,
-        out_port: false,
-        table: false,
-        prefix: false,
-        cookie_mask: 0,
-        labels: false,
-    };
+    pub const NONE: Self =
+        Self { in_port: false, out_port: false, table: false, prefix: false, cookie_mask: 0, labels: false };
     /// Also ports, tables and header fields.
-    pub const MATCH: Self =
-        Self { in_port: true, out_port: true, table: true, prefix: true, ..Self::NONE };
+    pub const MATCH: Self = Self { in_port: true, out_port: true, table: true, prefix: true, ..Self::NONE };
     /// Also labels on the rules.
     pub const COOKIE: Self = Self { labels: true, ..Self::MATCH };
 
@@ -96,6 +89,7 @@ pub(crate) enum Shape {
 
 impl Shape {
     /// The filter of this shape that returns the rule.
+    #[inline(always)]
     pub(crate) fn filter_for(self, hop: &Hop, [source, destination]: &Addresses) -> Option<Filter> {
         let widen = |net: &Option<IpNet>, len| {
             net.filter(|net| net.prefix_len() >= len)

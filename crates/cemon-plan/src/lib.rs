@@ -16,12 +16,16 @@
 //! ```
 
 mod baselines;
+mod best;
+mod candidates;
 mod cost;
+mod cover;
 mod filter;
 mod flow;
 pub mod input;
 mod lists;
 mod mcps;
+mod model;
 mod plan;
 mod problem;
 mod random;

@@ -14,10 +14,6 @@ impl<T> Default for Lists<T> {
 }
 
 impl<T> Lists<T> {
-    pub(crate) fn len(&self) -> usize {
-        self.starts.len() - 1
-    }
-
     pub(crate) fn push(&mut self, list: impl IntoIterator<Item = T>) {
         self.items.extend(list);
         self.starts.push(self.items.len() as u32);
@@ -33,7 +29,7 @@ impl<T> Lists<T> {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &[T]> + Clone {
-        (0..self.len()).map(|list| &self[list])
+        self.starts.windows(2).map(|ends| &self.items[ends[0] as usize..ends[1] as usize])
     }
 }
 
@@ -52,6 +48,25 @@ impl<T: Copy + Default> Lists<T> {
             next[list] += 1;
         });
         Self { starts, items }
+    }
+}
+
+impl Lists<u32> {
+    /// Drops each item that is the same as the one before it in its list.
+    pub(crate) fn deduplicated(self) -> Self {
+        if self.iter().all(|list| list.windows(2).all(|pair| pair[0] != pair[1])) {
+            return self;
+        }
+        let mut lists = Self::default();
+        self.iter().for_each(|list| lists.push(list.chunk_by(u32::eq).map(|same| same[0])));
+        lists
+    }
+    /// For each of `count` items, the lists that hold it.
+    pub(crate) fn transposed(&self, count: usize) -> Self {
+        Self::grouped(
+            count,
+            self.iter().zip(0..).flat_map(|(items, list)| items.iter().map(move |&item| (item as usize, list))),
+        )
     }
 }
 

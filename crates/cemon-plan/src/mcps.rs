@@ -15,8 +15,7 @@ struct Ratio {
 
 impl Ord for Ratio {
     fn cmp(&self, other: &Self) -> Ordering {
-        (u128::from(self.cost) * u128::from(other.flows))
-            .cmp(&(u128::from(other.cost) * u128::from(self.flows)))
+        (u128::from(self.cost) * u128::from(other.flows)).cmp(&(u128::from(other.cost) * u128::from(self.flows)))
     }
 }
 
@@ -35,30 +34,19 @@ impl PartialEq for Ratio {
 /// Takes the request with the least cost for each flow that it newly covers, until all are covered.
 /// Ties go to a whole switch before a single flow, and to the lower switch.
 pub(crate) fn greedy(problem: &Problem) -> Vec<Request> {
-    let by_switch = problem.entries_by_switch();
+    let by_switch = problem.flows_by_switch();
     let mut open = problem.wanted.clone();
-    // A flow's rules on one switch are next to each other in that switch's list.
     let uncovered = |switch: usize, open: &[bool]| {
-        by_switch[switch]
-            .chunk_by(|a, b| a.flow == b.flow)
-            .filter(|rules| open[rules[0].flow as usize])
-            .count() as u32
+        by_switch[switch].iter().map(|&flow| u32::from(open[flow as usize])).sum::<u32>()
     };
     let mut switches = BinaryHeap::new();
     for (switch, site) in problem.sites.iter().enumerate() {
-        if let (Some((_, hops)), flows @ 1..) = (problem.nearest[switch], uncovered(switch, &open))
-        {
-            let cost = site.cost(site.price(
-                &Filter::Everything,
-                problem.loads[switch],
-                problem.rules(switch),
-                hops,
-            ));
+        if let (Some((_, hops)), flows @ 1..) = (problem.nearest[switch], uncovered(switch, &open)) {
+            let cost = site.cost(site.price(&Filter::Everything, problem.loads[switch], problem.rules(switch), hops));
             switches.push(Reverse((Ratio { cost, flows }, switch)));
         }
     }
-    let mut singles: Vec<_> =
-        problem.wanted_flows().filter_map(|flow| problem.cheapest_single(flow)).collect();
+    let mut singles: Vec<_> = problem.singles(|switch, price| problem.cost(switch, price)).collect();
     singles.sort_by_key(|&(_, cost)| cost);
 
     let mut requests = Vec::new();
@@ -71,21 +59,15 @@ pub(crate) fn greedy(problem: &Problem) -> Vec<Request> {
             switches.pop();
             match uncovered(switch, &open) {
                 0 => {}
-                flows if flows < ratio.flows => {
-                    switches.push(Reverse((Ratio { flows, ..ratio }, switch)))
-                }
+                flows if flows < ratio.flows => switches.push(Reverse((Ratio { flows, ..ratio }, switch))),
                 _ => {
-                    by_switch[switch].iter().for_each(|entry| open[entry.flow as usize] = false);
-                    requests.extend(problem.nearest_request(
-                        switch,
-                        Filter::Everything,
-                        &by_switch[switch],
-                    ));
+                    by_switch[switch].iter().for_each(|&flow| open[flow as usize] = false);
+                    requests.extend(problem.dump(switch, &by_switch[switch]));
                 }
             }
         }
         if std::mem::take(&mut open[entry.flow as usize]) {
-            requests.extend(problem.single_request(entry));
+            requests.extend(problem.single(entry));
         }
     }
     requests

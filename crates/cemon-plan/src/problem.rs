@@ -22,36 +22,38 @@ pub enum FlowError {
 #[derive(Debug, Clone)]
 pub struct Problem {
     pub(crate) sites: Vec<Site>,
-    pub(crate) hops: Lists<Hop>,
+    hops: Vec<Hop>,
+    /// For each flow, what the planners need most often of its hops.
+    entries: Lists<Entry>,
+    floor: u64,
     pub(crate) wanted: Vec<bool>,
     /// Only as long as the last flow that has an address.
     addresses: Vec<Addresses>,
+    /// Whether asking for one rule costs the same for all rules of a switch.
+    pub(crate) plain: bool,
     /// For each switch, everything on it.
     pub(crate) loads: Vec<Load>,
     /// For each switch, its nearest controller and the hops to it.
     pub(crate) nearest: Vec<Option<(usize, u32)>>,
 }
 
-/// A hop in [`Problem::hops`], with its flow.
+/// A rule in brief. Planning is bound by memory, and this is less than half a [`Hop`].
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Entry {
     pub(crate) flow: u32,
-    pub(crate) hop: u32,
+    hop: u32,
+    pub(crate) switch: u32,
+    pub(crate) bytes: u16,
+    pub(crate) is_first: bool,
+    pub(crate) is_last: bool,
 }
 
 impl Problem {
     /// A problem without flows. A switch's index is its place in `sites`.
     pub fn new(sites: Vec<Site>) -> Self {
-        let (loads, nearest) =
-            (vec![Load::default(); sites.len()], sites.iter().map(Site::nearest).collect());
-        Self {
-            sites,
-            hops: Lists::default(),
-            wanted: Vec::new(),
-            addresses: Vec::new(),
-            loads,
-            nearest,
-        }
+        let (loads, nearest) = (vec![Load::default(); sites.len()], sites.iter().map(Site::nearest).collect());
+        let (hops, entries, wanted, addresses) = Default::default();
+        Self { sites, hops, entries, floor: 0, wanted, addresses, loads, nearest, plain: true }
     }
 
     /// Adds a flow and returns its index, which counts from 0.
@@ -62,77 +64,83 @@ impl Problem {
         if let Some(hop) = flow.hops.iter().find(|hop| hop.switch as usize >= self.sites.len()) {
             return Err(FlowError::NoSuchSwitch(hop.switch));
         }
-        if self.hops.items().len() + flow.hops.len() > 100_000_000 {
+        if self.hops.len() + flow.hops.len() > 100_000_000 {
             return Err(FlowError::TooLarge);
         }
-        for hop in &flow.hops {
-            let load = &mut self.loads[hop.switch as usize];
-            load.entries += 1;
-            load.bytes += self.sites[hop.switch as usize].entry_bytes(hop);
-        }
-        let index = self.wanted.len();
+        let (index, start) = (self.wanted.len(), self.hops.len());
+        self.entries.push(flow.hops.iter().enumerate().map(|(at, hop)| Entry {
+            flow: index as u32,
+            hop: (start + at) as u32,
+            switch: hop.switch,
+            bytes: self.sites[hop.switch as usize].entry_bytes(hop),
+            is_first: at == 0,
+            is_last: at + 1 == flow.hops.len(),
+        }));
+        self.entries[index].iter().for_each(|&entry| self.loads[entry.switch as usize].add(entry));
+        let sent = |entry: &Entry| Some(u64::from(entry.bytes) * u64::from(self.nearest[entry.switch as usize]?.1));
+        self.floor += self.entries[index].iter().filter_map(sent).min().filter(|_| flow.wanted).unwrap_or(0);
+        self.plain &= flow.hops.iter().all(|hop| !hop.unique_cookie && hop.covered_rules == 0 && hop.entry_bytes == 0);
         if flow.addresses() != [None; 2] {
             self.addresses.resize(index, [None; 2]);
             self.addresses.push(flow.addresses());
         }
-        self.hops.push(flow.hops.iter().copied());
+        self.hops.extend_from_slice(&flow.hops);
         self.wanted.push(flow.wanted);
         Ok(index as u32)
     }
 
     /// The bytes that no plan can go below: each wanted flow's entry sent once, from its nearest switch.
     pub fn floor(&self) -> u64 {
-        let sent = |hop: &Hop| {
-            Some(self.site(hop).entry_bytes(hop) * u64::from(self.nearest[hop.switch as usize]?.1))
-        };
-        self.wanted_flows().filter_map(|flow| self.hops[flow].iter().filter_map(sent).min()).sum()
+        self.floor
     }
 
     pub(crate) fn wanted_flows(&self) -> impl Iterator<Item = usize> + Clone {
         (0..self.wanted.len()).filter(|&flow| self.wanted[flow])
     }
 
-    pub(crate) fn site(&self, hop: &Hop) -> &Site {
-        &self.sites[hop.switch as usize]
+    pub(crate) fn hop(&self, entry: Entry) -> &Hop {
+        &self.hops[entry.hop as usize]
     }
 
-    pub(crate) fn hop(&self, entry: Entry) -> &Hop {
-        &self.hops.items()[entry.hop as usize]
+    pub(crate) fn addresses(&self, flow: u32) -> &Addresses {
+        self.addresses.get(flow as usize).unwrap_or(&[None; 2])
     }
 
     pub(crate) fn rules(&self, switch: usize) -> usize {
         self.loads[switch].entries as usize
     }
 
-    pub(crate) fn entries_of(
-        &self,
-        flow: usize,
-    ) -> impl DoubleEndedIterator<Item = Entry> + Clone + use<> {
-        self.hops.range(flow).map(move |hop| Entry { flow: flow as u32, hop: hop as u32 })
+    pub(crate) fn entries_of(&self, flow: usize) -> impl DoubleEndedIterator<Item = Entry> + Clone {
+        self.entries[flow].iter().copied()
     }
 
-    /// For each switch, its rules.
-    pub(crate) fn entries_by_switch(&self) -> Lists<Entry> {
-        let entries = (0..self.hops.len()).flat_map(|flow| self.entries_of(flow));
-        Lists::grouped(
-            self.sites.len(),
-            entries.map(|entry| (self.hop(entry).switch as usize, entry)),
-        )
+    pub(crate) fn all_entries(&self) -> impl Iterator<Item = Entry> + Clone {
+        self.entries.items().iter().copied()
     }
 
-    /// The price of asking for one rule from the nearest controller.
-    pub(crate) fn price_of_one(&self, hop: &Hop) -> Option<Price> {
-        let (_, hops) = self.nearest[hop.switch as usize]?;
-        Some(self.site(hop).price_of_one(hop, self.rules(hop.switch as usize), hops))
+    /// For each switch, its flows.
+    pub(crate) fn flows_by_switch(&self) -> Lists<u32> {
+        Lists::grouped(self.sites.len(), self.all_entries().map(|entry| (entry.switch as usize, entry.flow)))
+            .deduplicated()
     }
 
-    /// The cheapest place to ask for a flow alone, and the cost. Of equal places it takes the
-    /// last, whose counters hold no packets that were lost on the way.
-    pub(crate) fn cheapest_single(&self, flow: usize) -> Option<(Entry, u64)> {
-        let cost = |hop| Some(self.site(hop).cost(self.price_of_one(hop)?));
-        self.entries_of(flow)
-            .rev()
-            .filter_map(|entry| Some((entry, cost(self.hop(entry))?)))
-            .min_by_key(|&(_, cost)| cost)
+    /// For each flow that is wanted and can be reached, the cheapest place to ask for it alone, and
+    /// the cost there. Of equal places it takes the last, whose counters hold no packets that were lost on the way.
+    pub(crate) fn singles(&self, cost: impl Fn(usize, Price) -> u64) -> impl Iterator<Item = (Entry, u64)> {
+        let alone = move |switch: usize, hop: &Hop| {
+            Some(cost(switch, self.sites[switch].price_of_one(hop, self.rules(switch), self.nearest[switch]?.1)))
+        };
+        let usual: Vec<Option<u64>> = (0..self.sites.len()).map(|switch| alone(switch, &Hop::at(0))).collect();
+        self.wanted_flows().filter_map(move |flow| {
+            let costed = self.entries_of(flow).rev().filter_map(|entry| match self.plain {
+                true => Some((entry, usual[entry.switch as usize]?)),
+                false => Some((entry, alone(entry.switch as usize, self.hop(entry))?)),
+            });
+            costed.min_by_key(|&(_, cost)| cost)
+        })
+    }
+
+    pub(crate) fn cost(&self, switch: usize, price: Price) -> u64 {
+        self.sites[switch].cost(price)
     }
 }

@@ -54,8 +54,7 @@ impl Routes {
                 let equal = (rest + length(link, policy) - distance).abs() <= distance * 1e-9;
                 equal && (neighbour == parent || policy == Policy::Ecmp && rest < distance)
             });
-            let (next, link) =
-                if policy == Policy::Ecmp { random.pick(shortest)? } else { shortest.next()? };
+            let (next, link) = if policy == Policy::Ecmp { random.pick(shortest)? } else { shortest.next()? };
             let [near, far] = link.seen_from(at);
             hops.last_mut()?.out_port = near.port;
             hops.push(Hop { in_port: far.port, ..Hop::at(next) });

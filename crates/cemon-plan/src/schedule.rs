@@ -42,8 +42,7 @@ struct Polled {
 impl Polled {
     fn open(&mut self, filter: Filter) {
         let walks = !matches!(filter, Filter::Cookie { mask: u64::MAX, .. });
-        let standing =
-            self.requests.entry(filter).or_insert(Standing { walks, ..Standing::default() });
+        let standing = self.requests.entry(filter).or_insert(Standing { walks, ..Standing::default() });
         standing.open = true;
         if let Some(shape) = filter.shape().filter(|shape| !self.shapes.contains(shape)) {
             self.shapes.push(shape);
@@ -54,10 +53,7 @@ impl Polled {
     fn has_room(&self, more: u64) -> bool {
         let work = self.site.costs.work;
         let walking = self.walks * self.rules as u64 * u64::from(work.per_rule);
-        self.active * u64::from(work.per_request)
-            + walking
-            + self.flows * u64::from(work.per_entry)
-            + more
+        self.active * u64::from(work.per_request) + walking + self.flows * u64::from(work.per_entry) + more
             <= self.site.limit()
     }
 }
@@ -85,15 +81,7 @@ impl Schedule {
         while self.switches.len() <= switch as usize {
             let site = Site { hops: Vec::new(), ..site.clone() };
             let requests = HashMap::default();
-            self.switches.push(Polled {
-                site,
-                rules,
-                requests,
-                shapes: Vec::new(),
-                active: 0,
-                walks: 0,
-                flows: 0,
-            });
+            self.switches.push(Polled { site, rules, requests, shapes: Vec::new(), active: 0, walks: 0, flows: 0 });
         }
         let polled = &mut self.switches[switch as usize];
         (polled.site, polled.rules) = (site, rules);
@@ -140,10 +128,8 @@ impl Schedule {
         if filter.shape().is_some() {
             polled.open(filter);
         }
-        let standing = polled
-            .requests
-            .entry(filter)
-            .or_insert(Standing { walks: !hop.unique_cookie, ..Standing::default() });
+        let standing =
+            polled.requests.entry(filter).or_insert(Standing { walks: !hop.unique_cookie, ..Standing::default() });
         if standing.flows == 0 {
             polled.active += 1;
             polled.walks += u64::from(standing.walks);
@@ -154,23 +140,17 @@ impl Schedule {
     }
 
     /// The request to add for a flow that no standing one returns.
-    fn patch<'a>(
-        &self,
-        key: u32,
-        usable: impl Iterator<Item = Usable<'a>> + Clone,
-    ) -> Option<(usize, Filter)> {
+    fn patch<'a>(&self, key: u32, usable: impl Iterator<Item = Usable<'a>> + Clone) -> Option<(usize, Filter)> {
         let alone = |at: &Usable| at.polled.site.price_of_one(at.hop, at.polled.rules, at.distance);
-        let careful = self.options.scheme == Scheme::Best;
-        let within_limit =
-            usable.clone().filter(|at| !careful || at.polled.has_room(alone(at).work));
+        let careful = self.options.scheme.searches();
+        let within_limit = usable.clone().filter(|at| !careful || at.polled.has_room(alone(at).work));
         if let Some(at) = within_limit.min_by_key(|at| at.polled.site.cost(alone(at))) {
             return Some((at.index, Filter::Flow(key)));
         }
         // One dump replaces all of a switch's requests, and walks its table only once.
         let dump = |at: &Usable| {
             let (site, rules) = (&at.polled.site, at.polled.rules);
-            let load =
-                Load { entries: rules as u64, bytes: rules as u64 * u64::from(site.costs.entry) };
+            let load = Load { entries: rules as u64, bytes: rules as u64 * u64::from(site.costs.entry) };
             let price = site.price(&Filter::Everything, load, rules, at.distance);
             (price.work > site.limit(), price.bytes)
         };
@@ -180,8 +160,7 @@ impl Schedule {
     /// Stops reading a flow where it was placed.
     pub fn release(&mut self, switch: u32, filter: &Filter) {
         let Some(polled) = self.switches.get_mut(switch as usize) else { return };
-        let Some(standing) = polled.requests.get_mut(filter).filter(|standing| standing.flows > 0)
-        else {
+        let Some(standing) = polled.requests.get_mut(filter).filter(|standing| standing.flows > 0) else {
             return;
         };
         standing.flows -= 1;
@@ -195,17 +174,27 @@ impl Schedule {
         }
     }
 
+    /// The requests that stand for more than one flow, as [`Options::current`] takes them.
+    pub fn standing(&self) -> Vec<(u32, Filter)> {
+        let open = |(switch, polled): (u32, &Polled)| {
+            polled
+                .requests
+                .iter()
+                .filter(|(_, standing)| standing.open)
+                .map(|(&filter, _)| (switch, filter))
+                .collect::<Vec<_>>()
+        };
+        (0..).zip(&self.switches).flat_map(open).collect()
+    }
+
     /// One round's requests to a switch, each with the number of flows that are read by it.
     pub fn requests(&self, switch: u32) -> Vec<(Filter, u32)> {
-        let Some(polled) =
-            self.switches.get(switch as usize).filter(|polled| polled.site.nearest().is_some())
-        else {
+        let Some(polled) = self.switches.get(switch as usize).filter(|polled| polled.site.nearest().is_some()) else {
             return Vec::new();
         };
         // The paper goes on dumping a switch whose flows have ended, and so does poll-all.
-        let due = |standing: &Standing| {
-            standing.flows > 0 || matches!(self.options.scheme, Scheme::Mcps | Scheme::PollAll)
-        };
+        let due =
+            |standing: &Standing| standing.flows > 0 || matches!(self.options.scheme, Scheme::Mcps | Scheme::PollAll);
         if polled.requests.get(&Filter::Everything).is_some_and(due) {
             return vec![(Filter::Everything, polled.flows as u32)];
         }
@@ -230,14 +219,9 @@ struct Usable<'a> {
 impl Usable<'_> {
     /// The open request that returns this rule.
     fn standing(&self, flow: &Flow) -> Option<Filter> {
-        let mut filters = self
-            .polled
-            .shapes
-            .iter()
-            .filter_map(|shape| shape.filter_for(self.hop, &flow.addresses()));
+        let mut filters = self.polled.shapes.iter().filter_map(|shape| shape.filter_for(self.hop, &flow.addresses()));
         filters.find(|filter| {
-            self.polled.site.filters.allow(filter)
-                && self.polled.requests.get(filter).is_some_and(|s| s.open)
+            self.polled.site.filters.allow(filter) && self.polled.requests.get(filter).is_some_and(|s| s.open)
         })
     }
 }

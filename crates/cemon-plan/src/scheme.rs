@@ -1,7 +1,7 @@
 use std::fmt;
 use std::str::FromStr;
 
-use crate::{Plan, Problem, baselines, mcps};
+use crate::{Filter, Plan, Problem, baselines, best, mcps};
 
 /// A way of choosing requests.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Default)]
@@ -10,6 +10,9 @@ pub enum Scheme {
     /// The cheapest plan that a bounded search finds, with every filter allowed.
     #[default]
     Best,
+    /// The cheapest plan there is, with every filter allowed. If the search is stopped or runs out of
+    /// effort first, the plan's lower bound stays below its cost.
+    Optimal,
     /// The paper's greedy, on the paper's two requests.
     Mcps,
     /// Each flow alone, at its nearest switch.
@@ -23,12 +26,18 @@ pub enum Scheme {
 impl Scheme {
     /// Every scheme.
     pub const ALL: &[Self] =
-        &[Self::Best, Self::Mcps, Self::PerFlow, Self::PerFlowRandom, Self::PollAll];
+        &[Self::Best, Self::Optimal, Self::Mcps, Self::PerFlow, Self::PerFlowRandom, Self::PollAll];
+
+    /// Whether it chooses among all filters, and keeps the switches' work limits.
+    pub fn searches(self) -> bool {
+        matches!(self, Self::Best | Self::Optimal)
+    }
 
     /// Its name on the command line.
     pub fn name(self) -> &'static str {
         match self {
             Self::Best => "best",
+            Self::Optimal => "optimal",
             Self::Mcps => "mcps",
             Self::PerFlow => "per-flow",
             Self::PerFlowRandom => "per-flow-random",
@@ -55,13 +64,23 @@ impl FromStr for Scheme {
 }
 
 /// How to plan.
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
 pub struct Options {
     /// The scheme.
     pub scheme: Scheme,
     /// Seeds every random choice. The same problem and options give the same plan.
     pub seed: u64,
+    /// Multiplies the work of the search. At 1 a plan is usually within 1% of what a hundred times as much finds.
+    pub effort: f64,
+    /// The requests in force, by switch. [`Scheme::Best`] leaves them only for a gain.
+    pub current: Vec<(u32, Filter)>,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { scheme: Scheme::default(), seed: 0, effort: 1.0, current: Vec::new() }
+    }
 }
 
 impl From<Scheme> for Options {
@@ -73,8 +92,19 @@ impl From<Scheme> for Options {
 impl Problem {
     /// Chooses requests that read every wanted flow.
     pub fn plan(&self, options: &Options) -> Plan {
+        self.plan_within(options, (1e10 * options.effort) as u64, &|| false)
+    }
+
+    /// The same, but a search returns its best plan so far soon after `stop` returns `true`, and
+    /// [`Scheme::Optimal`] goes on until then, whatever the effort.
+    pub fn plan_until(&self, options: &Options, stop: impl Fn() -> bool) -> Plan {
+        self.plan_within(options, u64::MAX, &stop)
+    }
+
+    fn plan_within(&self, options: &Options, proof_steps: u64, stop: &dyn Fn() -> bool) -> Plan {
         let requests = match options.scheme {
-            Scheme::Best | Scheme::Mcps => mcps::greedy(self),
+            Scheme::Best | Scheme::Optimal => return best::plan(self, options, proof_steps, stop),
+            Scheme::Mcps => mcps::greedy(self),
             Scheme::PerFlow => baselines::per_flow(self),
             Scheme::PerFlowRandom => baselines::per_flow_random(self, options.seed),
             Scheme::PollAll => baselines::poll_all(self),

@@ -113,8 +113,7 @@ impl Topology {
             let mut links = self.neighbours(from).filter(|&(neighbour, _)| neighbour == to);
             let (_, link) = links.next().ok_or((from, to))?;
             if links.next().is_none() {
-                [hops[next - 1].out_port, hops[next].in_port] =
-                    link.seen_from(from).map(|end| end.port);
+                [hops[next - 1].out_port, hops[next].in_port] = link.seen_from(from).map(|end| end.port);
             }
         }
         Ok(hops)

@@ -20,8 +20,7 @@ fn all_topology_zoo_files_load_alike_in_both_formats() {
     };
     let zoo = std::path::Path::new(&data).join("topologies/zoo");
     let size = |path: std::path::PathBuf| {
-        let file = read_topology(&std::fs::read(&path).unwrap())
-            .unwrap_or_else(|error| panic!("{path:?}: {error}"));
+        let file = read_topology(&std::fs::read(&path).unwrap()).unwrap_or_else(|error| panic!("{path:?}: {error}"));
         (file.topology.names().len(), file.topology.links().len())
     };
     let mut sizes = std::collections::BTreeMap::new();
@@ -44,8 +43,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         let topology = read_topology(bytes).unwrap().topology;
         (topology.names().to_vec(), topology.links().to_vec())
     };
-    let utf16: Vec<u8> =
-        format!("\u{feff}{LINKS}").encode_utf16().flat_map(u16::to_le_bytes).collect();
+    let utf16: Vec<u8> = format!("\u{feff}{LINKS}").encode_utf16().flat_map(u16::to_le_bytes).collect();
     let latin1: Vec<u8> = LINKS.chars().map(|c| c as u8).collect();
     let texts = [
         format!("\u{feff}{LINKS}"),
@@ -71,10 +69,7 @@ fn graph_files_give_ports_weights_and_labels() {
     for text in [gml, graphml] {
         let file = read_topology(text.as_bytes()).unwrap();
         let link = file.topology.links()[0];
-        assert_eq!(
-            (link.ends.map(|end| end.port), link.weight, link.capacity),
-            ([Some(4), None], 2.5, Some(1e7))
-        );
+        assert_eq!((link.ends.map(|end| end.port), link.weight, link.capacity), ([Some(4), None], 2.5, Some(1e7)));
         assert_eq!((file.find("A & B"), file.find("2")), (Ok(0), Ok(1)));
     }
 }
@@ -84,23 +79,13 @@ fn flows_are_routed_by_the_policy() {
     let file = read_topology(LINKS.as_bytes()).unwrap();
     let hops = |policy| {
         let flows = read_flows("src,dst,in_port\ns1,Zürich,9".as_bytes(), &file, policy).unwrap();
-        flows[0]
-            .flow
-            .hops
-            .iter()
-            .map(|hop| (hop.in_port, hop.switch, hop.out_port))
-            .collect::<Vec<_>>()
+        flows[0].flow.hops.iter().map(|hop| (hop.in_port, hop.switch, hop.out_port)).collect::<Vec<_>>()
     };
     assert_eq!(hops(Policy::Hops), [(Some(9), 0, Some(3)), (Some(3), 2, None)]);
-    assert_eq!(
-        hops(Policy::Weights),
-        [(Some(9), 0, Some(2)), (Some(2), 1, Some(3)), (Some(2), 2, None)]
-    );
+    assert_eq!(hops(Policy::Weights), [(Some(9), 0, Some(2)), (Some(2), 1, Some(3)), (Some(2), 2, None)]);
 
-    let mut square =
-        Routes::new(read_topology(b"a,b\n0,1\n1,2\n2,3\n3,0").unwrap().topology, Policy::Ecmp);
-    let over_one =
-        (0..1000).filter(|&hash| square.path(0, 2, hash).unwrap()[1].switch == 1).count();
+    let mut square = Routes::new(read_topology(b"a,b\n0,1\n1,2\n2,3\n3,0").unwrap().topology, Policy::Ecmp);
+    let over_one = (0..1000).filter(|&hash| square.path(0, 2, hash).unwrap()[1].switch == 1).count();
     assert!((450..550).contains(&over_one), "{over_one}");
 }
 
@@ -110,24 +95,12 @@ fn errors_give_the_line_and_the_value() {
     for (topology, flows, expected) in [
         ("", "", "line 1: the file is empty"),
         ("x,y\n1,2", "", "line 1: expected a header"),
-        (
-            "a,b,a_port\ns1,s2,1\n\n\ns2,s3,two",
-            "",
-            "line 5: column \"a_port\": \"two\" is not a port number",
-        ),
-        (
-            "a,b,a_port\ns1,s2,1\ns1,s3,1",
-            "",
-            "line 3: port 1 of \"s1\" already has a link, on line 2",
-        ),
+        ("a,b,a_port\ns1,s2,1\n\n\ns2,s3,two", "", "line 5: column \"a_port\": \"two\" is not a port number"),
+        ("a,b,a_port\ns1,s2,1\ns1,s3,1", "", "line 3: port 1 of \"s1\" already has a link, on line 2"),
         ("a,b\ns1,s2,s3", "", "line 2: the header has 2 columns"),
         ("a,b\n\"s1,s2\ns2,s3", "", "line 2: a quotation mark is opened"),
         ("a;b;weight\ns1;s2;1,000", "", "line 2: column \"weight\": in \"1,000\" the comma"),
-        (
-            "graph [\nnode [ id 1 ]\nedge [ source 1 target 7 ] ]",
-            "",
-            "line 3: the edge's target \"7\" is not a node",
-        ),
+        ("graph [\nnode [ id 1 ]\nedge [ source 1 target 7 ] ]", "", "line 3: the edge's target \"7\" is not a node"),
         ("graph [\nnode [ id 1 ]\n", "", "line 2: the file ends inside a list"),
         ("<graphml>\n<node id='1'></graphml>", "", "line 2: bad XML"),
         (&deep, "", "line 1: elements are nested more than 200 deep"),

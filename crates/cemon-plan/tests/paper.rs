@@ -11,23 +11,11 @@ fn example(controllers: &[&str]) -> (Vec<Site>, Vec<Flow>) {
     let file = read_topology(LINKS.as_bytes()).unwrap();
     let mut sites = vec![Site::new(Costs::PAPER); 6];
     if !controllers.is_empty() {
-        let hops: Vec<_> = controllers
-            .iter()
-            .map(|name| file.topology.hops_to_controller(file.find(name).unwrap()))
-            .collect();
-        sites
-            .iter_mut()
-            .enumerate()
-            .for_each(|(switch, site)| site.hops = hops.iter().map(|to| to[switch]).collect());
+        let hops: Vec<_> =
+            controllers.iter().map(|name| file.topology.hops_to_controller(file.find(name).unwrap())).collect();
+        sites.iter_mut().enumerate().for_each(|(switch, site)| site.hops = hops.iter().map(|to| to[switch]).collect());
     }
-    (
-        sites,
-        read_flows(FLOWS.as_bytes(), &file, Policy::Hops)
-            .unwrap()
-            .into_iter()
-            .map(|named| named.flow)
-            .collect(),
-    )
+    (sites, read_flows(FLOWS.as_bytes(), &file, Policy::Hops).unwrap().into_iter().map(|named| named.flow).collect())
 }
 
 fn plan(controllers: &[&str], scheme: Scheme) -> Plan {
@@ -49,8 +37,7 @@ fn the_worked_example_gives_its_totals() {
 #[test]
 fn each_switch_is_polled_by_its_nearest_controller() {
     let plan = plan(&["S3", "S5"], Scheme::Mcps);
-    let requests: Vec<_> =
-        plan.requests.iter().map(|r| (r.switch, r.controller, r.bytes)).collect();
+    let requests: Vec<_> = plan.requests.iter().map(|r| (r.switch, r.controller, r.bytes)).collect();
     assert_eq!(requests, [(2, 0, 584), (4, 1, 488)]);
 }
 
@@ -76,8 +63,5 @@ fn repair_adds_a_single_request_only_for_a_flow_that_is_not_covered() {
 
     schedule.release(alone.switch, &alone.filter);
     schedule.release(covered.switch, &covered.filter);
-    assert_eq!(
-        (schedule.requests(1), schedule.requests(2)),
-        (vec![], vec![(Filter::Everything, 0)])
-    );
+    assert_eq!((schedule.requests(1), schedule.requests(2)), (vec![], vec![(Filter::Everything, 0)]));
 }

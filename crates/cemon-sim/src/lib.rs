@@ -3,6 +3,7 @@
 //! A [`Network`] is switches, links and hosts that speak OpenFlow as bytes, and has no clock of its
 //! own. A [`Simulation`] joins one to CeMon's engine in virtual time.
 
+mod demand;
 mod network;
 mod packet;
 mod simulation;
@@ -10,6 +11,7 @@ mod switch;
 pub mod topologies;
 mod traffic;
 
+pub use demand::Demand;
 pub use network::Network;
 pub use packet::{FiveTuple, Packet};
 pub use simulation::Simulation;

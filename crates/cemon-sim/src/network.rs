@@ -35,8 +35,7 @@ impl Network {
     /// Builds a topology. Each switch has ports 1 to `host_ports` for hosts, and its links on the ports after those.
     pub fn new(topology: &Topology, version: Version, host_ports: u32) -> Self {
         let count = topology.names().len();
-        let mut switches: Vec<_> =
-            (1..=count as u64).map(|dpid| Switch::new(Dpid(dpid), version)).collect();
+        let mut switches: Vec<_> = (1..=count as u64).map(|dpid| Switch::new(Dpid(dpid), version)).collect();
         let mut last_port = vec![0; count];
         let mut add_port = |switch: usize| {
             last_port[switch] += 1;
@@ -44,46 +43,27 @@ impl Network {
             (switch, PortNo(last_port[switch]))
         };
         let host_ports = (0..host_ports).flat_map(|_| 0..count).map(&mut add_port).collect();
-        let links: Vec<_> = topology
-            .links()
-            .iter()
-            .map(|link| link.ends.map(|end| add_port(end.switch as usize)))
-            .collect();
+        let links: Vec<_> =
+            topology.links().iter().map(|link| link.ends.map(|end| add_port(end.switch as usize))).collect();
         let peers = links.iter().flat_map(|&[a, b]| [(a, b), (b, a)]).collect();
-        Self {
-            switches,
-            links,
-            peers,
-            host_ports,
-            hosts: HashMap::default(),
-            delivered: 0,
-            next_expiry: Time::ZERO,
-        }
+        Self { switches, links, peers, host_ports, hosts: HashMap::default(), delivered: 0, next_expiry: Time::ZERO }
     }
 
     /// The ends of each link, in the topology's order.
     pub fn links(&self) -> impl Iterator<Item = [(Dpid, PortNo); 2]> {
-        self.links
-            .iter()
-            .map(|link| link.map(|(switch, port)| (self.switches[switch].dpid(), port)))
+        self.links.iter().map(|link| link.map(|(switch, port)| (self.switches[switch].dpid(), port)))
     }
 
     /// Takes a link down or brings it up.
     pub fn set_link(&mut self, link: usize, up: bool) {
-        self.links
-            .get(link)
-            .into_iter()
-            .flatten()
-            .for_each(|&(switch, port)| self.switches[switch].set_port(port, up));
+        self.links.get(link).into_iter().flatten().for_each(|&(switch, port)| self.switches[switch].set_port(port, up));
     }
 
     /// Puts a host at a port, or moves it there. It announces itself with a broadcast.
     pub fn place_host(&mut self, now: Time, ip: IpAddr, switch: usize, port: PortNo) {
         if switch < self.switches.len() {
             self.hosts.insert(ip, (switch, port));
-            Frame::announcement(ip)
-                .into_iter()
-                .for_each(|frame| self.inject(now, (switch, port), frame));
+            Frame::announcement(ip).into_iter().for_each(|frame| self.inject(now, (switch, port), frame));
         }
     }
 
@@ -138,11 +118,8 @@ impl Network {
 
     /// Carries the frames that a switch has emitted as far as they go. Links take no time.
     fn carry(&mut self, now: Time, start: usize) {
-        let mut queue: VecDeque<_> = self.switches[start]
-            .emitted
-            .drain(..)
-            .map(|(port, frame)| ((start, port), frame))
-            .collect();
+        let mut queue: VecDeque<_> =
+            self.switches[start].emitted.drain(..).map(|(port, frame)| ((start, port), frame)).collect();
         let mut crossings = MOST_CROSSINGS * queue.len();
         while let Some((from, frame)) = queue.pop_front() {
             match self.peers.get(&from) {
@@ -150,20 +127,11 @@ impl Network {
                 Some(&(switch, port)) => {
                     crossings -= 1;
                     self.switches[switch].arrive(now, port, frame);
-                    queue.extend(
-                        self.switches[switch]
-                            .emitted
-                            .drain(..)
-                            .map(|(port, frame)| ((switch, port), frame)),
-                    );
+                    queue.extend(self.switches[switch].emitted.drain(..).map(|(port, frame)| ((switch, port), frame)));
                 }
                 None => {
-                    let to = frame
-                        .fields
-                        .prefix(Field::IPV4_DST)
-                        .or_else(|| frame.fields.prefix(Field::IPV6_DST));
-                    self.delivered +=
-                        u64::from(to.is_some_and(|(ip, _)| self.hosts.get(&ip) == Some(&from)));
+                    let to = frame.fields.prefix(Field::IPV4_DST).or_else(|| frame.fields.prefix(Field::IPV6_DST));
+                    self.delivered += u64::from(to.is_some_and(|(ip, _)| self.hosts.get(&ip) == Some(&from)));
                 }
             }
         }

@@ -56,11 +56,7 @@ fn v6(ip: IpAddr) -> [u8; 16] {
 
 impl Frame {
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        Some(Self {
-            headers: bytes.into(),
-            fields: Match::of_frame(bytes)?,
-            len: bytes.len() as u32,
-        })
+        Some(Self { headers: bytes.into(), fields: Match::of_frame(bytes)?, len: bytes.len() as u32 })
     }
 
     pub(crate) fn of(flow: &FiveTuple, len: u32) -> Option<Self> {
@@ -85,24 +81,15 @@ impl Frame {
         let mut bytes = Vec::new();
         match ip {
             IpAddr::V4(v4) => {
-                let (link, proto) =
-                    (etherparse::ArpHardwareId::ETHERNET, etherparse::EtherType::IPV4);
-                let arp = ArpPacket::new(
-                    link,
-                    proto,
-                    ArpOperation::REQUEST,
-                    &mac(ip),
-                    &v4.octets(),
-                    &[0; 6],
-                    &v4.octets(),
-                )
-                .ok()?;
+                let (link, proto) = (etherparse::ArpHardwareId::ETHERNET, etherparse::EtherType::IPV4);
+                let arp =
+                    ArpPacket::new(link, proto, ArpOperation::REQUEST, &mac(ip), &v4.octets(), &[0; 6], &v4.octets())
+                        .ok()?;
                 ethernet.arp(arp).write(&mut bytes).ok()?;
             }
-            IpAddr::V6(_) => ethernet
-                .ipv6(v6(ip), v6(ip), 255)
-                .write(&mut bytes, IpNumber::IPV6_ICMP, &[136, 0, 0, 0])
-                .ok()?,
+            IpAddr::V6(_) => {
+                ethernet.ipv6(v6(ip), v6(ip), 255).write(&mut bytes, IpNumber::IPV6_ICMP, &[136, 0, 0, 0]).ok()?
+            }
         }
         Self::parse(&bytes)
     }

@@ -46,10 +46,8 @@ impl Simulation {
             target.connect();
             self.connections += 1;
             self.switch_of.insert(ConnectionId(self.connections), switch);
-            self.sessions[switch] = Some((
-                ConnectionId(self.connections),
-                Session::new(self.now, self.engine.config().mode.versions()),
-            ));
+            self.sessions[switch] =
+                Some((ConnectionId(self.connections), Session::new(self.now, self.engine.config().mode.versions())));
         }
     }
 
@@ -71,9 +69,7 @@ impl Simulation {
     /// Runs up to the packet's time and sends it. Its hosts are placed if they are new.
     pub fn send(&mut self, packet: &Packet) {
         self.run_until(packet.time);
-        if self.network.meet_host(self.now, packet.flow.src)
-            | self.network.meet_host(self.now, packet.flow.dst)
-        {
+        if self.network.meet_host(self.now, packet.flow.src) | self.network.meet_host(self.now, packet.flow.dst) {
             self.settle();
         }
         self.network.send(self.now, &packet.flow, packet.len);
@@ -89,8 +85,7 @@ impl Simulation {
         loop {
             self.settle();
             let sessions = self.sessions.iter().flatten().map(|(_, session)| session.deadline());
-            let next =
-                sessions.fold(self.engine.deadline().min(self.network.deadline()), Time::min);
+            let next = sessions.fold(self.engine.deadline().min(self.network.deadline()), Time::min);
             self.now = self.now.max(next.min(end));
             if next > end {
                 return;
@@ -121,20 +116,15 @@ impl Simulation {
     fn perform(&mut self, output: Output) {
         match output {
             Output::Send { connection, xid, message } => {
-                if let Some((_, session)) = self
-                    .switch_of
-                    .get(&connection)
-                    .and_then(|&switch| self.sessions[switch].as_mut())
+                if let Some((_, session)) =
+                    self.switch_of.get(&connection).and_then(|&switch| self.sessions[switch].as_mut())
                 {
                     session.send(xid, &message);
                 }
             }
-            Output::Close(connection) => self
-                .switch_of
-                .get(&connection)
-                .copied()
-                .into_iter()
-                .for_each(|switch| self.disconnect(switch)),
+            Output::Close(connection) => {
+                self.switch_of.get(&connection).copied().into_iter().for_each(|switch| self.disconnect(switch))
+            }
             Output::Plan(job) => self.engine.adopt(job.run()),
             _ => {}
         }
@@ -155,10 +145,7 @@ impl Simulation {
         }
         let mut inputs = Vec::new();
         alive &= bytes.is_empty() || session.receive(self.now, &bytes, &mut inputs).is_ok();
-        inputs
-            .into_iter()
-            .chain(session.spent())
-            .for_each(|input| self.engine.handle(self.now, *connection, input));
+        inputs.into_iter().chain(session.spent()).for_each(|input| self.engine.handle(self.now, *connection, input));
         if !alive {
             self.disconnect(switch);
         }

@@ -53,12 +53,7 @@ pub struct Generator {
 impl Generator {
     /// Traffic from `start` on.
     pub fn new(model: TrafficModel, start: Time) -> Self {
-        Self {
-            random: ChaCha8Rng::seed_from_u64(model.seed),
-            model,
-            next_arrival: start,
-            sources: BinaryHeap::new(),
-        }
+        Self { random: ChaCha8Rng::seed_from_u64(model.seed), model, next_arrival: start, sources: BinaryHeap::new() }
     }
 
     /// The address of every host.
@@ -67,8 +62,7 @@ impl Generator {
     }
 
     fn exponential(&mut self, mean: f64) -> Duration {
-        Duration::try_from_secs_f64(-mean * (1.0 - self.random.random::<f64>()).ln())
-            .unwrap_or(Duration::MAX)
+        Duration::try_from_secs_f64(-mean * (1.0 - self.random.random::<f64>()).ln()).unwrap_or(Duration::MAX)
     }
 
     fn arrive(&mut self) {
@@ -76,30 +70,16 @@ impl Generator {
         let src = self.random.random_range(0..hosts);
         let dst = (src + self.random.random_range(1..hosts)) % hosts;
         let udp = self.random.random::<f64>() < self.model.udp;
-        let services: &[u16] =
-            if udp { &[53, 123, 443, 4789] } else { &[22, 80, 443, 443, 5432, 9092] };
-        let (src_port, dst_port) = (
-            self.random.random_range(32_768..61_000),
-            services[self.random.random_range(0..services.len())],
-        );
-        let flow = FiveTuple {
-            src: address(src),
-            dst: address(dst),
-            proto: if udp { 17 } else { 6 },
-            src_port,
-            dst_port,
-        };
+        let services: &[u16] = if udp { &[53, 123, 443, 4789] } else { &[22, 80, 443, 443, 5432, 9092] };
+        let (src_port, dst_port) =
+            (self.random.random_range(32_768..61_000), services[self.random.random_range(0..services.len())]);
+        let flow =
+            FiveTuple { src: address(src), dst: address(dst), proto: if udp { 17 } else { 6 }, src_port, dst_port };
         // Sizes follow a Pareto law, and large flows are both faster and longer.
         let packets = (4.0 / (1.0 - self.random.random::<f64>()).powf(1.0 / 0.8)).min(50_000.0);
         let gap = Duration::from_secs_f64(0.3 / packets.powf(0.6));
         let len = if packets > 30.0 { 1500 } else { self.random.random_range(70..900) };
-        self.sources.push(Reverse(Source {
-            next: self.next_arrival,
-            flow,
-            packets_left: packets as u32,
-            gap,
-            len,
-        }));
+        self.sources.push(Reverse(Source { next: self.next_arrival, flow, packets_left: packets as u32, gap, len }));
         self.next_arrival = self.next_arrival + self.exponential(1.0 / self.model.arrivals);
     }
 }
@@ -122,8 +102,7 @@ impl Iterator for Generator {
         source.packets_left = source.packets_left.saturating_sub(1);
         // A burst lasts three seconds on average, and the pause after it two.
         let pause = self.random.random::<f64>() < source.gap.as_secs_f64() / 3.0;
-        source.next =
-            source.next + self.exponential(if pause { 2.0 } else { source.gap.as_secs_f64() });
+        source.next = source.next + self.exponential(if pause { 2.0 } else { source.gap.as_secs_f64() });
         if source.packets_left > 0 {
             self.sources.push(Reverse(source));
         }

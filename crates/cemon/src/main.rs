@@ -15,7 +15,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::Level;
 
-use crate::commands::{demo, plan, run, top};
+use crate::commands::{demo, generate, plan, run, top};
 
 /// A flow monitor for OpenFlow networks that reads each counter once, at the cheapest place.
 #[derive(Debug, Parser)]
@@ -36,6 +36,8 @@ enum Command {
     Demo(demo::Args),
     /// Work out a polling plan from files
     Plan(plan::Args),
+    /// Write a random or regular network and flows through it, for `cemon plan`
+    Generate(generate::Args),
     /// Ask a running daemon for its busiest links and flows
     Top(top::Args),
 }
@@ -43,13 +45,13 @@ enum Command {
 fn main() -> ExitCode {
     let cli = Cli::parse();
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
-    let log =
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
     log.log_internal_errors(false).with_max_level(cli.log).init();
     let result = match cli.command {
         Command::Run(args) => run::main(*args),
         Command::Demo(args) => demo::main(args),
         Command::Plan(args) => plan::main(&args),
+        Command::Generate(args) => generate::main(&args),
         Command::Top(args) => top::main(&args),
     };
     result.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)

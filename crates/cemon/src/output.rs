@@ -25,27 +25,16 @@ pub(crate) fn plain(text: &str) -> String {
 }
 
 /// Lines up rows under a header. A title that starts with `>` aligns its column to the right.
-pub(crate) fn table<const N: usize>(
-    titles: [&str; N],
-    rows: impl IntoIterator<Item = [String; N]>,
-) -> String {
+pub(crate) fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
     let header = titles.map(|title| title.trim_start_matches('>').to_owned());
-    let rows: Vec<_> = [header]
-        .into_iter()
-        .chain(rows.into_iter().map(|row| row.map(|cell| plain(&cell))))
-        .collect();
-    let widths: [usize; N] = std::array::from_fn(|column| {
-        rows.iter().map(|row| row[column].chars().count().min(200)).max().unwrap_or(0)
-    });
+    let rows: Vec<_> = [header].into_iter().chain(rows.into_iter().map(|row| row.map(|cell| plain(&cell)))).collect();
+    let widths: [usize; N] =
+        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count().min(200)).max().unwrap_or(0));
     let mut text = String::new();
     for row in rows {
         for ((cell, width), title) in row.iter().zip(widths).zip(titles) {
-            if title.starts_with('>') {
-                write!(text, "{cell:>width$}  ")
-            } else {
-                write!(text, "{cell:width$}  ")
-            }
-            .ok();
+            if title.starts_with('>') { write!(text, "{cell:>width$}  ") } else { write!(text, "{cell:width$}  ") }
+                .ok();
         }
         text.truncate(text.trim_end_matches(' ').len());
         text.push('\n');
@@ -56,10 +45,7 @@ pub(crate) fn table<const N: usize>(
 /// A quantity with a decimal prefix, such as `12.3 Mbit/s`; a dash if it is not known.
 pub(crate) fn scaled(value: Option<f64>, unit: &str) -> String {
     let Some(value) = value else { return "-".to_owned() };
-    match [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")]
-        .into_iter()
-        .find(|&(scale, _)| value >= scale)
-    {
+    match [(1e12, "T"), (1e9, "G"), (1e6, "M"), (1e3, "k")].into_iter().find(|&(scale, _)| value >= scale) {
         Some((scale, prefix)) => format!("{:.1} {prefix}{unit}", value / scale),
         None => format!("{value:.0} {unit}"),
     }
@@ -67,9 +53,5 @@ pub(crate) fn scaled(value: Option<f64>, unit: &str) -> String {
 
 /// How much less `spent` is than `baseline`, as a percentage.
 pub(crate) fn saving(spent: u64, baseline: u64) -> String {
-    if baseline == 0 {
-        "-".to_owned()
-    } else {
-        format!("{:.1}%", 100.0 * (1.0 - spent as f64 / baseline as f64))
-    }
+    if baseline == 0 { "-".to_owned() } else { format!("{:.1}%", 100.0 * (1.0 - spent as f64 / baseline as f64)) }
 }

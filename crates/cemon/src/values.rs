@@ -12,16 +12,11 @@ pub(crate) fn one_of<T: Copy + Send + Sync + 'static>(
     choices: Vec<(&'static str, T)>,
 ) -> impl TypedValueParser<Value = T> {
     PossibleValuesParser::new(choices.iter().map(|&(name, _)| name)).try_map(move |given| {
-        choices
-            .iter()
-            .find(|(name, _)| *name == given)
-            .map(|&(_, value)| value)
-            .ok_or("not a choice")
+        choices.iter().find(|(name, _)| *name == given).map(|&(_, value)| value).ok_or("not a choice")
     })
 }
 
-pub(crate) const MODES: [(&str, Mode); 2] =
-    [("observer", Mode::Observer), ("controller", Mode::Controller)];
+pub(crate) const MODES: [(&str, Mode); 2] = [("observer", Mode::Observer), ("controller", Mode::Controller)];
 pub(crate) const POLICIES: [(&str, Policy); 3] =
     [("hops", Policy::Hops), ("weights", Policy::Weights), ("ecmp", Policy::Ecmp)];
 
@@ -29,12 +24,16 @@ pub(crate) fn schemes() -> Vec<(&'static str, Scheme)> {
     Scheme::ALL.iter().map(|&scheme| (scheme.name(), scheme)).collect()
 }
 
+pub(crate) fn number(text: &str, allowed: std::ops::RangeInclusive<f64>) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number| allowed.contains(number));
+    number.ok_or_else(|| format!("expected a number from {} to {}", allowed.start(), allowed.end()))
+}
+
 /// A time such as `500ms` or `2m`. A bare number is seconds.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     let bare = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    let duration = bare
-        .or_else(|| humantime::parse_duration(text).ok())
-        .filter(|duration| duration.as_secs() < 1 << 32);
+    let duration =
+        bare.or_else(|| humantime::parse_duration(text).ok()).filter(|duration| duration.as_secs() < 1 << 32);
     duration.ok_or_else(|| "expected a time such as 500ms, 10s or 2m".to_owned())
 }
 
@@ -47,9 +46,7 @@ pub(crate) fn interval(text: &str) -> Result<Duration, String> {
 
 pub(crate) fn idle_timeout(text: &str) -> Result<u16, String> {
     let timeout = duration(text)?;
-    let seconds = u16::try_from(timeout.as_secs())
-        .ok()
-        .filter(|&seconds| seconds > 0 && timeout.subsec_nanos() == 0);
+    let seconds = u16::try_from(timeout.as_secs()).ok().filter(|&seconds| seconds > 0 && timeout.subsec_nanos() == 0);
     seconds.ok_or_else(|| "OpenFlow takes whole seconds, from 1s to 65535s".to_owned())
 }
 
@@ -58,15 +55,11 @@ pub(crate) fn rebuild(text: &str) -> Result<Rebuild, String> {
     match text {
         "adaptive" => Some(Rebuild::Adaptive),
         "ari" => Some(Rebuild::Ari(0.3)),
-        _ => text.strip_prefix("ari:").map_or_else(
-            || interval(text).ok().map(Rebuild::Every),
-            |given| share(given).map(Rebuild::Ari),
-        ),
+        _ => text
+            .strip_prefix("ari:")
+            .map_or_else(|| interval(text).ok().map(Rebuild::Every), |given| share(given).map(Rebuild::Ari)),
     }
-    .ok_or_else(|| {
-        "expected adaptive, ari, ari:SHARE with a share from 0 to 1, or a time such as 10s"
-            .to_owned()
-    })
+    .ok_or_else(|| "expected adaptive, ari, ari:SHARE with a share from 0 to 1, or a time such as 10s".to_owned())
 }
 
 /// `HOST:PORT`, or a port alone for loopback.

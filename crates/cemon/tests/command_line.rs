@@ -13,16 +13,11 @@ fn cemon(links: &str, flows: &str, arguments: &str) -> Output {
     let folder = tempfile::tempdir().unwrap();
     std::fs::write(folder.path().join("links.csv"), links).unwrap();
     std::fs::write(folder.path().join("flows.csv"), flows).unwrap();
-    Command::new(env!("CARGO_BIN_EXE_cemon"))
-        .current_dir(&folder)
-        .args(arguments.split_whitespace())
-        .output()
-        .unwrap()
+    Command::new(env!("CARGO_BIN_EXE_cemon")).current_dir(&folder).args(arguments.split_whitespace()).output().unwrap()
 }
 
 fn plan(links: &str, flows: &str, flags: &str) -> Value {
-    let output =
-        cemon(links, flows, &format!("plan --topology links.csv --flows flows.csv --json {flags}"));
+    let output = cemon(links, flows, &format!("plan --topology links.csv --flows flows.csv --json {flags}"));
     serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
 }
 
@@ -35,12 +30,33 @@ fn a_plan_lists_its_requests() {
 }
 
 #[test]
+fn the_default_plan_comes_with_its_proof() {
+    let plan = plan(LINKS, FLOWS, "");
+    assert_eq!((&plan["bytes"], &plan["lower_bound"], &plan["proven"]), (&json!(392), &json!(392), &json!(true)));
+}
+
+#[test]
+fn optimal_says_when_its_time_ran_out() {
+    let folder = tempfile::tempdir().unwrap();
+    let out = folder.path().display();
+    assert!(cemon("", "", &format!("generate --flows 2000 --out {out}")).status.success());
+    assert_eq!(cemon("", "", &format!("generate --out {out}")).status.code(), Some(2));
+    let output = cemon(
+        "",
+        "",
+        &format!(
+            "plan --topology {out}/links.csv --flows {out}/flows.csv --scheme optimal --filters none --time-limit 50ms --json"
+        ),
+    );
+    let plan: Value = serde_json::from_slice(&output.stdout).unwrap();
+    assert!(plan["lower_bound"].as_u64() < plan["bytes"].as_u64() && plan["proven"] == false);
+    assert!(output.status.success() && String::from_utf8_lossy(&output.stderr).contains("unproven"));
+}
+
+#[test]
 fn switches_are_printed_by_label_if_the_flows_name_them_so() {
     let gml = r#"graph [ node [ id 0 label "New York" ] node [ id 1 label "Chicago" ] edge [ source 0 target 1 ] ]"#;
-    assert_eq!(
-        plan(gml, "src,dst\nChicago,New York", "--scheme per-flow")["requests"][0]["switch"],
-        "New York"
-    );
+    assert_eq!(plan(gml, "src,dst\nChicago,New York", "--scheme per-flow")["requests"][0]["switch"], "New York");
     assert_eq!(plan(gml, "path\n1 0", "--scheme per-flow")["requests"][0]["switch"], "0");
 }
 
@@ -48,26 +64,11 @@ fn switches_are_printed_by_label_if_the_flows_name_them_so() {
 fn bad_input_exits_with_2_and_says_where_and_why() {
     let plan = "plan --topology links.csv --flows flows.csv";
     for (links, flows, arguments, expected) in [
-        (
-            LINKS,
-            "id,path\nf1,s1 s2\nf2,s1 s3",
-            plan,
-            "flows.csv:3: there is no link between \"s1\" and \"s3\"",
-        ),
-        (
-            "a,b,b_port\ns1,s2,x",
-            FLOWS,
-            plan,
-            "links.csv:2: column \"b_port\": \"x\" is not a port number",
-        ),
+        (LINKS, "id,path\nf1,s1 s2\nf2,s1 s3", plan, "flows.csv:3: there is no link between \"s1\" and \"s3\""),
+        ("a,b,b_port\ns1,s2,x", FLOWS, plan, "links.csv:2: column \"b_port\": \"x\" is not a port number"),
         (LINKS, FLOWS, "plan --topology none.csv --flows flows.csv", "none.csv: No such file"),
         (LINKS, FLOWS, &format!("{plan} --controller s9"), "there is no switch \"s9\""),
-        (
-            "a,b\ns1,s2\ns3,s4",
-            "path\ns3",
-            &format!("{plan} --controller s1"),
-            "flows.csv:2: no controller can reach",
-        ),
+        ("a,b\ns1,s2\ns3,s4", "path\ns3", &format!("{plan} --controller s1"), "flows.csv:2: no controller can reach"),
         (LINKS, FLOWS, &format!("{plan} --scheme cheap"), "invalid value 'cheap'"),
         (LINKS, FLOWS, "run --topology links.csv", "links.csv:2: \"s1\" is not a datapath id"),
         (LINKS, FLOWS, "run --interval 0s", "from 10ms to 24h"),
@@ -78,9 +79,7 @@ fn bad_input_exits_with_2_and_says_where_and_why() {
         let output = cemon(links, flows, arguments);
         let message = String::from_utf8_lossy(&output.stderr);
         assert!(
-            output.status.code() == Some(2)
-                && output.stdout.is_empty()
-                && message.contains(expected),
+            output.status.code() == Some(2) && output.stdout.is_empty() && message.contains(expected),
             "{arguments}: {output:?}"
         );
     }
@@ -89,11 +88,7 @@ fn bad_input_exits_with_2_and_says_where_and_why() {
 #[test]
 fn an_address_in_use_exits_with_1() {
     let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let output = cemon(
-        LINKS,
-        FLOWS,
-        &format!("run --http 127.0.0.1:0 --listen {}", taken.local_addr().unwrap()),
-    );
+    let output = cemon(LINKS, FLOWS, &format!("run --http 127.0.0.1:0 --listen {}", taken.local_addr().unwrap()));
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("cannot listen for switches on"));
 }

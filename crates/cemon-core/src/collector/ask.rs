@@ -60,14 +60,8 @@ impl Ask {
                     .filter(|rule| rule.switch == switch && rule.is_readable())?;
                 let table = Some(rule.table).filter(|_| !parts.network[switch].is_v10());
                 match has_unique_cookie(parts, slot) {
-                    true => FlowFilter {
-                        cookie: rule.cookie,
-                        cookie_mask: u64::MAX,
-                        ..FlowFilter::default()
-                    },
-                    false => {
-                        FlowFilter { table, matching: rule.matching(), ..FlowFilter::default() }
-                    }
+                    true => FlowFilter { cookie: rule.cookie, cookie_mask: u64::MAX, ..FlowFilter::default() },
+                    false => FlowFilter { table, matching: rule.matching(), ..FlowFilter::default() },
                 }
             }
             Self::Sweep => FlowFilter::default(),
@@ -97,15 +91,9 @@ fn on_the_wire(filter: Filter) -> FlowFilter {
         Filter::Table(table) => FlowFilter { table: Some(table), ..any },
         Filter::OutPort(port) => FlowFilter { out_port: Some(PortNo(port)), ..any },
         Filter::InPort(port) => FlowFilter { matching: from(port), ..any },
-        Filter::Ports(input, output) => {
-            FlowFilter { matching: from(input), out_port: Some(PortNo(output)), ..any }
-        }
-        Filter::Source(net) => {
-            FlowFilter { matching: prefix(net, Field::IPV4_SRC, Field::IPV6_SRC), ..any }
-        }
-        Filter::Destination(net) => {
-            FlowFilter { matching: prefix(net, Field::IPV4_DST, Field::IPV6_DST), ..any }
-        }
+        Filter::Ports(input, output) => FlowFilter { matching: from(input), out_port: Some(PortNo(output)), ..any },
+        Filter::Source(net) => FlowFilter { matching: prefix(net, Field::IPV4_SRC, Field::IPV6_SRC), ..any },
+        Filter::Destination(net) => FlowFilter { matching: prefix(net, Field::IPV4_DST, Field::IPV6_DST), ..any },
         _ => any,
     }
 }
@@ -116,9 +104,5 @@ fn prefix(net: IpNet, v4: Field, v6: Field) -> Match {
         IpAddr::V6(address) => address.to_bits(),
     };
     let (eth_type, field) = if net.addr().is_ipv4() { (0x0800u16, v4) } else { (0x86dd, v6) };
-    Match::any().with(Field::ETH_TYPE, eth_type).with_masked(
-        field,
-        bits(net.addr()),
-        bits(net.netmask()),
-    )
+    Match::any().with(Field::ETH_TYPE, eth_type).with_masked(field, bits(net.addr()), bits(net.netmask()))
 }

@@ -25,6 +25,9 @@ const LONGEST_REPLY: Duration = Duration::from_secs(120);
 /// How long a kind of request that a switch leaves unanswered is not sent to it.
 const MUTE: Duration = Duration::from_secs(60);
 
+/// How long a switch that cannot keep up with the rounds is spared.
+const SLOW: Duration = Duration::from_secs(60);
+
 /// A request in flight.
 #[derive(Debug)]
 struct Asked {
@@ -64,6 +67,9 @@ pub(crate) struct Channel {
     /// Rules that filtered requests have missed. If the next dump holds one, the filter is to blame.
     missed: Vec<(FlowRef, RuleSlot, Filter)>,
     next_sweep: Time,
+    /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
+    overruns: u32,
+    slow_until: Time,
     /// The filters that the switch has not been found to mishandle.
     pub(crate) filters: Filters,
     /// Whether it mishandles even the request for one rule.
@@ -88,11 +94,17 @@ impl Channel {
             short: Vec::new(),
             missed: Vec::new(),
             next_sweep: Time::ZERO,
+            overruns: 0,
+            slow_until: Time::ZERO,
             filters,
             only_dumps: false,
             monitored: false,
             answered: None,
         }
+    }
+
+    pub(crate) fn is_slow(&self, now: Time) -> bool {
+        now < self.slow_until
     }
 
     fn pending(&self) -> impl Iterator<Item = &Ask> {
@@ -107,9 +119,9 @@ impl Channel {
     }
 
     fn timeout(&self) -> Time {
-        self.in_flight.front().map_or(Time::NEVER, |first| {
-            (self.progress + self.patience).min(first.sent + LONGEST_REPLY)
-        })
+        self.in_flight
+            .front()
+            .map_or(Time::NEVER, |first| (self.progress + self.patience).min(first.sent + LONGEST_REPLY))
     }
 }
 
@@ -142,9 +154,7 @@ impl Collector {
         let controller = parts.config.mode == Mode::Controller;
         // The controller hears of its own rules' ends anyway, and misses another's at the next poll.
         let removals = if controller { 0 } else { FlowMonitor::REMOVED };
-        let monitor = Ask::Monitor(
-            FlowMonitor::ADDED | FlowMonitor::MODIFIED | FlowMonitor::INSTRUCTIONS | removals,
-        );
+        let monitor = Ask::Monitor(FlowMonitor::ADDED | FlowMonitor::MODIFIED | FlowMonitor::INSTRUCTIONS | removals);
         let asks = [
             (!v10, Ask::PortList),
             (v10 && controller, Ask::Config),
@@ -152,20 +162,14 @@ impl Collector {
             (true, monitor),
             (true, Ask::Sweep),
         ];
-        asks.into_iter()
-            .filter(|&(wanted, _)| wanted)
-            .for_each(|(_, ask)| channel.push(parts.now, ask));
+        asks.into_iter().filter(|&(wanted, _)| wanted).for_each(|(_, ask)| channel.push(parts.now, ask));
         self.busy.push(switch);
     }
 
     /// Queues one round of requests to every switch.
     pub(crate) fn start_round(&mut self, parts: &mut Parts, scheduler: &Scheduler) {
         let mut ports = vec![Vec::new(); self.channels.len()];
-        parts
-            .network
-            .links
-            .ports_to_read()
-            .for_each(|place| ports[place.switch as usize].push(place.port));
+        parts.network.links.ports_to_read().for_each(|place| ports[place.switch as usize].push(place.port));
         for (switch, ports) in (0..).zip(ports) {
             if parts.network[switch].connection.is_some() {
                 self.poll_ports(parts, switch, ports);
@@ -177,8 +181,7 @@ impl Collector {
 
     fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, ports: Vec<PortNo>) {
         let channel = &mut self.channels[switch as usize];
-        if !parts.network[switch].ports_known && !channel.pending().any(|ask| *ask == Ask::PortList)
-        {
+        if !parts.network[switch].ports_known && !channel.pending().any(|ask| *ask == Ask::PortList) {
             channel.push(parts.now, Ask::PortList);
         }
         if channel.pending().any(|ask| matches!(ask, Ask::Ports(_))) {
@@ -197,6 +200,10 @@ impl Collector {
         let stale = parts.network[switch].stale;
         if channel.pending().any(Ask::is_for_rules) {
             if !stale && channel.answered.is_some() {
+                channel.overruns += 2;
+                if channel.overruns >= 4 {
+                    channel.slow_until = parts.now + SLOW;
+                }
                 parts.network.fault(
                     switch,
                     Fault::Overrun,
@@ -205,18 +212,16 @@ impl Collector {
             }
             return;
         }
+        channel.overruns = channel.overruns.min(4).saturating_sub(1);
         let requests = scheduler.requests(switch);
-        let dump = matches!(requests[..], [(Filter::Everything, _)])
-            || channel.only_dumps && !requests.is_empty();
+        let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
         if dump {
             channel.push(parts.now, Ask::Rules(Filter::Everything, 0));
         } else if stale || parts.now >= channel.next_sweep {
             channel.push(parts.now, Ask::Sweep);
         } else {
             channel.queue.extend(requests.into_iter().filter_map(|(filter, flows)| match filter {
-                Filter::Flow(flow) => {
-                    Some((Ask::Rule(parts.tracker.flow(flow).placed?.rule), false))
-                }
+                Filter::Flow(flow) => Some((Ask::Rule(parts.tracker.flow(flow).placed?.rule), false)),
                 _ => Some((Ask::Rules(filter, flows), false)),
             }));
         }
@@ -227,24 +232,17 @@ impl Collector {
         rules.retain(|&rule| parts.tracker.rules.contains(rule as usize));
         rules.sort_unstable_by_key(|&rule| (parts.tracker.rule(rule).switch, rule));
         rules.dedup();
-        for rules in
-            rules.chunk_by(|&a, &b| parts.tracker.rule(a).switch == parts.tracker.rule(b).switch)
-        {
+        for rules in rules.chunk_by(|&a, &b| parts.tracker.rule(a).switch == parts.tracker.rule(b).switch) {
             let switch = parts.tracker.rule(rules[0]).switch;
             let channel = &mut self.channels[switch as usize];
             let dump = Ask::Rules(Filter::Everything, 0);
-            if !parts.network[switch].is_readable()
-                || channel.queue.iter().any(|(ask, _)| ask.is_dump())
-            {
+            if !parts.network[switch].is_readable() || channel.queue.iter().any(|(ask, _)| ask.is_dump()) {
                 continue;
             }
             let size = parts.tracker.size_of(switch).0;
             let walks = rules.iter().filter(|&&rule| !ask::has_unique_cookie(parts, rule)).count();
             // A walk of the table costs a switch about a ninth of a dump, and a quarter of a microsecond a rule.
-            if channel.only_dumps
-                || rules.len() * 2 > size + 1
-                || walks > 9 && walks * size > 40_000
-            {
+            if channel.only_dumps || rules.len() * 2 > size + 1 || walks > 9 && walks * size > 40_000 {
                 channel.push(parts.now, dump);
             } else {
                 rules.iter().for_each(|&rule| channel.push(parts.now, Ask::Rule(rule)));
@@ -301,13 +299,11 @@ impl Collector {
     fn time_out(&mut self, parts: &mut Parts, switch: SwitchId) {
         let channel = &mut self.channels[switch as usize];
         let lost = std::mem::take(&mut channel.in_flight);
-        let detail =
-            format_args!("{} requests got no whole answer in {:?}", lost.len(), channel.patience);
+        let detail = format_args!("{} requests got no whole answer in {:?}", lost.len(), channel.patience);
         parts.network.fault(switch, Fault::Timeout, detail);
         self.busy.push(switch);
         // A switch that answered the requests before these may take only one at a time.
-        let crowded = channel.window > 1
-            && lost.iter().any(|asked| asked.sent < channel.progress || asked.second_try);
+        let crowded = channel.window > 1 && lost.iter().any(|asked| asked.sent < channel.progress || asked.second_try);
         let mut failed = false;
         for asked in lost.into_iter().rev() {
             if asked.entries == 0 && !asked.second_try && (crowded || !asked.ask.is_for_rules()) {
@@ -317,10 +313,7 @@ impl Collector {
                 failed = true;
             } else {
                 channel.queue.retain(|(ask, _)| !ask.is_like(&asked.ask));
-                channel.muted.push((
-                    asked.ask,
-                    parts.now + if asked.ask == Ask::PortList { PATIENCE } else { MUTE },
-                ));
+                channel.muted.push((asked.ask, parts.now + if asked.ask == Ask::PortList { PATIENCE } else { MUTE }));
                 channel.window = WINDOW;
             }
         }

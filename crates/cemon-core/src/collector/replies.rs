@@ -61,24 +61,15 @@ impl Asked {
 
 impl Collector {
     /// Takes one part of a statistics reply.
-    pub(crate) fn reply(
-        &mut self,
-        parts: &mut Parts,
-        switch: SwitchId,
-        xid: u32,
-        body: StatsReply,
-        more: bool,
-    ) {
+    pub(crate) fn reply(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, body: StatsReply, more: bool) {
         let is_rules = matches!(body, StatsReply::Flows(_));
         match body {
             StatsReply::Flows(entries) => self.entries(parts, switch, xid, &entries),
-            StatsReply::Monitor(updates) => {
-                updates.iter().for_each(|update| self.update(parts, switch, update))
-            }
+            StatsReply::Monitor(updates) => updates.iter().for_each(|update| self.update(parts, switch, update)),
             StatsReply::Ports(ports) => {
-                ports.into_iter().for_each(|port| {
-                    parts.network.port_counters(parts.now, switch, port, parts.config.interval)
-                });
+                ports
+                    .into_iter()
+                    .for_each(|port| parts.network.port_counters(parts.now, switch, port, parts.config.interval));
             }
             StatsReply::PortList(ports) => {
                 ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port))
@@ -114,14 +105,7 @@ impl Collector {
         let mut asked = channel.in_flight.iter_mut().find(|asked| asked.xid == xid);
         let mut ignored = None;
         for entry in entries {
-            let rule = parts.tracker.entry(
-                parts.now,
-                &parts.config,
-                &mut parts.network,
-                switch,
-                xid,
-                entry,
-            );
+            let rule = parts.tracker.entry(parts.now, &parts.config, &mut parts.network, switch, xid, entry);
             let (Some(asked), Some(rule)) = (&mut asked, rule) else { continue };
             let awaited = match asked.ask {
                 Ask::Rules(Filter::Everything, _) | Ask::Sweep => true,
@@ -150,14 +134,9 @@ impl Collector {
             {
                 channel.next_sweep = parts.now;
             }
-            FlowUpdate::Rule(change, rule) => parts.tracker.report(
-                parts.now,
-                &parts.config,
-                &mut parts.network,
-                switch,
-                *change,
-                rule,
-            ),
+            FlowUpdate::Rule(change, rule) => {
+                parts.tracker.report(parts.now, &parts.config, &mut parts.network, switch, *change, rule)
+            }
             FlowUpdate::Paused | FlowUpdate::Resumed => channel.next_sweep = parts.now,
             _ => {}
         }
@@ -199,8 +178,7 @@ impl Collector {
     fn dump_done(&mut self, parts: &mut Parts, switch: SwitchId, asked: &Asked) {
         let channel = &mut self.channels[switch as usize];
         channel.patience = ((parts.now - asked.sent) * 4).clamp(PATIENCE, MOST_PATIENCE);
-        channel.next_sweep = parts.now
-            + if channel.monitored { parts.config.sweep } else { parts.config.blind_sweep };
+        channel.next_sweep = parts.now + if channel.monitored { parts.config.sweep } else { parts.config.blind_sweep };
         channel.short.clear();
         self.dumped.push(switch);
         let tracker = &parts.tracker;
@@ -211,62 +189,37 @@ impl Collector {
             channel.distrust(parts, switch, filter, "leaves out rules under");
         }
         if asked.awaited as usize != parts.tracker.size_of(switch).0 {
-            let missing = parts
-                .tracker
-                .rules_on(switch)
-                .filter(|&rule| parts.tracker.rule(rule).seen_in != asked.xid)
-                .collect();
+            let missing =
+                parts.tracker.rules_on(switch).filter(|&rule| parts.tracker.rule(rule).seen_in != asked.xid).collect();
             self.doubt(parts, switch, asked, missing);
         }
     }
 
     fn doubt_the_missing(&mut self, parts: &Parts, switch: SwitchId) {
         let short = std::mem::take(&mut self.channels[switch as usize].short);
-        let filters: crate::HashMap<Filter, ()> =
-            short.iter().map(|asked| (asked.plan_filter(), ())).collect();
-        let mut missing: Vec<_> = short
-            .iter()
-            .filter_map(|asked| if let Ask::Rule(rule) = asked.ask { Some(rule) } else { None })
-            .collect();
+        let filters: crate::HashMap<Filter, ()> = short.iter().map(|asked| (asked.plan_filter(), ())).collect();
+        let mut missing: Vec<_> =
+            short.iter().filter_map(|asked| if let Ask::Rule(rule) = asked.ask { Some(rule) } else { None }).collect();
         if missing.len() < short.len() {
             missing.extend(parts.tracker.rules_on(switch).filter(|&rule| {
                 let placed = parts.tracker.flow(parts.tracker.rule(rule).flow).placed;
-                placed.is_some_and(|placed| {
-                    placed.rule == rule && filters.contains_key(&placed.filter)
-                })
+                placed.is_some_and(|placed| placed.rule == rule && filters.contains_key(&placed.filter))
             }));
         }
         self.doubt(parts, switch, &short[0], missing);
     }
 
-    fn doubt(
-        &mut self,
-        parts: &Parts,
-        switch: SwitchId,
-        asked: &Asked,
-        mut missing: Vec<RuleSlot>,
-    ) {
+    fn doubt(&mut self, parts: &Parts, switch: SwitchId, asked: &Asked, mut missing: Vec<RuleSlot>) {
         let tracker = &parts.tracker;
         missing.retain(|&slot| {
-            tracker
-                .rules
-                .get(slot as usize)
-                .is_some_and(|rule| rule.switch == switch && rule.seen < asked.sent)
+            tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch && rule.seen < asked.sent)
         });
         missing.sort_unstable();
-        let rules: Vec<_> = missing
-            .into_iter()
-            .map(|rule| (tracker.reference(tracker.rule(rule).flow), rule))
-            .collect();
+        let rules: Vec<_> =
+            missing.into_iter().map(|rule| (tracker.reference(tracker.rule(rule).flow), rule)).collect();
         if !rules.is_empty() {
             let until = parts.now + DOUBT;
-            let doubt = Doubt {
-                until,
-                xid: asked.xid,
-                sent: asked.sent,
-                from_dump: asked.ask.is_dump(),
-                rules,
-            };
+            let doubt = Doubt { until, xid: asked.xid, sent: asked.sent, from_dump: asked.ask.is_dump(), rules };
             self.channels[switch as usize].doubts.push_back(doubt);
             self.deadline = self.deadline.min(until);
         }
@@ -277,17 +230,14 @@ impl Collector {
         while channel.doubts.front().is_some_and(|doubt| doubt.until <= parts.now) {
             let Some(doubt) = channel.doubts.pop_front() else { break };
             for (flow, slot) in doubt.rules {
-                let unseen = |rule: &crate::tracker::rule::Rule| {
-                    rule.state == State::Live && rule.seen < doubt.sent
-                };
+                let unseen = |rule: &crate::tracker::rule::Rule| rule.state == State::Live && rule.seen < doubt.sent;
                 if !parts.tracker.holds(flow, slot) || !unseen(parts.tracker.rule(slot)) {
                     continue;
                 }
                 if doubt.from_dump {
                     parts.tracker.vanished(parts.now, &mut parts.network, slot);
                 } else {
-                    let placed =
-                        parts.tracker.flow(flow.slot).placed.filter(|placed| placed.rule == slot);
+                    let placed = parts.tracker.flow(flow.slot).placed.filter(|placed| placed.rule == slot);
                     channel.missed.extend(placed.map(|placed| (flow, slot, placed.filter)));
                     channel.next_sweep = parts.now;
                 }
@@ -296,13 +246,7 @@ impl Collector {
     }
 
     /// Takes an error that answers a request.
-    pub(crate) fn refused(
-        &mut self,
-        parts: &mut Parts,
-        switch: SwitchId,
-        xid: u32,
-        error: &ErrorMessage,
-    ) {
+    pub(crate) fn refused(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, error: &ErrorMessage) {
         let channel = &mut self.channels[switch as usize];
         let Some(asked) = channel.finish(xid) else { return };
         channel.progress = parts.now;
@@ -322,18 +266,8 @@ impl Collector {
     }
 
     /// Gives up on a request whose reply cannot be understood. It removes no flow.
-    pub(crate) fn garbled(
-        &mut self,
-        parts: &mut Parts,
-        switch: SwitchId,
-        xid: u32,
-        why: impl std::fmt::Display,
-    ) {
-        parts.network.fault(
-            switch,
-            Fault::BadMessage,
-            format_args!("a message was discarded: {why}"),
-        );
+    pub(crate) fn garbled(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, why: impl std::fmt::Display) {
+        parts.network.fault(switch, Fault::BadMessage, format_args!("a message was discarded: {why}"));
         let channel = &mut self.channels[switch as usize];
         channel.doubts.retain(|doubt| doubt.xid != xid);
         // Unasked, it may have been the report of a new rule.

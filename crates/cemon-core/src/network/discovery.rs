@@ -56,10 +56,7 @@ impl Discovery {
 
     fn nonce(key: &SipHasher13, place: Place, sent: Time) -> u64 {
         let nanos = (sent - Time::ZERO).as_nanos() as u64;
-        key.hash(
-            &(u128::from(nanos) << 64 | u128::from(place.switch) << 32 | u128::from(place.port.0))
-                .to_le_bytes(),
-        )
+        key.hash(&(u128::from(nanos) << 64 | u128::from(place.switch) << 32 | u128::from(place.port.0)).to_le_bytes())
     }
 
     /// Whether hosts, and no switch, are behind the port.
@@ -78,10 +75,7 @@ impl Discovery {
 
     /// Whether the port leads to a switch, but over no link that works.
     pub(crate) fn is_cut(&self, network: &Network, place: Place) -> bool {
-        let was_link = self
-            .ports
-            .get(&place)
-            .map_or_else(|| network.links.at(place).is_some(), |port| port.trunk);
+        let was_link = self.ports.get(&place).map_or_else(|| network.links.at(place).is_some(), |port| port.trunk);
         was_link && network.links.peer(place).is_none()
     }
 
@@ -92,22 +86,13 @@ impl Discovery {
     }
 
     /// Starts probing the ports that are new or newly up on switches that are `ready`, and drops those that are down.
-    pub(crate) fn review(
-        &mut self,
-        now: Time,
-        network: &Network,
-        ready: impl Fn(crate::SwitchId) -> bool,
-    ) {
+    pub(crate) fn review(&mut self, now: Time, network: &Network, ready: impl Fn(crate::SwitchId) -> bool) {
         self.ports.retain(|&place, _| !network.is_down(place));
         for switch in network.ids().filter(|&switch| ready(switch)) {
-            for (&port, state) in
-                network[switch].ports.iter().filter(|(_, state)| state.port.is_up())
-            {
+            for (&port, state) in network[switch].ports.iter().filter(|(_, state)| state.port.is_up()) {
                 let (place, identity) = (Place { switch, port }, (state.epoch, state.up_since));
                 match self.ports.get_mut(&place).filter(|probed| probed.identity == identity) {
-                    Some(probed) if probed.sent[0] < Some(network[switch].since) => {
-                        probed.due = probed.due.min(now)
-                    }
+                    Some(probed) if probed.sent[0] < Some(network[switch].since) => probed.due = probed.due.min(now),
                     Some(_) => {}
                     None => {
                         self.settled = now + PROBATION;
@@ -167,14 +152,9 @@ impl Discovery {
 
     fn probe(key: &SipHasher13, now: Time, network: &mut Network, place: Place, port: &mut Probed) {
         let Some(state) = network.port(place) else { return };
-        let data =
-            probe::write(network.endpoint(place), state.port.address, Self::nonce(key, place, now));
-        let packet = PacketOut {
-            buffer: None,
-            in_port: PortNo::CONTROLLER,
-            actions: vec![Action::output(place.port)],
-            data,
-        };
+        let data = probe::write(network.endpoint(place), state.port.address, Self::nonce(key, place, now));
+        let packet =
+            PacketOut { buffer: None, in_port: PortNo::CONTROLLER, actions: vec![Action::output(place.port)], data };
         if network.send(place.switch, Purpose::Discovery, Message::PacketOut(packet)).is_some() {
             (port.sent, port.answered) = ([Some(now), port.sent[0]], false);
         }
@@ -183,17 +163,11 @@ impl Discovery {
     /// Takes an LLDP frame that came in at `at`.
     pub(crate) fn hear(&mut self, now: Time, network: &mut Network, at: Place, frame: &[u8]) {
         let Some((sender, nonce)) = probe::read(frame) else { return };
-        let Some(from) =
-            network.find(sender.dpid).map(|switch| Place { switch, port: sender.port })
-        else {
+        let Some(from) = network.find(sender.dpid).map(|switch| Place { switch, port: sender.port }) else {
             return;
         };
-        let fresh =
-            |sent: &Time| now - *sent < MEMORY && Self::nonce(&self.key, from, *sent) == nonce;
-        let Some(sender) = self
-            .ports
-            .get_mut(&from)
-            .filter(|port| from != at && port.sent.iter().flatten().any(fresh))
+        let fresh = |sent: &Time| now - *sent < MEMORY && Self::nonce(&self.key, from, *sent) == nonce;
+        let Some(sender) = self.ports.get_mut(&from).filter(|port| from != at && port.sent.iter().flatten().any(fresh))
         else {
             return network.fault(
                 at.switch,
@@ -221,18 +195,13 @@ impl Discovery {
     /// Makes or breaks the link at a port, by what it and its peers hear.
     fn judge(&mut self, now: Time, network: &mut Network, at: Place) {
         let Some(port) = self.ports.get(&at) else { return };
-        let has_hosts =
-            |port: &Probed| port.host_heard.is_some_and(|when| now - when < HOST_MEMORY);
+        let has_hosts = |port: &Probed| port.host_heard.is_some_and(|when| now - when < HOST_MEMORY);
         let mutual = |peer: &Place| {
             let hears_us = |other: &&Probed| other.heard.iter().any(|&(place, _)| place == at);
             // Two hosts that pass each other's probes on look just like a cable, but for their own packets.
-            self.ports
-                .get(peer)
-                .filter(hears_us)
-                .is_some_and(|other| !(has_hosts(port) && has_hosts(other)))
+            self.ports.get(peer).filter(hears_us).is_some_and(|other| !(has_hosts(port) && has_hosts(other)))
         };
-        let peers: SmallVec<[Place; 4]> =
-            port.heard.iter().map(|&(place, _)| place).filter(mutual).collect();
+        let peers: SmallVec<[Place; 4]> = port.heard.iter().map(|&(place, _)| place).filter(mutual).collect();
         let only = |place: &Place| self.ports.get(place).is_some_and(|port| port.heard.len() == 1);
         let link = peers.first().copied().filter(|peer| only(&at) && only(peer));
         let former = network.links.peer(at).filter(|_| port.linked);
@@ -245,9 +214,7 @@ impl Discovery {
             self.ports.entry(end).and_modify(|port| port.linked = false);
         }
         for end in peers.iter().flat_map(|&peer| [at, peer]) {
-            self.ports
-                .entry(end)
-                .and_modify(|port| (port.trunk, port.linked) = (true, link.is_some()));
+            self.ports.entry(end).and_modify(|port| (port.trunk, port.linked) = (true, link.is_some()));
         }
         if let Some(peer) = link {
             network.links.believe(at, peer);

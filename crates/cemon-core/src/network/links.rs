@@ -56,9 +56,7 @@ impl Links {
 
     /// The other end of the link that is up at a port.
     pub(crate) fn peer(&self, place: Place) -> Option<Place> {
-        self.at(place)
-            .filter(|link| link.up)
-            .map(|link| link.ends[usize::from(link.ends[0] == place)])
+        self.at(place).filter(|link| link.up).map(|link| link.ends[usize::from(link.ends[0] == place)])
     }
 
     pub(crate) fn forget(&mut self, place: Place) {
@@ -75,23 +73,13 @@ impl Links {
             ends.iter().for_each(|&end| self.forget(end));
             self.lower_ends.extend(ends.map(|end| (end, ends[0])));
         }
-        let gauges =
-            [Gauge { total: Count::ZERO, rate: Rate::UNKNOWN, read: None, source: None }; 2];
-        let new = Link {
-            ends,
-            believed: true,
-            up: false,
-            weight: 1.0,
-            capacity: None,
-            gauges,
-            read_at: None,
-        };
+        let gauges = [Gauge { total: Count::ZERO, rate: Rate::UNKNOWN, read: None, source: None }; 2];
+        let new = Link { ends, believed: true, up: false, weight: 1.0, capacity: None, gauges, read_at: None };
         self.links.entry(ends[0]).or_insert(new).believed = true;
     }
 
     pub(crate) fn disbelieve(&mut self, place: Place) {
-        if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower))
-        {
+        if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) {
             link.believed = false;
         }
     }
@@ -111,8 +99,7 @@ impl Links {
         interval: Duration,
         refresh: &Refresh,
     ) {
-        let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower))
-        else {
+        let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) else {
             return;
         };
         let Some(end) = link.read_at.filter(|&end| link.ends[end] == place) else { return };
@@ -138,12 +125,9 @@ impl Network {
     /// Takes in the switches and links that the configuration names.
     pub(crate) fn configure(&mut self, config: &Config) {
         for link in &config.links {
-            let [a, b] = link
-                .ends
-                .map(|(dpid, port)| (self.register(dpid), port.filter(|port| port.is_physical())));
+            let [a, b] = link.ends.map(|(dpid, port)| (self.register(dpid), port.filter(|port| port.is_physical())));
             if let ((a, Some(a_port)), (b, Some(b_port))) = (a, b) {
-                self.links
-                    .believe(Place { switch: a, port: a_port }, Place { switch: b, port: b_port });
+                self.links.believe(Place { switch: a, port: a_port }, Place { switch: b, port: b_port });
             }
         }
         self.changed = true;
@@ -162,14 +146,10 @@ impl Network {
             let [a, b] = link.ends.map(|end| self.endpoint(end));
             let up = link.believed && !link.ends.iter().any(|&end| self.is_down(end));
             let fits = |ports: &[Option<_>; 2]| {
-                ports[0].is_none_or(|port| port == a.port)
-                    && ports[1].is_none_or(|port| port == b.port)
+                ports[0].is_none_or(|port| port == a.port) && ports[1].is_none_or(|port| port == b.port)
             };
-            let given = described
-                .get(&(a.dpid, b.dpid))
-                .and_then(|all| all.iter().find(|(ports, _)| fits(ports)));
-            let (weight, capacity) =
-                given.map_or((1.0, None), |(_, given)| (given.weight, given.capacity));
+            let given = described.get(&(a.dpid, b.dpid)).and_then(|all| all.iter().find(|(ports, _)| fits(ports)));
+            let (weight, capacity) = given.map_or((1.0, None), |(_, given)| (given.weight, given.capacity));
             if up != link.up && link.ends.iter().any(|end| self[end.switch].version.is_some()) {
                 tracing::debug!(
                     "the link {}:{} to {}:{} is {}",
@@ -199,9 +179,12 @@ impl Network {
         let mut trees = Vec::new();
         if !config.controllers.is_empty() {
             let topology = self.topology(|_| true);
-            trees.extend(config.controllers.iter().map(|&dpid| {
-                topology.hops_to_controller(self.find(dpid).unwrap_or(SwitchId::MAX))
-            }));
+            trees.extend(
+                config
+                    .controllers
+                    .iter()
+                    .map(|&dpid| topology.hops_to_controller(self.find(dpid).unwrap_or(SwitchId::MAX))),
+            );
         }
         // A switch that is attached is reached somehow; if the known links do not say how, it counts as the farthest.
         let farthest = trees.iter().flatten().flatten().max().map_or(1, |hops| hops + 1);
@@ -210,8 +193,7 @@ impl Network {
             if switch.hops.iter().all(Option::is_none) {
                 switch.hops = vec![Some(farthest); trees.len().max(1)];
             }
-            switch.narrow_counters =
-                config.switches.get(&switch.dpid).is_some_and(|known| known.narrow_counters);
+            switch.narrow_counters = config.switches.get(&switch.dpid).is_some_and(|known| known.narrow_counters);
         }
     }
 
@@ -220,8 +202,7 @@ impl Network {
         let mut topology = Topology::default();
         self.switches.iter().for_each(|switch| _ = topology.add_switch(&switch.dpid.to_string()));
         // Sorted by datapath id, so that paths do not depend on the order in which switches connected.
-        let mut links: Vec<_> =
-            self.links.up().filter(|link| link.ends.iter().all(|end| usable(end.switch))).collect();
+        let mut links: Vec<_> = self.links.up().filter(|link| link.ends.iter().all(|end| usable(end.switch))).collect();
         links.sort_by_cached_key(|link| {
             let [a, b] = link.ends.map(|end| self.endpoint(end));
             (a.min(b), a.max(b))

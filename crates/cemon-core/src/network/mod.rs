@@ -123,12 +123,7 @@ impl Network {
     }
 
     /// Queues a message and returns its transaction id, or `None` if the switch is not connected.
-    pub(crate) fn send(
-        &mut self,
-        switch: SwitchId,
-        purpose: Purpose,
-        message: Message,
-    ) -> Option<u32> {
+    pub(crate) fn send(&mut self, switch: SwitchId, purpose: Purpose, message: Message) -> Option<u32> {
         let connection = self[switch].connection?;
         self.last_xid = self.last_xid.wrapping_add(1);
         let xid = purpose.xid(self.last_xid);

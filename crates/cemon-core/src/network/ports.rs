@@ -37,9 +37,7 @@ impl Network {
     pub(crate) fn list_port(&mut self, now: Time, switch: SwitchId, port: Port) {
         self.changed = true;
         let ports = &mut self.switches[switch as usize].ports;
-        if let Some(known) =
-            ports.get_mut(&port.number).filter(|known| known.port.name == port.name)
-        {
+        if let Some(known) = ports.get_mut(&port.number).filter(|known| known.port.name == port.name) {
             if !known.port.is_up() {
                 known.up_since = now;
             }
@@ -50,15 +48,7 @@ impl Network {
             let epoch = self.last_port_epoch;
             ports.insert(
                 port.number,
-                PortState {
-                    port,
-                    epoch,
-                    up_since: now,
-                    listed: now,
-                    odometers,
-                    totals,
-                    last: None,
-                },
+                PortState { port, epoch, up_since: now, listed: now, odometers, totals, last: None },
             );
         }
     }
@@ -70,13 +60,7 @@ impl Network {
         (switch.ports_known, self.changed) = (true, true);
     }
 
-    pub(crate) fn port_counters(
-        &mut self,
-        now: Time,
-        switch: SwitchId,
-        stats: PortStats,
-        interval: Duration,
-    ) {
+    pub(crate) fn port_counters(&mut self, now: Time, switch: SwitchId, stats: PortStats, interval: Duration) {
         let place = Place { switch, port: stats.port };
         let owner = &mut self.switches[switch as usize];
         let Some(state) = owner.ports.get_mut(&stats.port) else { return };
@@ -97,11 +81,7 @@ impl Network {
         let known = sides.map(|(_, bytes)| bytes.is_some());
         self.links.counted(now, place, state, known, interval, &owner.port_refresh);
         if fell {
-            self.fault(
-                switch,
-                Fault::CounterFell,
-                format_args!("a counter of port {} fell", place.port),
-            );
+            self.fault(switch, Fault::CounterFell, format_args!("a counter of port {} fell", place.port));
         }
     }
 

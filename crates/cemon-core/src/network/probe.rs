@@ -19,8 +19,7 @@ pub(crate) fn is_lldp(frame: &[u8]) -> bool {
 /// A probe from a port, spelled as Ryu spells its own, with the nonce as the port's description.
 pub(crate) fn write(from: Endpoint, address: [u8; 6], nonce: u64) -> Vec<u8> {
     let mut frame = [&DESTINATION[..], &address, &LLDP.to_be_bytes()].concat();
-    let mut element =
-        |kind: u8, value: &[u8]| frame.extend([kind << 1, value.len() as u8].iter().chain(value));
+    let mut element = |kind: u8, value: &[u8]| frame.extend([kind << 1, value.len() as u8].iter().chain(value));
     element(CHASSIS, format!("\x07dpid:{}", from.dpid).as_bytes());
     element(PORT, &[&[2], &from.port.0.to_be_bytes()[..]].concat());
     element(TIME_TO_LIVE, &[0, 10]);
@@ -34,8 +33,7 @@ fn element(frame: &[u8], kind: u8) -> Option<&[u8]> {
     let mut rest = frame.get(14..)?;
     loop {
         let (&header, after) = rest.split_first_chunk()?;
-        let (value, after) =
-            after.split_at_checked(usize::from(u16::from_be_bytes(header) & 0x1ff))?;
+        let (value, after) = after.split_at_checked(usize::from(u16::from_be_bytes(header) & 0x1ff))?;
         match header[0] >> 1 {
             0 => return None,
             found if found == kind => return Some(value),
@@ -49,8 +47,5 @@ pub(crate) fn read(frame: &[u8]) -> Option<(Endpoint, u64)> {
     let hex = |bytes: &[u8]| u64::from_str_radix(std::str::from_utf8(bytes).ok()?, 16).ok();
     let dpid = Dpid(hex(element(frame, CHASSIS)?.strip_prefix(b"\x07dpid:")?)?);
     let port = PortNo(u32::from_be_bytes(element(frame, PORT)?.get(1..)?.try_into().ok()?));
-    Some((
-        Endpoint { dpid, port },
-        hex(element(frame, PORT_DESCRIPTION)?.strip_prefix(b"cemon:")?)?,
-    ))
+    Some((Endpoint { dpid, port }, hex(element(frame, PORT_DESCRIPTION)?.strip_prefix(b"cemon:")?)?))
 }

@@ -21,8 +21,7 @@ impl Router {
         parts.network.changed = true;
         Self::plumb(parts, switch);
         let any = Match::any();
-        let mut misses =
-            parts.tracker.lookup(switch, 0, PortNo::ANY, &any).filter(|(_, rule)| rule.table == 0);
+        let mut misses = parts.tracker.lookup(switch, 0, PortNo::ANY, &any).filter(|(_, rule)| rule.table == 0);
         if misses.any(|(_, rule)| !rule.outputs().any(|port| port == PortNo::CONTROLLER)) {
             tracing::warn!(switch = %parts.network[switch].dpid, "its table-miss rule does not send to the controller, so new flows are not routed there");
         }
@@ -34,11 +33,7 @@ impl Router {
         // In 1.0 a miss goes to the controller without a rule.
         let miss = (!parts.network[switch].is_v10()).then(|| (0, Match::any()));
         for (priority, matching) in [probes].into_iter().chain(miss) {
-            if parts
-                .tracker
-                .lookup(switch, priority, PortNo::ANY, &matching)
-                .all(|(_, rule)| rule.table != 0)
-            {
+            if parts.tracker.lookup(switch, priority, PortNo::ANY, &matching).all(|(_, rule)| rule.table != 0) {
                 let entry = FlowStats {
                     priority,
                     matching,
@@ -47,14 +42,7 @@ impl Router {
                     ..FlowStats::default()
                 };
                 let flow = parts.tracker.add_flow(parts.now, Origin::Plumbing);
-                parts.tracker.add_rule(
-                    parts.now,
-                    &parts.network,
-                    flow,
-                    switch,
-                    &entry,
-                    State::Live,
-                );
+                parts.tracker.add_rule(parts.now, &parts.network, flow, switch, &entry, State::Live);
                 command(parts, FlowCommand::Add, switch, entry);
             }
         }
@@ -64,9 +52,7 @@ impl Router {
     /// is from an earlier run. Later it is left from a flow that ended while the switch was away.
     pub(crate) fn stray(&mut self, parts: &mut Parts, switch: SwitchId, entry: FlowStats) {
         let (in_port, headers) = rule::split(&entry.matching);
-        if !self.paths.was_ever_ready(switch)
-            && parts.tracker.rules.len() < parts.config.limits.rules
-        {
+        if !self.paths.was_ever_ready(switch) && parts.tracker.rules.len() < parts.config.limits.rules {
             self.adopt(parts, switch, &entry, &headers);
         } else if parts.tracker.lookup(switch, entry.priority, in_port, &headers).next().is_none() {
             command(parts, FlowCommand::DeleteStrict, switch, entry);
@@ -75,17 +61,14 @@ impl Router {
 
     fn adopt(&mut self, parts: &mut Parts, switch: SwitchId, entry: &FlowStats, headers: &Match) {
         let (tracker, serial) = (&mut parts.tracker, cookie::serial(entry.cookie));
-        let same = |flow: &_| {
-            tracker.exists(*flow)
-                && *tracker.rule(tracker.flow(flow.slot).rules[0]).headers == *headers
-        };
+        let same =
+            |flow: &_| tracker.exists(*flow) && *tracker.rule(tracker.flow(flow.slot).rules[0]).headers == *headers;
         let flow = self.adopted.get(&serial).copied().filter(same).unwrap_or_else(|| {
             let slot = tracker.add_flow(parts.now, Origin::Routed);
             tracker.reference(slot)
         });
         self.adopted.insert(serial, flow);
-        let slot =
-            tracker.add_rule(parts.now, &parts.network, flow.slot, switch, entry, State::Live);
+        let slot = tracker.add_rule(parts.now, &parts.network, flow.slot, switch, entry, State::Live);
         let ingress = cookie::is_ingress(entry.cookie);
         let tracked = tracker.flow_mut(flow.slot);
         tracked.shown = true;
@@ -97,10 +80,7 @@ impl Router {
         Self::order(parts, flow.slot);
         if ingress || !self.routed.contains_key(headers) {
             let shared = Clone::clone(&parts.tracker.rule(slot).headers);
-            self.routed.insert(
-                shared,
-                Routed { flow, mac: None, confirmed: Time::ZERO, resubmitted: u16::MAX },
-            );
+            self.routed.insert(shared, Routed { flow, mac: None, confirmed: Time::ZERO, resubmitted: u16::MAX });
         }
     }
 
@@ -108,17 +88,10 @@ impl Router {
     fn order(parts: &mut Parts, flow: FlowSlot) {
         let tracker = &parts.tracker;
         let mut rules = tracker.flow(flow).rules.clone();
-        rules.sort_by_key(|&slot| {
-            (!tracker.rule(slot).on_path, !cookie::is_ingress(tracker.rule(slot).cookie))
-        });
+        rules.sort_by_key(|&slot| (!tracker.rule(slot).on_path, !cookie::is_ingress(tracker.rule(slot).cookie)));
         for next in 1..rules.len() {
-            let reached = tracker
-                .rule(rules[next - 1])
-                .exit()
-                .and_then(|exit| parts.network.links.peer(exit));
-            let follows = |&slot: &_| {
-                tracker.rule(slot).on_path && Some(tracker.rule(slot).entrance()) == reached
-            };
+            let reached = tracker.rule(rules[next - 1]).exit().and_then(|exit| parts.network.links.peer(exit));
+            let follows = |&slot: &_| tracker.rule(slot).on_path && Some(tracker.rule(slot).entrance()) == reached;
             if let Some(offset) = rules[next..].iter().position(follows) {
                 rules.swap(next, next + offset);
             }
@@ -132,19 +105,15 @@ impl Router {
         for flow in self.adopted.values() {
             Self::order(parts, flow.slot);
             let path = parts.tracker.path(parts.tracker.flow(flow.slot)).map(|(_, rule)| rule);
-            let Some((first, last)) = path
-                .clone()
-                .next()
-                .zip(path.last())
-                .filter(|(first, _)| cookie::is_ingress(first.cookie))
+            let Some((first, last)) =
+                path.clone().next().zip(path.last()).filter(|(first, _)| cookie::is_ingress(first.cookie))
             else {
                 continue;
             };
-            for (place, fields) in [(Some(first.entrance()), SOURCES), (last.exit(), DESTINATIONS)]
-            {
-                if let Some(place) = place.filter(|&place| {
-                    !parts.network.is_down(place) && parts.network.links.at(place).is_none()
-                }) {
+            for (place, fields) in [(Some(first.entrance()), SOURCES), (last.exit(), DESTINATIONS)] {
+                if let Some(place) =
+                    place.filter(|&place| !parts.network.is_down(place) && parts.network.links.at(place).is_none())
+                {
                     self.hosts.learn(parts.now, place, None, address(&first.headers, fields));
                 }
             }

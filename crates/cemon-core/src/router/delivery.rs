@@ -22,18 +22,12 @@ impl Router {
     pub(super) fn resubmit(parts: &mut Parts, packet: Packet) {
         let buffer = packet.inner.buffer;
         let data = if buffer.is_some() { Vec::new() } else { packet.inner.data };
-        let out = PacketOut {
-            buffer,
-            in_port: packet.from.port,
-            actions: vec![Action::output(PortNo::TABLE)],
-            data,
-        };
+        let out = PacketOut { buffer, in_port: packet.from.port, actions: vec![Action::output(PortNo::TABLE)], data };
         parts.network.send(packet.from.switch, Purpose::Routing, Message::PacketOut(out));
     }
 
     pub(super) fn destination(&self, packet: &Packet) -> Option<Place> {
-        self.hosts
-            .locate(Some(packet.unicast(Field::ETH_DST)?), address(&packet.fields, DESTINATIONS))
+        self.hosts.locate(Some(packet.unicast(Field::ETH_DST)?), address(&packet.fields, DESTINATIONS))
     }
 
     /// Hands a packet to its destination's port, or to every host port if that is not known.
@@ -47,57 +41,33 @@ impl Router {
         }
         match self.destination(&packet) {
             Some(place) => Self::send_to(parts, &packet, &[place]),
-            None if !packet.waited && parts.now < self.discovery.settled => {
-                self.park(parts, packet)
-            }
-            None if self.admission.admit_flood(
-                parts.now,
-                &parts.config.limits,
-                parts.network.by_connection.len(),
-            ) =>
-            {
-                self.flooded.insert(
-                    self.flooded.hasher().hash_one(&packet.inner.data),
-                    (packet.from, parts.now),
-                );
+            None if !packet.waited && parts.now < self.discovery.settled => self.park(parts, packet),
+            None if self.admission.admit_flood(parts.now, &parts.config.limits, parts.network.by_connection.len()) => {
+                self.flooded.insert(self.flooded.hasher().hash_one(&packet.inner.data), (packet.from, parts.now));
                 let edges = self.discovery.edges(parts.now, &parts.network);
                 Self::send_to(parts, &packet, &edges);
             }
-            None => parts.network.fault(
-                packet.from.switch,
-                Fault::PacketDropped,
-                "too many packets have to be flooded",
-            ),
+            None => {
+                parts.network.fault(packet.from.switch, Fault::PacketDropped, "too many packets have to be flooded")
+            }
         }
     }
 
     /// Whether this is a frame that was just flooded, come back over a link that no probe has shown.
     pub(super) fn is_echo(&self, parts: &Parts, packet: &Packet) -> bool {
-        let flooded = (!self.flooded.is_empty())
-            .then(|| self.flooded.get(&self.flooded.hasher().hash_one(&packet.inner.data)));
-        flooded
-            .flatten()
-            .is_some_and(|&(from, when)| from != packet.from && parts.now - when < ECHO_MEMORY)
+        let flooded =
+            (!self.flooded.is_empty()).then(|| self.flooded.get(&self.flooded.hasher().hash_one(&packet.inner.data)));
+        flooded.flatten().is_some_and(|&(from, when)| from != packet.from && parts.now - when < ECHO_MEMORY)
     }
 
     /// `places` is sorted by switch.
     fn send_to(parts: &mut Parts, packet: &Packet, places: &[Place]) {
-        for places in places
-            .chunk_by(|a, b| a.switch == b.switch)
-            .flat_map(|places| places.chunks(PORTS_AT_ONCE))
-        {
-            let actions: Vec<_> = places
-                .iter()
-                .filter(|&&place| place != packet.from)
-                .map(|place| Action::output(place.port))
-                .collect();
+        for places in places.chunk_by(|a, b| a.switch == b.switch).flat_map(|places| places.chunks(PORTS_AT_ONCE)) {
+            let actions: Vec<_> =
+                places.iter().filter(|&&place| place != packet.from).map(|place| Action::output(place.port)).collect();
             if !actions.is_empty() {
-                let out = PacketOut {
-                    buffer: None,
-                    in_port: PortNo::CONTROLLER,
-                    actions,
-                    data: packet.inner.data.clone(),
-                };
+                let out =
+                    PacketOut { buffer: None, in_port: PortNo::CONTROLLER, actions, data: packet.inner.data.clone() };
                 parts.network.send(places[0].switch, Purpose::Routing, Message::PacketOut(out));
             }
         }

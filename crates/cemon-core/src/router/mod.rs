@@ -62,11 +62,9 @@ pub(crate) struct Router {
 
 impl Router {
     pub(crate) fn new(config: &Config) -> Self {
-        let (hosts, admission, paths, routed, setups, upkeep, adopted, flooded, parked) =
-            Default::default();
+        let (hosts, admission, paths, routed, setups, upkeep, adopted, flooded, parked) = Default::default();
         // A random start keeps this run's cookies apart from those that an earlier run left.
-        let serial =
-            siphasher::sip::SipHasher13::new_with_key(&config.secret.to_le_bytes()).hash(b"serial");
+        let serial = siphasher::sip::SipHasher13::new_with_key(&config.secret.to_le_bytes()).hash(b"serial");
         let discovery = Discovery::new(config.secret);
         Self {
             discovery,
@@ -111,9 +109,7 @@ impl Router {
         if packet.is_link_local() {
             return;
         }
-        if !packet.waited
-            && (self.discovery.on_probation(now, from) || !self.paths.is_ready(from.switch))
-        {
+        if !packet.waited && (self.discovery.on_probation(now, from) || !self.paths.is_ready(from.switch)) {
             return self.park(parts, packet);
         }
         if self.is_echo(parts, &packet) {
@@ -136,23 +132,14 @@ impl Router {
     }
 
     fn route_flow(&mut self, parts: &mut Parts, packet: Packet, headers: Match, at_edge: bool) {
-        let Some(routed) =
-            self.routed.get_mut(&headers).filter(|routed| parts.tracker.exists(routed.flow))
-        else {
-            return if at_edge {
-                self.start(parts, packet, headers)
-            } else {
-                self.deliver_stray(parts, packet)
-            };
+        let Some(routed) = self.routed.get_mut(&headers).filter(|routed| parts.tracker.exists(routed.flow)) else {
+            return if at_edge { self.start(parts, packet, headers) } else { self.deliver_stray(parts, packet) };
         };
         let flow = routed.flow;
         if self.setups.is_running(flow) {
             return self.hold(parts, flow, packet);
         }
-        let here = parts
-            .tracker
-            .path(parts.tracker.flow(flow.slot))
-            .find(|(_, rule)| rule.entrance() == packet.from);
+        let here = parts.tracker.path(parts.tracker.flow(flow.slot)).find(|(_, rule)| rule.entrance() == packet.from);
         match here.map(|(slot, rule)| (slot, rule.state)) {
             Some((_, State::Live)) if parts.now - routed.confirmed < GRACE => {
                 routed.resubmitted = routed.resubmitted.saturating_add(1);
@@ -185,11 +172,7 @@ impl Router {
         if room {
             self.held_bytes += packet.weight();
         } else {
-            parts.network.fault(
-                packet.from.switch,
-                Fault::PacketDropped,
-                "too many packets are waiting",
-            );
+            parts.network.fault(packet.from.switch, Fault::PacketDropped, "too many packets are waiting");
         }
         room
     }
@@ -197,8 +180,7 @@ impl Router {
     /// Holds a packet until the ports that are new have shown whether they are links.
     fn park(&mut self, parts: &mut Parts, packet: Packet) {
         if self.make_room(parts, &packet) {
-            self.parked
-                .push_back((parts.now + PROBATION * 3 / 2, Packet { waited: true, ..packet }));
+            self.parked.push_back((parts.now + PROBATION * 3 / 2, Packet { waited: true, ..packet }));
         }
     }
 

@@ -35,19 +35,12 @@ impl Packet {
     /// The five-tuple of its flow, if it is unicast IP and not neighbour discovery.
     pub(super) fn flow(&self) -> Option<Match> {
         let proto = self.fields.exact(Field::IP_PROTO)? as u8;
-        let discovery =
-            self.fields.exact(Field::ICMPV6_TYPE).is_some_and(|kind| (133..=137).contains(&kind));
+        let discovery = self.fields.exact(Field::ICMPV6_TYPE).is_some_and(|kind| (133..=137).contains(&kind));
         self.unicast(Field::ETH_DST).filter(|_| !discovery)?;
         let ports = Field::ports_of(proto);
         Some(self.fields.filtered(|field| {
-            let network = [
-                Field::ETH_TYPE,
-                Field::IP_PROTO,
-                Field::IPV4_SRC,
-                Field::IPV4_DST,
-                Field::IPV6_SRC,
-                Field::IPV6_DST,
-            ];
+            let network =
+                [Field::ETH_TYPE, Field::IP_PROTO, Field::IPV4_SRC, Field::IPV4_DST, Field::IPV6_SRC, Field::IPV6_DST];
             network.contains(&field) || ports.is_some_and(|(src, dst)| field == src || field == dst)
         }))
     }

@@ -61,13 +61,7 @@ impl Paths {
         self.routes = [None, None];
     }
 
-    pub(super) fn find(
-        &mut self,
-        parts: &Parts,
-        from: Place,
-        to: Place,
-        headers: &Match,
-    ) -> Result<Vec<Step>, NoPath> {
+    pub(super) fn find(&mut self, parts: &Parts, from: Place, to: Place, headers: &Match) -> Result<Vec<Step>, NoPath> {
         if self.full.values().any(|&until| until <= parts.now) {
             self.full.retain(|_, until| *until > parts.now);
             self.routes[1] = None;
@@ -76,25 +70,14 @@ impl Paths {
         let ipv6 = headers.exact(Field::ETH_TYPE) == Some(0x86dd);
         let (ready, full) = (&self.ready, &self.full);
         for (attempt, routes) in self.routes.iter_mut().enumerate() {
-            let usable = |switch| {
-                ready.get(&switch) == Some(&true) && (attempt == 0 || !full.contains_key(&switch))
-            };
-            let routes = routes.get_or_insert_with(|| {
-                Routes::new(parts.network.topology(usable), parts.config.policy)
-            });
-            let Some(hops) =
-                routes.path(from.switch, to.switch, hash).filter(|_| usable(from.switch))
-            else {
+            let usable = |switch| ready.get(&switch) == Some(&true) && (attempt == 0 || !full.contains_key(&switch));
+            let routes = routes.get_or_insert_with(|| Routes::new(parts.network.topology(usable), parts.config.policy));
+            let Some(hops) = routes.path(from.switch, to.switch, hash).filter(|_| usable(from.switch)) else {
                 return Err(if attempt == 0 { NoPath::Unreachable } else { NoPath::NoRoom });
             };
-            if !hops.iter().any(|hop| {
-                full.contains_key(&hop.switch) || ipv6 && parts.network[hop.switch].is_v10()
-            }) {
+            if !hops.iter().any(|hop| full.contains_key(&hop.switch) || ipv6 && parts.network[hop.switch].is_v10()) {
                 let step = |hop: &cemon_plan::Hop| Step {
-                    entrance: Place {
-                        switch: hop.switch,
-                        port: hop.in_port.map_or(from.port, PortNo),
-                    },
+                    entrance: Place { switch: hop.switch, port: hop.in_port.map_or(from.port, PortNo) },
                     out_port: hop.out_port.map_or(to.port, PortNo),
                 };
                 return Ok(hops.iter().map(step).collect());

@@ -8,8 +8,7 @@ use std::collections::VecDeque;
 use std::time::Duration;
 
 use cemon_openflow::{
-    Action, ErrorMessage, Field, FlowCommand, FlowMod, FlowStats, Instruction, Match, Message,
-    PortNo,
+    Action, ErrorMessage, Field, FlowCommand, FlowMod, FlowStats, Instruction, Match, Message, PortNo,
 };
 
 use super::packet::Packet;
@@ -60,23 +59,14 @@ pub(super) fn forward(port: PortNo) -> Vec<Instruction> {
 }
 
 /// Sends a command about one of the controller's own rules.
-pub(super) fn command(
-    parts: &mut Parts,
-    command: FlowCommand,
-    switch: SwitchId,
-    rule: FlowStats,
-) -> Option<u32> {
+pub(super) fn command(parts: &mut Parts, command: FlowCommand, switch: SwitchId, rule: FlowStats) -> Option<u32> {
     let (v10, add) = (parts.network[switch].is_v10(), command == FlowCommand::Add);
     let change = FlowMod {
         cookie: rule.cookie,
         cookie_mask: if v10 || add { 0 } else { u64::MAX },
         idle_timeout: if rule.cookie == cookie::PLUMBING { 0 } else { parts.config.idle_timeout },
         flags: FlowMod::SEND_FLOW_REMOVED | if add && !v10 { FlowMod::RESET_COUNTS } else { 0 },
-        instructions: if command == FlowCommand::DeleteStrict {
-            Vec::new()
-        } else {
-            rule.instructions
-        },
+        instructions: if command == FlowCommand::DeleteStrict { Vec::new() } else { rule.instructions },
         ..FlowMod::new(command, rule.priority, rule.matching)
     };
     parts.network.send(switch, Purpose::Routing, Message::FlowMod(change))
@@ -116,23 +106,16 @@ impl Router {
         self.serial = cookie::next_serial(self.serial);
         self.lay(parts, flow, &steps, &headers, self.serial);
         let shared = Clone::clone(&parts.tracker.rule(parts.tracker.flow(slot).rules[0]).headers);
-        self.routed.insert(
-            shared,
-            Routed {
-                flow,
-                mac: packet.unicast(Field::ETH_DST),
-                confirmed: parts.now,
-                resubmitted: 0,
-            },
-        );
+        self.routed
+            .insert(shared, Routed { flow, mac: packet.unicast(Field::ETH_DST), confirmed: parts.now, resubmitted: 0 });
         self.hold(parts, flow, packet);
     }
 
     /// Whether the path's rules would overwrite none of another program's.
     pub(super) fn is_free(parts: &Parts, steps: &[Step], headers: &Match) -> bool {
-        let mut same = steps.iter().flat_map(|step| {
-            parts.tracker.lookup(step.entrance.switch, PRIORITY, step.entrance.port, headers)
-        });
+        let mut same = steps
+            .iter()
+            .flat_map(|step| parts.tracker.lookup(step.entrance.switch, PRIORITY, step.entrance.port, headers));
         same.all(|(_, rule)| rule.table != 0 || cookie::is_ours(rule.cookie))
     }
 
@@ -143,45 +126,24 @@ impl Router {
     }
 
     /// Starts to make `steps` the flow's path, keeping the rules that it has there.
-    pub(super) fn lay(
-        &mut self,
-        parts: &mut Parts,
-        flow: FlowRef,
-        steps: &[Step],
-        headers: &Match,
-        serial: u64,
-    ) {
+    pub(super) fn lay(&mut self, parts: &mut Parts, flow: FlowRef, steps: &[Step], headers: &Match, serial: u64) {
         let tracker = &parts.tracker;
         let live = |step: &Step| {
             tracker
                 .path(tracker.flow(flow.slot))
                 .find(|(_, rule)| rule.is_readable() && rule.entrance() == step.entrance)
         };
-        let kept: Vec<Option<RuleSlot>> =
-            steps.iter().map(|step| live(step).map(|(slot, _)| slot)).collect();
+        let kept: Vec<Option<RuleSlot>> = steps.iter().map(|step| live(step).map(|(slot, _)| slot)).collect();
         // The label goes to the nearest switch; of equal ones to the last, which Open vSwitch does not credit with other flows' misses.
-        let has_label =
-            kept.iter().flatten().any(|&slot| cookie::is_labelled(tracker.rule(slot).cookie));
+        let has_label = kept.iter().flatten().any(|&slot| cookie::is_labelled(tracker.rule(slot).cookie));
         let new = (0..steps.len()).rev().filter(|&index| kept[index].is_none() && !has_label);
         let label = new.min_by_key(|&index| parts.network[steps[index].entrance.switch].distance());
 
-        let mut setup = Setup {
-            flow,
-            begun: parts.now,
-            waiting: 0,
-            steering: Vec::new(),
-            path: Vec::new(),
-            held: Vec::new(),
-        };
+        let mut setup =
+            Setup { flow, begun: parts.now, waiting: 0, steering: Vec::new(), path: Vec::new(), held: Vec::new() };
         for (index, (step, kept)) in steps.iter().zip(kept).enumerate() {
             let slot = kept.unwrap_or_else(|| {
-                Self::prepare(
-                    parts,
-                    flow,
-                    step,
-                    headers,
-                    cookie::new(serial, index == 0, Some(index) == label),
-                )
+                Self::prepare(parts, flow, step, headers, cookie::new(serial, index == 0, Some(index) == label))
             });
             match kept {
                 Some(_) if parts.tracker.rule(slot).out_port() == Some(step.out_port) => {}
@@ -198,13 +160,7 @@ impl Router {
     }
 
     /// Tracks a rule that is about to be added.
-    fn prepare(
-        parts: &mut Parts,
-        flow: FlowRef,
-        step: &Step,
-        headers: &Match,
-        cookie: u64,
-    ) -> RuleSlot {
+    fn prepare(parts: &mut Parts, flow: FlowRef, step: &Step, headers: &Match, cookie: u64) -> RuleSlot {
         let (switch, port) = (step.entrance.switch, step.entrance.port);
         // Overwriting a rule of an earlier flow would lose its final counters.
         let earlier: Vec<_> = parts
@@ -222,14 +178,7 @@ impl Router {
             instructions: forward(step.out_port),
             ..FlowStats::default()
         };
-        let slot = parts.tracker.add_rule(
-            parts.now,
-            &parts.network,
-            flow.slot,
-            switch,
-            &entry,
-            State::Pending,
-        );
+        let slot = parts.tracker.add_rule(parts.now, &parts.network, flow.slot, switch, &entry, State::Pending);
         let total = parts.tracker.flow(flow.slot).tally.total;
         let rule = parts.tracker.rule_mut(slot);
         (rule.value, rule.on_path) = (total, false);
@@ -250,8 +199,7 @@ impl Router {
     fn advance(&mut self, parts: &mut Parts, mut setup: Setup) {
         let flow = setup.flow;
         let whole = |&slot: &RuleSlot| {
-            parts.tracker.holds(flow, slot)
-                && matches!(parts.tracker.rule(slot).state, State::Pending | State::Live)
+            parts.tracker.holds(flow, slot) && matches!(parts.tracker.rule(slot).state, State::Pending | State::Live)
         };
         if !setup.path.iter().all(whole) {
             self.tear_down(parts, flow);
@@ -260,12 +208,7 @@ impl Router {
         if setup.waiting == 0 {
             for (slot, port) in std::mem::take(&mut setup.steering) {
                 if let Some(port) = port {
-                    parts.tracker.amend(
-                        &parts.network,
-                        slot,
-                        parts.tracker.rule(slot).cookie,
-                        &forward(port),
-                    );
+                    parts.tracker.amend(&parts.network, slot, parts.tracker.rule(slot).cookie, &forward(port));
                 }
                 self.change(
                     parts,
@@ -307,11 +250,7 @@ impl Router {
     fn release(&mut self, parts: &mut Parts, held: Vec<Packet>, rules_are_in: bool) {
         for packet in held {
             self.held_bytes -= packet.weight();
-            if rules_are_in {
-                Self::resubmit(parts, packet)
-            } else {
-                self.deliver_stray(parts, packet)
-            }
+            if rules_are_in { Self::resubmit(parts, packet) } else { self.deliver_stray(parts, packet) }
         }
     }
 
@@ -338,8 +277,7 @@ impl Router {
     /// Follows each switch's new flow-mods with one barrier.
     pub(crate) fn flush(&mut self, parts: &mut Parts) {
         for (switch, changes) in std::mem::take(&mut self.setups.unfenced) {
-            let xid =
-                parts.network.send(switch, Purpose::Routing, Message::BarrierRequest).unwrap_or(0);
+            let xid = parts.network.send(switch, Purpose::Routing, Message::BarrierRequest).unwrap_or(0);
             self.setups.barriers.entry(switch).or_default().push_back((xid, changes));
         }
     }
@@ -349,8 +287,7 @@ impl Router {
         let Some(last) = open.iter().position(|&(barrier, _)| barrier == xid) else { return };
         for change in open.drain(..=last).flat_map(|(_, changes)| changes).collect::<Vec<_>>() {
             let confirmed = self.setups.unconfirmed.remove(&change);
-            let Some((flow, slot)) = confirmed.filter(|&(flow, _)| self.setups.is_running(flow))
-            else {
+            let Some((flow, slot)) = confirmed.filter(|&(flow, _)| self.setups.is_running(flow)) else {
                 continue;
             };
             let Some(mut setup) = self.setups.running.remove(&flow.slot) else { continue };
@@ -364,13 +301,7 @@ impl Router {
     }
 
     /// Takes an error that answers a flow-mod or a packet-out.
-    pub(crate) fn refused(
-        &mut self,
-        parts: &mut Parts,
-        switch: SwitchId,
-        xid: u32,
-        error: &ErrorMessage,
-    ) {
+    pub(crate) fn refused(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, error: &ErrorMessage) {
         let version = parts.network[switch].version;
         if version.is_some_and(|version| error.is_table_full(version)) {
             parts.network.fault(
@@ -412,11 +343,9 @@ impl Router {
             self.tear_down(parts, flow);
         }
         let Setups { running, unconfirmed, barriers, .. } = &mut self.setups;
-        unconfirmed.retain(|_, (flow, _)| {
-            running.get(&flow.slot).is_some_and(|setup| setup.flow == *flow)
-        });
-        barriers.values_mut().for_each(|open| {
-            open.retain(|(_, changes)| changes.iter().any(|xid| unconfirmed.contains_key(xid)))
-        });
+        unconfirmed.retain(|_, (flow, _)| running.get(&flow.slot).is_some_and(|setup| setup.flow == *flow));
+        barriers
+            .values_mut()
+            .for_each(|open| open.retain(|(_, changes)| changes.iter().any(|xid| unconfirmed.contains_key(xid))));
     }
 }

@@ -34,12 +34,7 @@ pub(super) struct Upkeep {
 
 impl Upkeep {
     pub(super) fn deadline(&self) -> Time {
-        self.draining
-            .front()
-            .map(|&(until, _)| until)
-            .into_iter()
-            .chain(self.review_at)
-            .fold(self.chores_at, Time::min)
+        self.draining.front().map(|&(until, _)| until).into_iter().chain(self.review_at).fold(self.chores_at, Time::min)
     }
 
     pub(super) fn ask_for_review(&mut self, now: Time) {
@@ -67,9 +62,7 @@ impl Router {
             return self.unroute(flow, headers);
         }
         let tracked = parts.tracker.flow(flow.slot);
-        if !tracked.resting
-            && parts.tracker.path(tracked).any(|(_, rule)| rule.state == State::Gone)
-        {
+        if !tracked.resting && parts.tracker.path(tracked).any(|(_, rule)| rule.state == State::Gone) {
             parts.tracker.flow_mut(flow.slot).resting = true;
             self.upkeep.draining.push_back((parts.now + DRAIN, flow));
         }
@@ -77,9 +70,7 @@ impl Router {
 
     pub(super) fn keep_up(&mut self, parts: &mut Parts) {
         let now = parts.now;
-        while let Some(&(_, flow)) =
-            self.upkeep.draining.front().filter(|&&(until, _)| until <= now)
-        {
+        while let Some(&(_, flow)) = self.upkeep.draining.front().filter(|&&(until, _)| until <= now) {
             self.upkeep.draining.pop_front();
             if parts.tracker.exists(flow) && parts.tracker.flow(flow.slot).resting {
                 parts.tracker.flow_mut(flow.slot).resting = false;
@@ -120,24 +111,15 @@ impl Router {
         let network = &parts.network;
         let cut = |place: Place| network.is_down(place) || self.discovery.is_cut(network, place);
         let mut broken = Vec::new();
-        for (headers, routed) in
-            self.routed.iter().filter(|(_, routed)| parts.tracker.exists(routed.flow))
-        {
+        for (headers, routed) in self.routed.iter().filter(|(_, routed)| parts.tracker.exists(routed.flow)) {
             if self.setups.is_running(routed.flow) {
                 continue;
             }
-            let mut exits = parts
-                .tracker
-                .path(parts.tracker.flow(routed.flow.slot))
-                .filter_map(|(_, rule)| rule.exit());
-            let moved = self.hosts.locate(routed.mac, address(headers, DESTINATIONS)).is_some_and(
-                |place| {
-                    exits
-                        .clone()
-                        .last()
-                        .is_some_and(|last| last != place && network.links.at(last).is_none())
-                },
-            );
+            let mut exits =
+                parts.tracker.path(parts.tracker.flow(routed.flow.slot)).filter_map(|(_, rule)| rule.exit());
+            let moved = self.hosts.locate(routed.mac, address(headers, DESTINATIONS)).is_some_and(|place| {
+                exits.clone().last().is_some_and(|last| last != place && network.links.at(last).is_none())
+            });
             if moved || exits.any(cut) {
                 broken.push(routed.flow);
             }
@@ -154,32 +136,21 @@ impl Router {
     fn reroute(&mut self, parts: &mut Parts, flow: FlowRef) -> bool {
         let path = || parts.tracker.path(parts.tracker.flow(flow.slot)).map(|(_, rule)| rule);
         let last_exit = path().last().and_then(|rule| rule.exit());
-        let Some(first) =
-            path().next().filter(|rule| rule.is_readable() && cookie::is_ingress(rule.cookie))
-        else {
+        let Some(first) = path().next().filter(|rule| rule.is_readable() && cookie::is_ingress(rule.cookie)) else {
             return false;
         };
-        let (from, headers, serial) =
-            (first.entrance(), Clone::clone(&first.headers), cookie::serial(first.cookie));
+        let (from, headers, serial) = (first.entrance(), Clone::clone(&first.headers), cookie::serial(first.cookie));
         let mac = self.routed.get(&headers).and_then(|routed| routed.mac);
-        let unchanged =
-            last_exit.filter(|&exit| self.discovery.is_edge(parts.now, &parts.network, exit));
-        let Some(to) = self
-            .hosts
-            .locate(mac, address(&headers, DESTINATIONS))
-            .or(unchanged)
-            .filter(|&to| to != from)
+        let unchanged = last_exit.filter(|&exit| self.discovery.is_edge(parts.now, &parts.network, exit));
+        let Some(to) = self.hosts.locate(mac, address(&headers, DESTINATIONS)).or(unchanged).filter(|&to| to != from)
         else {
             // Its next packet will be flooded, to find the host.
             self.tear_down(parts, flow);
             return false;
         };
         // Without another path the old one stays, since its switches may only have lost the controller.
-        let Some(steps) = self
-            .paths
-            .find(parts, from, to, &headers)
-            .ok()
-            .filter(|steps| Self::is_free(parts, steps, &headers))
+        let Some(steps) =
+            self.paths.find(parts, from, to, &headers).ok().filter(|steps| Self::is_free(parts, steps, &headers))
         else {
             return false;
         };
@@ -188,13 +159,7 @@ impl Router {
     }
 
     /// Puts back the rule that a packet has missed in the middle of its path.
-    pub(super) fn repair(
-        &mut self,
-        parts: &mut Parts,
-        flow: FlowRef,
-        missed: RuleSlot,
-        packet: Packet,
-    ) {
+    pub(super) fn repair(&mut self, parts: &mut Parts, flow: FlowRef, missed: RuleSlot, packet: Packet) {
         delete(parts, missed);
         let tally = &mut parts.tracker.flow_mut(flow.slot).tally;
         tally.inherited = tally.inherited.map(|_| Inheritance::Moving);

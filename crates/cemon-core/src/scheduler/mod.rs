@@ -13,8 +13,8 @@ use crate::engine::Parts;
 use crate::tracker::{FlowSlot, RuleSlot};
 use crate::{Config, Mode, SwitchId, view};
 
-/// The share of a core that polling may always take from a switch.
-const CORE_SHARE: f64 = 0.02;
+/// A slow switch counts as this many times as far away, so that only flows which pass no other are read there.
+const SLOWNESS: u32 = 100;
 
 /// A flow's place in the plan.
 #[derive(Debug, Clone, Copy)]
@@ -79,17 +79,9 @@ impl Scheduler {
     }
 
     fn site(&self, parts: &Parts, collector: &Collector, switch: SwitchId) -> Site {
-        let costs = if self.options.scheme == Scheme::Mcps {
-            Costs::PAPER
-        } else {
-            wire_costs(parts, switch)
-        };
+        let costs = if self.options.scheme == Scheme::Mcps { Costs::PAPER } else { wire_costs(parts, switch) };
         let mut site = Site::new(costs);
-        site.hops = if parts.network[switch].is_readable() {
-            parts.network[switch].hops.clone()
-        } else {
-            Vec::new()
-        };
+        site.hops = if parts.network[switch].is_readable() { parts.network[switch].hops.clone() } else { Vec::new() };
         site.filters = collector
             .channel(switch)
             .filter(|channel| !channel.only_dumps)
@@ -97,8 +89,10 @@ impl Scheduler {
         if parts.config.mode != Mode::Controller {
             site.filters.cookie_mask = 0;
         }
-        let dump = site.work_of_dump(parts.tracker.size_of(switch).0);
-        site.work_limit = Some(dump.max(parts.config.interval.mul_f64(CORE_SHARE)));
+        if collector.channel(switch).is_some_and(|channel| channel.is_slow(parts.now)) {
+            site.hops.iter_mut().flatten().for_each(|hops| *hops *= SLOWNESS);
+        }
+        site.limit_work(parts.tracker.size_of(switch).0, parts.config.interval);
         site
     }
 
@@ -120,19 +114,10 @@ impl Scheduler {
     }
 
     /// A flow as the planner sees it, with the rule of each hop.
-    fn describe(
-        &self,
-        parts: &Parts,
-        slot: FlowSlot,
-        flow: &mut cemon_plan::Flow,
-    ) -> SmallVec<[RuleSlot; 8]> {
+    fn describe(&self, parts: &Parts, slot: FlowSlot, flow: &mut cemon_plan::Flow) -> SmallVec<[RuleSlot; 8]> {
         let tracked = parts.tracker.flow(slot);
-        let rules: SmallVec<_> = tracked
-            .rules
-            .iter()
-            .copied()
-            .filter(|&rule| parts.tracker.rule(rule).is_readable())
-            .collect();
+        let rules: SmallVec<_> =
+            tracked.rules.iter().copied().filter(|&rule| parts.tracker.rule(rule).is_readable()).collect();
         let papers = self.options.scheme == Scheme::Mcps;
         flow.hops.clear();
         flow.hops.extend(rules.iter().map(|&slot| {
@@ -174,35 +159,18 @@ impl Scheduler {
         let rules = self.describe(parts, slot, &mut flow);
         let current = old.map(|old| old.rule).or(parts.tracker.flow(slot).tally.anchor);
         let preferred = rules.iter().position(|&rule| Some(rule) == current);
-        let Some(placement) =
-            flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten()
-        else {
+        let Some(placement) = flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten() else {
             return;
         };
 
-        let reachable = rules
-            .iter()
-            .map(|&rule| parts.tracker.rule(rule))
-            .filter(|rule| parts.network[rule.switch].is_readable());
-        let nearest = reachable.min_by_key(|rule| parts.network[rule.switch].distance()).map_or(
-            [0; 3],
-            |rule| {
-                let costs = wire_costs(parts, rule.switch);
-                let matching =
-                    if flow.hops[placement.hop].unique_cookie { 0 } else { costs.flow_match };
-                [
-                    parts.network[rule.switch].distance() as u16,
-                    rule.entry_bytes,
-                    costs.request + matching + costs.reply,
-                ]
-            },
-        );
-        let placed = Placed {
-            rule: rules[placement.hop],
-            switch: placement.switch,
-            filter: placement.filter,
-            nearest,
-        };
+        let reachable =
+            rules.iter().map(|&rule| parts.tracker.rule(rule)).filter(|rule| parts.network[rule.switch].is_readable());
+        let nearest = reachable.min_by_key(|rule| parts.network[rule.switch].distance()).map_or([0; 3], |rule| {
+            let costs = wire_costs(parts, rule.switch);
+            let matching = if flow.hops[placement.hop].unique_cookie { 0 } else { costs.flow_match };
+            [parts.network[rule.switch].distance() as u16, rule.entry_bytes, costs.request + matching + costs.reply]
+        });
+        let placed = Placed { rule: rules[placement.hop], switch: placement.switch, filter: placement.filter, nearest };
         self.sums.change(&placed, u64::wrapping_add);
         self.rebuilding.placed(old.is_none(), &placed);
         parts.tracker.flow_mut(slot).placed = Some(placed);
@@ -218,8 +186,7 @@ impl Scheduler {
         self.wire.floor += self.sums.entry_bytes;
         self.wire.per_flow += self.sums.entry_bytes + self.sums.overhead_bytes;
         for switch in parts.network.ids().filter(|&switch| parts.network[switch].is_readable()) {
-            let ((rules, bytes), costs) =
-                (parts.tracker.size_of(switch), wire_costs(parts, switch));
+            let ((rules, bytes), costs) = (parts.tracker.size_of(switch), wire_costs(parts, switch));
             let hops = u64::from(parts.network[switch].distance());
             self.paper.poll_all += (overhead + entry * rules as u64) * hops;
             self.wire.poll_all += (u64::from(costs.request + costs.reply) + bytes) * hops;

@@ -86,12 +86,10 @@ impl Scheduler {
     /// Starts a rebuild if one is due. Called once a round, with the collector's bytes so far.
     pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: u64) {
         let state = &mut self.rebuilding;
-        let (last_spent, last_floor) =
-            std::mem::replace(&mut state.books, (spent, self.paper.floor));
+        let (last_spent, last_floor) = std::mem::replace(&mut state.books, (spent, self.paper.floor));
         let ratio = (self.paper.floor > last_floor)
             .then(|| (spent - last_spent) as f64 / (self.paper.floor - last_floor) as f64);
-        let dearer =
-            ratio.zip(state.best_ratio).is_some_and(|(ratio, best)| ratio > best * (1.0 + DRIFT));
+        let dearer = ratio.zip(state.best_ratio).is_some_and(|(ratio, best)| ratio > best * (1.0 + DRIFT));
         state.best_ratio = ratio.into_iter().chain(state.best_ratio).reduce(f64::min);
 
         let flows = self.sums.flows;
@@ -101,23 +99,17 @@ impl Scheduler {
             planned => (planned.saturating_sub(state.ended) as f64) < share * planned as f64,
         };
         let due = match parts.config.rebuild {
-            Rebuild::Every(period) => state
-                .begun
-                .is_none_or(|begun| parts.now - begun + parts.config.interval / 2 >= period),
-            Rebuild::Ari(share) => too_few_left(share),
-            Rebuild::Adaptive => {
-                too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64
+            Rebuild::Every(period) => {
+                state.begun.is_none_or(|begun| parts.now - begun + parts.config.interval / 2 >= period)
             }
+            Rebuild::Ari(share) => too_few_left(share),
+            Rebuild::Adaptive => too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64,
         };
-        let plans = matches!(self.options.scheme, Scheme::Best | Scheme::Mcps);
-        if plans
-            && (due || state.outdated && flows > 0)
-            && matches!(state.stage, Stage::Idle)
-            && state.moving.is_none()
+        let plans = self.options.scheme.searches() || self.options.scheme == Scheme::Mcps;
+        if plans && (due || state.outdated && flows > 0) && matches!(state.stage, Stage::Idle) && state.moving.is_none()
         {
             state.stage = Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0);
-            (state.begun, state.last_id, state.planned) =
-                (Some(parts.now), parts.tracker.last_id, flows);
+            (state.begun, state.last_id, state.planned) = (Some(parts.now), parts.tracker.last_id, flows);
             (state.ended, state.patched, state.best_ratio, state.outdated) = (0, 0, None, false);
         }
     }
@@ -130,9 +122,7 @@ impl Scheduler {
     /// Copies or moves one slice of the flows.
     pub(crate) fn step(&mut self, parts: &mut Parts) {
         let slots = parts.tracker.flows.capacity();
-        let slice = |from: usize| {
-            (from..(from + SLICE).min(slots), Some(from + SLICE).filter(|&next| next < slots))
-        };
+        let slice = |from: usize| (from..(from + SLICE).min(slots), Some(from + SLICE).filter(|&next| next < slots));
         if let Some(from) = self.rebuilding.moving {
             let (range, next) = slice(from);
             self.rebuilding.moving = next;
@@ -154,7 +144,11 @@ impl Scheduler {
                 match next {
                     Some(next) => Stage::Copying(problem, next),
                     None => {
-                        let job = PlanJob { problem: *problem, options: self.options.clone() };
+                        let mut options = self.options.clone();
+                        // The search starts from the plan in force, and may run once a round, so it gets a small share of a core.
+                        options.effort = (0.02 * parts.config.interval.as_secs_f64()).min(1.0);
+                        options.current = self.schedule.standing();
+                        let job = PlanJob { problem: *problem, options };
                         parts.network.outputs.push_back(Output::Plan(Box::new(job)));
                         Stage::Planning
                     }

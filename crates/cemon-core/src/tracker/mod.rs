@@ -145,10 +145,7 @@ impl Tracker {
     }
 
     /// The rules along a flow's path, gone or not.
-    pub(crate) fn path<'a>(
-        &'a self,
-        flow: &'a Flow,
-    ) -> impl Iterator<Item = (RuleSlot, &'a Rule)> + Clone {
+    pub(crate) fn path<'a>(&'a self, flow: &'a Flow) -> impl Iterator<Item = (RuleSlot, &'a Rule)> + Clone {
         flow.rules.iter().map(|&slot| (slot, self.rule(slot))).filter(|(_, rule)| rule.on_path)
     }
 
@@ -180,14 +177,9 @@ impl Tracker {
     ) -> impl Iterator<Item = (RuleSlot, &'a Rule)> {
         // The table is not hashed, because a flow-removed message of 1.0 does not name it.
         let hash = self.hasher.hash_one((priority, in_port, headers));
-        let candidates = self
-            .tables
-            .get(switch as usize)
-            .into_iter()
-            .flat_map(move |table| table.index.iter_hash(hash));
-        let same = move |rule: &Rule| {
-            rule.priority == priority && rule.in_port == in_port && *rule.headers == *headers
-        };
+        let candidates =
+            self.tables.get(switch as usize).into_iter().flat_map(move |table| table.index.iter_hash(hash));
+        let same = move |rule: &Rule| rule.priority == priority && rule.in_port == in_port && *rule.headers == *headers;
         candidates.map(|&slot| (slot, self.rule(slot))).filter(move |(_, rule)| same(rule))
     }
 
@@ -254,13 +246,7 @@ impl Tracker {
     }
 
     /// Gives a rule another cookie or other instructions.
-    pub(crate) fn amend(
-        &mut self,
-        network: &Network,
-        slot: RuleSlot,
-        cookie: u64,
-        instructions: &Vec<Instruction>,
-    ) {
+    pub(crate) fn amend(&mut self, network: &Network, slot: RuleSlot, cookie: u64, instructions: &Vec<Instruction>) {
         let rule = &mut self.rules[slot as usize];
         if rule.cookie == cookie && *rule.instructions == *instructions {
             return;
@@ -277,9 +263,7 @@ impl Tracker {
 
     /// Whether the plan reads the rule's flow at this rule, by this request.
     pub(crate) fn is_planned(&self, slot: RuleSlot, filter: &Filter) -> bool {
-        self.flow(self.rule(slot).flow)
-            .placed
-            .is_some_and(|placed| placed.rule == slot && placed.filter == *filter)
+        self.flow(self.rule(slot).flow).placed.is_some_and(|placed| placed.rule == slot && placed.filter == *filter)
     }
 }
 

@@ -12,17 +12,10 @@ use crate::{Config, Fault, SwitchId, Time, cookie};
 impl Tracker {
     /// The rule that an entry stands for. Those of the controller are told apart by their cookies,
     /// because an old and a new one can have the same match.
-    fn identify(
-        &self,
-        network: &Network,
-        switch: SwitchId,
-        entry: &FlowStats,
-        xid: Option<u32>,
-    ) -> Option<RuleSlot> {
+    fn identify(&self, network: &Network, switch: SwitchId, entry: &FlowStats, xid: Option<u32>) -> Option<RuleSlot> {
         let (in_port, headers) = rule::split(&entry.matching);
-        let mut alike = self
-            .lookup(switch, entry.priority, in_port, &headers)
-            .filter(|(_, rule)| rule.table == entry.table);
+        let mut alike =
+            self.lookup(switch, entry.priority, in_port, &headers).filter(|(_, rule)| rule.table == entry.table);
         if self.is_ours(entry.cookie) {
             return alike.find(|(_, rule)| rule.cookie == entry.cookie).map(|(slot, _)| slot);
         }
@@ -30,16 +23,10 @@ impl Tracker {
         // different rules with the same match.
         let twins = network[switch].version == Some(Version::V1_0);
         let open = alike.filter(|(_, rule)| {
-            rule.state == State::Live
-                && !self.is_ours(rule.cookie)
-                && !(twins && Some(rule.seen_in) == xid)
+            rule.state == State::Live && !self.is_ours(rule.cookie) && !(twins && Some(rule.seen_in) == xid)
         });
         let unlike = |rule: &rule::Rule| {
-            (
-                rule.cookie != entry.cookie,
-                *rule.instructions != entry.instructions,
-                rule.odometer.distance(entry),
-            )
+            (rule.cookie != entry.cookie, *rule.instructions != entry.instructions, rule.odometer.distance(entry))
         };
         let mut open = open.peekable();
         let first = open.next()?;
@@ -144,14 +131,9 @@ impl Tracker {
         }
         let rule = &mut self.rules[slot as usize];
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
-        let reading =
-            Reading { packets: entry.packets, bytes: entry.bytes, duration: entry.duration };
+        let reading = Reading { packets: entry.packets, bytes: entry.bytes, duration: entry.duration };
         let Some(added) = rule.odometer.read(reading, network[switch].narrow_counters) else {
-            return network.fault(
-                switch,
-                Fault::CounterFell,
-                "a rule's counter fell; its last value stands",
-            );
+            return network.fault(switch, Fault::CounterFell, "a rule's counter fell; its last value stands");
         };
         rule.value = rule.value.plus(added);
         let flow = &mut self.flows[flow_slot as usize];

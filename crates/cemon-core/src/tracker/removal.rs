@@ -28,12 +28,9 @@ impl Tracker {
         let any_table = network[switch].is_v10();
         let alike = self.lookup(switch, entry.priority, in_port, &headers).filter(|(_, rule)| {
             (any_table || rule.table == entry.table)
-                && (rule.cookie == entry.cookie
-                    || !self.is_ours(rule.cookie) && !self.is_ours(entry.cookie))
+                && (rule.cookie == entry.cookie || !self.is_ours(rule.cookie) && !self.is_ours(entry.cookie))
         });
-        let best = alike.min_by_key(|&(slot, rule)| {
-            (rule.state != State::Leaving, rule.cookie != entry.cookie, slot)
-        });
+        let best = alike.min_by_key(|&(slot, rule)| (rule.state != State::Leaving, rule.cookie != entry.cookie, slot));
         let slot = match best.map(|(slot, _)| slot) {
             Some(slot) => slot,
             None if self.is_ours(entry.cookie) => return,
@@ -49,12 +46,7 @@ impl Tracker {
         self.count(now, config, network, slot, entry);
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
-        self.drop_rule(
-            now,
-            network,
-            slot,
-            if resting { Inheritance::Resting } else { Inheritance::Moving },
-        );
+        self.drop_rule(now, network, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
     }
 
     /// Stops reading a rule that is out of its table or about to be, and waits a moment for its final counters.
@@ -93,44 +85,31 @@ impl Tracker {
         self.drop_rule(now, network, slot, Inheritance::Moving);
     }
 
-    fn drop_rule(
-        &mut self,
-        now: Time,
-        network: &Network,
-        slot: RuleSlot,
-        inheritance: Inheritance,
-    ) {
+    fn drop_rule(&mut self, now: Time, network: &Network, slot: RuleSlot, inheritance: Inheritance) {
         let rule = &mut self.rules[slot as usize];
         let (flow_slot, finished, on_path) = (rule.flow, rule.finished, rule.on_path);
         let table = &mut self.tables[rule.switch as usize];
-        if let Ok(entry) =
-            table.index.find_entry(hash_of(&self.hasher, rule), |&other| other == slot)
-        {
+        if let Ok(entry) = table.index.find_entry(hash_of(&self.hasher, rule), |&other| other == slot) {
             entry.remove();
             table.bytes -= u64::from(rule.entry_bytes);
         }
         rule.state = State::Gone;
         if self.flow(flow_slot).origin == Origin::Routed {
-            self.notices
-                .damaged
-                .push((self.reference(flow_slot), Clone::clone(&self.rule(slot).headers)));
+            self.notices.damaged.push((self.reference(flow_slot), Clone::clone(&self.rule(slot).headers)));
         }
         let flow = &mut self.flows[flow_slot as usize];
         flow.tally.drop_stand_in(slot);
         // The first rule of the path is the oldest, and sees every packet.
-        let left = flow
-            .rules
-            .iter()
-            .copied()
-            .filter(|&other| self.rules[other as usize].state != State::Gone);
+        let left = flow.rules.iter().copied().filter(|&other| self.rules[other as usize].state != State::Gone);
         let heir = left.min_by_key(|&other| !self.rules[other as usize].is_readable());
         if flow.tally.anchor.is_none_or(|anchor| anchor == slot) {
             let counted_to_the_end = finished || flow.tally.inherited == Some(Inheritance::Resting);
-            let inheritance =
-                if finished { inheritance } else { flow.tally.inherited.unwrap_or(inheritance) };
-            let fallback = flow.rules.iter().copied().find(|&other| {
-                self.rules[other as usize].finished && self.rules[other as usize].on_path
-            });
+            let inheritance = if finished { inheritance } else { flow.tally.inherited.unwrap_or(inheritance) };
+            let fallback = flow
+                .rules
+                .iter()
+                .copied()
+                .find(|&other| self.rules[other as usize].finished && self.rules[other as usize].on_path);
             match (heir, fallback) {
                 (Some(heir), _) if flow.tally.anchor.is_some() => {
                     flow.tally.inherit(heir, inheritance);

@@ -53,11 +53,7 @@ impl Rule {
 
     pub(crate) fn matching(&self) -> Match {
         let headers = Match::clone(&self.headers);
-        if self.in_port == PortNo::ANY {
-            headers
-        } else {
-            headers.with(Field::IN_PORT, self.in_port.0)
-        }
+        if self.in_port == PortNo::ANY { headers } else { headers.with(Field::IN_PORT, self.in_port.0) }
     }
 
     pub(crate) fn outputs(&self) -> impl Iterator<Item = PortNo> {
@@ -95,9 +91,7 @@ impl Rule {
     }
 
     pub(super) fn measure(&mut self, version: Option<Version>) {
-        self.entry_bytes = version
-            .and_then(|version| self.entry().encoded_len(version))
-            .map_or(0, |len| len as u16);
+        self.entry_bytes = version.and_then(|version| self.entry().encoded_len(version)).map_or(0, |len| len as u16);
     }
 }
 

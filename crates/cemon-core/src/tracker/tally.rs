@@ -58,13 +58,7 @@ pub(super) enum Effect {
 
 impl Tally {
     /// Takes a new value of `rule`. `wanted` says that the plan reads the flow there or that the value is final.
-    pub(super) fn read(
-        &mut self,
-        rules: &mut Slab<Rule>,
-        rule: RuleSlot,
-        moved: bool,
-        wanted: bool,
-    ) -> Effect {
+    pub(super) fn read(&mut self, rules: &mut Slab<Rule>, rule: RuleSlot, moved: bool, wanted: bool) -> Effect {
         let Some(anchor) = self.anchor.or(wanted.then_some(rule)) else { return Effect::Ignored };
         self.anchor = Some(anchor);
         if rule == anchor {
@@ -74,9 +68,7 @@ impl Tally {
         let (value, finished) = (rules[rule as usize].value, rules[rule as usize].finished);
         match self.stand_in.filter(|&(stand_in, _)| stand_in == rule).map(|(_, trust)| trust) {
             None | Some(Trust::Asked) if !wanted || finished => Effect::Ignored,
-            None | Some(Trust::Asked) if value == self.total && self.inherited.is_none() => {
-                self.hand_over(rules, rule)
-            }
+            None | Some(Trust::Asked) if value == self.total && self.inherited.is_none() => self.hand_over(rules, rule),
             None | Some(Trust::Asked) => {
                 self.stand_in = Some((rule, Trust::Asked));
                 Effect::Check(anchor)
@@ -104,14 +96,11 @@ impl Tally {
         let value = *value;
         self.total = before.max(value);
         match self.stand_in {
-            Some((rule, Trust::Asked)) if rules[rule as usize].value == value => {
-                _ = self.hand_over(rules, rule)
-            }
+            Some((rule, Trust::Asked)) if rules[rule as usize].value == value => _ = self.hand_over(rules, rule),
             Some((rule, Trust::Asked)) => {
                 let theirs = &mut rules[rule as usize].value;
                 *theirs = theirs.max(before).min(value);
-                self.stand_in =
-                    Some((rule, if value == before { Trust::Checked } else { Trust::Provisional }));
+                self.stand_in = Some((rule, if value == before { Trust::Checked } else { Trust::Provisional }));
             }
             Some((rule, _)) => self.stand_in = Some((rule, Trust::Checked)),
             None => {}

@@ -84,11 +84,7 @@ impl Engine {
             let nearest = switch.hops.iter().position(|&hops| hops == Some(switch.distance()));
             let controller = nearest.and_then(|index| parts.config.controllers.get(index).copied());
             requests.extend(self.scheduler.requests(id).into_iter().map(|(filter, flows)| {
-                let flow = if let Filter::Flow(slot) = filter {
-                    Some(parts.tracker.flow(slot).id)
-                } else {
-                    None
-                };
+                let flow = if let Filter::Flow(slot) = filter { Some(parts.tracker.flow(slot).id) } else { None };
                 PlannedRequest { switch: switch.dpid, controller, filter, flow, flows }
             }));
         }

@@ -47,8 +47,7 @@ impl Flow {
     fn new(network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
         let first = tracker.rule(flow.rules[0]);
         let routed = flow.origin == Origin::Routed;
-        let mut path: Vec<Dpid> =
-            tracker.path(flow).map(|(_, rule)| network[rule.switch].dpid).collect();
+        let mut path: Vec<Dpid> = tracker.path(flow).map(|(_, rule)| network[rule.switch].dpid).collect();
         path.dedup();
         Self {
             id: flow.id,
@@ -69,18 +68,8 @@ impl Flow {
         }
     }
 
-    pub(crate) fn ended(
-        now: Time,
-        network: &Network,
-        tracker: &Tracker,
-        flow: &tracker::Flow,
-    ) -> Self {
-        Self {
-            ended: Some(now),
-            bps: Some(0.0),
-            read_at: None,
-            ..Self::new(network, tracker, flow)
-        }
+    pub(crate) fn ended(now: Time, network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
+        Self { ended: Some(now), bps: Some(0.0), read_at: None, ..Self::new(network, tracker, flow) }
     }
 }
 
@@ -142,8 +131,7 @@ impl Engine {
     /// The `limit` largest flows, largest first.
     pub fn top_flows(&self, state: FlowState, rank: Rank, limit: usize) -> Vec<Flow> {
         self.first_flows(state, limit, |id, bytes, bps| {
-            let size =
-                if rank == Rank::Bytes { bytes } else { bps.map_or(0, |bps| bps as u64 + 1) };
+            let size = if rank == Rank::Bytes { bytes } else { bps.map_or(0, |bps| bps as u64 + 1) };
             Some((Reverse(size), Reverse(bytes), id))
         })
     }
@@ -156,18 +144,12 @@ impl Engine {
         key: impl Fn(u64, u64, Option<f64>) -> Option<K>,
     ) -> Vec<Flow> {
         let tracker = &self.parts.tracker;
-        let active = tracker
-            .flows
-            .iter()
-            .take_while(|_| state != FlowState::Ended)
-            .filter(|(_, flow)| flow.shown);
+        let active = tracker.flows.iter().take_while(|_| state != FlowState::Ended).filter(|(_, flow)| flow.shown);
         let active = active.filter_map(|(slot, flow)| {
             Some((key(flow.id, flow.tally.total.bytes as u64, bps(flow))?, Held::Active(slot)))
         });
         let ended = tracker.ended.iter().enumerate().take_while(|_| state != FlowState::Active);
-        let ended = ended.filter_map(|(index, flow)| {
-            Some((key(flow.id, flow.bytes, flow.bps)?, Held::Ended(index)))
-        });
+        let ended = ended.filter_map(|(index, flow)| Some((key(flow.id, flow.bytes, flow.bps)?, Held::Ended(index))));
         let mut first = BinaryHeap::new();
         for item in active.chain(ended) {
             if first.len() < limit {
@@ -186,12 +168,8 @@ impl Engine {
     /// How many flows and rules there are.
     pub fn flow_counts(&self) -> FlowCounts {
         let tracker = &self.parts.tracker;
-        let mut counts = FlowCounts {
-            active: 0,
-            unread: 0,
-            ended: tracker.ended_count,
-            rules: tracker.rules.len() as u64,
-        };
+        let mut counts =
+            FlowCounts { active: 0, unread: 0, ended: tracker.ended_count, rules: tracker.rules.len() as u64 };
         for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
             counts.active += 1;
             counts.unread += u64::from(flow.placed.is_none() && !flow.resting);

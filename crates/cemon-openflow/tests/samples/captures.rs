@@ -8,18 +8,8 @@ use cemon_openflow::*;
 
 fn tshark(capture: &Path, fields: &[&str]) -> String {
     let mut command = Command::new("tshark");
-    command.arg("-r").arg(capture).args([
-        "-d",
-        "tcp.port==6633,openflow",
-        "-Y",
-        "tcp.len>0",
-        "-T",
-        "fields",
-    ]);
-    let output = command
-        .args(fields.iter().flat_map(|field| ["-e", field]))
-        .output()
-        .expect("tshark is installed");
+    command.arg("-r").arg(capture).args(["-d", "tcp.port==6633,openflow", "-Y", "tcp.len>0", "-T", "fields"]);
+    let output = command.args(fields.iter().flat_map(|field| ["-e", field])).output().expect("tshark is installed");
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     String::from_utf8(output.stdout).unwrap()
 }
@@ -32,12 +22,8 @@ fn messages(capture: &Path) -> Vec<(Header, Message)> {
         let (direction, payload) = line.rsplit_once('\t').unwrap();
         let stream = streams.entry(direction.to_owned()).or_default();
         stream.extend(crate::unhex(payload));
-        while let Some(header) =
-            Header::peek(stream).filter(|header| usize::from(header.length) <= stream.len())
-        {
-            messages.push(
-                Message::decode(stream).unwrap_or_else(|error| panic!("{header:?}: {error}")),
-            );
+        while let Some(header) = Header::peek(stream).filter(|header| usize::from(header.length) <= stream.len()) {
+            messages.push(Message::decode(stream).unwrap_or_else(|error| panic!("{header:?}: {error}")));
             stream.drain(..usize::from(header.length));
         }
     }
@@ -65,11 +51,7 @@ fn tcpdump_pieces((header, message): &(Header, Message)) -> Vec<String> {
         pieces.extend(rule.matching.get(Field::ETH_DST).map(|mac| format!("match dl_dst {mac}\n")));
         pieces.extend(rule.matching.get(Field::IPV4_DST).map(|ip| format!("match nw_dst {ip}")));
         pieces.push(format!("cookie {:#018x}", rule.cookie));
-        pieces.push(format!(
-            "packet_count {}, byte_count {}",
-            rule.packets.unwrap(),
-            rule.bytes.unwrap()
-        ));
+        pieces.push(format!("packet_count {}, byte_count {}", rule.packets.unwrap(), rule.bytes.unwrap()));
     }
     pieces
 }
@@ -90,15 +72,11 @@ fn openflow_10_captures_decode_as_tcpdump_has_them() {
         let ours: Vec<_> = messages(&folder.join(capture)).iter().map(tcpdump_pieces).collect();
         // tcpdump does not join segments, so only what it printed whole can be compared.
         let printed = published.split("\n\tversion 1.0, type").skip(1);
-        let whole: Vec<_> = printed
-            .filter(|text| !text.contains("[|openflow]") && !text.contains("(invalid)"))
-            .collect();
+        let whole: Vec<_> =
+            printed.filter(|text| !text.contains("[|openflow]") && !text.contains("(invalid)")).collect();
         assert!(whole.len() >= 2, "{capture}");
         for text in whole {
-            assert!(
-                ours.iter().any(|pieces| holds_in_order(text, pieces)),
-                "{capture}: we have nothing like{text}"
-            );
+            assert!(ours.iter().any(|pieces| holds_in_order(text, pieces)), "{capture}: we have nothing like{text}");
         }
     }
 }
@@ -109,10 +87,7 @@ fn the_openflow_13_capture_decodes_as_tshark_has_it() {
     let capture = folder.join("of13_ericsson.pcapng");
     let messages = messages(&capture);
     let theirs = |field| -> Vec<u64> {
-        tshark(&capture, &[field])
-            .split([',', '\n'])
-            .filter_map(|number| number.parse().ok())
-            .collect()
+        tshark(&capture, &[field]).split([',', '\n']).filter_map(|number| number.parse().ok()).collect()
     };
     let priorities = messages.iter().filter_map(|(_, message)| match message {
         Message::FlowMod(change) => Some(u64::from(change.priority)),

@@ -20,28 +20,21 @@ fn whole(path: &Path) -> Vec<u8> {
     let part = read(path);
     let name = path.file_stem().unwrap().to_str().unwrap();
     let version = path.parent().unwrap().to_str().unwrap().as_bytes().last().unwrap() - b'0' + 1;
-    let flow_mod = |matching: &[u8], instructions: &[u8]| {
-        message(version, 14, &[&[0; 40], matching, instructions])
-    };
+    let flow_mod = |matching: &[u8], instructions: &[u8]| message(version, 14, &[&[0; 40], matching, instructions]);
     let any = [0, 1, 0, 4, 0, 0, 0, 0];
     let len = part.len() as u8;
     match name {
         // These name an action or instruction inside table features, which the model keeps as bytes.
-        "action_id_output" | "instruction_id_goto_table" => {
-            message(version, 19, &[&[0, 12, 0, 0, 0, 0, 0, 0], &part])
-        }
+        "action_id_output" | "instruction_id_goto_table" => message(version, 19, &[&[0, 12, 0, 0, 0, 0, 0, 0], &part]),
         "flow_stats_entry" => message(1, 17, &[&[0, 1, 0, 0], &part]),
         "table_stats_entry" => message(1, 17, &[&[0, 3, 0, 0], &part]),
         "port_desc" => message(1, 12, &[&[0; 8], &part]),
         "hello_elem_versionbitmap" => message(version, 0, &[&part]),
         "match_v3" => flow_mod(&part, &[]),
-        _ if name.starts_with("oxm_") => flow_mod(
-            &[&[0, 1, 0, len + 4], &part[..], &[0; 8][..(8 - (part.len() + 4) % 8) % 8]].concat(),
-            &[],
-        ),
-        _ if name.starts_with("action_") => {
-            flow_mod(&any, &[&[0, 4, 0, len + 8, 0, 0, 0, 0], &part[..]].concat())
+        _ if name.starts_with("oxm_") => {
+            flow_mod(&[&[0, 1, 0, len + 4], &part[..], &[0; 8][..(8 - (part.len() + 4) % 8) % 8]].concat(), &[])
         }
+        _ if name.starts_with("action_") => flow_mod(&any, &[&[0, 4, 0, len + 8, 0, 0, 0, 0], &part[..]].concat()),
         _ if name.starts_with("instruction_") => flow_mod(&any, &part),
         _ => part,
     }
@@ -51,9 +44,8 @@ fn whole(path: &Path) -> Vec<u8> {
 fn every_sample_decodes() {
     let Some(folder) = crate::data("loxigen") else { return };
     let files = crate::files(&folder, "hex");
-    let failure = |path: &std::path::PathBuf| {
-        Some(format!("{}: {}", path.display(), Message::decode(&whole(path)).err()?))
-    };
+    let failure =
+        |path: &std::path::PathBuf| Some(format!("{}: {}", path.display(), Message::decode(&whole(path)).err()?));
     assert_eq!(files.iter().filter_map(failure).collect::<Vec<_>>(), [""; 0]);
     assert_eq!(files.len(), 127);
 }
@@ -62,9 +54,7 @@ fn every_sample_decodes() {
 fn a_flow_record_has_its_annotated_values() {
     let Some(folder) = crate::data("loxigen") else { return };
     let (_, message) = Message::decode(&whole(&folder.join("of10/flow_stats_entry.hex"))).unwrap();
-    let Message::StatsReply { body: StatsReply::Flows(rules), more: false } = message else {
-        panic!("{message:?}")
-    };
+    let Message::StatsReply { body: StatsReply::Flows(rules), more: false } = message else { panic!("{message:?}") };
     assert_eq!(
         rules[0].matching.to_string(),
         "in_port=3,eth_dst=cd:ef:01:23:45:67,eth_src=01:23:45:67:89:ab,eth_type=2048,ipv4_src=192.168.3.127,ipv4_dst=255.255.255.255"
@@ -80,9 +70,7 @@ fn a_flow_record_has_its_annotated_values() {
         duration: Some(Duration::new(1, 2)),
         packets: Some(10),
         bytes: Some(1000),
-        instructions: vec![Instruction::Apply(
-            [1, 2].map(|port| Action::output(PortNo(port))).to_vec(),
-        )],
+        instructions: vec![Instruction::Apply([1, 2].map(|port| Action::output(PortNo(port))).to_vec())],
     };
     assert_eq!(rules, [expected]);
 }

@@ -18,17 +18,14 @@ fn data(folder: &str) -> Option<PathBuf> {
 
 /// The files with this extension in the folder's subfolder for each version.
 fn files(folder: &Path, extension: &str) -> Vec<PathBuf> {
-    let entries = ["of10", "of13", "of14", "of15"]
-        .map(|version| std::fs::read_dir(folder.join(version)).unwrap());
+    let entries = ["of10", "of13", "of14", "of15"].map(|version| std::fs::read_dir(folder.join(version)).unwrap());
     let paths = entries.into_iter().flatten().map(|entry| entry.unwrap().path());
-    let mut paths: Vec<_> =
-        paths.filter(|path| path.extension().is_some_and(|e| e == extension)).collect();
+    let mut paths: Vec<_> = paths.filter(|path| path.extension().is_some_and(|e| e == extension)).collect();
     paths.sort();
     paths
 }
 
 fn unhex(text: &str) -> Vec<u8> {
-    let digits: Vec<u8> =
-        text.chars().filter_map(|c| c.to_digit(16)).map(|digit| digit as u8).collect();
+    let digits: Vec<u8> = text.chars().filter_map(|c| c.to_digit(16)).map(|digit| digit as u8).collect();
     digits.chunks(2).map(|pair| pair[0] << 4 | pair[1]).collect()
 }

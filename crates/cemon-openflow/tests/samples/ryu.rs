@@ -25,9 +25,7 @@ fn every_sample_decodes_as_published() {
         let published = std::fs::read(path.with_extension("packet.json"));
         let (Some(ours), Ok(published)) = (spell(&message, version), published) else { continue };
         compared += 1;
-        if let Err(difference) =
-            contained(&ours, &unwrap_classes(serde_json::from_slice(&published).unwrap()))
-        {
+        if let Err(difference) = contained(&ours, &unwrap_classes(serde_json::from_slice(&published).unwrap())) {
             failures.push(format!("{}: {difference}", path.display()));
         }
     }
@@ -39,21 +37,13 @@ fn every_sample_decodes_as_published() {
 fn unwrap_classes(value: Value) -> Value {
     match value {
         Value::Array(items) => items.into_iter().map(unwrap_classes).collect(),
-        Value::Object(map)
-            if map.len() == 1 && map.keys().all(|key| key.starts_with(char::is_uppercase)) =>
-        {
+        Value::Object(map) if map.len() == 1 && map.keys().all(|key| key.starts_with(char::is_uppercase)) => {
             unwrap_classes(map.into_values().next().unwrap())
         }
         Value::Object(map) => {
-            let mut map: serde_json::Map<_, _> =
-                map.into_iter().map(|(k, v)| (k, unwrap_classes(v))).collect();
-            if let Some(Value::Array(fields)) =
-                map.remove("oxm_fields").or_else(|| map.remove("oxs_fields"))
-            {
-                map = fields
-                    .iter()
-                    .map(|field| (field["field"].as_str().unwrap().to_owned(), field.clone()))
-                    .collect();
+            let mut map: serde_json::Map<_, _> = map.into_iter().map(|(k, v)| (k, unwrap_classes(v))).collect();
+            if let Some(Value::Array(fields)) = map.remove("oxm_fields").or_else(|| map.remove("oxs_fields")) {
+                map = fields.iter().map(|field| (field["field"].as_str().unwrap().to_owned(), field.clone())).collect();
             }
             map.into()
         }
@@ -65,9 +55,9 @@ fn unwrap_classes(value: Value) -> Value {
 fn contained(ours: &Value, theirs: &Value) -> Result<(), String> {
     match (ours, theirs) {
         (Value::Null, _) => Ok(()),
-        (Value::Object(ours), Value::Object(_)) => ours.iter().try_for_each(|(key, value)| {
-            contained(value, &theirs[key]).map_err(|why| format!("{key}: {why}"))
-        }),
+        (Value::Object(ours), Value::Object(_)) => ours
+            .iter()
+            .try_for_each(|(key, value)| contained(value, &theirs[key]).map_err(|why| format!("{key}: {why}"))),
         (Value::Array(ours), Value::Array(theirs)) if ours.len() == theirs.len() => {
             ours.iter().zip(theirs).try_for_each(|(ours, theirs)| contained(ours, theirs))
         }
@@ -83,11 +73,9 @@ fn port_number(port: PortNo, version: Version) -> u32 {
 }
 
 fn fields(matching: &Match, version: Version) -> Value {
-    let exact =
-        matching.fields().filter(|entry| entry.mask.is_none() && entry.field.width().is_some());
-    let named = exact.map(|entry| {
-        (entry.field.to_string(), entry.number().map_or(json!(entry.to_string()), |n| json!(n)))
-    });
+    let exact = matching.fields().filter(|entry| entry.mask.is_none() && entry.field.width().is_some());
+    let named =
+        exact.map(|entry| (entry.field.to_string(), entry.number().map_or(json!(entry.to_string()), |n| json!(n))));
     match version {
         Version::V1_0 => named.map(|(name, value)| (name.replace("eth_", "dl_"), value)).collect(),
         _ => named.map(|(name, value)| (name, json!({ "value": value }))).collect(),
@@ -175,8 +163,7 @@ fn reply(body: &StatsReply, version: Version) -> Option<Value> {
             json!({"group_id": g.group, "ref_count": g.references, "packet_count": g.packets, "byte_count": g.bytes, "bucket_stats": buckets})
         }),
         StatsReply::Meters(meters) => each(meters, |m| {
-            let bands =
-                each(&m.bands, |b| json!({"packet_band_count": b.0, "byte_band_count": b.1}));
+            let bands = each(&m.bands, |b| json!({"packet_band_count": b.0, "byte_band_count": b.1}));
             json!({"meter_id": m.meter, "packet_in_count": m.packets, "byte_in_count": m.bytes, "band_stats": bands})
         }),
         StatsReply::PortList(ports) => each(ports, |p| port(p, version)),
@@ -206,8 +193,7 @@ fn spell(message: &Message, version: Version) -> Option<Value> {
             "auxiliary_id": (!v10).then_some(f.auxiliary),
             "ports": v10.then(|| f.ports.iter().map(|p| (p.number.to_string(), port(p, version))).collect::<Value>()),
         }),
-        Message::GetConfigReply { flags, miss_send_len }
-        | Message::SetConfig { flags, miss_send_len } => {
+        Message::GetConfigReply { flags, miss_send_len } | Message::SetConfig { flags, miss_send_len } => {
             json!({"flags": flags, "miss_send_len": miss_send_len})
         }
         Message::PacketIn(p) => json!({

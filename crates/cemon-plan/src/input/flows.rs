@@ -19,11 +19,7 @@ pub struct NamedFlow {
 }
 
 /// Reads flows through a topology. One with `src` and `dst` in place of a `path` is routed by `policy`.
-pub fn read_flows(
-    bytes: &[u8],
-    file: &TopologyFile,
-    policy: Policy,
-) -> Result<Vec<NamedFlow>, InputError> {
+pub fn read_flows(bytes: &[u8], file: &TopologyFile, policy: Policy) -> Result<Vec<NamedFlow>, InputError> {
     let text = decode(bytes)?;
     let mut routes = Routes::new(file.topology.clone(), policy);
     let mut flows: Vec<NamedFlow> = Vec::new();
@@ -38,12 +34,10 @@ pub fn read_flows(
         let last = hops.len() - 1;
         hops[0].in_port = row.value("in_port", values::port)?;
         hops[last].out_port = row.value("out_port", values::port)?;
-        let table = row.value("table", |text| {
-            text.parse().map_err(|_| format!("{} is not a table number", quote(text)))
-        })?;
+        let table =
+            row.value("table", |text| text.parse().map_err(|_| format!("{} is not a table number", quote(text))))?;
         hops.iter_mut().for_each(|hop| hop.table = table);
-        let address =
-            |v4, v6| Ok(row.value(v4, values::prefix)?.or(row.value(v6, values::prefix)?));
+        let address = |v4, v6| Ok(row.value(v4, values::prefix)?.or(row.value(v6, values::prefix)?));
         let flow = Flow {
             hops,
             source: address("ipv4_src", "ipv6_src")?,
@@ -57,12 +51,7 @@ pub fn read_flows(
 }
 
 /// The row's hops, of which there is at least one, and whether it names a switch by label.
-fn path(
-    row: &Row,
-    file: &TopologyFile,
-    routes: &mut Routes,
-    hash: u64,
-) -> Result<(Vec<Hop>, bool), String> {
+fn path(row: &Row, file: &TopologyFile, routes: &mut Routes, hash: u64) -> Result<(Vec<Hop>, bool), String> {
     let mut by_label = false;
     let mut find = |name: &str| {
         let switch = file.find(name)?;
@@ -70,18 +59,14 @@ fn path(
         Ok::<_, String>(switch)
     };
     let name = |switch: u32| quote(&file.topology.names()[switch as usize]);
-    let (src, dst) =
-        (row.text("src").map(&mut find).transpose()?, row.text("dst").map(&mut find).transpose()?);
+    let (src, dst) = (row.text("src").map(&mut find).transpose()?, row.text("dst").map(&mut find).transpose()?);
     let hops = match (row.text("path"), src, dst) {
         (Some(path), ..) => {
             let switches = path.split_whitespace().map(&mut find).collect::<Result<Vec<_>, _>>()?;
             if src.is_some_and(|src| switches.first() != Some(&src))
                 || dst.is_some_and(|dst| switches.last() != Some(&dst))
             {
-                return Err(format!(
-                    "the path {} does not lead from the flow's src to its dst",
-                    quote(path)
-                ));
+                return Err(format!("the path {} does not lead from the flow's src to its dst", quote(path)));
             }
             file.topology
                 .walk(&switches)

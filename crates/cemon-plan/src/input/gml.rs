@@ -65,10 +65,7 @@ struct Item<'a> {
 
 impl Item<'_> {
     fn get(&self, name: &str) -> Option<&str> {
-        self.values
-            .iter()
-            .find(|(key, _)| key.eq_ignore_ascii_case(name))
-            .map(|(_, value)| value.trim())
+        self.values.iter().find(|(key, _)| key.eq_ignore_ascii_case(name)).map(|(_, value)| value.trim())
     }
 }
 
@@ -141,13 +138,10 @@ fn unescape(text: &str) -> Cow<'_, str> {
     let mut plain = first.to_owned();
     for part in rest.split('&') {
         let entity = part.split_once(';').and_then(|(name, after)| {
-            let named = [("amp", '&'), ("quot", '"'), ("lt", '<'), ("gt", '>')]
-                .into_iter()
-                .find(|entity| entity.0 == name);
+            let named =
+                [("amp", '&'), ("quot", '"'), ("lt", '<'), ("gt", '>')].into_iter().find(|entity| entity.0 == name);
             Some((
-                named
-                    .map(|entity| entity.1)
-                    .or_else(|| char::from_u32(name.strip_prefix('#')?.parse().ok()?))?,
+                named.map(|entity| entity.1).or_else(|| char::from_u32(name.strip_prefix('#')?.parse().ok()?))?,
                 after,
             ))
         });

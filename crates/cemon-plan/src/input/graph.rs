@@ -31,13 +31,9 @@ impl TopologyFile {
     pub fn find(&self, name: &str) -> Result<u32, String> {
         match self.topology.find(name).map(Some).or_else(|| self.by_label.get(name).copied()) {
             Some(Some(switch)) => Ok(switch),
-            Some(None) => {
-                Err(format!("several switches have the label {}; use an id", quote(name)))
-            }
+            Some(None) => Err(format!("several switches have the label {}; use an id", quote(name))),
             None => {
-                let mut alike = (0..)
-                    .zip(self.topology.names())
-                    .filter(|(_, id)| id.eq_ignore_ascii_case(name));
+                let mut alike = (0..).zip(self.topology.names()).filter(|(_, id)| id.eq_ignore_ascii_case(name));
                 match (alike.next(), alike.next()) {
                     (Some((switch, _)), None) => Ok(switch),
                     _ => Err(format!("there is no switch {} in the topology", quote(name))),
@@ -60,12 +56,7 @@ impl TopologyFile {
         switch
     }
 
-    pub(super) fn add_node(
-        &mut self,
-        line: usize,
-        id: Option<&str>,
-        label: Option<&str>,
-    ) -> Result<(), InputError> {
+    pub(super) fn add_node(&mut self, line: usize, id: Option<&str>, label: Option<&str>) -> Result<(), InputError> {
         let id = id.ok_or_else(|| InputError::new(line, "a node has no id"))?;
         if let Some(first) = self.topology.find(id) {
             return Err(InputError::new(
@@ -75,10 +66,7 @@ impl TopologyFile {
         }
         let switch = self.switch(id, line);
         if let Some(label) = label {
-            self.by_label
-                .entry(label.to_owned())
-                .and_modify(|only| *only = None)
-                .or_insert(Some(switch));
+            self.by_label.entry(label.to_owned()).and_modify(|only| *only = None).or_insert(Some(switch));
             self.labels[switch as usize] = Some(label.to_owned());
         }
         Ok(())
@@ -94,23 +82,16 @@ impl TopologyFile {
         let any = |names: &[&str]| names.iter().find_map(|name| attribute(name));
         let end = |side: &str, port: &[&str]| {
             let id = attribute(side).ok_or_else(|| format!("an edge has no {side}"))?;
-            let switch = self
-                .topology
-                .find(id)
-                .ok_or_else(|| format!("the edge's {side} {} is not a node", quote(id)))?;
+            let switch =
+                self.topology.find(id).ok_or_else(|| format!("the edge's {side} {} is not a node", quote(id)))?;
             Ok(End { switch, port: any(port).map(values::port).transpose()? })
         };
         let source = end("source", &["source_port", "a_port", "src_port"]).map_err(error)?;
-        let mut link = Link::new(
-            source,
-            end("target", &["target_port", "b_port", "dst_port"]).map_err(error)?,
-        );
-        link.weight =
-            attribute("weight").map(values::weight).transpose().map_err(error)?.unwrap_or(1.0);
+        let mut link = Link::new(source, end("target", &["target_port", "b_port", "dst_port"]).map_err(error)?);
+        link.weight = attribute("weight").map(values::weight).transpose().map_err(error)?.unwrap_or(1.0);
         link.capacity = attribute("capacity").map(values::parse_rate).transpose().map_err(error)?;
         // The Topology Zoo's name for it.
-        link.capacity =
-            link.capacity.or_else(|| values::parse_rate(attribute("linkspeedraw")?).ok());
+        link.capacity = link.capacity.or_else(|| values::parse_rate(attribute("linkspeedraw")?).ok());
         self.add_link(line, link)
     }
 

@@ -13,21 +13,11 @@ pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
     let line_at = |at: usize| skipped + line_ends.partition_point(|&end| end < at) + 1;
     let line = |node: Node| line_at(node.range().start);
     if let Some(at) = too_deep(text) {
-        return Err(InputError::new(
-            line_at(at),
-            format!("elements are nested more than {MAX_DEPTH} deep"),
-        ));
+        return Err(InputError::new(line_at(at), format!("elements are nested more than {MAX_DEPTH} deep")));
     }
     let document = Document::parse(text).map_err(|error| {
-        let unfinished = matches!(
-            error,
-            roxmltree::Error::UnclosedRootNode | roxmltree::Error::UnexpectedEndOfStream
-        );
-        let line = if unfinished {
-            line_at(text.trim_end().len())
-        } else {
-            skipped + error.pos().row as usize
-        };
+        let unfinished = matches!(error, roxmltree::Error::UnclosedRootNode | roxmltree::Error::UnexpectedEndOfStream);
+        let line = if unfinished { line_at(text.trim_end().len()) } else { skipped + error.pos().row as usize };
         InputError::new(line, format!("bad XML: {error}"))
     })?;
     let root = document.root_element();
@@ -37,8 +27,7 @@ pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
             format!("expected a graphml element, found {}", quote(root.tag_name().name())),
         ));
     }
-    let elements =
-        |name: &'static str| root.descendants().filter(move |node| node.tag_name().name() == name);
+    let elements = |name: &'static str| root.descendants().filter(move |node| node.tag_name().name() == name);
     let keys: Vec<Node> = elements("key").collect();
 
     let mut file = TopologyFile::default();
@@ -47,9 +36,7 @@ pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
         file.add_node(line(node), node.attribute("id").map(str::trim), label)?;
     }
     for edge in elements("edge") {
-        file.add_edge(line(edge), |name| {
-            edge.attribute(name).map(str::trim).or_else(|| data(edge, &keys, name))
-        })?;
+        file.add_edge(line(edge), |name| edge.attribute(name).map(str::trim).or_else(|| data(edge, &keys, name)))?;
     }
     Ok(file)
 }
@@ -57,20 +44,11 @@ pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
 /// The value that an element has, or gets by default, for the key with this name.
 fn data<'a>(element: Node<'a, '_>, keys: &[Node<'a, '_>], name: &str) -> Option<&'a str> {
     let key = keys.iter().find(|key| {
-        let applies = key
-            .attribute("for")
-            .is_none_or(|kind| kind == "all" || kind == element.tag_name().name());
-        applies
-            && key
-                .attribute("attr.name")
-                .or(key.attribute("id"))
-                .is_some_and(|own| own.eq_ignore_ascii_case(name))
+        let applies = key.attribute("for").is_none_or(|kind| kind == "all" || kind == element.tag_name().name());
+        applies && key.attribute("attr.name").or(key.attribute("id")).is_some_and(|own| own.eq_ignore_ascii_case(name))
     })?;
-    let given = element
-        .children()
-        .find(|child| child.attribute("key") == key.attribute("id") && child.is_element());
-    let holder =
-        given.or_else(|| key.children().find(|child| child.tag_name().name() == "default"))?;
+    let given = element.children().find(|child| child.attribute("key") == key.attribute("id") && child.is_element());
+    let holder = given.or_else(|| key.children().find(|child| child.tag_name().name() == "default"))?;
     holder.text().map(str::trim).filter(|text| !text.is_empty())
 }
 
@@ -79,9 +57,8 @@ fn too_deep(text: &str) -> Option<usize> {
     let (mut depth, mut at) = (0usize, 0);
     while let Some(start) = text[at..].find('<').map(|offset| at + offset) {
         let tag = &text[start..];
-        let opaque = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")]
-            .into_iter()
-            .find(|(open, _)| tag.starts_with(open));
+        let opaque =
+            [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")].into_iter().find(|(open, _)| tag.starts_with(open));
         if let Some((_, close)) = opaque {
             at = start + tag.find(close)?.max(1);
             continue;

@@ -7,18 +7,12 @@ use crate::{End, Link};
 pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
     let mut file = TopologyFile::default();
     Table::new(text, &[&["a", "b"]], "a,a_port,b,b_port")?.rows(|row| {
-        let a = End {
-            switch: file.switch(row.required("a")?, row.line),
-            port: row.value("a_port", values::port)?,
-        };
+        let a = End { switch: file.switch(row.required("a")?, row.line), port: row.value("a_port", values::port)? };
         // A row with only `a` names a switch without links.
         if ["a_port", "b", "b_port"].iter().all(|column| row.text(column).is_none()) {
             return Ok(());
         }
-        let b = End {
-            switch: file.switch(row.required("b")?, row.line),
-            port: row.value("b_port", values::port)?,
-        };
+        let b = End { switch: file.switch(row.required("b")?, row.line), port: row.value("b_port", values::port)? };
         let mut link = Link::new(a, b);
         link.weight = row.value("weight", values::weight)?.unwrap_or(1.0);
         link.capacity = row.value("capacity", values::parse_rate)?;

@@ -20,11 +20,7 @@ pub(super) struct Row<'a> {
 }
 
 fn reader(text: &str, delimiter: u8) -> csv::Reader<&[u8]> {
-    csv::ReaderBuilder::new()
-        .has_headers(false)
-        .flexible(true)
-        .delimiter(delimiter)
-        .from_reader(text.as_bytes())
+    csv::ReaderBuilder::new().has_headers(false).flexible(true).delimiter(delimiter).from_reader(text.as_bytes())
 }
 
 /// Drops spaces, and the quotes that a space before them hid from the CSV reader.
@@ -35,90 +31,55 @@ fn clean(cell: &str) -> &str {
 
 impl<'a> Table<'a> {
     /// Finds the header: the first line that has all the columns of one of `needed`.
-    pub(super) fn new(
-        text: &'a str,
-        needed: &[&[&str]],
-        example: &str,
-    ) -> Result<Self, InputError> {
+    pub(super) fn new(text: &'a str, needed: &[&[&str]], example: &str) -> Result<Self, InputError> {
         let mut end = 0;
         for (index, line) in text.split_inclusive('\n').enumerate().take(TITLE_LINES + 1) {
             end += line.len();
             for delimiter in [b',', b';', b'\t', b'|'] {
                 let Some(Ok(header)) = reader(line, delimiter).records().next() else { continue };
-                let columns: Vec<String> = header
-                    .iter()
-                    .map(|name| clean(name).to_lowercase().replace([' ', '-'], "_"))
-                    .collect();
-                if needed.iter().any(|names| {
-                    names.iter().all(|&name| columns.iter().any(|column| column == name))
-                }) {
-                    let mut sorted: Vec<_> =
-                        columns.iter().filter(|column| !column.is_empty()).collect();
+                let columns: Vec<String> =
+                    header.iter().map(|name| clean(name).to_lowercase().replace([' ', '-'], "_")).collect();
+                if needed.iter().any(|names| names.iter().all(|&name| columns.iter().any(|column| column == name))) {
+                    let mut sorted: Vec<_> = columns.iter().filter(|column| !column.is_empty()).collect();
                     sorted.sort();
                     if let Some(twice) = sorted.windows(2).find(|pair| pair[0] == pair[1]) {
-                        return Err(InputError::new(
-                            index + 1,
-                            format!("the column {} stands twice", quote(twice[0])),
-                        ));
+                        return Err(InputError::new(index + 1, format!("the column {} stands twice", quote(twice[0]))));
                     }
-                    return Ok(Self {
-                        columns,
-                        header_line: index + 1,
-                        delimiter,
-                        body: &text[end..],
-                    });
+                    return Ok(Self { columns, header_line: index + 1, delimiter, body: &text[end..] });
                 }
             }
         }
         Err(match text.lines().enumerate().find(|(_, line)| !line.trim().is_empty()) {
-            Some((index, line)) => InputError::new(
-                index + 1,
-                format!("expected a header such as {example:?}, found {}", quote(line)),
-            ),
-            None => InputError::new(
-                1,
-                format!("the file is empty; expected a header such as {example:?}"),
-            ),
+            Some((index, line)) => {
+                InputError::new(index + 1, format!("expected a header such as {example:?}, found {}", quote(line)))
+            }
+            None => InputError::new(1, format!("the file is empty; expected a header such as {example:?}")),
         })
     }
 
     /// Visits each row that is neither empty, a `#` comment, nor the header again.
-    pub(super) fn rows(
-        &self,
-        mut visit: impl FnMut(&Row) -> Result<(), InputError>,
-    ) -> Result<(), InputError> {
+    pub(super) fn rows(&self, mut visit: impl FnMut(&Row) -> Result<(), InputError>) -> Result<(), InputError> {
         let mut reader = reader(self.body, self.delimiter);
         let mut cells = csv::StringRecord::new();
         loop {
             // The reader's position lies before the blank lines that it is about to skip.
-            let (position, line) =
-                (reader.position().byte() as usize, reader.position().line() as usize);
+            let (position, line) = (reader.position().byte() as usize, reader.position().line() as usize);
             let blank = self.body.bytes().skip(position).take_while(|&byte| byte == b'\n').count();
             let line = self.header_line + line + blank;
-            if !reader
-                .read_record(&mut cells)
-                .map_err(|error| InputError::new(line, error.to_string()))?
-            {
+            if !reader.read_record(&mut cells).map_err(|error| InputError::new(line, error.to_string()))? {
                 return Ok(());
             }
-            let is_header = cells
-                .iter()
-                .zip(&self.columns)
-                .all(|(cell, column)| clean(cell).eq_ignore_ascii_case(column));
+            let is_header =
+                cells.iter().zip(&self.columns).all(|(cell, column)| clean(cell).eq_ignore_ascii_case(column));
             let first = cells.iter().map(clean).find(|cell| !cell.is_empty());
             if first.is_none_or(|cell| cell.starts_with("# ") || cell == "#")
                 || is_header && cells.len() == self.columns.len()
             {
                 continue;
             }
-            if let Some(extra) =
-                cells.iter().skip(self.columns.len()).find(|cell| !clean(cell).is_empty())
-            {
-                let cause = format!(
-                    "the header has {} columns, so {} belongs to none",
-                    self.columns.len(),
-                    quote(extra)
-                );
+            if let Some(extra) = cells.iter().skip(self.columns.len()).find(|cell| !clean(cell).is_empty()) {
+                let cause =
+                    format!("the header has {} columns, so {} belongs to none", self.columns.len(), quote(extra));
                 return Err(InputError::new(line, cause));
             }
             let rest = &self.body[position..];
@@ -149,10 +110,7 @@ impl Row<'_> {
         column: &str,
         parse: impl Fn(&str) -> Result<T, String>,
     ) -> Result<Option<T>, InputError> {
-        self.text(column)
-            .map(parse)
-            .transpose()
-            .map_err(|cause| self.error(format!("column {column:?}: {cause}")))
+        self.text(column).map(parse).transpose().map_err(|cause| self.error(format!("column {column:?}: {cause}")))
     }
 
     pub(super) fn error(&self, cause: String) -> InputError {

@@ -15,11 +15,7 @@ pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
     };
     // `decode` lets a byte-order mark overrule the guess.
     let (text, encoding, damaged) = encoding.decode(bytes);
-    let text = if text.contains('\r') {
-        text.replace("\r\n", "\n").replace('\r', "\n")
-    } else {
-        text.into_owned()
-    };
+    let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() };
     let line_of = |at: usize| text[..at].matches('\n').count() + 1;
     if let Some(at) = text.find('\0') {
         return Err(InputError::new(line_of(at), "this is not a text file: it holds a zero byte"));

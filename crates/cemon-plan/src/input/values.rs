@@ -10,9 +10,7 @@ use super::quote;
 pub(super) fn port(text: &str) -> Result<u32, String> {
     let whole = text.split_once(['.', ',']).filter(|(_, zeros)| matches!(*zeros, "0" | "00"));
     let number = whole.map_or(text, |(whole, _)| whole).parse().ok();
-    number
-        .filter(|&port| port < 0xffff_ff00)
-        .ok_or_else(|| format!("{} is not a port number", quote(text)))
+    number.filter(|&port| port < 0xffff_ff00).ok_or_else(|| format!("{} is not a port number", quote(text)))
 }
 
 pub(super) fn weight(text: &str) -> Result<f64, String> {
@@ -23,22 +21,15 @@ pub(super) fn weight(text: &str) -> Result<f64, String> {
 /// Reads a rate in bits per second: `2000000`, `2M`, `1.5 Gbit/s`, `100Mbps`.
 pub fn parse_rate(text: &str) -> Result<f64, String> {
     let lower = text.trim().to_ascii_lowercase();
-    let number = ["bit/s", "bps", "b/s", "bit"]
-        .iter()
-        .find_map(|unit| lower.strip_suffix(unit))
-        .unwrap_or(&lower);
+    let number = ["bit/s", "bps", "b/s", "bit"].iter().find_map(|unit| lower.strip_suffix(unit)).unwrap_or(&lower);
     let scaled = [('k', 1e3), ('m', 1e6), ('g', 1e9), ('t', 1e12)];
-    let (number, scale) = scaled
-        .iter()
-        .find_map(|&(prefix, scale)| Some((number.strip_suffix(prefix)?, scale)))
-        .unwrap_or((number, 1.0));
+    let (number, scale) =
+        scaled.iter().find_map(|&(prefix, scale)| Some((number.strip_suffix(prefix)?, scale))).unwrap_or((number, 1.0));
     let in_bytes = text.contains("B/s") || text.contains("Bps");
     let rate = decimal(number.trim())?
         .map(|number| number * scale)
         .filter(|rate| *rate > 0.0 && rate.is_finite() && !in_bytes);
-    rate.ok_or_else(|| {
-        format!("{} is not a rate in bits per second, such as 100M or 10G", quote(text))
-    })
+    rate.ok_or_else(|| format!("{} is not a rate in bits per second, such as 100M or 10G", quote(text)))
 }
 
 /// A number with a decimal point or comma.
@@ -54,8 +45,7 @@ fn decimal(text: &str) -> Result<Option<f64>, String> {
 
 pub(super) fn prefix(text: &str) -> Result<IpNet, String> {
     let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    net.map(|net| net.trunc())
-        .map_err(|_| format!("{} is not an IP address or prefix", quote(text)))
+    net.map(|net| net.trunc()).map_err(|_| format!("{} is not an IP address or prefix", quote(text)))
 }
 
 pub(super) fn yes_or_no(text: &str) -> Result<bool, String> {

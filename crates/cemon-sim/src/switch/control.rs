@@ -2,8 +2,8 @@
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Aggregate, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message,
-    PortNo, StatsReply, StatsRequest, Version,
+    Aggregate, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message, PortNo, StatsReply,
+    StatsRequest, Version,
 };
 
 use super::Switch;
@@ -24,11 +24,7 @@ impl Switch {
     /// Opens a connection, in place of any other.
     pub fn connect(&mut self) {
         self.connection = Some(Connection::default());
-        let hello = if self.version == Version::V1_0 {
-            Hello::default()
-        } else {
-            Hello::offering(&[self.version])
-        };
+        let hello = if self.version == Version::V1_0 { Hello::default() } else { Hello::offering(&[self.version]) };
         self.send(0, &Message::Hello(hello));
     }
 
@@ -39,10 +35,7 @@ impl Switch {
 
     /// Takes the bytes that it has sent to its controller.
     pub fn take_unsent(&mut self) -> Vec<u8> {
-        self.connection
-            .as_mut()
-            .map(|connection| std::mem::take(&mut connection.unsent))
-            .unwrap_or_default()
+        self.connection.as_mut().map(|connection| std::mem::take(&mut connection.unsent)).unwrap_or_default()
     }
 
     pub(super) fn send(&mut self, xid: u32, message: &Message) {
@@ -57,8 +50,8 @@ impl Switch {
         let mut stream = std::mem::take(&mut connection.received);
         stream.extend_from_slice(bytes);
         let mut rest = &stream[..];
-        while let Some((bytes, after)) = Header::peek(rest)
-            .and_then(|header| rest.split_at_checked(usize::from(header.length).max(Header::LEN)))
+        while let Some((bytes, after)) =
+            Header::peek(rest).and_then(|header| rest.split_at_checked(usize::from(header.length).max(Header::LEN)))
         {
             if let Ok((header, message)) = Message::decode(bytes) {
                 self.handle(now, header.xid, message);
@@ -74,17 +67,10 @@ impl Switch {
         let reply = match message {
             Message::EchoRequest(data) => Message::EchoReply(data),
             Message::BarrierRequest => Message::BarrierReply,
-            Message::GetConfigRequest => {
-                Message::GetConfigReply { flags: 0, miss_send_len: u16::MAX }
-            }
+            Message::GetConfigRequest => Message::GetConfigReply { flags: 0, miss_send_len: u16::MAX },
             Message::FeaturesRequest => {
                 let ports = self.ports.values().map(|(port, _)| port.clone()).collect();
-                Message::FeaturesReply(Features {
-                    dpid: self.dpid,
-                    tables: 254,
-                    ports,
-                    ..Features::default()
-                })
+                Message::FeaturesReply(Features { dpid: self.dpid, tables: 254, ports, ..Features::default() })
             }
             Message::StatsRequest(request) => return self.answer(now, xid, request),
             Message::FlowMod(change) => match self.apply(now, change, Some(xid)) {
@@ -102,11 +88,7 @@ impl Switch {
     }
 
     fn select(&self, now: Time, filter: &FlowFilter) -> impl Iterator<Item = FlowStats> {
-        self.tables
-            .rules
-            .iter()
-            .filter(|(_, rule)| filter.selects(&rule.entry))
-            .map(move |(_, rule)| rule.stats(now))
+        self.tables.rules.iter().filter(|(_, rule)| filter.selects(&rule.entry)).map(move |(_, rule)| rule.stats(now))
     }
 
     fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {
@@ -116,26 +98,16 @@ impl Switch {
                 hardware: "Emulated switch".to_owned(),
                 ..Description::default()
             }),
-            StatsRequest::PortList => {
-                StatsReply::PortList(self.ports.values().map(|(port, _)| port.clone()).collect())
-            }
+            StatsRequest::PortList => StatsReply::PortList(self.ports.values().map(|(port, _)| port.clone()).collect()),
             StatsRequest::Ports(wanted) => {
-                let ports = self
-                    .ports
-                    .iter()
-                    .filter(|(number, _)| wanted == PortNo::ANY || wanted == **number);
+                let ports = self.ports.iter().filter(|(number, _)| wanted == PortNo::ANY || wanted == **number);
                 StatsReply::Ports(ports.map(|(_, (_, counters))| counters.clone()).collect())
             }
             StatsRequest::Aggregate(filter) => {
-                let add = |(p, b, n), rule: FlowStats| {
-                    (p + rule.packets.unwrap_or(0), b + rule.bytes.unwrap_or(0), n + 1)
-                };
+                let add =
+                    |(p, b, n), rule: FlowStats| (p + rule.packets.unwrap_or(0), b + rule.bytes.unwrap_or(0), n + 1);
                 let (packets, bytes, rules) = self.select(now, &filter).fold((0, 0, 0), add);
-                StatsReply::Aggregate(Aggregate {
-                    packets: Some(packets),
-                    bytes: Some(bytes),
-                    rules: Some(rules),
-                })
+                StatsReply::Aggregate(Aggregate { packets: Some(packets), bytes: Some(bytes), rules: Some(rules) })
             }
             StatsRequest::Flows(filter) => {
                 let (mut part, mut len) = (Vec::new(), 0);
@@ -144,10 +116,7 @@ impl Switch {
                     if len + more > PART {
                         self.send(
                             xid,
-                            &Message::StatsReply {
-                                body: StatsReply::Flows(std::mem::take(&mut part)),
-                                more: true,
-                            },
+                            &Message::StatsReply { body: StatsReply::Flows(std::mem::take(&mut part)), more: true },
                         );
                         len = 0;
                     }
@@ -157,16 +126,11 @@ impl Switch {
                 StatsReply::Flows(part)
             }
             StatsRequest::Monitor(monitor) if self.has_monitor => {
-                self.connection
-                    .iter_mut()
-                    .for_each(|connection| connection.monitor = monitor.flags);
+                self.connection.iter_mut().for_each(|connection| connection.monitor = monitor.flags);
                 StatsReply::Monitor(Vec::new())
             }
             _ => {
-                return self.send(
-                    xid,
-                    &Message::Error(ErrorMessage { kind: 1, code: 2, data: Vec::new() }),
-                );
+                return self.send(xid, &Message::Error(ErrorMessage { kind: 1, code: 2, data: Vec::new() }));
             }
         };
         self.send(xid, &Message::StatsReply { body, more: false });

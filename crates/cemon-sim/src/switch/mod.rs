@@ -9,9 +9,8 @@ use std::time::Duration;
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowMonitor, FlowRemoved, FlowStats,
-    FlowUpdate, Message, Port, PortChange, PortNo, PortStats, PortStatus, RemovedReason,
-    StatsReply, Version,
+    Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowMonitor, FlowRemoved, FlowStats, FlowUpdate, Message, Port,
+    PortChange, PortNo, PortStats, PortStatus, RemovedReason, StatsReply, Version,
 };
 
 use self::table::{Rule, Tables};
@@ -36,16 +35,7 @@ pub struct Switch {
 impl Switch {
     pub(crate) fn new(dpid: Dpid, version: Version) -> Self {
         let (tables, ports, emitted) = Default::default();
-        Self {
-            dpid,
-            version,
-            capacity: usize::MAX,
-            has_monitor: true,
-            tables,
-            ports,
-            connection: None,
-            emitted,
-        }
+        Self { dpid, version, capacity: usize::MAX, has_monitor: true, tables, ports, connection: None, emitted }
     }
 
     /// Its datapath id.
@@ -61,12 +51,7 @@ impl Switch {
     pub(crate) fn add_port(&mut self, number: PortNo) {
         let [.., a, b] = self.dpid.0.to_be_bytes();
         let [.., c, d] = number.0.to_be_bytes();
-        let port = Port {
-            number,
-            address: [6, 0, a, b, c, d],
-            name: format!("eth{number}"),
-            ..Port::default()
-        };
+        let port = Port { number, address: [6, 0, a, b, c, d], name: format!("eth{number}"), ..Port::default() };
         let zero = Some(0);
         let counters = PortStats {
             port: number,
@@ -100,21 +85,10 @@ impl Switch {
                 return false;
             }
             let old = same.map(|slot| self.tables.remove(slot).entry);
-            let kept = old.filter(|_| {
-                self.version != Version::V1_0 && change.flags & FlowMod::RESET_COUNTS == 0
-            });
+            let kept = old.filter(|_| self.version != Version::V1_0 && change.flags & FlowMod::RESET_COUNTS == 0);
             let (packets, bytes) = kept.map_or((Some(0), Some(0)), |old| (old.packets, old.bytes));
-            let FlowMod {
-                table,
-                priority,
-                matching,
-                cookie,
-                idle_timeout,
-                hard_timeout,
-                flags,
-                instructions,
-                ..
-            } = change;
+            let FlowMod { table, priority, matching, cookie, idle_timeout, hard_timeout, flags, instructions, .. } =
+                change;
             let entry = FlowStats {
                 table,
                 priority,
@@ -171,31 +145,18 @@ impl Switch {
             _ => FlowMonitor::MODIFIED,
         };
         if self.connection.as_ref().is_some_and(|connection| connection.monitor & flag != 0) {
-            let update =
-                xid.map_or_else(|| FlowUpdate::Rule(change, rule.clone()), FlowUpdate::Own);
-            self.send(
-                0,
-                &Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false },
-            );
+            let update = xid.map_or_else(|| FlowUpdate::Rule(change, rule.clone()), FlowUpdate::Own);
+            self.send(0, &Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false });
         }
     }
 
     pub(crate) fn expire(&mut self, now: Time) {
-        let passed = |since: Time, timeout: u16| {
-            timeout > 0 && now - since >= Duration::from_secs(timeout.into())
-        };
+        let passed = |since: Time, timeout: u16| timeout > 0 && now - since >= Duration::from_secs(timeout.into());
         let reason = |rule: &Rule| match passed(rule.added, rule.entry.hard_timeout) {
             true => Some(RemovedReason::HardTimeout),
-            false => {
-                passed(rule.used, rule.entry.idle_timeout).then_some(RemovedReason::IdleTimeout)
-            }
+            false => passed(rule.used, rule.entry.idle_timeout).then_some(RemovedReason::IdleTimeout),
         };
-        let expired: Vec<_> = self
-            .tables
-            .rules
-            .iter()
-            .filter_map(|(slot, rule)| Some((slot, reason(rule)?)))
-            .collect();
+        let expired: Vec<_> = self.tables.rules.iter().filter_map(|(slot, rule)| Some((slot, reason(rule)?))).collect();
         expired.into_iter().for_each(|(slot, reason)| self.remove(now, slot, reason, None));
     }
 }

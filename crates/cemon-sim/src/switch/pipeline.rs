@@ -43,9 +43,7 @@ impl Switch {
                     Instruction::Apply(actions) => self.act(now, in_port, &actions, &mut frame),
                     Instruction::Write(actions) => {
                         set.retain(|old: &Action| {
-                            actions.iter().all(|new| {
-                                std::mem::discriminant(old) != std::mem::discriminant(new)
-                            })
+                            actions.iter().all(|new| std::mem::discriminant(old) != std::mem::discriminant(new))
                         });
                         set.extend(actions);
                     }
@@ -59,41 +57,29 @@ impl Switch {
         self.act(now, in_port, &set, &mut frame);
     }
 
-    pub(super) fn act(
-        &mut self,
-        now: Time,
-        in_port: PortNo,
-        actions: &[Action],
-        frame: &mut Frame,
-    ) {
+    pub(super) fn act(&mut self, now: Time, in_port: PortNo, actions: &[Action], frame: &mut Frame) {
         for action in actions {
             let tagged = frame.fields.exact(Field::VLAN_VID) != Some(0);
             match action {
-                Action::Output { port: PortNo::TABLE, .. } => {
-                    self.run_tables(now, in_port, frame.clone())
-                }
+                Action::Output { port: PortNo::TABLE, .. } => self.run_tables(now, in_port, frame.clone()),
                 Action::Output { port: PortNo::CONTROLLER, .. } => self.hand_over(in_port, frame),
                 Action::Output { port: PortNo::IN_PORT, .. } => self.emit(in_port, frame),
                 Action::Output { port: PortNo::FLOOD | PortNo::ALL | PortNo::NORMAL, .. } => {
-                    let others: Vec<_> =
-                        self.ports.keys().copied().filter(|&port| port != in_port).collect();
+                    let others: Vec<_> = self.ports.keys().copied().filter(|&port| port != in_port).collect();
                     others.into_iter().for_each(|port| self.emit(port, frame));
                 }
                 Action::Output { port, .. } if *port != in_port => self.emit(*port, frame),
                 Action::SetField(set) => {
                     set.fields().for_each(|field| frame.fields.set(field));
-                    frame.len +=
-                        if !tagged && set.get(Field::VLAN_VID).is_some() { TAG_LEN } else { 0 };
+                    frame.len += if !tagged && set.get(Field::VLAN_VID).is_some() { TAG_LEN } else { 0 };
                 }
                 Action::PushVlan(_) if !tagged => {
                     (frame.fields, frame.len) =
                         (frame.fields.clone().with(Field::VLAN_VID, TAGGED), frame.len + TAG_LEN);
                 }
                 Action::PopVlan if tagged => {
-                    (frame.fields, frame.len) = (
-                        frame.fields.clone().with(Field::VLAN_VID, 0u16),
-                        frame.len.saturating_sub(TAG_LEN),
-                    );
+                    (frame.fields, frame.len) =
+                        (frame.fields.clone().with(Field::VLAN_VID, 0u16), frame.len.saturating_sub(TAG_LEN));
                 }
                 _ => {}
             }
@@ -112,12 +98,7 @@ impl Switch {
         let data = frame.bytes();
         self.send(
             0,
-            &Message::PacketIn(PacketIn {
-                total_len: data.len() as u16,
-                in_port,
-                data,
-                ..PacketIn::default()
-            }),
+            &Message::PacketIn(PacketIn { total_len: data.len() as u16, in_port, data, ..PacketIn::default() }),
         );
     }
 }

@@ -35,30 +35,22 @@ pub(super) struct Tables {
 
 fn bits_of(matching: &Match) -> Match {
     let mut bits = Match::any();
-    matching.fields().for_each(|entry| {
-        bits.set(FieldMatch { value: &[0xff; 255][..entry.value.len()], ..entry })
-    });
+    matching.fields().for_each(|entry| bits.set(FieldMatch { value: &[0xff; 255][..entry.value.len()], ..entry }));
     bits
 }
 
 impl Tables {
     /// The rule with the same table, priority and match.
     pub(super) fn find(&self, table: u8, priority: u16, matching: &Match) -> Option<usize> {
-        let alike = self
-            .shapes
-            .iter()
-            .filter(|shape| shape.table == table)
-            .filter_map(|shape| shape.rules.get(matching));
+        let alike =
+            self.shapes.iter().filter(|shape| shape.table == table).filter_map(|shape| shape.rules.get(matching));
         alike.flatten().copied().find(|&rule| self.rules[rule].entry.priority == priority)
     }
 
     pub(super) fn insert(&mut self, rule: Rule) {
         let (table, bits) = (rule.entry.table, bits_of(&rule.entry.matching));
-        let index = self
-            .shapes
-            .iter()
-            .position(|shape| shape.table == table && shape.bits == bits)
-            .unwrap_or_else(|| {
+        let index =
+            self.shapes.iter().position(|shape| shape.table == table && shape.bits == bits).unwrap_or_else(|| {
                 self.shapes.push(Shape { table, bits, rules: HashMap::default() });
                 self.shapes.len() - 1
             });
@@ -81,19 +73,13 @@ impl Tables {
 
     /// The rule of highest priority that matches a packet's fields.
     pub(super) fn lookup(&self, table: u8, fields: &Match) -> Option<usize> {
-        let matches = self
-            .shapes
-            .iter()
-            .filter(|shape| shape.table == table && !shape.rules.is_empty())
-            .filter_map(|shape| {
+        let matches =
+            self.shapes.iter().filter(|shape| shape.table == table && !shape.rules.is_empty()).filter_map(|shape| {
                 let mut key = fields.filtered(|field| shape.bits.get(field).is_some());
                 for masked in shape.bits.fields().filter(|entry| entry.mask.is_some()) {
                     key.set(FieldMatch { mask: masked.mask, ..fields.get(masked.field)? });
                 }
-                shape
-                    .rules
-                    .get(&key)
-                    .filter(|_| key.fields().count() == shape.bits.fields().count())
+                shape.rules.get(&key).filter(|_| key.fields().count() == shape.bits.fields().count())
             });
         matches.flatten().copied().max_by_key(|&rule| self.rules[rule].entry.priority)
     }

@@ -14,10 +14,7 @@ fn links_are_found_and_a_first_packet_is_delivered_and_counted() {
         send(&mut sim, udp(0, 3, 1), 1);
         sim.run_for(SECOND);
         let [flow] = &flows(&sim, FlowState::Active)[..] else { panic!() };
-        assert_eq!(
-            (path(flow).len(), flow.packets, flow.bytes, sim.network.delivered()),
-            (4, 1, 100, 1)
-        );
+        assert_eq!((path(flow).len(), flow.packets, flow.bytes, sim.network.delivered()), (4, 1, 100, 1));
         assert_eq!(faults(&sim), []);
     }
 }
@@ -26,29 +23,22 @@ fn links_are_found_and_a_first_packet_is_delivered_and_counted() {
 fn ipv6_is_routed_in_13_and_carried_by_the_controller_in_10() {
     for (version, routed) in [(Version::V1_0, 0), (Version::V1_3, 1)] {
         let mut sim = abilene(controller(Scheme::Best), version);
-        let flow = FiveTuple {
-            src: "2001:db8::1".parse().unwrap(),
-            dst: "2001:db8::2".parse().unwrap(),
-            ..udp(0, 0, 1)
-        };
+        let flow =
+            FiveTuple { src: "2001:db8::1".parse().unwrap(), dst: "2001:db8::2".parse().unwrap(), ..udp(0, 0, 1) };
         sim.network.place_host(sim.now(), flow.src, 0, PortNo(2));
         sim.network.place_host(sim.now(), flow.dst, 5, PortNo(2));
         sim.run_for(SECOND);
         let before = sim.network.delivered();
         send(&mut sim, flow, 3);
         sim.run_for(SECOND);
-        assert_eq!(
-            (sim.network.delivered() - before, flows(&sim, FlowState::Active).len()),
-            (3, routed)
-        );
+        assert_eq!((sim.network.delivered() - before, flows(&sim, FlowState::Active).len()), (3, routed));
     }
 }
 
 #[test]
 fn a_failed_link_reroutes_its_flows_and_their_totals_carry_on() {
-    for (version, scheme) in VERSIONS
-        .into_iter()
-        .flat_map(|version| Scheme::ALL.iter().map(move |&scheme| (version, scheme)))
+    for (version, scheme) in
+        VERSIONS.into_iter().flat_map(|version| Scheme::ALL.iter().map(move |&scheme| (version, scheme)))
     {
         let mut sim = abilene(controller(scheme), version);
         send(&mut sim, udp(0, 2, 1), 10);
@@ -86,8 +76,7 @@ fn weights_and_hashing_choose_other_paths() {
     let mut sim = abilene(config, Version::V1_3);
     (0..100).for_each(|port| send(&mut sim, udp(3, 8, port), 1));
     sim.run_for(SECOND);
-    let over_atlanta =
-        flows(&sim, FlowState::Active).iter().filter(|flow| path(flow) == [3, 4, 8]).count();
+    let over_atlanta = flows(&sim, FlowState::Active).iter().filter(|flow| path(flow) == [3, 4, 8]).count();
     assert!((30..70).contains(&over_atlanta), "{over_atlanta}");
 }
 
@@ -104,10 +93,7 @@ fn a_restart_adopts_the_rules_and_can_still_reroute_them() {
         send(&mut sim, udp(5, 2, 1), 10);
         sim.run_for(SECOND * 2);
         let [flow] = &flows(&sim, FlowState::All)[..] else { panic!() };
-        assert_eq!(
-            (&flow.path, &flow.matching, flow.packets),
-            (&before[0].path, &before[0].matching, 20)
-        );
+        assert_eq!((&flow.path, &flow.matching, flow.packets), (&before[0].path, &before[0].matching, 20));
 
         sim.network.set_link(3, false);
         sim.run_for(SECOND);
@@ -137,8 +123,7 @@ fn a_rule_deleted_in_mid_path_is_put_back() {
     sim.run_for(SECOND * 3);
     for switch in [1, 2] {
         let now = sim.now();
-        sim.network.switches[switch]
-            .change(now, FlowMod::new(FlowCommand::Delete, 0, Match::any()));
+        sim.network.switches[switch].change(now, FlowMod::new(FlowCommand::Delete, 0, Match::any()));
         sim.run_for(SECOND * 2);
         send(&mut sim, udp(0, 2, 1), 5);
         sim.run_for(SECOND * 3);
@@ -149,23 +134,17 @@ fn a_rule_deleted_in_mid_path_is_put_back() {
 
 #[test]
 fn rules_of_other_programs_are_measured_and_left_alone() {
-    for (version, has_monitor) in
-        [(Version::V1_0, true), (Version::V1_3, true), (Version::V1_3, false)]
-    {
+    for (version, has_monitor) in [(Version::V1_0, true), (Version::V1_3, true), (Version::V1_3, false)] {
         let mut sim = abilene(controller(Scheme::Best), version);
         sim.network.switches[0].has_monitor = has_monitor;
         sim.connect(0);
         sim.run_for(SECOND);
-        let matching = Match::any()
-            .with(Field::ETH_TYPE, 0x800u16)
-            .with(Field::IP_PROTO, 17u8)
-            .with(Field::UDP_SRC, 77u16);
+        let matching =
+            Match::any().with(Field::ETH_TYPE, 0x800u16).with(Field::IP_PROTO, 17u8).with(Field::UDP_SRC, 77u16);
         let instructions = vec![Instruction::Apply(vec![Action::output(PortNo(2))])];
         let now = sim.now();
-        sim.network.switches[0].change(
-            now,
-            FlowMod { instructions, ..FlowMod::new(FlowCommand::Add, 500, matching.clone()) },
-        );
+        sim.network.switches[0]
+            .change(now, FlowMod { instructions, ..FlowMod::new(FlowCommand::Add, 500, matching.clone()) });
         send(&mut sim, udp(0, 2, 77), 4);
         sim.run_for(if has_monitor { SECOND } else { SECOND * 11 });
         let [flow] = &flows(&sim, FlowState::All)[..] else { panic!() };
@@ -196,8 +175,5 @@ fn a_flooding_host_is_limited_and_others_are_not() {
     (0..2000).for_each(|port| sim.network.send(sim.now(), &udp(4, 5, port), 100));
     sim.run_for(SECOND);
     assert_eq!(faults(&sim), [(Fault::PacketDropped, 3000)]);
-    assert_eq!(
-        flows(&sim, FlowState::Active).iter().filter(|flow| path(flow)[0] == 4).count(),
-        2000
-    );
+    assert_eq!(flows(&sim, FlowState::Active).iter().filter(|flow| path(flow)[0] == 4).count(), 2000);
 }

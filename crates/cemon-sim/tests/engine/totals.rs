@@ -22,10 +22,7 @@ fn run_generated(config: Config, version: Version) -> Simulation {
     }
     sim.run_for(SECOND * 15);
     assert_eq!((flows(&sim, FlowState::Active), faults(&sim)), (vec![], vec![]));
-    assert_eq!(
-        flows(&sim, FlowState::Ended).iter().map(|flow| flow.packets).sum::<u64>(),
-        sim.network.delivered()
-    );
+    assert_eq!(flows(&sim, FlowState::Ended).iter().map(|flow| flow.packets).sum::<u64>(), sim.network.delivered());
     assert_eq!(sim.engine.flow_counts().rules, if version == Version::V1_0 { 11 } else { 22 });
     sim
 }
@@ -35,25 +32,20 @@ fn every_scheme_counts_every_packet_and_the_planners_spend_least() {
     for version in [Version::V1_0, Version::V1_3] {
         let spent = |scheme| run_generated(controller(scheme), version).engine.cost();
         let [best, mcps, per_flow, random, all] =
-            [Scheme::Best, Scheme::Mcps, Scheme::PerFlow, Scheme::PerFlowRandom, Scheme::PollAll]
-                .map(spent);
+            [Scheme::Best, Scheme::Mcps, Scheme::PerFlow, Scheme::PerFlowRandom, Scheme::PollAll].map(spent);
         // The baselines also count the few rules that expire between a request and its reply.
         let near = |spent: u64, baseline: u64| (baseline * 98 / 100..=baseline).contains(&spent);
         assert!(
-            near(per_flow.paper.polling, per_flow.paper.per_flow)
-                && near(random.paper.polling, random.paper.per_flow)
+            near(per_flow.paper.polling, per_flow.paper.per_flow) && near(random.paper.polling, random.paper.per_flow)
         );
         assert!(near(all.paper.polling, all.paper.poll_all));
         assert!(near(per_flow.traffic.on(Purpose::Polling).bytes(), per_flow.wire.per_flow));
         assert!(
-            mcps.paper.polling < per_flow.paper.polling * 6 / 10
-                && mcps.paper.polling < all.paper.polling * 6 / 10,
+            mcps.paper.polling < per_flow.paper.polling * 6 / 10 && mcps.paper.polling < all.paper.polling * 6 / 10,
             "{mcps:?}"
         );
-        assert!(
-            best.traffic.on(Purpose::Polling).bytes()
-                <= mcps.traffic.on(Purpose::Polling).bytes() * 11 / 10
-        );
+        assert!(best.traffic.on(Purpose::Polling).bytes() <= mcps.traffic.on(Purpose::Polling).bytes());
+        assert!(version == Version::V1_0 || best.wire.polling < best.wire.floor * 105 / 100, "{best:?}");
     }
 }
 
@@ -99,9 +91,7 @@ fn pollute(sim: &mut Simulation, switch: usize, packets: u32) {
         data,
     };
     let mut bytes = Vec::new();
-    (0..packets).for_each(|_| {
-        Message::PacketOut(out.clone()).encode(Version::V1_3, 0, &mut bytes).unwrap()
-    });
+    (0..packets).for_each(|_| Message::PacketOut(out.clone()).encode(Version::V1_3, 0, &mut bytes).unwrap());
     sim.network.control(now, switch, &bytes);
     sim.network.switches[switch].change(now, change(rule.instructions.clone()));
 }
@@ -109,9 +99,7 @@ fn pollute(sim: &mut Simulation, switch: usize, packets: u32) {
 #[test]
 fn a_total_does_not_jump_when_the_plan_moves_between_rules_that_disagree() {
     // The flow 0-1-2 is first read at switch 2. Other flows then make a dump of another switch the better plan.
-    for (polluted, attracting, busy) in
-        [(0, 0, false), (0, 0, true), (2, 0, false), (2, 1, true), (1, 1, true)]
-    {
+    for (polluted, attracting, busy) in [(0, 0, false), (0, 0, true), (2, 0, false), (2, 1, true), (1, 1, true)] {
         let mut sim = abilene(controller(Scheme::Mcps), Version::V1_3);
         send(&mut sim, udp(0, 2, 1), 1);
         (0..5).for_each(|port| send(&mut sim, udp(2, 3, 100 + port), 1));
@@ -124,8 +112,7 @@ fn a_total_does_not_jump_when_the_plan_moves_between_rules_that_disagree() {
         let mut expected = first.packets;
         for second in 0..22 {
             (0..50).for_each(|port| send(&mut sim, udp(attracting, 10, 200 + port), 1));
-            let packets =
-                if busy && second < 18 { 10 } else { u32::from(second % 6 == 3 && second < 18) };
+            let packets = if busy && second < 18 { 10 } else { u32::from(second % 6 == 3 && second < 18) };
             send(&mut sim, udp(0, 2, 1), packets);
             expected += u64::from(packets);
             sim.run_for(SECOND);
@@ -157,8 +144,5 @@ fn a_flow_is_read_elsewhere_while_its_switch_is_away() {
     sim.connect(read_at.0 as usize - 1);
     send(&mut sim, udp(0, 2, 1), 10);
     sim.run_for(SECOND * 20);
-    assert_eq!(
-        flows(&sim, FlowState::All).iter().map(|flow| flow.packets).collect::<Vec<_>>(),
-        [30]
-    );
+    assert_eq!(flows(&sim, FlowState::All).iter().map(|flow| flow.packets).collect::<Vec<_>>(), [30]);
 }

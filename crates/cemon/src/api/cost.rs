@@ -41,10 +41,7 @@ struct Request {
 
 /// The requests that are sent each round
 #[utoipa::path(get, path = "/plan", params(Paging), responses((status = OK, body = Plan)))]
-pub(super) async fn plan(
-    State(handle): State<Handle>,
-    Query(paging): Query<Paging>,
-) -> Answer<Plan> {
+pub(super) async fn plan(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Plan> {
     let plan = ask(&handle, Engine::plan).await?;
     let request = |request: view::PlannedRequest| Request {
         switch: request.switch.to_string(),
@@ -53,12 +50,7 @@ pub(super) async fn plan(
         flow_count: request.flows,
     };
     let (scheme, age) = (plan.scheme.name(), plan.rebuilt.map(|time| handle.clock.age(time)));
-    Ok(Json(Plan {
-        scheme,
-        rebuilds: plan.rebuilds,
-        age,
-        requests: paging.by_position(plan.requests, request)?,
-    }))
+    Ok(Json(Plan { scheme, rebuilds: plan.rebuilds, age, requests: paging.by_position(plan.requests, request)? }))
 }
 
 /// OpenFlow messages and their bytes, counted at the socket.
@@ -74,9 +66,7 @@ struct Spent {
 
 impl From<cemon_core::Spent> for Spent {
     fn from(spent: cemon_core::Spent) -> Self {
-        let cemon_core::Spent {
-            sent_bytes, received_bytes, sent_messages, received_messages, ..
-        } = spent;
+        let cemon_core::Spent { sent_bytes, received_bytes, sent_messages, received_messages, .. } = spent;
         Self { bytes: spent.bytes(), sent_bytes, received_bytes, sent_messages, received_messages }
     }
 }
@@ -93,9 +83,7 @@ pub(crate) struct Comparison {
 }
 
 impl From<view::Comparison> for Comparison {
-    fn from(
-        view::Comparison { polling, tracking, per_flow, poll_all, floor, .. }: view::Comparison,
-    ) -> Self {
+    fn from(view::Comparison { polling, tracking, per_flow, poll_all, floor, .. }: view::Comparison) -> Self {
         Self { polling, tracking, per_flow, poll_all, floor }
     }
 }
@@ -118,10 +106,8 @@ pub(crate) struct Cost {
 #[utoipa::path(get, path = "/cost", responses((status = OK, body = Cost)))]
 pub(super) async fn cost(State(handle): State<Handle>) -> Answer<Cost> {
     let cost = ask(&handle, Engine::cost).await?;
-    let purposes = Purpose::ALL
-        .iter()
-        .map(|&purpose| (purpose.name().to_owned(), cost.traffic.on(purpose).into()))
-        .collect();
+    let purposes =
+        Purpose::ALL.iter().map(|&purpose| (purpose.name().to_owned(), cost.traffic.on(purpose).into())).collect();
     Ok(Json(Cost {
         total: cost.traffic.total().into(),
         purposes,

@@ -56,8 +56,7 @@ enum Lifetime {
 }
 
 fn match_json(matching: &Match) -> Value {
-    let value =
-        |entry: FieldMatch| entry.number().map_or_else(|| entry.to_string().into(), Value::from);
+    let value = |entry: FieldMatch| entry.number().map_or_else(|| entry.to_string().into(), Value::from);
     Value::Object(matching.fields().map(|entry| (entry.field.to_string(), value(entry))).collect())
 }
 
@@ -120,8 +119,7 @@ pub(super) async fn flows(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Flow>> {
     let (after, limit) = (paging.cursor()?.unwrap_or(0), paging.limit()?);
-    let found =
-        ask(&handle, move |engine| engine.flows(selection.state(), after, limit + 1)).await?;
+    let found = ask(&handle, move |engine| engine.flows(selection.state(), after, limit + 1)).await?;
     paging.by_key(found, |flow| flow.id, |flow| Flow::new(flow, handle.clock)).map(Json)
 }
 
@@ -150,9 +148,7 @@ pub(super) async fn top(
     Query(selection): Query<Selection>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Flow>> {
-    let (rank, needed) =
-        (if matches!(ranking.by, By::Bps) { Rank::Bps } else { Rank::Bytes }, paging.needed()?);
-    let found =
-        ask(&handle, move |engine| engine.top_flows(selection.state(), rank, needed)).await?;
+    let (rank, needed) = (if matches!(ranking.by, By::Bps) { Rank::Bps } else { Rank::Bytes }, paging.needed()?);
+    let found = ask(&handle, move |engine| engine.top_flows(selection.state(), rank, needed)).await?;
     paging.by_position(found, |flow| Flow::new(flow, handle.clock)).map(Json)
 }

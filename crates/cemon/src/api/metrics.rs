@@ -37,8 +37,7 @@ fn family(
         pair
     };
     let metric = |(labels, value): (Labels, Option<f64>)| {
-        let (mut metric, mut counter, mut gauge) =
-            (Metric::default(), Counter::default(), Gauge::default());
+        let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
         counter.set_value(value?);
         gauge.set_value(value?);
         metric.set_label(labels.into_iter().map(label).collect());
@@ -62,27 +61,14 @@ fn plain(value: u64) -> [(Labels, Option<f64>); 1] {
 }
 
 impl Snapshot {
-    fn per_switch(
-        &self,
-        value: impl Fn(&view::Switch) -> Option<f64>,
-    ) -> impl Iterator<Item = (Labels, Option<f64>)> {
-        self.switches
-            .iter()
-            .map(move |switch| (vec![("dpid", switch.dpid.to_string())], value(switch)))
+    fn per_switch(&self, value: impl Fn(&view::Switch) -> Option<f64>) -> impl Iterator<Item = (Labels, Option<f64>)> {
+        self.switches.iter().map(move |switch| (vec![("dpid", switch.dpid.to_string())], value(switch)))
     }
 
-    fn per_link(
-        &self,
-        value: impl Fn(&view::Link) -> Option<f64>,
-    ) -> impl Iterator<Item = (Labels, Option<f64>)> {
+    fn per_link(&self, value: impl Fn(&view::Link) -> Option<f64>) -> impl Iterator<Item = (Labels, Option<f64>)> {
         self.links.iter().map(move |link| {
             let (src, dst) = (link.src, link.dst);
-            let ends = [
-                src.dpid.to_string(),
-                src.port.0.to_string(),
-                dst.dpid.to_string(),
-                dst.port.0.to_string(),
-            ];
+            let ends = [src.dpid.to_string(), src.port.0.to_string(), dst.dpid.to_string(), dst.port.0.to_string()];
             (["src", "src_port", "dst", "dst_port"].into_iter().zip(ends).collect(), value(link))
         })
     }
@@ -93,13 +79,7 @@ impl Snapshot {
     ) -> impl Iterator<Item = (Labels, Option<f64>)> {
         Purpose::ALL.iter().flat_map(move |&purpose| {
             let series = move |(direction, value): (&str, u64)| {
-                (
-                    vec![
-                        ("purpose", purpose.name().to_owned()),
-                        ("direction", direction.to_owned()),
-                    ],
-                    Some(value as f64),
-                )
+                (vec![("purpose", purpose.name().to_owned()), ("direction", direction.to_owned())], Some(value as f64))
             };
             ["sent", "received"].into_iter().zip(values(self.cost.traffic.on(purpose))).map(series)
         })
@@ -109,14 +89,10 @@ impl Snapshot {
         let flag = |set: bool| Some(f64::from(u8::from(set)));
         let age = self.per_switch(|s| s.answered.map(|time| self.clock.age(time)));
         let wire = &self.cost.wire;
-        let baselines =
-            [("per_flow", wire.per_flow), ("poll_all", wire.poll_all), ("floor", wire.floor)];
-        let baselines = baselines
-            .map(|(name, bytes)| (vec![("baseline", name.to_owned())], Some(bytes as f64)));
-        let faults = self
-            .faults
-            .iter()
-            .map(|&(fault, count)| (vec![("fault", fault.name().to_owned())], Some(count as f64)));
+        let baselines = [("per_flow", wire.per_flow), ("poll_all", wire.poll_all), ("floor", wire.floor)];
+        let baselines = baselines.map(|(name, bytes)| (vec![("baseline", name.to_owned())], Some(bytes as f64)));
+        let faults =
+            self.faults.iter().map(|&(fault, count)| (vec![("fault", fault.name().to_owned())], Some(count as f64)));
         vec![
             family(
                 GAUGE,
@@ -136,12 +112,7 @@ impl Snapshot {
                 "Rules that the switch is known to hold.",
                 self.per_switch(|s| Some(s.rules as f64)),
             ),
-            family(
-                GAUGE,
-                "switch_age_seconds",
-                "Time since the switch last answered a request for rules.",
-                age,
-            ),
+            family(GAUGE, "switch_age_seconds", "Time since the switch last answered a request for rules.", age),
             family(
                 COUNTER,
                 "link_bytes",
@@ -161,12 +132,7 @@ impl Snapshot {
                 self.per_link(view::Link::utilization),
             ),
             family(GAUGE, "flows_active", "Flows that have rules.", plain(self.flows.active)),
-            family(
-                GAUGE,
-                "flows_unread",
-                "Active flows that no switch can be asked about.",
-                plain(self.flows.unread),
-            ),
+            family(GAUGE, "flows_unread", "Active flows that no switch can be asked about.", plain(self.flows.unread)),
             family(COUNTER, "flows_ended", "Flows that have ended.", plain(self.flows.ended)),
             family(COUNTER, "rounds", "Rounds of polls.", plain(self.cost.rounds)),
             family(

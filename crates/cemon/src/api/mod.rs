@@ -30,17 +30,14 @@ pub(crate) fn router(handle: Handle) -> Router {
         .routes(routes!(cost::plan))
         .routes(routes!(cost::cost));
     let about = OpenApi::new(Info::new("CeMon", env!("CARGO_PKG_VERSION")), Paths::new());
-    let (router, document) =
-        OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts();
+    let (router, document) = OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts();
     let index = index(&document);
     router
         .route("/", get(async move || Html(index)))
         .route("/api/v1/openapi.json", get(async move || Json(document)))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics::metrics))
-        .fallback(async || {
-            Problem::not_found("there is no such route; /api/v1/openapi.json lists them")
-        })
+        .fallback(async || Problem::not_found("there is no such route; /api/v1/openapi.json lists them"))
         .with_state(handle)
 }
 
@@ -56,9 +53,7 @@ fn index(document: &OpenApi) -> String {
     )
 }
 
-async fn health(
-    axum::extract::State(handle): axum::extract::State<Handle>,
-) -> Result<&'static str, Problem> {
+async fn health(axum::extract::State(handle): axum::extract::State<Handle>) -> Result<&'static str, Problem> {
     ask(&handle, |_| "ok\n").await
 }
 

@@ -48,11 +48,7 @@ struct Port {
 
 impl Switch {
     fn new(switch: view::Switch, clock: Clock) -> Self {
-        let port = |view::Port { port, .. }| Port {
-            port: port.number.0,
-            up: port.is_up(),
-            name: port.name,
-        };
+        let port = |view::Port { port, .. }| Port { port: port.number.0, up: port.is_up(), name: port.name };
         Self {
             dpid: switch.dpid.to_string(),
             name: switch.name,
@@ -61,28 +57,19 @@ impl Switch {
             since: clock.unix(switch.since),
             age: switch.answered.map(|time| clock.age(time)),
             version: switch.version.to_string(),
-            model: switch
-                .description
-                .map(|it| format!("{} {}", it.hardware, it.software).trim().to_owned()),
+            model: switch.description.map(|it| format!("{} {}", it.hardware, it.software).trim().to_owned()),
             hops: switch.hops,
             rules: switch.rules,
             flow_monitor: switch.monitored,
             ports: switch.ports.into_iter().map(port).collect(),
-            faults: switch
-                .faults
-                .into_iter()
-                .map(|(fault, count)| (fault.name().to_owned(), count))
-                .collect(),
+            faults: switch.faults.into_iter().map(|(fault, count)| (fault.name().to_owned(), count)).collect(),
         }
     }
 }
 
 /// The switches that are or were attached
 #[utoipa::path(get, path = "/switches", params(Paging), responses((status = OK, body = Page<Switch>)))]
-pub(super) async fn switches(
-    State(handle): State<Handle>,
-    Query(paging): Query<Paging>,
-) -> Answer<Page<Switch>> {
+pub(super) async fn switches(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Switch>> {
     let all = ask(&handle, Engine::switches).await?;
     paging.by_key(all, |switch| switch.dpid.0, |switch| Switch::new(switch, handle.clock)).map(Json)
 }
@@ -111,8 +98,7 @@ pub(crate) struct Link {
 
 impl Link {
     fn new(link: view::Link, clock: Clock) -> Self {
-        let [src, dst] = [link.src, link.dst]
-            .map(|end| Endpoint { dpid: end.dpid.to_string(), port: end.port.0 });
+        let [src, dst] = [link.src, link.dst].map(|end| Endpoint { dpid: end.dpid.to_string(), port: end.port.0 });
         let view::Link { packets, bytes, bps, capacity, read, .. } = link;
         Self {
             src,
@@ -129,10 +115,7 @@ impl Link {
 
 /// Both directions of every link that is up
 #[utoipa::path(get, path = "/links", params(Paging), responses((status = OK, body = Page<Link>)))]
-pub(super) async fn links(
-    State(handle): State<Handle>,
-    Query(paging): Query<Paging>,
-) -> Answer<Page<Link>> {
+pub(super) async fn links(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Link>> {
     let all = ask(&handle, Engine::links).await?;
     let key = |link: &view::Link| u128::from(link.src.dpid.0) << 32 | u128::from(link.src.port.0);
     paging.by_key(all, key, |link| Link::new(link, handle.clock)).map(Json)

@@ -28,8 +28,7 @@ pub(super) struct Paging {
 
 impl Paging {
     pub(super) fn limit(&self) -> Result<usize, Problem> {
-        let limit = Some(self.limit.unwrap_or(DEFAULT_ITEMS))
-            .filter(|limit| (1..=MOST_ITEMS).contains(limit));
+        let limit = Some(self.limit.unwrap_or(DEFAULT_ITEMS)).filter(|limit| (1..=MOST_ITEMS).contains(limit));
         limit.ok_or_else(|| Problem::bad_request(format!("limit must be from 1 to {MOST_ITEMS}")))
     }
 
@@ -49,20 +48,14 @@ impl Paging {
         item: impl Fn(S) -> T,
     ) -> Result<Page<T>, Problem> {
         let (limit, after) = (self.limit()?, self.cursor::<K>()?);
-        let mut rest = all
-            .into_iter()
-            .filter(|source| after.as_ref().is_none_or(|after| key(source) > *after));
+        let mut rest = all.into_iter().filter(|source| after.as_ref().is_none_or(|after| key(source) > *after));
         let page: Vec<S> = rest.by_ref().take(limit).collect();
         let next = rest.next().and(page.last()).map(|last| key(last).to_string());
         Ok(Page { items: page.into_iter().map(item).collect(), next })
     }
 
     /// The same for a list without keys, whose cursor is a position.
-    pub(super) fn by_position<S, T>(
-        &self,
-        all: Vec<S>,
-        item: impl Fn(S) -> T,
-    ) -> Result<Page<T>, Problem> {
+    pub(super) fn by_position<S, T>(&self, all: Vec<S>, item: impl Fn(S) -> T) -> Result<Page<T>, Problem> {
         self.by_key((1usize..).zip(all), |(position, _)| *position, |(_, source)| item(source))
     }
 

@@ -43,16 +43,13 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
         config.switches.entry(switch.dpid()).or_default().name = Some(name.clone());
     }
     // Without their ports, so that the links are left for discovery to find.
-    config
-        .links
-        .extend(network.links().map(|ends| LinkConfig::new(ends.map(|(dpid, _)| (dpid, None)))));
+    config.links.extend(network.links().map(|ends| LinkConfig::new(ends.map(|(dpid, _)| (dpid, None)))));
     config.links.iter_mut().for_each(|link| link.capacity = Some(CAPACITY));
 
     let daemon = Daemon::start(config, args.http)?;
     let address = daemon.listen((Ipv4Addr::LOCALHOST, 0).into())?;
     std::thread::spawn(move || {
-        emulate(address)
-            .inspect_err(|error| tracing::debug!("the emulated network has stopped: {error}"))
+        emulate(address).inspect_err(|error| tracing::debug!("the emulated network has stopped: {error}"))
     });
     let http = daemon.http_address();
     print(&format!(
@@ -69,9 +66,7 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     daemon.wait(args.duration)?;
     print(&format!(
         "\n{}",
-        top::Snapshot::fetch(&format!("http://{http}"), "bytes", 5)
-            .doing("ask the daemon")?
-            .tables()
+        top::Snapshot::fetch(&format!("http://{http}"), "bytes", 5).doing("ask the daemon")?.tables()
     ))
 }
 
@@ -119,9 +114,7 @@ fn emulate(daemon: SocketAddr) -> std::io::Result<()> {
 fn unless_blocked(result: std::io::Result<usize>) -> std::io::Result<Option<usize>> {
     match result {
         Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
-            Ok(None)
-        }
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
         other => other.map(Some),
     }
 }

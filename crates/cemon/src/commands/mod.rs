@@ -1,6 +1,7 @@
 //! One module for each command: its flags and what it does.
 
 pub(crate) mod demo;
+pub(crate) mod generate;
 pub(crate) mod plan;
 pub(crate) mod run;
 pub(crate) mod top;

@@ -1,6 +1,7 @@
 //! `cemon plan`
 
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use cemon_plan::input::{InputError, NamedFlow, TopologyFile, read_flows, read_topology};
 use cemon_plan::{Costs, Filters, Options, Plan, Policy, Problem, Request, Scheme, Site};
@@ -11,8 +12,8 @@ use crate::filter_json::{fields_text, filter_json};
 use crate::output::{print, print_json, saving, table};
 use crate::{files, values};
 
-const FILTERS: [(&str, Filters); 3] =
-    [("none", Filters::NONE), ("match", Filters::MATCH), ("cookie", Filters::COOKIE)];
+const FILTERS: [(&str, Filters); 3] = [("none", Filters::NONE), ("match", Filters::MATCH), ("cookie", Filters::COOKIE)];
+const COSTS: [(&str, Costs); 3] = [("paper", Costs::PAPER), ("1.0", Costs::OPENFLOW_1_0), ("1.3", Costs::OPENFLOW_1_3)];
 /// Flows that the table names for each request.
 const NAMED_FLOWS: usize = 6;
 
@@ -33,6 +34,21 @@ pub(crate) struct Args {
     /// What `best` and `optimal` may filter on
     #[arg(long, default_value = "match", value_parser = values::one_of(FILTERS.to_vec()))]
     filters: Filters,
+    /// Message sizes: the paper's, or real ones of OpenFlow 1.0 or 1.3 with Open vSwitch's work
+    #[arg(long, value_name = "MODEL", default_value = "paper", value_parser = values::one_of(COSTS.to_vec()))]
+    costs: Costs,
+    /// How many bytes a millisecond of a switch's work is worth
+    #[arg(long, value_name = "BYTES", value_parser = |text: &str| values::number(text, 0.0..=1e9))]
+    work_price: Option<f64>,
+    /// The most work that a round may cost each switch; `auto` is a dump's, or 20ms if that is more
+    #[arg(long, value_name = "TIME|auto", value_parser = work_limit)]
+    work_limit: Option<WorkLimit>,
+    /// Multiplies the length of the search
+    #[arg(long, default_value_t = 1.0, value_parser = |text: &str| values::number(text, 0.0..=1e6))]
+    effort: f64,
+    /// When `optimal` gives up its proof, and returns its best plan
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::duration)]
+    time_limit: Duration,
     /// How to route flows that have a src and a dst but no path
     #[arg(long, value_name = "POLICY", default_value = "hops", value_parser = values::one_of(values::POLICIES.to_vec()))]
     routing: Policy,
@@ -44,6 +60,16 @@ pub(crate) struct Args {
     json: bool,
 }
 
+#[derive(Debug, Clone, Copy)]
+enum WorkLimit {
+    Auto,
+    Fixed(Duration),
+}
+
+fn work_limit(text: &str) -> Result<WorkLimit, String> {
+    if text == "auto" { Ok(WorkLimit::Auto) } else { values::duration(text).map(WorkLimit::Fixed) }
+}
+
 /// The input, with the names by which the user knows its parts.
 struct Scenario {
     problem: Problem,
@@ -53,13 +79,34 @@ struct Scenario {
 }
 
 pub(crate) fn main(args: &Args) -> Result<(), Failure> {
+    if args.costs == Costs::PAPER && (args.work_price.is_some() || args.work_limit.is_some()) {
+        return Err(Failure::Input(
+            "the paper's costs have no work to price or limit; add --costs 1.0 or --costs 1.3".to_owned(),
+        ));
+    }
     let scenario = Scenario::read(args)?;
     let mut options = Options::from(args.scheme);
-    options.seed = args.seed;
-    let plan = scenario.problem.plan(&options);
+    (options.seed, options.effort) = (args.seed, args.effort);
+    let start = Instant::now();
+    let plan =
+        scenario.problem.plan_until(&options, || args.scheme == Scheme::Optimal && start.elapsed() >= args.time_limit);
+    tracing::debug!("planned in {:.6} s", start.elapsed().as_secs_f64());
     if let Some(flow) = plan.unread.first().map(|&index| &scenario.flows[index as usize]) {
         let cause = format!("no controller can reach a switch of the flow {:?}", flow.id);
         return Err(files::at_line(&args.flows, &InputError::new(flow.line, cause)));
+    }
+    if args.scheme == Scheme::Optimal && plan.cost > plan.lower_bound {
+        tracing::warn!(
+            "unproven: this is the best plan found, and the optimum may be up to {} cheaper",
+            saving(plan.lower_bound, plan.cost)
+        );
+    }
+    if let Some(&first) = plan.overloaded.first() {
+        tracing::warn!(
+            "{} switches are over the work limit, such as {:?}",
+            plan.overloaded.len(),
+            scenario.switches[first as usize]
+        );
     }
     if args.json { print_json(&scenario.json(args, &plan)) } else { print(&scenario.table(&plan)) }
 }
@@ -69,16 +116,23 @@ impl Scenario {
         let file: TopologyFile = files::read(&args.topology, read_topology)?;
         let flows = files::read(&args.flows, |bytes| read_flows(bytes, &file, args.routing))?;
         let find = |name: &String| {
-            file.find(name).map_err(|cause| {
-                Failure::Input(format!("--controller: {cause} ({})", args.topology.display()))
-            })
+            file.find(name)
+                .map_err(|cause| Failure::Input(format!("--controller: {cause} ({})", args.topology.display())))
         };
         let controllers = args.controller.iter().map(find).collect::<Result<Vec<_>, _>>()?;
-        let hops: Vec<_> =
-            controllers.iter().map(|&switch| file.topology.hops_to_controller(switch)).collect();
+        let hops: Vec<_> = controllers.iter().map(|&switch| file.topology.hops_to_controller(switch)).collect();
+        let mut rules = vec![0; file.topology.names().len()];
+        flows.iter().flat_map(|named| &named.flow.hops).for_each(|hop| rules[hop.switch as usize] += 1);
         let site = |switch: usize| {
-            let mut site = Site::new(Costs::PAPER);
-            site.filters = args.filters;
+            let mut site = Site::new(args.costs);
+            (site.filters, site.work_price) = (args.filters, args.work_price.unwrap_or(0.0));
+            // OpenFlow 1.0 cannot filter by cookie.
+            site.filters.labels &= args.costs != Costs::OPENFLOW_1_0;
+            match args.work_limit {
+                Some(WorkLimit::Auto) => site.limit_work(rules[switch], Duration::from_secs(1)),
+                Some(WorkLimit::Fixed(limit)) => site.work_limit = Some(limit),
+                None => {}
+            }
             if !hops.is_empty() {
                 site.hops = hops.iter().map(|to_controller| to_controller[switch]).collect();
             }
@@ -86,9 +140,9 @@ impl Scenario {
         };
         let mut problem = Problem::new((0..file.topology.names().len()).map(site).collect());
         for named in &flows {
-            problem.add(&named.flow).map_err(|error| {
-                files::at_line(&args.flows, &InputError::new(named.line, error.to_string()))
-            })?;
+            problem
+                .add(&named.flow)
+                .map_err(|error| files::at_line(&args.flows, &InputError::new(named.line, error.to_string())))?;
         }
         let by_label = flows.iter().any(|flow| flow.by_label);
         let switches = (0..)
@@ -111,34 +165,36 @@ impl Scenario {
 
     fn json(&self, args: &Args, plan: &Plan) -> Value {
         let request = |request: &Request| {
-            json!({
+            let mut fields = json!({
                 "switch": self.switches[request.switch as usize],
                 "controller": self.controller(request),
                 "filter": self.filter(request),
-                "flows": request.flows.iter().map(|&flow| self.id(flow)).collect::<Vec<_>>(),
+                "flows": request.flows().iter().map(|&flow| self.id(flow)).collect::<Vec<_>>(),
                 "bytes": request.bytes,
-            })
+            });
+            if !request.work.is_zero() {
+                fields["work_seconds"] = request.work.as_secs_f64().into();
+            }
+            fields
         };
         json!({
             "scheme": args.scheme.name(),
             "bytes": plan.bytes,
+            "cost": plan.cost,
             "lower_bound": plan.lower_bound,
+            "proven": plan.cost == plan.lower_bound,
             "floor": self.problem.floor(),
+            "overloaded": plan.overloaded.iter().map(|&switch| &self.switches[switch as usize]).collect::<Vec<_>>(),
             "requests": plan.requests.iter().map(request).collect::<Vec<_>>(),
         })
     }
 
     fn table(&self, plan: &Plan) -> String {
         let row = |request: &Request| {
-            let mut flows = request
-                .flows
-                .iter()
-                .take(NAMED_FLOWS)
-                .map(|&flow| self.id(flow))
-                .collect::<Vec<_>>()
-                .join(" ");
-            if request.flows.len() > NAMED_FLOWS {
-                flows += &format!(" and {} more", request.flows.len() - NAMED_FLOWS);
+            let mut flows =
+                request.flows().iter().take(NAMED_FLOWS).map(|&flow| self.id(flow)).collect::<Vec<_>>().join(" ");
+            if request.flows().len() > NAMED_FLOWS {
+                flows += &format!(" and {} more", request.flows().len() - NAMED_FLOWS);
             }
             let (switch, controller) =
                 (&self.switches[request.switch as usize], self.controller(request).unwrap_or("-"));
@@ -150,24 +206,26 @@ impl Scenario {
                 flows,
             ]
         };
-        let requests = table(
-            ["SWITCH", "CONTROLLER", "FILTER", ">BYTES", "FLOWS"],
-            plan.requests.iter().map(row),
-        );
+        let requests = table(["SWITCH", "CONTROLLER", "FILTER", ">BYTES", "FLOWS"], plan.requests.iter().map(row));
         let baseline = |scheme: Scheme| {
             let bytes = self.problem.plan(&scheme.into()).bytes;
             [scheme.to_string(), bytes.to_string(), format!("saving {}", saving(plan.bytes, bytes))]
         };
+        let gap = match plan.cost - plan.lower_bound {
+            0 => "the plan is optimal".to_owned(),
+            gap => format!("gap {:.2}%", 100.0 * gap as f64 / plan.lower_bound.max(1) as f64),
+        };
+        let work: Duration = plan.requests.iter().map(|request| request.work).sum();
+        let work = if work.is_zero() { String::new() } else { format!(", {work:.1?} of the switches' work") };
+        let line = |title: &str, bytes: u64, note| Some([title.to_owned(), bytes.to_string(), note]);
         let summary = [
-            [
-                "this plan".to_owned(),
-                plan.bytes.to_string(),
-                format!("{} requests", plan.requests.len()),
-            ],
-            ["floor".to_owned(), self.problem.floor().to_string(), String::new()],
-            baseline(Scheme::PerFlow),
-            baseline(Scheme::PollAll),
+            line("this plan", plan.bytes, format!("{} requests{work}", plan.requests.len())),
+            line("with work priced", plan.cost, String::new()).filter(|_| plan.cost != plan.bytes),
+            line("lower bound", plan.lower_bound, gap),
+            line("floor", self.problem.floor(), String::new()),
+            Some(baseline(Scheme::PerFlow)),
+            Some(baseline(Scheme::PollAll)),
         ];
-        format!("{requests}\n{}", table(["EACH ROUND", ">BYTES", ""], summary))
+        format!("{requests}\n{}", table(["EACH ROUND", ">BYTES", ""], summary.into_iter().flatten()))
     }
 }

@@ -78,26 +78,14 @@ impl Args {
         (config.mode, config.interval, config.scheme, config.rebuild) =
             (self.mode, self.interval, self.scheme, self.rebuild);
         (config.policy, config.idle_timeout) = (self.routing, self.idle_timeout);
-        let topology =
-            self.topology.as_deref().map(|path| add_topology(&mut config, path)).transpose()?;
+        let topology = self.topology.as_deref().map(|path| add_topology(&mut config, path)).transpose()?;
         for name in &self.controller {
-            let labelled = || {
-                topology
-                    .as_ref()
-                    .and_then(|(file, dpids)| Some(dpids[file.find(name).ok()? as usize]))
-            };
+            let labelled = || topology.as_ref().and_then(|(file, dpids)| Some(dpids[file.find(name).ok()? as usize]));
             let dpid = labelled().or_else(|| Dpid::parse(name));
-            let dpid = dpid.ok_or_else(|| {
-                Failure::Input(format!(
-                    "--controller: {name:?} is not a datapath id ({DPID_FORMS})"
-                ))
-            })?;
-            if self.mode == Mode::Observer
-                && topology.as_ref().is_some_and(|(_, dpids)| !dpids.contains(&dpid))
-            {
-                return Err(Failure::Input(format!(
-                    "--controller: there is no switch {name:?} in the topology"
-                )));
+            let dpid = dpid
+                .ok_or_else(|| Failure::Input(format!("--controller: {name:?} is not a datapath id ({DPID_FORMS})")))?;
+            if self.mode == Mode::Observer && topology.as_ref().is_some_and(|(_, dpids)| !dpids.contains(&dpid)) {
+                return Err(Failure::Input(format!("--controller: there is no switch {name:?} in the topology")));
             }
             config.controllers.push(dpid);
         }
@@ -116,10 +104,7 @@ fn add_topology(config: &mut Config, path: &Path) -> Result<(TopologyFile, Vec<D
         let bad = || {
             files::at_line(
                 path,
-                &InputError::new(
-                    file.line(index),
-                    format!("{id:?} is not a datapath id ({DPID_FORMS})"),
-                ),
+                &InputError::new(file.line(index), format!("{id:?} is not a datapath id ({DPID_FORMS})")),
             )
         };
         let dpid = Dpid::parse(id).or_else(|| Dpid::parse(label?)).ok_or_else(bad)?;
@@ -129,9 +114,7 @@ fn add_topology(config: &mut Config, path: &Path) -> Result<(TopologyFile, Vec<D
         dpids.push(dpid);
     }
     for given in file.topology.links() {
-        let mut link = LinkConfig::new(
-            given.ends.map(|end| (dpids[end.switch as usize], end.port.map(PortNo))),
-        );
+        let mut link = LinkConfig::new(given.ends.map(|end| (dpids[end.switch as usize], end.port.map(PortNo))));
         (link.weight, link.capacity) = (given.weight, given.capacity);
         config.links.push(link);
     }

@@ -43,13 +43,8 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     loop {
         let snapshot = Snapshot::fetch(&base, &args.by, args.limit.into())
             .doing(format_args!("ask the daemon at {base} (is `cemon run` running?)"))?;
-        let clear =
-            if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
-        if args.json {
-            print_json(&snapshot)
-        } else {
-            print(&format!("{clear}{}", snapshot.tables()))
-        }?;
+        let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
+        if args.json { print_json(&snapshot) } else { print(&format!("{clear}{}", snapshot.tables())) }?;
         if !args.watch {
             return Ok(());
         }
@@ -93,17 +88,12 @@ impl Client<'_> {
 
 impl Snapshot {
     pub(crate) fn fetch(base: &str, by: &str, limit: usize) -> Fetched<Self> {
-        let agent = ureq::Agent::config_builder()
-            .proxy(None)
-            .timeout_global(Some(Duration::from_secs(10)))
-            .build()
-            .into();
+        let agent =
+            ureq::Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(10))).build().into();
         let client = Client { agent, base };
         let mut links: Vec<Link> = client.all("links")?;
-        let size = |link: &Link| {
-            if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }
-                .unwrap_or(-1.0)
-        };
+        let size =
+            |link: &Link| if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }.unwrap_or(-1.0);
         links.sort_by(|a, b| size(b).total_cmp(&size(a)));
         links.truncate(limit);
         let items = client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items;
@@ -111,20 +101,14 @@ impl Snapshot {
     }
 
     fn name(&self, dpid: &str) -> String {
-        let named = self
-            .switches
-            .iter()
-            .find(|switch| switch.dpid == dpid)
-            .and_then(|switch| switch.name.clone());
+        let named = self.switches.iter().find(|switch| switch.dpid == dpid).and_then(|switch| switch.name.clone());
         named.unwrap_or_else(|| format!("0x{:0>1}", dpid.trim_start_matches('0')))
     }
 
     pub(crate) fn tables(&self) -> String {
         let links = self.links.iter().map(|link| {
-            let [src, dst] =
-                [&link.src, &link.dst].map(|end| format!("{}:{}", self.name(&end.dpid), end.port));
-            let used =
-                link.utilization.map_or("-".to_owned(), |share| format!("{:.1}%", share * 100.0));
+            let [src, dst] = [&link.src, &link.dst].map(|end| format!("{}:{}", self.name(&end.dpid), end.port));
+            let used = link.utilization.map_or("-".to_owned(), |share| format!("{:.1}%", share * 100.0));
             [
                 scaled(link.bps, "bit/s"),
                 used,
@@ -162,10 +146,8 @@ impl Snapshot {
 fn describe(matching: &Value) -> String {
     let five_tuple = ["tcp", "udp", "sctp"].into_iter().find_map(|proto| {
         let end = |side: &str| {
-            let v6 =
-                || matching[format!("ipv6_{side}")].as_str().map(|address| format!("[{address}]"));
-            let address =
-                matching[format!("ipv4_{side}")].as_str().map(str::to_owned).or_else(v6)?;
+            let v6 = || matching[format!("ipv6_{side}")].as_str().map(|address| format!("[{address}]"));
+            let address = matching[format!("ipv4_{side}")].as_str().map(str::to_owned).or_else(v6)?;
             Some(format!("{address}:{}", matching[format!("{proto}_{side}")].as_u64()?))
         };
         Some(format!("{proto} {} > {}", end("src")?, end("dst")?))

@@ -11,10 +11,7 @@ pub(crate) struct Clock {
 
 impl Clock {
     pub(crate) fn start() -> Self {
-        Self {
-            start: Instant::now(),
-            wall_start: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
-        }
+        Self { start: Instant::now(), wall_start: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() }
     }
 
     pub(crate) fn now(&self) -> Time {

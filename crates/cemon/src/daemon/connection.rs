@@ -36,11 +36,7 @@ struct Connection {
 }
 
 /// Speaks OpenFlow on a stream until either side ends it.
-pub(super) async fn serve(
-    mut stream: impl AsyncRead + AsyncWrite + Unpin,
-    peer: &str,
-    handle: Handle,
-) {
+pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: &str, handle: Handle) {
     let (id, (sender, outgoing)) = (handle.next_connection(), mpsc::unbounded_channel());
     handle.send(Command::Open(id, sender));
     let session = Session::new(handle.clock.now(), handle.versions);
@@ -50,12 +46,7 @@ pub(super) async fn serve(
     match end {
         End::Protocol(error) => {
             tracing::warn!("closing the connection with {peer}: {error}");
-            tokio::time::timeout(
-                Duration::from_secs(1),
-                stream.write_all(connection.session.unsent()),
-            )
-            .await
-            .ok();
+            tokio::time::timeout(Duration::from_secs(1), stream.write_all(connection.session.unsent())).await.ok();
         }
         other => tracing::debug!("the connection with {peer} has ended: {other}"),
     }
@@ -107,8 +98,7 @@ impl Connection {
         inputs.splice(0..0, self.session.spent());
         if !inputs.is_empty() {
             // A small batch takes more memory than its bytes.
-            let share =
-                Arc::clone(&self.queue).try_acquire_many_owned(len.clamp(512, READ) as u32).ok();
+            let share = Arc::clone(&self.queue).try_acquire_many_owned(len.clamp(512, READ) as u32).ok();
             self.handle.send(Command::Inputs(self.id, self.handle.clock.now(), inputs, share));
         }
     }

@@ -77,8 +77,7 @@ pub(super) fn start(config: Config) -> std::io::Result<Handle> {
         questions: Semaphore::new(QUESTIONS).into(),
         alive,
     };
-    let mut driver =
-        Driver { engine: Engine::new(config), connections: HashMap::new(), handle: handle.clone() };
+    let mut driver = Driver { engine: Engine::new(config), connections: HashMap::new(), handle: handle.clone() };
     std::thread::Builder::new().name("engine".to_owned()).spawn(move || {
         let _running = running;
         loop {

@@ -32,10 +32,7 @@ impl Daemon {
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).doing("get random numbers")?;
         config.secret = u128::from_le_bytes(secret);
-        let runtime = tokio::runtime::Builder::new_multi_thread()
-            .enable_all()
-            .build()
-            .doing("start the runtime")?;
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().doing("start the runtime")?;
         let _entered = runtime.enter();
         let signals = [
             signal(SignalKind::interrupt()).doing("catch SIGINT")?,

@@ -42,9 +42,7 @@ impl FromStr for Target {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let has_port = |address: &str| {
-            address
-                .rsplit_once(':')
-                .is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
+            address.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
         };
         match text.split_once(':') {
             Some(("tcp", address)) if has_port(address) => Ok(Self::Tcp(address.to_owned())),
@@ -84,14 +82,11 @@ impl Target {
     async fn attach(&self, handle: Handle) -> std::io::Result<()> {
         match self {
             Self::Tcp(address) => {
-                let stream =
-                    tokio::time::timeout(CONNECTING, TcpStream::connect(address)).await??;
+                let stream = tokio::time::timeout(CONNECTING, TcpStream::connect(address)).await??;
                 stream.set_nodelay(true)?;
                 serve(stream, &self.to_string(), handle).await;
             }
-            Self::Unix(path) => {
-                serve(UnixStream::connect(path).await?, &self.to_string(), handle).await
-            }
+            Self::Unix(path) => serve(UnixStream::connect(path).await?, &self.to_string(), handle).await,
         }
         Ok(())
     }
