@@ -23,7 +23,7 @@ from lab.routed import await_links
 
 HOST_PORTS = 4
 FLOW_REMOVED = 11
-SERIAL = (1 << 50) - 1
+SERIAL = (1 << 46) - 1
 Packet = tuple[float, str, str, bytes]
 
 

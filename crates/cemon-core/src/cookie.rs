@@ -5,22 +5,23 @@
 //! | 63-52 | `0xce7`: the rule is CeMon's |
 //! | 51 | The label: the flow is meant to be read at this rule |
 //! | 50 | The flow enters the network at this rule |
-//! | 49-0 | The flow's serial number; 0 for the table-miss and probe rules |
+//! | 49 | The flow leaves the network at this rule |
+//! | 48-46 | How often the flow had been laid before, so that a replacement differs from the rule that it replaces |
+//! | 45-0 | The flow's serial number; 0 for the table-miss and probe rules |
 
 const TAG: u64 = 0xce7 << 52;
 const TAG_MASK: u64 = 0xfff << 52;
-const LABEL: u64 = 1 << 51;
-const INGRESS: u64 = 1 << 50;
-const SERIAL_MASK: u64 = INGRESS - 1;
+pub(crate) const LABEL: u64 = 1 << 51;
+pub(crate) const INGRESS: u64 = 1 << 50;
+pub(crate) const EGRESS: u64 = 1 << 49;
+const GENERATION: u64 = 1 << 46;
+const GENERATION_MASK: u64 = 7 * GENERATION;
+const SERIAL_MASK: u64 = GENERATION - 1;
 
 /// The cookie of the rules that carry no flow.
 pub(crate) const PLUMBING: u64 = TAG;
 /// Under this mask one request returns just the labelled rules.
 pub(crate) const LABEL_MASK: u64 = TAG_MASK | LABEL;
-
-pub(crate) fn new(serial: u64, ingress: bool, labelled: bool) -> u64 {
-    TAG | if ingress { INGRESS } else { 0 } | if labelled { LABEL } else { 0 } | serial & SERIAL_MASK
-}
 
 pub(crate) fn is_ours(cookie: u64) -> bool {
     cookie & TAG_MASK == TAG
@@ -30,15 +31,24 @@ pub(crate) fn is_ingress(cookie: u64) -> bool {
     cookie & INGRESS != 0
 }
 
-pub(crate) fn is_labelled(cookie: u64) -> bool {
-    cookie & LABEL != 0
+pub(crate) fn is_egress(cookie: u64) -> bool {
+    cookie & EGRESS != 0
 }
 
 pub(crate) fn serial(cookie: u64) -> u64 {
     cookie & SERIAL_MASK
 }
 
-/// The serial number after this one.
-pub(crate) fn next_serial(serial: u64) -> u64 {
-    serial % SERIAL_MASK + 1
+/// The cookie, without flags, of the flow after the one with this cookie.
+pub(crate) fn next_flow(cookie: u64) -> u64 {
+    TAG | (serial(cookie) % SERIAL_MASK + 1)
+}
+
+/// The cookie, without flags, for new rules of a flow whose rules have these cookies.
+pub(crate) fn next_generation(cookies: impl Iterator<Item = u64> + Clone) -> u64 {
+    let used = |generation: &u64| cookies.clone().any(|cookie| cookie & GENERATION_MASK == *generation);
+    let latest = cookies.clone().map(|cookie| cookie & GENERATION_MASK).max().unwrap_or(0);
+    let generation =
+        (1..8).map(|step| (latest + step * GENERATION) & GENERATION_MASK).find(|generation| !used(generation));
+    TAG | generation.unwrap_or(0) | cookies.map(serial).next().unwrap_or(0)
 }

@@ -161,6 +161,12 @@ impl Refresh {
     /// Longer stillness is idleness.
     const LONGEST: Duration = Duration::from_secs(65);
 
+    /// How old the switch's counters can be.
+    pub(crate) fn lag(&self) -> Duration {
+        let unknown = !self.trusted && self.last_gap.is_zero();
+        if unknown { Self::LONGEST } else { self.period + Duration::from_secs_f32(COUNTER_LAG) }
+    }
+
     /// Notes that some counter of the switch moved, or was first seen.
     pub(crate) fn moved(&mut self, now: Time, interval: Duration) {
         let gap = now - *self.moved.get_or_insert(now);

@@ -61,7 +61,13 @@ impl Match {
 
 fn with_transport(m: Match, proto: u8, payload: &[u8], fragmented: bool) -> Match {
     let m = m.with(Field::IP_PROTO, proto);
-    let payload = if fragmented { &[] } else { payload };
+    // A switch reads nothing from a header that is not whole.
+    let header_len = match proto {
+        6 => 20,
+        132 => 12,
+        _ => 8,
+    };
+    let payload = if fragmented || payload.len() < header_len { &[] } else { payload };
     let icmp_type = payload.first().copied().unwrap_or(0);
     match (Field::ports_of(proto), proto) {
         (Some((src, dst)), _) => {

@@ -63,7 +63,7 @@ impl Network {
     pub fn place_host(&mut self, now: Time, ip: IpAddr, switch: usize, port: PortNo) {
         if switch < self.switches.len() {
             self.hosts.insert(ip, (switch, port));
-            Frame::announcement(ip).into_iter().for_each(|frame| self.inject(now, (switch, port), frame));
+            Frame::announcement(ip).into_iter().for_each(|frame| self.enter(now, (switch, port), frame));
         }
     }
 
@@ -81,7 +81,14 @@ impl Network {
     /// Has a host send a packet. Its source must have a place.
     pub fn send(&mut self, now: Time, flow: &FiveTuple, len: u32) {
         if let Some((&place, frame)) = self.hosts.get(&flow.src).zip(Frame::of(flow, len)) {
-            self.inject(now, place, frame);
+            self.enter(now, place, frame);
+        }
+    }
+
+    /// Has a frame arrive at a port.
+    pub fn inject(&mut self, now: Time, switch: usize, port: PortNo, frame: &[u8]) {
+        if let Some(frame) = Frame::parse(frame).filter(|_| switch < self.switches.len()) {
+            self.enter(now, (switch, port), frame);
         }
     }
 
@@ -111,7 +118,7 @@ impl Network {
         }
     }
 
-    fn inject(&mut self, now: Time, (switch, port): Place, frame: Frame) {
+    fn enter(&mut self, now: Time, (switch, port): Place, frame: Frame) {
         self.switches[switch].arrive(now, port, frame);
         self.carry(now, switch);
     }

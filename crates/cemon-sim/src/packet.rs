@@ -38,6 +38,8 @@ pub(crate) struct Frame {
     /// The fields as rules see them, after any rewrites.
     pub(crate) fields: Match,
     pub(crate) len: u32,
+    /// Whether the rule that it last met was a table-miss rule.
+    pub(crate) missed: bool,
 }
 
 /// A host's Ethernet address follows from its IP address.
@@ -56,7 +58,7 @@ fn v6(ip: IpAddr) -> [u8; 16] {
 
 impl Frame {
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        Some(Self { headers: bytes.into(), fields: Match::of_frame(bytes)?, len: bytes.len() as u32 })
+        Some(Self { headers: bytes.into(), fields: Match::of_frame(bytes)?, len: bytes.len() as u32, missed: false })
     }
 
     pub(crate) fn of(flow: &FiveTuple, len: u32) -> Option<Self> {
@@ -66,12 +68,9 @@ impl Frame {
             (src, dst) => ethernet.ipv6(v6(src), v6(dst), 64),
         };
         let mut bytes = Vec::with_capacity(64);
-        ip.write(
-            &mut bytes,
-            IpNumber(flow.proto),
-            [flow.src_port.to_be_bytes(), flow.dst_port.to_be_bytes()].as_flattened(),
-        )
-        .ok()?;
+        let mut transport = [0; 20];
+        transport[..4].copy_from_slice([flow.src_port.to_be_bytes(), flow.dst_port.to_be_bytes()].as_flattened());
+        ip.write(&mut bytes, IpNumber(flow.proto), &transport).ok()?;
         Some(Self { len, ..Self::parse(&bytes)? })
     }
 
@@ -87,9 +86,10 @@ impl Frame {
                         .ok()?;
                 ethernet.arp(arp).write(&mut bytes).ok()?;
             }
-            IpAddr::V6(_) => {
-                ethernet.ipv6(v6(ip), v6(ip), 255).write(&mut bytes, IpNumber::IPV6_ICMP, &[136, 0, 0, 0]).ok()?
-            }
+            IpAddr::V6(_) => ethernet
+                .ipv6(v6(ip), v6(ip), 255)
+                .write(&mut bytes, IpNumber::IPV6_ICMP, &[136, 0, 0, 0, 0, 0, 0, 0])
+                .ok()?,
         }
         Self::parse(&bytes)
     }

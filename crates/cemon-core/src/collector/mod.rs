@@ -58,6 +58,8 @@ pub(crate) struct Channel {
     queue: VecDeque<(Ask, bool)>,
     in_flight: VecDeque<Asked>,
     window: usize,
+    /// When a narrowed window is tried at full width again, and how long the next wait is.
+    widen: (Time, Duration),
     patience: Duration,
     progress: Time,
     muted: Vec<(Ask, Time)>,
@@ -87,6 +89,7 @@ impl Channel {
             queue: VecDeque::new(),
             in_flight: VecDeque::new(),
             window: WINDOW,
+            widen: (Time::ZERO, SLOW / 2),
             patience: PATIENCE,
             progress: Time::ZERO,
             muted: Vec::new(),
@@ -213,6 +216,9 @@ impl Collector {
             return;
         }
         channel.overruns = channel.overruns.min(4).saturating_sub(1);
+        if parts.now >= channel.widen.0 {
+            channel.window = WINDOW;
+        }
         let requests = scheduler.requests(switch);
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
         if dump {
@@ -307,7 +313,9 @@ impl Collector {
         let mut failed = false;
         for asked in lost.into_iter().rev() {
             if asked.entries == 0 && !asked.second_try && (crowded || !asked.ask.is_for_rules()) {
-                channel.window = 1;
+                if std::mem::replace(&mut channel.window, 1) > 1 {
+                    channel.widen = (parts.now + channel.widen.1, channel.widen.1.saturating_mul(4));
+                }
                 channel.queue.push_front((asked.ask, true));
             } else if asked.ask.is_for_rules() {
                 failed = true;

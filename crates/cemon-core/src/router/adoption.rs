@@ -2,14 +2,15 @@
 
 use cemon_openflow::{Field, FlowCommand, FlowStats, Match, PortNo};
 
+use super::Router;
 use super::packet::{DESTINATIONS, SOURCES, address};
+use super::routed::Routed;
 use super::setup::{command, forward};
-use super::{Routed, Router};
 use crate::engine::Parts;
 use crate::network::probe::LLDP;
 use crate::tracker::rule::{self, State};
 use crate::tracker::{FlowSlot, Origin};
-use crate::{SwitchId, Time, cookie};
+use crate::{SwitchId, cookie};
 
 impl Router {
     /// Notes that a switch has been dumped, so that all its rules are known.
@@ -78,9 +79,9 @@ impl Router {
         }
         tracker.count(parts.now, &parts.config, &mut parts.network, slot, entry);
         Self::order(parts, flow.slot);
-        if ingress || !self.routed.contains_key(headers) {
+        if ingress || !self.routed.has(headers) {
             let shared = Clone::clone(&parts.tracker.rule(slot).headers);
-            self.routed.insert(shared, Routed { flow, mac: None, confirmed: Time::ZERO, resubmitted: u16::MAX });
+            self.routed.insert(shared, Routed::new(flow, None, None));
         }
     }
 
@@ -110,7 +111,10 @@ impl Router {
             else {
                 continue;
             };
-            for (place, fields) in [(Some(first.entrance()), SOURCES), (last.exit(), DESTINATIONS)] {
+            for (place, fields) in [
+                (Some(first.entrance()), SOURCES),
+                (last.exit().filter(|_| cookie::is_egress(last.cookie)), DESTINATIONS),
+            ] {
                 if let Some(place) =
                     place.filter(|&place| !parts.network.is_down(place) && parts.network.links.at(place).is_none())
                 {

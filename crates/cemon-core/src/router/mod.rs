@@ -6,11 +6,13 @@ mod delivery;
 mod hosts;
 mod packet;
 mod paths;
+mod routed;
 mod setup;
 mod upkeep;
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+
+use std::hash::BuildHasher;
 use std::time::Duration;
 
 use cemon_openflow::{Field, Match, PacketIn};
@@ -21,7 +23,7 @@ use crate::network::discovery::{Discovery, PROBATION};
 use crate::network::{Place, probe};
 use crate::tracker::FlowRef;
 use crate::tracker::rule::State;
-use crate::{Config, Fault, HashMap, KeyedMap, SwitchId, Time};
+use crate::{Config, Fault, HashMap, KeyedMap, SwitchId, Time, cookie};
 
 /// Low, so that the operator's own rules win unless they are meant as a last resort.
 const PRIORITY: u16 = 100;
@@ -32,23 +34,13 @@ const MOST_RESUBMITS: u16 = 4_096;
 /// Bytes of packets that may wait, for rules or for new ports to settle.
 const MOST_HELD: usize = 32 << 20;
 
-/// What the router keeps about a flow.
-#[derive(Debug)]
-struct Routed {
-    flow: FlowRef,
-    /// Its destination's Ethernet address, unless the flow was adopted.
-    mac: Option<u64>,
-    confirmed: Time,
-    resubmitted: u16,
-}
-
 #[derive(Debug)]
 pub(crate) struct Router {
     discovery: Discovery,
     hosts: hosts::Hosts,
     admission: admission::Admission,
     paths: paths::Paths,
-    routed: KeyedMap<Arc<Match>, Routed>,
+    routed: routed::RoutedFlows,
     setups: setup::Setups,
     upkeep: upkeep::Upkeep,
     /// The flows of an earlier run, by their serial numbers.
@@ -57,14 +49,15 @@ pub(crate) struct Router {
     flooded: KeyedMap<u64, (Place, Time)>,
     parked: VecDeque<(Time, Packet)>,
     held_bytes: usize,
-    serial: u64,
+    /// The cookie of the last new flow.
+    cookie: u64,
 }
 
 impl Router {
     pub(crate) fn new(config: &Config) -> Self {
         let (hosts, admission, paths, routed, setups, upkeep, adopted, flooded, parked) = Default::default();
         // A random start keeps this run's cookies apart from those that an earlier run left.
-        let serial = siphasher::sip::SipHasher13::new_with_key(&config.secret.to_le_bytes()).hash(b"serial");
+        let cookie = siphasher::sip::SipHasher13::new_with_key(&config.secret.to_le_bytes()).hash(b"serial");
         let discovery = Discovery::new(config.secret);
         Self {
             discovery,
@@ -78,7 +71,7 @@ impl Router {
             flooded,
             parked,
             held_bytes: 0,
-            serial,
+            cookie,
         }
     }
 
@@ -88,6 +81,11 @@ impl Router {
             return;
         }
         let is_probe = probe::is_lldp(&inner.data);
+        // A copy that another program's rule sends would only meet that rule again.
+        let is_miss = inner.reason == 0 || [cookie::PLUMBING, u64::MAX].contains(&inner.cookie);
+        if !is_probe && !is_miss {
+            return;
+        }
         // A flood of packets must not make links look dead.
         let vital = is_probe && parts.network.links.peer(from).is_some();
         if !vital && !self.admission.admit(parts.now, &parts.config.limits, from) {
@@ -132,7 +130,11 @@ impl Router {
     }
 
     fn route_flow(&mut self, parts: &mut Parts, packet: Packet, headers: Match, at_edge: bool) {
-        let Some(routed) = self.routed.get_mut(&headers).filter(|routed| parts.tracker.exists(routed.flow)) else {
+        let Some(routed) = self
+            .routed
+            .of_packet(&headers, packet.unicast(Field::ETH_SRC))
+            .filter(|routed| parts.tracker.exists(routed.flow))
+        else {
             return if at_edge { self.start(parts, packet, headers) } else { self.deliver_stray(parts, packet) };
         };
         let flow = routed.flow;
@@ -140,15 +142,19 @@ impl Router {
             return self.hold(parts, flow, packet);
         }
         let here = parts.tracker.path(parts.tracker.flow(flow.slot)).find(|(_, rule)| rule.entrance() == packet.from);
+        let hash = self.flooded.hasher().hash_one(&packet.inner.data);
+        let bounced = routed.last.0 == hash && parts.now - routed.last.1 < GRACE / 2;
         match here.map(|(slot, rule)| (slot, rule.state)) {
             Some((_, State::Live)) if parts.now - routed.confirmed < GRACE => {
-                routed.resubmitted = routed.resubmitted.saturating_add(1);
+                (routed.resubmitted, routed.last) = (routed.resubmitted.saturating_add(1), (hash, parts.now));
                 if routed.resubmitted <= MOST_RESUBMITS {
                     Self::resubmit(parts, packet)
                 } else {
                     self.deliver_stray(parts, packet)
                 }
             }
+            // The switch reads this packet's headers otherwise, so no rule of ours will ever take it.
+            Some((_, State::Live)) if bounced => self.deliver_stray(parts, packet),
             // The flow's first rule has expired, or its source has moved: this is a new flow.
             _ if at_edge => {
                 self.tear_down(parts, flow);

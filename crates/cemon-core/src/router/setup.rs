@@ -13,7 +13,8 @@ use cemon_openflow::{
 
 use super::packet::Packet;
 use super::paths::{NoPath, Step};
-use super::{PRIORITY, Routed, Router};
+use super::routed::Routed;
+use super::{PRIORITY, Router};
 use crate::engine::Parts;
 use crate::meter::Rate;
 use crate::tracker::rule::State;
@@ -75,7 +76,14 @@ pub(super) fn command(parts: &mut Parts, command: FlowCommand, switch: SwitchId,
 pub(super) fn delete(parts: &mut Parts, slot: RuleSlot) {
     let rule = parts.tracker.rule(slot);
     if matches!(rule.state, State::Pending | State::Live) {
-        command(parts, FlowCommand::DeleteStrict, rule.switch, rule.entry());
+        // If another program has overwritten the rule, 1.0 has no cookie mask to spare its rule with.
+        let overwritten = parts
+            .tracker
+            .lookup(rule.switch, PRIORITY, rule.in_port, &rule.headers)
+            .any(|(_, other)| !cookie::is_ours(other.cookie));
+        if !overwritten {
+            command(parts, FlowCommand::DeleteStrict, rule.switch, rule.entry());
+        }
         parts.tracker.expect_removal(parts.now, slot);
     }
 }
@@ -96,27 +104,32 @@ impl Router {
             return self.deliver(parts, packet);
         }
         let steps = match self.paths.find(parts, packet.from, to, &headers) {
-            Ok(steps) if Self::is_free(parts, &steps, &headers) => steps,
+            Ok(steps) if Self::is_free(parts, &steps, &headers, None) => steps,
             Ok(_) | Err(NoPath::NoRoom) => return self.deliver(parts, packet),
             Err(NoPath::Unreachable) if !packet.waited => return self.park(parts, packet),
             Err(NoPath::Unreachable) => return,
         };
         let slot = parts.tracker.add_flow(parts.now, Origin::Routed);
         let flow = parts.tracker.reference(slot);
-        self.serial = cookie::next_serial(self.serial);
-        self.lay(parts, flow, &steps, &headers, self.serial);
+        self.cookie = cookie::next_flow(self.cookie);
+        self.lay(parts, flow, &steps, &headers, self.cookie);
         let shared = Clone::clone(&parts.tracker.rule(parts.tracker.flow(slot).rules[0]).headers);
-        self.routed
-            .insert(shared, Routed { flow, mac: packet.unicast(Field::ETH_DST), confirmed: parts.now, resubmitted: 0 });
+        self.routed.insert(shared, Routed::new(flow, packet.unicast(Field::ETH_SRC), packet.unicast(Field::ETH_DST)));
         self.hold(parts, flow, packet);
     }
 
-    /// Whether the path's rules would overwrite none of another program's.
-    pub(super) fn is_free(parts: &Parts, steps: &[Step], headers: &Match) -> bool {
+    /// Whether the path's rules would overwrite none of another program's, and none of a working flow but `own`.
+    pub(super) fn is_free(parts: &Parts, steps: &[Step], headers: &Match, own: Option<FlowSlot>) -> bool {
+        let is_working = |flow: FlowSlot| {
+            let first = parts.tracker.rule(parts.tracker.flow(flow).rules[0]);
+            Some(flow) != own && cookie::is_ingress(first.cookie) && matches!(first.state, State::Pending | State::Live)
+        };
         let mut same = steps
             .iter()
             .flat_map(|step| parts.tracker.lookup(step.entrance.switch, PRIORITY, step.entrance.port, headers));
-        same.all(|(_, rule)| rule.table != 0 || cookie::is_ours(rule.cookie))
+        same.all(|(_, rule)| {
+            rule.table != 0 || cookie::is_ours(rule.cookie) && !(rule.state != State::Leaving && is_working(rule.flow))
+        })
     }
 
     pub(super) fn hold(&mut self, parts: &mut Parts, flow: FlowRef, packet: Packet) {
@@ -126,7 +139,7 @@ impl Router {
     }
 
     /// Starts to make `steps` the flow's path, keeping the rules that it has there.
-    pub(super) fn lay(&mut self, parts: &mut Parts, flow: FlowRef, steps: &[Step], headers: &Match, serial: u64) {
+    pub(super) fn lay(&mut self, parts: &mut Parts, flow: FlowRef, steps: &[Step], headers: &Match, cookie: u64) {
         let tracker = &parts.tracker;
         let live = |step: &Step| {
             tracker
@@ -135,16 +148,17 @@ impl Router {
         };
         let kept: Vec<Option<RuleSlot>> = steps.iter().map(|step| live(step).map(|(slot, _)| slot)).collect();
         // The label goes to the nearest switch; of equal ones to the last, which Open vSwitch does not credit with other flows' misses.
-        let has_label = kept.iter().flatten().any(|&slot| cookie::is_labelled(tracker.rule(slot).cookie));
+        let has_label = kept.iter().flatten().any(|&slot| tracker.rule(slot).cookie & cookie::LABEL != 0);
         let new = (0..steps.len()).rev().filter(|&index| kept[index].is_none() && !has_label);
         let label = new.min_by_key(|&index| parts.network[steps[index].entrance.switch].distance());
 
         let mut setup =
             Setup { flow, begun: parts.now, waiting: 0, steering: Vec::new(), path: Vec::new(), held: Vec::new() };
         for (index, (step, kept)) in steps.iter().zip(kept).enumerate() {
-            let slot = kept.unwrap_or_else(|| {
-                Self::prepare(parts, flow, step, headers, cookie::new(serial, index == 0, Some(index) == label))
-            });
+            let flags = [(cookie::INGRESS, Some(0)), (cookie::EGRESS, Some(steps.len() - 1)), (cookie::LABEL, label)];
+            let cookie =
+                flags.into_iter().filter(|&(_, at)| at == Some(index)).fold(cookie, |cookie, (flag, _)| cookie | flag);
+            let slot = kept.unwrap_or_else(|| Self::prepare(parts, flow, step, headers, cookie));
             match kept {
                 Some(_) if parts.tracker.rule(slot).out_port() == Some(step.out_port) => {}
                 Some(_) => setup.steering.push((slot, Some(step.out_port))),
@@ -240,7 +254,7 @@ impl Router {
             }
         }
         parts.tracker.touch(flow.slot);
-        if let Some(routed) = self.routed.get_mut(&parts.tracker.rule(setup.path[0]).headers) {
+        if let Some(routed) = self.routed.of_flow(&parts.tracker.rule(setup.path[0]).headers, flow) {
             (routed.confirmed, routed.resubmitted) = (parts.now, 0);
         }
         self.release(parts, setup.held, true);
@@ -263,14 +277,8 @@ impl Router {
         }
         if parts.tracker.exists(flow) {
             let rules = parts.tracker.flow(flow.slot).rules.clone();
-            self.unroute(flow, &parts.tracker.rule(rules[0]).headers);
+            self.routed.remove(&parts.tracker.rule(rules[0]).headers, flow);
             rules.into_iter().for_each(|slot| delete(parts, slot));
-        }
-    }
-
-    pub(super) fn unroute(&mut self, flow: FlowRef, headers: &Match) {
-        if self.routed.get(headers).is_some_and(|routed| routed.flow == flow) {
-            self.routed.remove(headers);
         }
     }
 

@@ -59,7 +59,7 @@ impl Router {
     /// Notes that a routed flow has lost a rule.
     pub(crate) fn damaged(&mut self, parts: &mut Parts, flow: FlowRef, headers: &Match) {
         if !parts.tracker.exists(flow) {
-            return self.unroute(flow, headers);
+            return self.routed.remove(headers, flow);
         }
         let tracked = parts.tracker.flow(flow.slot);
         if !tracked.resting && parts.tracker.path(tracked).any(|(_, rule)| rule.state == State::Gone) {
@@ -117,30 +117,44 @@ impl Router {
             }
             let mut exits =
                 parts.tracker.path(parts.tracker.flow(routed.flow.slot)).filter_map(|(_, rule)| rule.exit());
-            let moved = self.hosts.locate(routed.mac, address(headers, DESTINATIONS)).is_some_and(|place| {
-                exits.clone().last().is_some_and(|last| last != place && network.links.at(last).is_none())
+            // A path that ends at a link is whole only if the rest of it is on a switch that has yet to connect.
+            let astray = exits.clone().last().is_some_and(|last| match network.links.peer(last) {
+                Some(next) => self.paths.is_ready(next.switch),
+                None if routed.dst.is_none() && !self.ends_at_host(parts, routed.flow) => false,
+                None => {
+                    self.hosts.locate(routed.dst, address(headers, DESTINATIONS)).is_some_and(|place| place != last)
+                }
             });
-            if moved || exits.any(cut) {
+            if astray || exits.any(cut) {
                 broken.push(routed.flow);
             }
         }
         broken.sort_unstable_by_key(|flow| flow.slot);
-        broken.into_iter().for_each(|flow| _ = self.reroute(parts, flow));
-        // A flow that is being set up may be on a path that has just been cut.
+        let left = broken.into_iter().filter(|&flow| !self.reroute(parts, flow)).count();
+        // A flow that is being set up may be on a path that has just been cut, and a full table may get room.
         if self.setups.any_begun_by(self.upkeep.changed) {
             self.upkeep.review_at = Some(parts.now + REVIEW_GAP);
+        } else if left > 0 {
+            self.upkeep.review_at = Some(parts.now + CHORES);
         }
+    }
+
+    fn ends_at_host(&self, parts: &Parts, flow: FlowRef) -> bool {
+        parts.tracker.path(parts.tracker.flow(flow.slot)).last().is_some_and(|(_, rule)| cookie::is_egress(rule.cookie))
     }
 
     /// Lays a flow's path anew from its first rule. Returns whether that has begun.
     fn reroute(&mut self, parts: &mut Parts, flow: FlowRef) -> bool {
         let path = || parts.tracker.path(parts.tracker.flow(flow.slot)).map(|(_, rule)| rule);
-        let last_exit = path().last().and_then(|rule| rule.exit());
+        let last_exit = path().last().and_then(|rule| rule.exit()).filter(|_| self.ends_at_host(parts, flow));
         let Some(first) = path().next().filter(|rule| rule.is_readable() && cookie::is_ingress(rule.cookie)) else {
             return false;
         };
-        let (from, headers, serial) = (first.entrance(), Clone::clone(&first.headers), cookie::serial(first.cookie));
-        let mac = self.routed.get(&headers).and_then(|routed| routed.mac);
+        let (from, headers) = (first.entrance(), Clone::clone(&first.headers));
+        let cookie = cookie::next_generation(
+            parts.tracker.flow(flow.slot).rules.iter().map(|&slot| parts.tracker.rule(slot).cookie),
+        );
+        let mac = self.routed.of_flow(&headers, flow).and_then(|routed| routed.dst);
         let unchanged = last_exit.filter(|&exit| self.discovery.is_edge(parts.now, &parts.network, exit));
         let Some(to) = self.hosts.locate(mac, address(&headers, DESTINATIONS)).or(unchanged).filter(|&to| to != from)
         else {
@@ -149,12 +163,15 @@ impl Router {
             return false;
         };
         // Without another path the old one stays, since its switches may only have lost the controller.
-        let Some(steps) =
-            self.paths.find(parts, from, to, &headers).ok().filter(|steps| Self::is_free(parts, steps, &headers))
+        let Some(steps) = self
+            .paths
+            .find(parts, from, to, &headers)
+            .ok()
+            .filter(|steps| Self::is_free(parts, steps, &headers, Some(flow.slot)))
         else {
             return false;
         };
-        self.lay(parts, flow, &steps, &headers, serial);
+        self.lay(parts, flow, &steps, &headers, cookie);
         true
     }
 

@@ -55,6 +55,8 @@ pub(crate) struct Flow {
     pub(crate) started: Time,
     /// When its total was last brought up to date; `NEVER` before the first time.
     pub(crate) read: Time,
+    /// When its total last grew.
+    grown: Time,
     pub(crate) placed: Option<Placed>,
     /// Whether users see it. A routed flow is shown once its rules are in.
     pub(crate) shown: bool,
@@ -195,6 +197,7 @@ impl Tracker {
             rate_from: None,
             started: now,
             read: Time::NEVER,
+            grown: now,
             placed: None,
             shown: origin == Origin::Foreign,
             resting: false,

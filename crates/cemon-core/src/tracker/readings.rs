@@ -142,7 +142,9 @@ impl Tracker {
         }
         let (before, moved) = (flow.tally.total, added != Count::ZERO);
         let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
-        let mut effect = flow.tally.read(&mut self.rules, slot, moved, wanted);
+        let lag = |rule: RuleSlot| network[self.rules[rule as usize].switch].rule_refresh.lag();
+        let settled = flow.tally.sources().all(|rule| now - flow.grown >= lag(rule));
+        let mut effect = flow.tally.read(&mut self.rules, slot, moved, wanted, settled);
         if let Effect::Check(anchor) | Effect::CountedCheck(anchor) = effect {
             let anchor_rule = &self.rules[anchor as usize];
             if anchor_rule.state == State::Leaving {
@@ -151,13 +153,13 @@ impl Tracker {
                 self.notices.checks.push(anchor);
             } else {
                 flow.tally.inherit(slot, Inheritance::Moving);
-                effect = flow.tally.read(&mut self.rules, slot, moved, wanted);
+                effect = flow.tally.read(&mut self.rules, slot, moved, wanted, settled);
             }
         }
         if matches!(effect, Effect::Ignored | Effect::Check(_)) {
             return;
         }
-        flow.read = now;
+        (flow.read, flow.grown) = (now, if flow.tally.total == before { flow.grown } else { now });
         // A stand-in's own steps give the rate, so that corrections to the total do not show in it.
         let steady = flow.rate_from.replace(slot) == Some(slot);
         let bytes = if steady { added.bytes } else { flow.tally.total.minus(before).bytes };

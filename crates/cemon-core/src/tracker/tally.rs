@@ -57,12 +57,20 @@ pub(super) enum Effect {
 }
 
 impl Tally {
-    /// Takes a new value of `rule`. `wanted` says that the plan reads the flow there or that the value is final.
-    pub(super) fn read(&mut self, rules: &mut Slab<Rule>, rule: RuleSlot, moved: bool, wanted: bool) -> Effect {
+    /// Takes a new value of `rule`. `wanted` says that the plan reads the flow there or that the value
+    /// is final. `settled` says that the total is so old that every switch's counters have caught up with it.
+    pub(super) fn read(
+        &mut self,
+        rules: &mut Slab<Rule>,
+        rule: RuleSlot,
+        moved: bool,
+        wanted: bool,
+        settled: bool,
+    ) -> Effect {
         let Some(anchor) = self.anchor.or(wanted.then_some(rule)) else { return Effect::Ignored };
         self.anchor = Some(anchor);
         if rule == anchor {
-            self.read_anchor(rules, anchor);
+            self.read_anchor(rules, anchor, settled);
             return Effect::Counted;
         }
         let (value, finished) = (rules[rule as usize].value, rules[rule as usize].finished);
@@ -73,7 +81,7 @@ impl Tally {
                 self.stand_in = Some((rule, Trust::Asked));
                 Effect::Check(anchor)
             }
-            Some(Trust::Checked) if !moved && !finished => {
+            Some(Trust::Checked) if !moved && !finished && settled => {
                 rules[rule as usize].value = rules[anchor as usize].value;
                 self.hand_over(rules, rule)
             }
@@ -85,7 +93,7 @@ impl Tally {
         }
     }
 
-    fn read_anchor(&mut self, rules: &mut Slab<Rule>, anchor: RuleSlot) {
+    fn read_anchor(&mut self, rules: &mut Slab<Rule>, anchor: RuleSlot, settled: bool) {
         let before = self.total;
         let value = &mut rules[anchor as usize].value;
         match self.inherited.take() {
@@ -97,9 +105,12 @@ impl Tally {
         self.total = before.max(value);
         match self.stand_in {
             Some((rule, Trust::Asked)) if rules[rule as usize].value == value => _ = self.hand_over(rules, rule),
+            // It may only be late. Until that is ruled out, both rules are read.
+            Some((rule, Trust::Asked))
+                if !settled && rules[rule as usize].value.max(before) != rules[rule as usize].value => {}
             Some((rule, Trust::Asked)) => {
                 let theirs = &mut rules[rule as usize].value;
-                *theirs = theirs.max(before).min(value);
+                *theirs = if settled { theirs.max(before).min(value) } else { theirs.min(value) };
                 self.stand_in = Some((rule, if value == before { Trust::Checked } else { Trust::Provisional }));
             }
             Some((rule, _)) => self.stand_in = Some((rule, Trust::Checked)),
@@ -116,6 +127,11 @@ impl Tally {
     /// Moves the anchor without a comparison, because the old one is gone or out of reach.
     pub(super) fn inherit(&mut self, heir: RuleSlot, how: Inheritance) {
         (self.anchor, self.inherited, self.stand_in) = (Some(heir), Some(how), None);
+    }
+
+    /// The rules that the total depends on.
+    pub(super) fn sources(&self) -> impl Iterator<Item = RuleSlot> + use<> {
+        self.anchor.into_iter().chain(self.stand_in.map(|(rule, _)| rule))
     }
 
     /// Stops using a rule as a stand-in.

@@ -30,7 +30,7 @@ impl Switch {
         while let Some(current) = table.take() {
             let Some(slot) = self.tables.lookup(current, &frame.fields) else {
                 if self.version == Version::V1_0 {
-                    self.hand_over(in_port, &frame);
+                    self.hand_over(in_port, &frame, true);
                 }
                 return;
             };
@@ -38,6 +38,7 @@ impl Switch {
             add(&mut rule.entry.packets, 1);
             add(&mut rule.entry.bytes, len);
             rule.used = now;
+            frame.missed = rule.entry.priority == 0 && rule.entry.matching.is_any();
             for instruction in rule.entry.instructions.clone() {
                 match instruction {
                     Instruction::Apply(actions) => self.act(now, in_port, &actions, &mut frame),
@@ -62,7 +63,9 @@ impl Switch {
             let tagged = frame.fields.exact(Field::VLAN_VID) != Some(0);
             match action {
                 Action::Output { port: PortNo::TABLE, .. } => self.run_tables(now, in_port, frame.clone()),
-                Action::Output { port: PortNo::CONTROLLER, .. } => self.hand_over(in_port, frame),
+                Action::Output { port: PortNo::CONTROLLER, .. } => {
+                    self.hand_over(in_port, frame, frame.missed && self.version != Version::V1_0)
+                }
                 Action::Output { port: PortNo::IN_PORT, .. } => self.emit(in_port, frame),
                 Action::Output { port: PortNo::FLOOD | PortNo::ALL | PortNo::NORMAL, .. } => {
                     let others: Vec<_> = self.ports.keys().copied().filter(|&port| port != in_port).collect();
@@ -94,11 +97,11 @@ impl Switch {
         }
     }
 
-    fn hand_over(&mut self, in_port: PortNo, frame: &Frame) {
-        let data = frame.bytes();
+    fn hand_over(&mut self, in_port: PortNo, frame: &Frame, missed: bool) {
+        let (data, reason) = (frame.bytes(), u8::from(!missed));
         self.send(
             0,
-            &Message::PacketIn(PacketIn { total_len: data.len() as u16, in_port, data, ..PacketIn::default() }),
+            &Message::PacketIn(PacketIn { total_len: data.len() as u16, in_port, reason, data, ..PacketIn::default() }),
         );
     }
 }

@@ -104,6 +104,54 @@ fn a_restart_adopts_the_rules_and_can_still_reroute_them() {
 }
 
 #[test]
+fn a_restart_with_one_switch_late_leaves_paths_alone() {
+    let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
+    [1, 3].into_iter().for_each(|from| send(&mut sim, udp(from, 2, 1), 1));
+    sim.run_for(SECOND * 2);
+    sim.restart(controller(Scheme::Best));
+    sim.disconnect(2);
+    sim.run_for(SECOND * 4);
+    [1, 3].into_iter().for_each(|from| send(&mut sim, udp(from, 2, 1), 1));
+    sim.connect(2);
+    sim.run_for(SECOND * 2);
+    let found: Vec<_> = flows(&sim, FlowState::All).iter().map(|flow| (path(flow), flow.packets)).collect();
+    assert_eq!((found, sim.network.delivered()), (vec![(vec![1, 2], 2), (vec![3, 2], 2)], 4));
+}
+
+#[test]
+fn a_rule_that_copies_packets_to_the_controller_makes_no_loop() {
+    let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
+    let instructions = vec![Instruction::Apply(vec![Action::output(PortNo::CONTROLLER)])];
+    let now = sim.now();
+    sim.network.switches[0].change(
+        now,
+        FlowMod { instructions, ..FlowMod::new(FlowCommand::Add, 200, Match::any().with(Field::ETH_TYPE, 0x800u16)) },
+    );
+    send(&mut sim, udp(0, 2, 1), 1);
+    sim.run_for(SECOND * 3);
+    assert_eq!(flows(&sim, FlowState::All).iter().map(|flow| flow.packets).collect::<Vec<_>>(), [1]);
+}
+
+#[test]
+fn the_two_legs_through_a_gateway_are_two_steady_flows() {
+    let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
+    let leg = |from: u8, to: u8| {
+        let mut frame = Vec::new();
+        let ethernet = etherparse::PacketBuilder::ethernet2([2, 0, 10, 0, from, 1], [2, 0, 10, 0, to, 1]);
+        ethernet.ipv4([10, 0, 0, 1], [10, 0, 4, 1], 64).udp(1, 9).write(&mut frame, &[]).unwrap();
+        frame
+    };
+    for _ in 0..5 {
+        for (from, to) in [(0, 2), (2, 4)] {
+            sim.network.inject(sim.now(), from.into(), PortNo(1), &leg(from, to));
+            sim.run_for(SECOND);
+        }
+    }
+    let found: Vec<_> = flows(&sim, FlowState::All).iter().map(|flow| (path(flow), flow.packets)).collect();
+    assert_eq!(found, [(vec![0, 1, 2], 5), (vec![2, 3, 4], 5)]);
+}
+
+#[test]
 fn a_host_that_moves_keeps_getting_its_packets() {
     let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
     send(&mut sim, udp(0, 2, 1), 5);
