@@ -5,6 +5,7 @@ import os
 import re
 import socket
 import tempfile
+import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
@@ -110,9 +111,17 @@ class Ovs:
         return path
 
     def inject(self, switch: int, port: int, frames: Sequence[bytes]) -> None:
-        """Has frames arrive at a host port, at most as many at once as the switch queues for a controller."""
-        for start in range(0, len(frames), 32):
-            self.appctl("netdev-dummy/receive", f"s{switch}p{port}", *(f.hex() for f in frames[start : start + 32]))
+        """Has frames arrive at a host port. A port queues only 100, so more are paced."""
+        name = f"s{switch}p{port}"
+
+        def received() -> int:
+            return int(re.findall(rf": {name} .*\n\s*RX packets:(\d+)", self.appctl("dpctl/show", "-s"))[0])
+
+        before = received() if len(frames) > 96 else 0
+        for start in range(0, len(frames), 96):
+            while start and received() < before + start:
+                time.sleep(0.001)
+            self.appctl("netdev-dummy/receive", name, *(frame.hex() for frame in frames[start : start + 96]))
 
     def rules(self, switch: int, match: str = "") -> list[Rule]:
         lines = self.ofctl("dump-flows", f"s{switch}", match).splitlines()

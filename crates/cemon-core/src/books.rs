@@ -135,33 +135,38 @@ impl AddAssign for Spent {
 
 /// Control traffic by purpose.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
-pub struct Traffic([Spent; Purpose::ALL.len()]);
+pub struct Traffic {
+    purposes: [Spent; Purpose::ALL.len()],
+    /// The bytes of tracking that came unasked.
+    pub(crate) events: u64,
+}
 
 impl Traffic {
     /// What was spent on one purpose.
     pub fn on(&self, purpose: Purpose) -> Spent {
-        self.0[purpose as usize]
+        self.purposes[purpose as usize]
     }
 
     /// What was spent in all.
     pub fn total(&self) -> Spent {
         let mut total = Spent::default();
-        self.0.iter().for_each(|&spent| total += spent);
+        self.purposes.iter().for_each(|&spent| total += spent);
         total
     }
 
     pub(crate) fn sent(&mut self, purpose: Purpose, bytes: usize) {
-        self.0[purpose as usize] += Spent { sent_bytes: bytes as u64, sent_messages: 1, ..Spent::default() };
+        self.purposes[purpose as usize] += Spent { sent_bytes: bytes as u64, sent_messages: 1, ..Spent::default() };
     }
 
     pub(crate) fn received(&mut self, purpose: Purpose, bytes: usize) {
-        self.0[purpose as usize] += Spent { received_bytes: bytes as u64, received_messages: 1, ..Spent::default() };
+        self.purposes[purpose as usize] +=
+            Spent { received_bytes: bytes as u64, received_messages: 1, ..Spent::default() };
     }
 }
 
 impl AddAssign<&Self> for Traffic {
     fn add_assign(&mut self, more: &Self) {
-        self.0.iter_mut().zip(more.0).for_each(|(sum, spent)| *sum += spent);
+        self.purposes.iter_mut().zip(more.purposes).for_each(|(sum, spent)| *sum += spent);
     }
 }
 

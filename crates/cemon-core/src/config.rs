@@ -125,10 +125,24 @@ pub struct Config {
     pub switches: BTreeMap<Dpid, SwitchConfig>,
     /// What is known about links.
     pub links: Vec<LinkConfig>,
+    /// Whether an observer learns links from another controller's LLDP probes. For that it has to
+    /// receive every packet-in, so unless this says otherwise it does only when no links are given.
+    pub overhear: Option<bool>,
     /// Bounds on load and memory.
     pub limits: Limits,
     /// Keys the link probes and seeds random choices. On a real network it must be random.
     pub secret: u128,
+}
+
+impl Config {
+    pub(crate) fn bounded(self) -> Self {
+        Self { interval: self.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400)), ..self }
+    }
+
+    pub(crate) fn overhears(&self) -> bool {
+        let declared = self.links.iter().any(|link| link.ends.iter().all(|(_, port)| port.is_some()));
+        self.mode == Mode::Observer && self.overhear.unwrap_or(!declared)
+    }
 }
 
 impl Default for Config {
@@ -145,6 +159,7 @@ impl Default for Config {
             blind_sweep: Duration::from_secs(10),
             switches: BTreeMap::new(),
             links: Vec::new(),
+            overhear: None,
             limits: Limits::default(),
             secret: 0,
         }

@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use cemon_openflow::{AsyncConfig, Features, Message, Version};
+use cemon_openflow::{Features, Message, Version};
 
 use crate::collector::Collector;
-use crate::network::Network;
+use crate::join::Joiner;
+use crate::network::overheard::Overheard;
+use crate::network::{Network, Place, probe};
 use crate::router::Router;
 use crate::scheduler::Scheduler;
 use crate::tracker::Tracker;
@@ -51,6 +53,9 @@ pub struct Engine {
     pub(crate) scheduler: Scheduler,
     pub(crate) collector: Collector,
     router: Option<Router>,
+    joiner: Joiner,
+    overheard: Overheard,
+    counters_asked: Option<Time>,
     pub(crate) traffic: Traffic,
 
     next_round: Time,
@@ -60,14 +65,17 @@ pub struct Engine {
 
 impl Engine {
     /// An engine with no switch attached. An interval under 10 ms is taken as 10 ms.
-    pub fn new(mut config: Config) -> Self {
-        config.interval = config.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400));
+    pub fn new(config: Config) -> Self {
+        let config = config.bounded();
         let mut network = Network::default();
         network.configure(&config);
         Self {
             scheduler: Scheduler::new(&config),
             collector: Collector::default(),
             router: (config.mode == Mode::Controller).then(|| Router::new(&config)),
+            joiner: Joiner::default(),
+            overheard: Overheard::default(),
+            counters_asked: None,
             traffic: Traffic::default(),
 
             next_round: Time::ZERO + config.interval,
@@ -81,6 +89,36 @@ impl Engine {
         &self.parts.config
     }
 
+    /// Puts another configuration in force, but for its mode and secret. Flows and their totals carry on.
+    pub fn reconfigure(&mut self, config: Config) {
+        let parts = &mut self.parts;
+        let config = Config { mode: parts.config.mode, secret: parts.config.secret, ..config.bounded() };
+        parts.network.unconfigure(&parts.config);
+        parts.network.configure(&config);
+        self.next_round = self.next_round.min(parts.now + config.interval);
+        let replan = std::mem::replace(&mut parts.config, config).scheme != parts.config.scheme;
+        self.collector.reconfigure(parts);
+        if replan {
+            self.scheduler.restart(parts, &self.collector);
+        }
+        self.settle();
+    }
+
+    /// Reads the counters of all ports, groups and meters, unless that was done within half an interval.
+    /// No round needs them, so they cost nothing until somebody asks.
+    pub fn read_counters(&mut self, now: Time) {
+        self.parts.now = self.parts.now.max(now);
+        if self.counters_asked.is_none_or(|asked| now - asked >= self.parts.config.interval / 2) {
+            self.counters_asked = Some(now);
+            self.collector.read_counters(&self.parts);
+        }
+    }
+
+    /// Whether a switch has yet to answer [`read_counters`](Self::read_counters).
+    pub fn is_reading_counters(&self) -> bool {
+        self.collector.is_reading_counters()
+    }
+
     /// Takes an input that arrived at `now`.
     pub fn handle(&mut self, now: Time, connection: ConnectionId, input: Input) {
         self.parts.now = self.parts.now.max(now);
@@ -90,6 +128,9 @@ impl Engine {
                 self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
                 self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
                 self.traffic += &traffic;
+                if let (Some(switch), None) = (switch, &self.router) {
+                    self.collector.spent(&mut self.parts, switch, &traffic);
+                }
             }
             (Input::Attached(version, features), None) => self.attach(connection, version, features),
             (Input::Message(xid, message), Some(switch)) => self.message(switch, xid, message),
@@ -131,22 +172,17 @@ impl Engine {
         network.outputs.extend(network[switch].connection.map(Output::Close));
         network[switch].version = Some(version);
         tracing::info!(switch = %features.dpid, "connected with OpenFlow {version}");
-        let controller = config.mode == Mode::Controller;
+        if config.mode == Mode::Observer && version == Version::V1_0 {
+            tracing::warn!(
+                switch = %features.dpid,
+                "OpenFlow 1.0 hides some match fields and final counters, and on Open vSwitch any 1.0 connection \
+                 sends table misses to the controller instead of dropping them; enable 1.3 on this switch if you can"
+            );
+        }
         self.connect(switch, Some(connection));
-
-        let network = &mut self.parts.network;
         if version == Version::V1_0 {
-            features.ports.into_iter().for_each(|port| network.list_port(now, switch, port));
-            network.port_list_done(switch);
-        } else {
-            // Every reason for a port's change and a rule's removal; packets for a miss or an action.
-            let removals = if version == Version::V1_3 { 0x0f } else { 0x3f };
-            let events = AsyncConfig {
-                packet_in: [if controller { 0b11 } else { 0 }, 0],
-                port_status: [0b111; 2],
-                flow_removed: [removals; 2],
-            };
-            network.send(switch, Purpose::Session, Message::SetAsync(events));
+            features.ports.into_iter().for_each(|port| self.parts.network.list_port(now, switch, port));
+            self.parts.network.port_list_done(switch, now);
         }
     }
 
@@ -158,7 +194,7 @@ impl Engine {
         network.by_connection.extend(connection.map(|connection| (connection, switch)));
         (network[switch].since, network[switch].stale, network.changed) = (self.parts.now, false, true);
         network[switch].ports_known &= connection.is_none();
-        self.collector.reset(&self.parts, switch);
+        self.collector.reset(&mut self.parts, switch);
         if let Some(router) = &mut self.router {
             router.reset(switch);
         }
@@ -169,7 +205,24 @@ impl Engine {
         match (message, &mut self.router) {
             (Message::StatsReply { body, more }, _) => self.collector.reply(parts, switch, xid, body, more),
             (Message::FlowRemoved(removed), _) => {
-                parts.tracker.removed(parts.now, &parts.config, &mut parts.network, switch, &removed)
+                let channel = self.collector.channel_mut(switch);
+                if parts.tracker.removed(
+                    parts.now,
+                    &parts.config,
+                    &mut parts.network,
+                    switch,
+                    &removed,
+                    channel.monitored,
+                ) {
+                    channel.sweep_soon();
+                }
+            }
+            (Message::FeaturesReply(features), _) => {
+                features.ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port));
+                self.collector.answered(parts, switch, xid);
+            }
+            (Message::PacketIn(packet), None) if probe::is_lldp(&packet.data) && parts.config.overhears() => {
+                self.overheard.hear(parts.now, &parts.network, Place { switch, port: packet.in_port }, &packet.data);
             }
             (Message::PortStatus(status), _) => parts.network.port_status(parts.now, switch, status),
             (Message::PacketIn(packet), Some(router)) => router.packet_in(parts, switch, packet),
@@ -199,6 +252,10 @@ impl Engine {
                 .into_iter()
                 .for_each(|(flow, headers)| router.damaged(parts, flow, &headers));
             dumped.into_iter().for_each(|switch| router.dumped(parts, switch));
+        }
+        self.joiner.note(parts);
+        if parts.network.changed || self.overheard.deadline.is_some_and(|deadline| deadline <= parts.now) {
+            self.overheard.review(parts.now, &mut parts.network);
         }
         if std::mem::take(&mut parts.network.changed) {
             parts.network.review_links(&parts.config);
@@ -230,8 +287,10 @@ impl Engine {
         if let Some(router) = &mut self.router {
             router.tick(&mut self.parts);
             router.flush(&mut self.parts);
-            self.settle();
+        } else {
+            self.joiner.step(&mut self.parts);
         }
+        self.settle();
         if !self.prepared && now >= self.preparation() {
             self.prepared = true;
             self.scheduler.review_switches(&self.parts, &self.collector);
@@ -263,8 +322,11 @@ impl Engine {
             return self.parts.now;
         }
         let round = if self.prepared { self.next_round } else { self.preparation() };
-        let router = self.router.as_ref().map_or(Time::NEVER, Router::deadline);
-        round.min(router).min(self.collector.deadline).min(self.parts.tracker.deadline())
+        let observer = || self.joiner.deadline(&self.parts).min(self.overheard.deadline.unwrap_or(Time::NEVER));
+        round
+            .min(self.router.as_ref().map_or_else(observer, Router::deadline))
+            .min(self.collector.deadline)
+            .min(self.parts.tracker.deadline())
     }
 
     /// The next thing to do, if there is one.

@@ -9,11 +9,13 @@ mod collector;
 mod config;
 mod cookie;
 mod engine;
+mod join;
 mod meter;
 mod network;
 mod router;
 mod scheduler;
 mod session;
+mod survey;
 mod time;
 mod tracker;
 pub mod view;
@@ -21,9 +23,11 @@ pub mod view;
 pub use books::{Fault, Purpose, Spent, Traffic};
 pub use config::{Config, Limits, LinkConfig, Mode, Rebuild, SwitchConfig};
 pub use engine::{ConnectionId, Engine, Output};
+pub use join::Apart;
 pub use network::Endpoint;
 pub use scheduler::{PlanJob, PlanResult};
 pub use session::{Input, Session, SessionError};
+pub use survey::survey;
 pub use time::Time;
 
 /// Hash tables with a fixed seed, for those that are iterated: a simulation must repeat exactly.

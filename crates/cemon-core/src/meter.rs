@@ -55,6 +55,11 @@ pub(crate) struct Odometer {
 }
 
 impl Odometer {
+    /// What the switch last showed.
+    pub(crate) fn count(&self) -> Count {
+        self.raw
+    }
+
     /// How unlikely it is that an entry continues these counters; less is likelier.
     pub(crate) fn distance(&self, entry: &cemon_openflow::FlowStats) -> (bool, u64, u64) {
         let bytes = entry.bytes.unwrap_or(0);

@@ -215,7 +215,13 @@ impl Session {
             self.overflows = (if header.is_stats_reply() { MAX_OVERFLOWS } else { 0 }, header.xid);
             match Message::decode(bytes) {
                 Ok((_, message)) => {
-                    self.traffic.received(Purpose::of_received(header.xid, &message), len);
+                    let purpose = Purpose::of_received(header.xid, &message);
+                    self.traffic.received(purpose, len);
+                    self.traffic.events += if purpose == Purpose::Tracking && purpose != Purpose::of_xid(header.xid) {
+                        len as u64
+                    } else {
+                        0
+                    };
                     self.handle(header, message, inputs)?;
                 }
                 Err(_) if self.version.is_none() => {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use crate::wire::{Decoded, Encoded, Reader, Writer};
-use crate::{PortNo, Version};
+use crate::{Action, PortNo, Version};
 
 /// What a switch says it is.
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
@@ -135,6 +135,52 @@ impl TableStats {
         }
         w.u32(self.rules).counter(self.lookups).counter(self.matches);
         Ok(())
+    }
+}
+
+/// What a group can do with a packet.
+#[derive(Debug, Clone, PartialEq, Eq, Default)]
+pub struct Group {
+    /// Which group.
+    pub group: u32,
+    /// The `OFPGT_*` number, which says whether a packet goes to all buckets or to one.
+    pub kind: u8,
+    /// The actions of each bucket.
+    pub buckets: Vec<Vec<Action>>,
+}
+
+impl Group {
+    pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
+        let r = &mut r.record("a group", 0, 8)?;
+        let ([_, _, kind, _], group) = (r.array()?, r.u32()?);
+        if r.version == Version::V1_5 {
+            let (len, _) = (r.u16()?, r.take(6)?);
+            *r = r.part(len.into())?;
+        }
+        let bucket = |r: &mut Reader| {
+            let r = &mut r.record("a bucket", 0, 8)?;
+            if r.version < Version::V1_5 {
+                return r.skip(16).and_then(|()| r.list(Action::read));
+            }
+            let (_, len, _) = (r.u16()?, r.u16()?, r.u32()?);
+            r.part(len.into())?.list(Action::read)
+        };
+        Ok(Self { group, kind, buckets: r.list(bucket)? })
+    }
+
+    pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
+        let v15 = w.version == Version::V1_5;
+        w.record(0, |w| {
+            let start = w.zeros(2).u8(self.kind).u8(0).u32(self.group).zeros(if v15 { 8 } else { 0 }).position();
+            for actions in &self.buckets {
+                w.record(0, |w| {
+                    let start = w.zeros(if v15 { 8 } else { 16 }).position();
+                    Action::write_all(actions, w)?;
+                    if v15 { w.set_length(start - 6, start) } else { Ok(()) }
+                })?;
+            }
+            if v15 { w.set_length(start - 8, start) } else { Ok(()) }
+        })
     }
 }
 

@@ -37,8 +37,12 @@ fn read_body(header: Header, r: &mut Reader) -> Decoded<Message> {
         Kind::EchoReply => Message::EchoReply(r.rest().to_vec()),
         Kind::Experimenter => {
             let mut peek = r.clone();
-            match peek.u32().ok().zip(peek.u32().ok()).and_then(|(id, subtype)| monitor::notice(id, subtype)) {
+            let kind = peek.u32().ok().zip(peek.u32().ok());
+            match kind.and_then(|(id, subtype)| monitor::notice(id, subtype)) {
                 Some(update) => Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false },
+                None if kind.is_some() && kind == monitor::cancellation(r.version) => {
+                    Message::CancelMonitor(peek.u32()?)
+                }
                 None => other(r),
             }
         }
@@ -52,7 +56,15 @@ fn read_body(header: Header, r: &mut Reader) -> Decoded<Message> {
         Kind::PortStatus => Message::PortStatus(PortStatus::read(r)?),
         Kind::PacketOut => Message::PacketOut(PacketOut::read(r)?),
         Kind::FlowMod => Message::FlowMod(FlowMod::read(r)?),
-        Kind::StatsRequest => Message::StatsRequest(StatsRequest::read(r)?),
+        Kind::StatsRequest => {
+            let command = r.clone().rest().get(23).copied().filter(|_| r.version >= Version::V1_4);
+            match StatsRequest::read(r)? {
+                StatsRequest::Monitor(cancelled) if command == Some(monitor::DELETE) => {
+                    Message::CancelMonitor(cancelled.id)
+                }
+                request => Message::StatsRequest(request),
+            }
+        }
         Kind::StatsReply => StatsReply::read(r).map(|(body, more)| Message::StatsReply { body, more })?,
         Kind::BarrierRequest => Message::BarrierRequest,
         Kind::BarrierReply => Message::BarrierReply,

@@ -35,6 +35,7 @@ impl Message {
             Self::StatsReply { body, more } => body.write(*more, w)?,
             Self::RoleRequest(role) | Self::RoleReply(role) | Self::RoleStatus(role) => role.write(w),
             Self::SetAsync(config) => config.write(w),
+            Self::CancelMonitor(id) => crate::stats::write_cancel(*id, w)?,
         }
         Ok(())
     }
@@ -63,6 +64,8 @@ impl Message {
             Self::RoleReply(_) => Kind::RoleReply,
             Self::RoleStatus(_) => Kind::RoleStatus,
             Self::SetAsync(_) => Kind::SetAsync,
+            Self::CancelMonitor(_) if version < Version::V1_4 => Kind::Experimenter,
+            Self::CancelMonitor(_) => Kind::StatsRequest,
             Self::Other { kind, .. } => return Some(*kind),
         };
         kind.wire(version)

@@ -104,6 +104,11 @@ impl Field {
         self.facts().map(|(_, width, _)| width)
     }
 
+    /// Whether this is Nicira's name for a packet header that has a standard field too.
+    pub fn is_nicira_header(self) -> bool {
+        self.class == 0 || crate::match_nicira::twin(self).is_some()
+    }
+
     /// The source and destination port fields of an IP protocol that has ports.
     pub fn ports_of(ip_proto: u8) -> Option<(Self, Self)> {
         match ip_proto {

@@ -32,11 +32,12 @@ mod monitor;
 mod packet;
 mod port;
 mod stats;
+mod text;
 mod version;
 mod wire;
 
 pub use action::Action;
-pub use counters::{Description, GroupStats, MeterStats, PortStats, TableStats};
+pub use counters::{Description, Group, GroupStats, MeterStats, PortStats, TableStats};
 pub use error::{DecodeError, EncodeError};
 pub use field::{Field, FieldMatch};
 pub use flow_mod::{FlowCommand, FlowMod};

@@ -5,7 +5,7 @@ use crate::match_v10::TAGGED;
 use crate::{Field, FieldMatch, Match, PortNo};
 
 /// The standard field that has the same layout as a Nicira one.
-fn twin(field: Field) -> Option<Field> {
+pub(crate) fn twin(field: Field) -> Option<Field> {
     Some(match (field.class, field.number) {
         (0, 1) => Field::ETH_DST,
         (0, 2) => Field::ETH_SRC,
@@ -55,7 +55,7 @@ pub(crate) fn to_standard(nicira: &Match) -> Match {
 }
 
 /// Splits a VLAN tag's control information into its id and its priority.
-fn with_tci(m: Match, tci: u16, mask: u16) -> Match {
+pub(crate) fn with_tci(m: Match, tci: u16, mask: u16) -> Match {
     let id_mask = if mask & 0x1fff == 0x1fff { 0xffff } else { mask & 0x1fff };
     let m = m.with_masked(Field::VLAN_VID, tci & 0x1fff, id_mask);
     if tci & TAGGED != 0 && mask >> 13 == 7 { m.with(Field::VLAN_PCP, tci >> 13) } else { m }

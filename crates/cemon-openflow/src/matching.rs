@@ -164,6 +164,23 @@ impl Match {
         })
     }
 
+    /// The packets that match both, or `None` if the two do not [overlap](Self::overlaps).
+    pub fn intersection(&self, other: &Self) -> Option<Self> {
+        let mut both = Some(self.clone()).filter(|_| self.overlaps(other))?;
+        for (theirs, raw) in other.raw_fields() {
+            match self.get(theirs.field) {
+                _ if self.raw_fields().any(|(_, ours)| ours == raw) => {}
+                Some(ours) if ours.field.class != EXPERIMENTER && ours.value.len() == theirs.value.len() => {
+                    let value: Vec<u8> = ours.value.iter().zip(theirs.value).map(|(a, b)| a | b).collect();
+                    let mask: Vec<u8> = (0..value.len()).map(|i| ours.mask_byte(i) | theirs.mask_byte(i)).collect();
+                    both.set(FieldMatch { field: ours.field, value: &value, mask: Some(&mask) });
+                }
+                _ => both.insert_raw(theirs.field, raw),
+            }
+        }
+        Some(both)
+    }
+
     pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
         if r.is_v10() {
             return match_v10::read(r);

@@ -96,6 +96,8 @@ pub enum Message {
     RoleStatus(RoleChange),
     /// Chooses this connection's events, from 1.3.
     SetAsync(AsyncConfig),
+    /// Ends the flow monitor with this id.
+    CancelMonitor(u32),
     /// A message that the model does not know. It is encoded as it came.
     Other {
         /// Its type on the wire.

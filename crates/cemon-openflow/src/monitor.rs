@@ -15,6 +15,14 @@ pub(crate) fn extension(version: Version) -> Option<(u32, u32)> {
     }
 }
 
+/// The experimenter and subtype of the message that cancels a monitor before 1.4.
+pub(crate) fn cancellation(version: Version) -> Option<(u32, u32)> {
+    extension(version).map(|(experimenter, _)| (experimenter, if experimenter == NICIRA { 21 } else { 1870 }))
+}
+
+/// The command that cancels a monitor from 1.4 on.
+pub(crate) const DELETE: u8 = 2;
+
 /// The update that an experimenter message stands for, before 1.4.
 pub(crate) fn notice(experimenter: u32, subtype: u32) -> Option<FlowUpdate> {
     match (experimenter, subtype) {
@@ -52,6 +60,10 @@ impl FlowMonitor {
     }
 
     pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
+        self.write_command(0, w)
+    }
+
+    pub(crate) fn write_command(&self, command: u8, w: &mut Writer) -> Encoded {
         w.u32(self.id);
         match w.version {
             Version::V1_0 => {
@@ -60,7 +72,7 @@ impl FlowMonitor {
                 return Ok(());
             }
             Version::V1_3 => w.u16(self.flags).u16(4).u32(PortNo::ANY.0).u8(u8::MAX).zeros(3),
-            _ => w.u32(PortNo::ANY.0).u32(u32::MAX).u16(self.flags).u8(u8::MAX).u8(0),
+            _ => w.u32(PortNo::ANY.0).u32(u32::MAX).u16(self.flags).u8(u8::MAX).u8(command),
         };
         Match::any().write(w)
     }

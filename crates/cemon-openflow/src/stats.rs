@@ -2,8 +2,8 @@
 
 use crate::wire::{Decoded, Encoded, Reader, Writer};
 use crate::{
-    Aggregate, Description, FlowFilter, FlowMonitor, FlowStats, FlowUpdate, GroupStats, MeterStats, Port, PortNo,
-    PortStats, TableStats, Version, monitor,
+    Aggregate, Description, FlowFilter, FlowMonitor, FlowStats, FlowUpdate, Group, GroupStats, MeterStats, Port,
+    PortNo, PortStats, TableStats, Version, monitor,
 };
 
 const DESCRIPTION: u16 = 0;
@@ -12,6 +12,7 @@ const AGGREGATE: u16 = 2;
 const TABLES: u16 = 3;
 const PORTS: u16 = 4;
 const GROUPS: u16 = 6;
+const GROUP_LIST: u16 = 7;
 const METERS: u16 = 9;
 const PORT_LIST: u16 = 13;
 const MONITOR: u16 = 16;
@@ -33,6 +34,8 @@ pub enum StatsRequest {
     Ports(PortNo),
     /// The counters of every group, from 1.3.
     Groups,
+    /// The buckets of every group, from 1.3.
+    GroupList,
     /// The counters of every meter, from 1.3.
     Meters,
     /// The description of every port, from 1.3.
@@ -59,6 +62,8 @@ pub enum StatsReply {
     Ports(Vec<PortStats>),
     /// The counters of groups.
     Groups(Vec<GroupStats>),
+    /// The buckets of groups.
+    GroupList(Vec<Group>),
     /// The counters of meters.
     Meters(Vec<MeterStats>),
     /// The descriptions of ports.
@@ -71,7 +76,7 @@ pub enum StatsReply {
 
 fn exists(kind: u16, version: Version) -> bool {
     match kind {
-        GROUPS | METERS | PORT_LIST => version >= Version::V1_3,
+        GROUPS | GROUP_LIST | METERS | PORT_LIST => version >= Version::V1_3,
         MONITOR => version >= Version::V1_4,
         _ => true,
     }
@@ -88,6 +93,17 @@ fn read_header(r: &mut Reader) -> Decoded<(u16, Option<u16>, bool)> {
         return Ok((kind, Some(MONITOR), more));
     }
     Ok((kind, exists(kind, r.version).then_some(kind), more))
+}
+
+pub(crate) fn write_cancel(id: u32, w: &mut Writer) -> Encoded {
+    match monitor::cancellation(w.version) {
+        Some((experimenter, subtype)) => _ = w.u32(experimenter).u32(subtype).u32(id),
+        None => {
+            write_header(w, MONITOR, false)?;
+            FlowMonitor { id, flags: 0 }.write_command(monitor::DELETE, w)?;
+        }
+    }
+    Ok(())
 }
 
 fn write_header(w: &mut Writer, kind: u16, more: bool) -> Encoded {
@@ -121,6 +137,7 @@ impl StatsRequest {
             Some(TABLES) => Self::Tables,
             Some(PORTS) => Self::Ports(PortNo::read(r)?),
             Some(GROUPS) => Self::Groups,
+            Some(GROUP_LIST) => Self::GroupList,
             Some(METERS) => Self::Meters,
             Some(PORT_LIST) => Self::PortList,
             Some(MONITOR) => Self::Monitor(FlowMonitor::read(r)?),
@@ -136,6 +153,7 @@ impl StatsRequest {
             Self::Tables => TABLES,
             Self::Ports(_) => PORTS,
             Self::Groups => GROUPS,
+            Self::GroupList => GROUP_LIST,
             Self::Meters => METERS,
             Self::PortList => PORT_LIST,
             Self::Monitor(_) => MONITOR,
@@ -148,6 +166,7 @@ impl StatsRequest {
             Self::Ports(port) => port.write(w)?,
             Self::Monitor(monitor) => monitor.write(w)?,
             Self::Groups => _ = w.u32(0xffff_fffc),
+            Self::GroupList if w.version == Version::V1_5 => _ = w.u32(0xffff_fffc),
             Self::Meters => _ = w.u32(u32::MAX),
             Self::PortList if w.version == Version::V1_5 => PortNo::ANY.write(w)?,
             _ => return Ok(()),
@@ -170,6 +189,7 @@ impl StatsReply {
             Some(TABLES) => Self::Tables(r.list(TableStats::read)?),
             Some(PORTS) => Self::Ports(r.list(PortStats::read)?),
             Some(GROUPS) => Self::Groups(r.list(GroupStats::read)?),
+            Some(GROUP_LIST) => Self::GroupList(r.list(Group::read)?),
             Some(METERS) => Self::Meters(r.list(MeterStats::read)?),
             Some(PORT_LIST) => Self::PortList(r.list(Port::read)?),
             Some(MONITOR) => Self::Monitor(r.list(FlowUpdate::read)?),
@@ -196,6 +216,7 @@ impl StatsReply {
             Self::Tables(items) => part(w, TABLES, more, items, TableStats::write),
             Self::Ports(items) => part(w, PORTS, more, items, PortStats::write),
             Self::Groups(items) => part(w, GROUPS, more, items, GroupStats::write),
+            Self::GroupList(items) => part(w, GROUP_LIST, more, items, Group::write),
             Self::Meters(items) => part(w, METERS, more, items, MeterStats::write),
             Self::PortList(items) => part(w, PORT_LIST, more, items, Port::write),
             Self::Monitor(items) => part(w, MONITOR, more, items, FlowUpdate::write),

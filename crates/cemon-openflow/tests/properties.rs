@@ -134,7 +134,7 @@ fn about_rules(version: Version) -> impl Strategy<Value = Message> {
 
 fn others(version: Version) -> impl Strategy<Value = Message> {
     let v10 = version == Version::V1_0;
-    (port(), vec(any::<u8>(), 0..80), actions(version), counter(), any::<u32>(), 0..if v10 { 11 } else { 16 }).prop_map(
+    (port(), vec(any::<u8>(), 0..80), actions(version), counter(), any::<u32>(), 0..if v10 { 11 } else { 17 }).prop_map(
         move |(number, data, actions, count, n, kind)| {
             let port = Port { number, name: format!("eth{n}"), state: n, speed_kbps: 1_000_000, ..Port::default() };
             let reply = |body| Message::StatsReply { body, more: false };
@@ -160,6 +160,7 @@ fn others(version: Version) -> impl Strategy<Value = Message> {
                 }])),
                 8 => Message::StatsRequest(StatsRequest::Ports(number)),
                 9 => Message::StatsRequest(StatsRequest::Monitor(FlowMonitor { id: n, flags: n as u16 })),
+                10 if n.is_multiple_of(2) => Message::CancelMonitor(n),
                 10 => Message::Other { kind: 200, body: data },
                 11 => Message::RoleRequest(RoleChange { role: Role::Master, generation: n.into() }),
                 12 => Message::SetAsync(AsyncConfig { packet_in: [n, 1], port_status: [2, 3], flow_removed: [4, 5] }),
@@ -173,6 +174,7 @@ fn others(version: Version) -> impl Strategy<Value = Message> {
                     bands: vec![(None, count)],
                     ..MeterStats::default()
                 }])),
+                15 => reply(StatsReply::GroupList(vec![Group { group: n, kind: 1, buckets: vec![actions; 2] }])),
                 _ => reply(StatsReply::PortList(vec![port; 2])),
             }
         },

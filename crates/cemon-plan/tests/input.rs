@@ -75,6 +75,31 @@ fn graph_files_give_ports_weights_and_labels() {
 }
 
 #[test]
+fn the_links_of_other_controllers_are_read() {
+    let onos = r#"{"links": [
+        {"src": {"port": "2", "device": "of:000000000000000a"}, "dst": {"port": "[eth1](17)", "device": "of:000000000000000b"}, "state": "ACTIVE"},
+        {"src": {"port": "17", "device": "of:000000000000000b"}, "dst": {"port": "2", "device": "of:000000000000000a"}},
+        {"src": {"port": "3", "device": "of:000000000000000a"}, "dst": {"port": "3", "device": "of:000000000000000b"}, "state": "INACTIVE"}]}"#;
+    let ryu = r#"[{"src": {"dpid": "000000000000000a", "port_no": "00000002"}, "dst": {"dpid": "000000000000000b", "port_no": "00000011"}}]"#;
+    let faucet = "vlans:\n  office: {vid: 1}\ndps:\n  a:\n    dp_id: 0xa\n    interfaces:\n      1:\n      2: {stack: {dp: b, port: up}}\n  \
+        b:\n    dp_id: 11\n    interfaces:\n      up: {number: 17, stack: {dp: a, port: 2}}\n";
+    for text in [onos, ryu, faucet] {
+        let topology = read_topology(text.as_bytes()).unwrap().topology;
+        let ports: Vec<_> = topology.links().iter().map(|link| link.ends.map(|end| end.port.unwrap())).collect();
+        assert_eq!(
+            (topology.names().join(" "), ports),
+            ("000000000000000a 000000000000000b".to_owned(), vec![[2, 17]])
+        );
+    }
+    assert!(
+        error(&faucet.replace("dp: b", "dp: c"), "")
+            .starts_with("line 8: port \"2\" of \"a\": there is no switch \"c\"")
+    );
+    assert!(error(&faucet.replace("0xa", "ten"), "").starts_with("line 5: "));
+    assert!(error(&onos.replace("\"17\"", "\"x\""), "").starts_with("line 3: a link's src needs"));
+}
+
+#[test]
 fn flows_are_routed_by_the_policy() {
     let file = read_topology(LINKS.as_bytes()).unwrap();
     let hops = |policy| {

@@ -7,6 +7,7 @@ mod failure;
 mod files;
 mod filter_json;
 mod output;
+mod settings;
 mod values;
 
 use std::io::IsTerminal;
@@ -15,7 +16,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::Level;
 
-use crate::commands::{demo, generate, plan, run, top};
+use crate::commands::{config, demo, generate, plan, run, top};
 
 /// A flow monitor for OpenFlow networks that reads each counter once, at the cheapest place.
 #[derive(Debug, Parser)]
@@ -31,7 +32,10 @@ struct Cli {
 #[derive(Debug, Subcommand)]
 enum Command {
     /// Monitor a network
-    Run(Box<run::Args>),
+    Run(Box<settings::Flags>),
+    /// Work with a configuration file
+    #[command(subcommand)]
+    Config(config::Command),
     /// Monitor a built-in emulated network
     Demo(demo::Args),
     /// Work out a polling plan from files
@@ -48,7 +52,8 @@ fn main() -> ExitCode {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
     log.log_internal_errors(false).with_max_level(cli.log).init();
     let result = match cli.command {
-        Command::Run(args) => run::main(*args),
+        Command::Run(flags) => run::main(&flags),
+        Command::Config(command) => config::main(command),
         Command::Demo(args) => demo::main(args),
         Command::Plan(args) => plan::main(&args),
         Command::Generate(args) => generate::main(&args),

@@ -10,6 +10,9 @@ use crate::engine::Parts;
 use crate::tracker::{Origin, RuleSlot};
 use crate::{Purpose, SwitchId};
 
+/// The id of CeMon's one flow monitor on a connection.
+pub(super) const MONITOR: u32 = 1;
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Ask {
     /// A request of the plan, and how many flows it reads.
@@ -19,6 +22,9 @@ pub(crate) enum Ask {
     /// Every rule, to learn which there are.
     Sweep,
     Ports(PortNo),
+    Groups,
+    Meters,
+    GroupList,
     PortList,
     Description,
     Config,
@@ -28,6 +34,10 @@ pub(crate) enum Ask {
 impl Ask {
     pub(super) fn is_for_rules(&self) -> bool {
         matches!(self, Self::Rules(..) | Self::Rule(_) | Self::Sweep)
+    }
+
+    pub(super) fn is_for_counters(&self) -> bool {
+        matches!(self, Self::Ports(PortNo::ANY) | Self::Groups | Self::Meters)
     }
 
     pub(super) fn is_dump(&self) -> bool {
@@ -41,8 +51,8 @@ impl Ask {
     pub(super) fn purpose(&self) -> Purpose {
         match self {
             Self::Rules(..) | Self::Rule(_) => Purpose::Polling,
-            Self::Sweep | Self::Monitor(_) => Purpose::Tracking,
-            Self::Ports(_) => Purpose::Ports,
+            Self::Sweep | Self::Monitor(_) | Self::GroupList => Purpose::Tracking,
+            Self::Ports(_) | Self::Groups | Self::Meters => Purpose::Ports,
             Self::PortList | Self::Description | Self::Config => Purpose::Session,
         }
     }
@@ -66,10 +76,16 @@ impl Ask {
             }
             Self::Sweep => FlowFilter::default(),
             Self::Ports(port) => return other(StatsRequest::Ports(port)),
+            Self::Groups => return other(StatsRequest::Groups),
+            Self::Meters => return other(StatsRequest::Meters),
+            Self::GroupList => return other(StatsRequest::GroupList),
+            Self::PortList if parts.network[switch].is_v10() => {
+                return Some((Message::FeaturesRequest, FlowFilter::default()));
+            }
             Self::PortList => return other(StatsRequest::PortList),
             Self::Description => return other(StatsRequest::Description),
             Self::Monitor(flags) => {
-                return other(StatsRequest::Monitor(FlowMonitor { id: 1, flags }));
+                return other(StatsRequest::Monitor(FlowMonitor { id: MONITOR, flags }));
             }
             Self::Config => return Some((Message::GetConfigRequest, FlowFilter::default())),
         };

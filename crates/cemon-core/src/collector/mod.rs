@@ -2,17 +2,18 @@
 
 mod ask;
 mod replies;
+mod thrift;
 
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use cemon_openflow::{FlowFilter, FlowMonitor, PortNo};
+use cemon_openflow::{FlowFilter, PortNo};
 use cemon_plan::{Filter, Filters};
 
 pub(crate) use self::ask::{Ask, has_unique_cookie};
 use crate::engine::Parts;
 use crate::scheduler::Scheduler;
-use crate::tracker::{FlowRef, RuleSlot};
+use crate::tracker::RuleSlot;
 use crate::{Fault, Mode, SwitchId, Time, cookie};
 
 /// Requests in flight. Open vSwitch stops reading a connection that has 100 replies queued.
@@ -34,7 +35,8 @@ struct Asked {
     ask: Ask,
     xid: u32,
     sent: Time,
-    second_try: bool,
+    /// Whether it has had its chance: it is a repeat, or its reply has begun.
+    spent: bool,
     /// What it asks for, if that is rules.
     filter: FlowFilter,
     /// The entries so far, and how many of them the request was sent for.
@@ -49,7 +51,7 @@ struct Doubt {
     xid: u32,
     sent: Time,
     from_dump: bool,
-    rules: Vec<(FlowRef, RuleSlot)>,
+    rules: Vec<RuleSlot>,
 }
 
 /// The requests to one switch.
@@ -67,7 +69,11 @@ pub(crate) struct Channel {
     /// Requests since the channel was last idle that returned fewer rules than planned.
     short: Vec<Asked>,
     /// Rules that filtered requests have missed. If the next dump holds one, the filter is to blame.
-    missed: Vec<(FlowRef, RuleSlot, Filter)>,
+    missed: Vec<(RuleSlot, Filter)>,
+    /// The groups of a list that is coming in.
+    groups: crate::join::effect::Groups,
+    thrift: thrift::Thrift,
+    next_port_list: Time,
     next_sweep: Time,
     /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
     overruns: u32,
@@ -96,6 +102,9 @@ impl Channel {
             doubts: VecDeque::new(),
             short: Vec::new(),
             missed: Vec::new(),
+            groups: Default::default(),
+            thrift: Default::default(),
+            next_port_list: Time::ZERO,
             next_sweep: Time::ZERO,
             overruns: 0,
             slow_until: Time::ZERO,
@@ -104,6 +113,11 @@ impl Channel {
             monitored: false,
             answered: None,
         }
+    }
+
+    /// Has the next round dump the switch.
+    pub(crate) fn sweep_soon(&mut self) {
+        self.next_sweep = Time::ZERO;
     }
 
     pub(crate) fn is_slow(&self, now: Time) -> bool {
@@ -145,8 +159,49 @@ impl Collector {
         self.channels.get(switch as usize)
     }
 
+    pub(crate) fn channel_mut(&mut self, switch: SwitchId) -> &mut Channel {
+        &mut self.channels[switch as usize]
+    }
+
+    /// Asks every switch for the counters of all its ports, groups and meters.
+    pub(crate) fn read_counters(&mut self, parts: &Parts) {
+        for (switch, channel) in
+            (0..).zip(&mut self.channels).filter(|(switch, _)| parts.network[*switch].is_readable())
+        {
+            if !channel.pending().any(Ask::is_for_counters) {
+                let asks = [Ask::Ports(PortNo::ANY), Ask::Groups, Ask::Meters];
+                asks.into_iter()
+                    .take(if parts.network[switch].is_v10() { 1 } else { 3 })
+                    .for_each(|ask| channel.push(parts.now, ask));
+                self.busy.push(switch);
+            }
+        }
+    }
+
+    pub(crate) fn is_reading_counters(&self) -> bool {
+        self.channels.iter().any(|channel| channel.pending().any(Ask::is_for_counters))
+    }
+
+    /// Asks again for the events that the configuration needs.
+    pub(crate) fn reconfigure(&mut self, parts: &mut Parts) {
+        for switch in (0..self.channels.len() as SwitchId)
+            .filter(|&switch| parts.network[switch].connection.is_some())
+            .collect::<Vec<_>>()
+        {
+            self.choose_events(parts, switch);
+            let channel = &mut self.channels[switch as usize];
+            if !channel.monitored
+                && !channel.thrift.is_dumping()
+                && !channel.pending().any(|ask| matches!(ask, Ask::Monitor(_)))
+            {
+                Ask::monitor(parts).into_iter().for_each(|ask| channel.push(parts.now, ask));
+                channel.sweep_soon();
+            }
+        }
+    }
+
     /// Starts over with a switch that has connected or disconnected.
-    pub(crate) fn reset(&mut self, parts: &Parts, switch: SwitchId) {
+    pub(crate) fn reset(&mut self, parts: &mut Parts, switch: SwitchId) {
         let v10 = parts.network[switch].is_v10();
         self.channels.resize_with(parts.network.switches.len(), || Channel::new(v10));
         let channel = &mut self.channels[switch as usize];
@@ -154,18 +209,12 @@ impl Collector {
         if parts.network[switch].connection.is_none() {
             return;
         }
-        let controller = parts.config.mode == Mode::Controller;
-        // The controller hears of its own rules' ends anyway, and misses another's at the next poll.
-        let removals = if controller { 0 } else { FlowMonitor::REMOVED };
-        let monitor = Ask::Monitor(FlowMonitor::ADDED | FlowMonitor::MODIFIED | FlowMonitor::INSTRUCTIONS | removals);
-        let asks = [
-            (!v10, Ask::PortList),
-            (v10 && controller, Ask::Config),
-            (true, Ask::Description),
-            (true, monitor),
-            (true, Ask::Sweep),
-        ];
-        asks.into_iter().filter(|&(wanted, _)| wanted).for_each(|(_, ask)| channel.push(parts.now, ask));
+        let first =
+            if v10 { (parts.config.mode == Mode::Controller).then_some(Ask::Config) } else { Some(Ask::PortList) };
+        let asks = [first, Some(Ask::Description), Ask::monitor(parts), Some(Ask::Sweep)];
+        asks.into_iter().flatten().for_each(|ask| channel.push(parts.now, ask));
+        channel.next_port_list = parts.now + parts.config.blind_sweep;
+        self.choose_events(parts, switch);
         self.busy.push(switch);
     }
 
@@ -175,6 +224,10 @@ impl Collector {
         parts.network.links.ports_to_read().for_each(|place| ports[place.switch as usize].push(place.port));
         for (switch, ports) in (0..).zip(ports) {
             if parts.network[switch].connection.is_some() {
+                if parts.config.mode == Mode::Observer {
+                    self.settle_account(parts, switch);
+                }
+                self.poll_facts(parts, switch);
                 self.poll_ports(parts, switch, ports);
                 self.poll_rules(parts, scheduler, switch);
                 self.busy.push(switch);
@@ -182,11 +235,23 @@ impl Collector {
         }
     }
 
-    fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, ports: Vec<PortNo>) {
-        let channel = &mut self.channels[switch as usize];
-        if !parts.network[switch].ports_known && !channel.pending().any(|ask| *ask == Ask::PortList) {
+    /// Asks for what no event reports: groups, and for an observer in 1.0 the ports.
+    fn poll_facts(&mut self, parts: &mut Parts, switch: SwitchId) {
+        let (channel, owner) = (&mut self.channels[switch as usize], &mut parts.network[switch]);
+        let unreported = owner.is_v10() && parts.config.mode == Mode::Observer && parts.now >= channel.next_port_list;
+        if (!owner.ports_known || unreported) && !channel.pending().any(|ask| *ask == Ask::PortList) {
+            channel.next_port_list = parts.now + parts.config.blind_sweep;
             channel.push(parts.now, Ask::PortList);
         }
+        if parts.now >= owner.groups_due && !owner.is_v10() && !channel.pending().any(|ask| *ask == Ask::GroupList) {
+            owner.groups_due = parts.now + parts.config.blind_sweep;
+            channel.groups.clear();
+            channel.push(parts.now, Ask::GroupList);
+        }
+    }
+
+    fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, ports: Vec<PortNo>) {
+        let channel = &mut self.channels[switch as usize];
         if channel.pending().any(|ask| matches!(ask, Ask::Ports(_))) {
             return;
         }
@@ -223,7 +288,7 @@ impl Collector {
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
         if dump {
             channel.push(parts.now, Ask::Rules(Filter::Everything, 0));
-        } else if stale || parts.now >= channel.next_sweep {
+        } else if stale || parts.now >= channel.next_sweep || channel.thrift.is_dumping() {
             channel.push(parts.now, Ask::Sweep);
         } else {
             channel.queue.extend(requests.into_iter().filter_map(|(filter, flows)| match filter {
@@ -274,7 +339,7 @@ impl Collector {
                     ask,
                     xid,
                     sent: parts.now,
-                    second_try,
+                    spent: second_try,
                     filter,
                     entries: 0,
                     awaited: 0,
@@ -309,10 +374,10 @@ impl Collector {
         parts.network.fault(switch, Fault::Timeout, detail);
         self.busy.push(switch);
         // A switch that answered the requests before these may take only one at a time.
-        let crowded = channel.window > 1 && lost.iter().any(|asked| asked.sent < channel.progress || asked.second_try);
+        let crowded = channel.window > 1 && lost.iter().any(|asked| asked.sent < channel.progress || asked.spent);
         let mut failed = false;
         for asked in lost.into_iter().rev() {
-            if asked.entries == 0 && !asked.second_try && (crowded || !asked.ask.is_for_rules()) {
+            if !asked.spent && (crowded || !asked.ask.is_for_rules()) {
                 if std::mem::replace(&mut channel.window, 1) > 1 {
                     channel.widen = (parts.now + channel.widen.1, channel.widen.1.saturating_mul(4));
                 }

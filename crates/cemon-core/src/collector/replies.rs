@@ -10,8 +10,8 @@ use cemon_plan::{Costs, Filter};
 
 use super::{Ask, Asked, Channel, Collector, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
 use crate::engine::Parts;
+use crate::tracker::RuleSlot;
 use crate::tracker::rule::State;
-use crate::tracker::{FlowRef, RuleSlot};
 use crate::{Fault, Purpose, SwitchId};
 
 const DOUBT: Duration = Duration::from_secs(1);
@@ -74,6 +74,15 @@ impl Collector {
             StatsReply::PortList(ports) => {
                 ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port))
             }
+            StatsReply::Groups(groups) => {
+                parts.network[switch].group_counters.extend(groups.into_iter().map(|it| (it.group, (parts.now, it))))
+            }
+            StatsReply::Meters(meters) => {
+                parts.network[switch].meter_counters.extend(meters.into_iter().map(|it| (it.meter, (parts.now, it))))
+            }
+            StatsReply::GroupList(groups) => {
+                self.channels[switch as usize].groups.extend(groups.into_iter().map(|it| (it.group, it.buckets)))
+            }
             StatsReply::Description(description) => {
                 let owner = &mut parts.network[switch];
                 let prompt = description.hardware == "Open vSwitch";
@@ -83,8 +92,8 @@ impl Collector {
             _ => {}
         }
         let channel = &mut self.channels[switch as usize];
-        if let Some(asked) = channel.in_flight.iter().find(|asked| asked.xid == xid) {
-            channel.progress = parts.now;
+        if let Some(asked) = channel.in_flight.iter_mut().find(|asked| asked.xid == xid) {
+            (channel.progress, asked.spent) = (parts.now, true);
             if asked.ask.is_for_rules() != is_rules {
                 self.garbled(parts, switch, xid, "a reply is of another kind than its request");
             } else if !more {
@@ -149,7 +158,13 @@ impl Collector {
         channel.progress = parts.now;
         self.busy.push(switch);
         match asked.ask {
-            Ask::PortList => parts.network.port_list_done(switch),
+            Ask::PortList => parts.network.port_list_done(switch, asked.sent),
+            Ask::Groups => parts.network[switch].group_counters.retain(|_, (read, _)| *read >= asked.sent),
+            Ask::Meters => parts.network[switch].meter_counters.retain(|_, (read, _)| *read >= asked.sent),
+            Ask::GroupList if parts.network[switch].groups != channel.groups => {
+                parts.network[switch].groups = std::mem::take(&mut channel.groups);
+                parts.network.groups_version += 1;
+            }
             Ask::Monitor(_) => channel.monitored = true,
             _ => {}
         }
@@ -182,10 +197,10 @@ impl Collector {
         channel.short.clear();
         self.dumped.push(switch);
         let tracker = &parts.tracker;
-        let there = |&(flow, rule, _): &(FlowRef, RuleSlot, Filter)| {
-            tracker.holds(flow, rule) && tracker.rule(rule).seen_in == asked.xid
+        let there = |&(slot, _): &(RuleSlot, Filter)| {
+            tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch && rule.seen_in == asked.xid)
         };
-        if let Some((.., filter)) = std::mem::take(&mut channel.missed).into_iter().find(there) {
+        if let Some((_, filter)) = std::mem::take(&mut channel.missed).into_iter().find(there) {
             channel.distrust(parts, switch, filter, "leaves out rules under");
         }
         if asked.awaited as usize != parts.tracker.size_of(switch).0 {
@@ -215,11 +230,10 @@ impl Collector {
             tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch && rule.seen < asked.sent)
         });
         missing.sort_unstable();
-        let rules: Vec<_> =
-            missing.into_iter().map(|rule| (tracker.reference(tracker.rule(rule).flow), rule)).collect();
-        if !rules.is_empty() {
+        if !missing.is_empty() {
             let until = parts.now + DOUBT;
-            let doubt = Doubt { until, xid: asked.xid, sent: asked.sent, from_dump: asked.ask.is_dump(), rules };
+            let doubt =
+                Doubt { until, xid: asked.xid, sent: asked.sent, from_dump: asked.ask.is_dump(), rules: missing };
             self.channels[switch as usize].doubts.push_back(doubt);
             self.deadline = self.deadline.min(until);
         }
@@ -229,16 +243,18 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         while channel.doubts.front().is_some_and(|doubt| doubt.until <= parts.now) {
             let Some(doubt) = channel.doubts.pop_front() else { break };
-            for (flow, slot) in doubt.rules {
+            for slot in doubt.rules {
                 let unseen = |rule: &crate::tracker::rule::Rule| rule.state == State::Live && rule.seen < doubt.sent;
-                if !parts.tracker.holds(flow, slot) || !unseen(parts.tracker.rule(slot)) {
+                // A rule that has taken over the slot was seen later.
+                if !parts.tracker.rules.get(slot as usize).is_some_and(unseen) {
                     continue;
                 }
                 if doubt.from_dump {
                     parts.tracker.vanished(parts.now, &mut parts.network, slot);
                 } else {
-                    let placed = parts.tracker.flow(flow.slot).placed.filter(|placed| placed.rule == slot);
-                    channel.missed.extend(placed.map(|placed| (flow, slot, placed.filter)));
+                    let placed =
+                        parts.tracker.flow(parts.tracker.rule(slot).flow).placed.filter(|placed| placed.rule == slot);
+                    channel.missed.extend(placed.map(|placed| (slot, placed.filter)));
                     channel.next_sweep = parts.now;
                 }
             }

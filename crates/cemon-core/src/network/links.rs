@@ -4,6 +4,7 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use cemon_openflow::PortNo;
 use cemon_plan::{End, Topology};
 
 use super::{Network, Place, PortState};
@@ -122,15 +123,27 @@ impl Links {
 }
 
 impl Network {
+    fn declared(&mut self, config: &Config) -> Vec<[Place; 2]> {
+        let mut place = |(dpid, port): (_, Option<PortNo>)| {
+            Some(Place { switch: self.register(dpid), port: port.filter(|port| port.is_physical())? })
+        };
+        config
+            .links
+            .iter()
+            .filter_map(|link| place(link.ends[0]).zip(place(link.ends[1])))
+            .map(<[Place; 2]>::from)
+            .collect()
+    }
+
     /// Takes in the switches and links that the configuration names.
     pub(crate) fn configure(&mut self, config: &Config) {
-        for link in &config.links {
-            let [a, b] = link.ends.map(|(dpid, port)| (self.register(dpid), port.filter(|port| port.is_physical())));
-            if let ((a, Some(a_port)), (b, Some(b_port))) = (a, b) {
-                self.links.believe(Place { switch: a, port: a_port }, Place { switch: b, port: b_port });
-            }
-        }
+        self.declared(config).into_iter().for_each(|[a, b]| self.links.believe(a, b));
         self.changed = true;
+    }
+
+    /// Stops believing the links that a configuration names.
+    pub(crate) fn unconfigure(&mut self, config: &Config) {
+        self.declared(config).into_iter().for_each(|[a, _]| self.links.disbelieve(a));
     }
 
     /// Works out which links are up, where each is read, and how far each switch is from the controllers.
@@ -148,8 +161,9 @@ impl Network {
             let fits = |ports: &[Option<_>; 2]| {
                 ports[0].is_none_or(|port| port == a.port) && ports[1].is_none_or(|port| port == b.port)
             };
-            let given = described.get(&(a.dpid, b.dpid)).and_then(|all| all.iter().find(|(ports, _)| fits(ports)));
-            let (weight, capacity) = given.map_or((1.0, None), |(_, given)| (given.weight, given.capacity));
+            let given = described.get(&(a.dpid, b.dpid)).into_iter().flatten().filter(|(ports, _)| fits(ports));
+            let weight = given.clone().map(|(_, given)| given.weight).find(|&weight| weight != 1.0).unwrap_or(1.0);
+            let capacity = given.clone().find_map(|(_, given)| given.capacity);
             if up != link.up && link.ends.iter().any(|end| self[end.switch].version.is_some()) {
                 tracing::debug!(
                     "the link {}:{} to {}:{} is {}",

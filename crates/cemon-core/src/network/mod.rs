@@ -2,17 +2,19 @@
 
 pub(crate) mod discovery;
 pub(crate) mod links;
+pub(crate) mod overheard;
 mod ports;
 pub(crate) mod probe;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 
-use cemon_openflow::{Description, Dpid, Message, PortNo, Version};
+use cemon_openflow::{Description, Dpid, GroupStats, Message, MeterStats, PortNo, Version};
 
 pub(crate) use ports::PortState;
 
 use crate::books::Faults;
+use crate::join::effect::Groups;
 use crate::meter::Refresh;
 use crate::{ConnectionId, Fault, HashMap, Output, Purpose, SwitchId, Time};
 
@@ -52,9 +54,21 @@ pub(crate) struct Switch {
     pub(crate) port_refresh: Refresh,
     pub(crate) rule_refresh: Refresh,
     pub(crate) faults: Faults,
+    /// Its groups, which are asked for only if a rule uses one, and when next.
+    pub(crate) groups: Groups,
+    pub(crate) groups_due: Time,
+    /// The counters of its groups and meters, and when they were read.
+    pub(crate) group_counters: BTreeMap<u32, (Time, GroupStats)>,
+    pub(crate) meter_counters: BTreeMap<u32, (Time, MeterStats)>,
 }
 
 impl Switch {
+    /// Notes that a rule uses a group, which may not be known yet.
+    pub(crate) fn want_groups(&mut self, now: Time, unknown: bool) {
+        if unknown || self.groups_due == Time::NEVER {
+            self.groups_due = self.groups_due.min(now);
+        }
+    }
     pub(crate) fn is_readable(&self) -> bool {
         self.connection.is_some() && !self.stale
     }
@@ -79,6 +93,8 @@ pub(crate) struct Network {
     pub(crate) faults: Faults,
     /// Set when a switch, port or link has come or gone; the engine then tells the other parts.
     pub(crate) changed: bool,
+    /// Counts changes to any switch's groups.
+    pub(crate) groups_version: u64,
     last_xid: u32,
     last_port_epoch: u32,
 }
@@ -105,6 +121,10 @@ impl Network {
                 port_refresh: Refresh::default(),
                 rule_refresh: Refresh::default(),
                 faults: Faults::default(),
+                groups: Groups::new(),
+                groups_due: Time::NEVER,
+                group_counters: BTreeMap::new(),
+                meter_counters: BTreeMap::new(),
             });
             self.switches.len() as SwitchId - 1
         })

@@ -35,17 +35,18 @@ impl Network {
     }
 
     pub(crate) fn list_port(&mut self, now: Time, switch: SwitchId, port: Port) {
-        self.changed = true;
         let ports = &mut self.switches[switch as usize].ports;
         if let Some(known) = ports.get_mut(&port.number).filter(|known| known.port.name == port.name) {
             if !known.port.is_up() {
                 known.up_since = now;
             }
+            self.changed |= known.port != port;
             (known.port, known.listed) = (port, now);
         } else if ports.len() < MAX_PORTS {
             self.last_port_epoch = self.last_port_epoch.wrapping_add(1);
             let (odometers, totals) = Default::default();
             let epoch = self.last_port_epoch;
+            self.changed = true;
             ports.insert(
                 port.number,
                 PortState { port, epoch, up_since: now, listed: now, odometers, totals, last: None },
@@ -53,11 +54,12 @@ impl Network {
         }
     }
 
-    /// Ends the port list of a new connection: ports that it has not mentioned are gone.
-    pub(crate) fn port_list_done(&mut self, switch: SwitchId) {
+    /// Ends a port list that was asked for at `since`: ports that have not been mentioned since then are gone.
+    pub(crate) fn port_list_done(&mut self, switch: SwitchId, since: Time) {
         let switch = &mut self.switches[switch as usize];
-        switch.ports.retain(|_, state| state.listed >= switch.since);
-        (switch.ports_known, self.changed) = (true, true);
+        let before = switch.ports.len();
+        switch.ports.retain(|_, state| state.listed >= since);
+        self.changed |= !std::mem::replace(&mut switch.ports_known, true) || switch.ports.len() < before;
     }
 
     pub(crate) fn port_counters(&mut self, now: Time, switch: SwitchId, stats: PortStats, interval: Duration) {

@@ -28,18 +28,19 @@ pub(crate) fn write(from: Endpoint, address: [u8; 6], nonce: u64) -> Vec<u8> {
     frame
 }
 
-/// The value of the first element of a kind.
+/// The kind and the value of each element.
+pub(super) fn elements(frame: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    let mut rest = frame.get(14..).unwrap_or_default();
+    std::iter::from_fn(move || {
+        let (&header, after) = rest.split_first_chunk().filter(|(header, _)| header[0] >> 1 != 0)?;
+        let value;
+        (value, rest) = after.split_at_checked(usize::from(u16::from_be_bytes(header) & 0x1ff))?;
+        Some((header[0] >> 1, value))
+    })
+}
+
 fn element(frame: &[u8], kind: u8) -> Option<&[u8]> {
-    let mut rest = frame.get(14..)?;
-    loop {
-        let (&header, after) = rest.split_first_chunk()?;
-        let (value, after) = after.split_at_checked(usize::from(u16::from_be_bytes(header) & 0x1ff))?;
-        match header[0] >> 1 {
-            0 => return None,
-            found if found == kind => return Some(value),
-            _ => rest = after,
-        }
-    }
+    elements(frame).find(|&(found, _)| found == kind).map(|(_, value)| value)
 }
 
 /// The sender and the nonce of one of CeMon's probes.

@@ -1,14 +1,12 @@
 //! The scheduler: tells the planner about switches and flows, and keeps every flow in the plan.
 
+pub(crate) mod describe;
 mod rebuild;
 
-use cemon_openflow::{Field, PortNo};
-use cemon_plan::{Costs, Filter, Filters, Hop, Options, Schedule, Scheme, Site};
-use ipnet::IpNet;
-use smallvec::SmallVec;
+use cemon_plan::{Costs, Filter, Filters, Options, Schedule, Scheme, Site};
 
 pub use self::rebuild::{PlanJob, PlanResult};
-use crate::collector::{Collector, has_unique_cookie};
+use crate::collector::Collector;
 use crate::engine::Parts;
 use crate::tracker::{FlowSlot, RuleSlot};
 use crate::{Config, Mode, SwitchId, view};
@@ -74,6 +72,16 @@ impl Scheduler {
         }
     }
 
+    /// Starts over under a new configuration, and keeps the books.
+    pub(crate) fn restart(&mut self, parts: &mut Parts, collector: &Collector) {
+        let rebuilding = std::mem::take(&mut self.rebuilding);
+        *self =
+            Self { rounds: self.rounds, paper: self.paper, wire: self.wire, rebuilding, ..Self::new(&parts.config) };
+        parts.tracker.flows.iter_mut().for_each(|(_, flow)| flow.placed = None);
+        self.review_switches(parts, collector);
+        self.rebuilding.switches_changed();
+    }
+
     pub(crate) fn requests(&self, switch: SwitchId) -> Vec<(Filter, u32)> {
         self.schedule.requests(switch)
     }
@@ -113,37 +121,6 @@ impl Scheduler {
         }
     }
 
-    /// A flow as the planner sees it, with the rule of each hop.
-    fn describe(&self, parts: &Parts, slot: FlowSlot, flow: &mut cemon_plan::Flow) -> SmallVec<[RuleSlot; 8]> {
-        let tracked = parts.tracker.flow(slot);
-        let rules: SmallVec<_> =
-            tracked.rules.iter().copied().filter(|&rule| parts.tracker.rule(rule).is_readable()).collect();
-        let papers = self.options.scheme == Scheme::Mcps;
-        flow.hops.clear();
-        flow.hops.extend(rules.iter().map(|&slot| {
-            let rule = parts.tracker.rule(slot);
-            let mut hop = Hop::at(rule.switch);
-            hop.in_port = Some(rule.in_port).filter(|&port| port != PortNo::ANY).map(|port| port.0);
-            hop.out_port = rule.out_port().map(|port| port.0);
-            hop.table = Some(rule.table);
-            hop.cookie = rule.cookie;
-            hop.unique_cookie = has_unique_cookie(parts, slot);
-            hop.entry_bytes = if papers { 0 } else { rule.entry_bytes };
-            hop
-        }));
-        let headers = || rules.iter().map(|&rule| &parts.tracker.rule(rule).headers);
-        let common = headers().next().filter(|first| headers().all(|other| other == *first));
-        let net = |v4, v6| {
-            common
-                .and_then(|m| m.prefix(v4).or_else(|| m.prefix(v6)))
-                .and_then(|(address, len)| IpNet::new(address, len).ok())
-        };
-        flow.source = net(Field::IPV4_SRC, Field::IPV6_SRC);
-        flow.destination = net(Field::IPV4_DST, Field::IPV6_DST);
-        flow.wanted = tracked.shown && !tracked.resting;
-        rules
-    }
-
     pub(crate) fn vacate(&mut self, placed: &Placed) {
         self.schedule.release(placed.switch, &placed.filter);
         self.sums.change(placed, u64::wrapping_sub);
@@ -156,7 +133,7 @@ impl Scheduler {
             self.vacate(old);
         }
         let mut flow = cemon_plan::Flow::new(Vec::with_capacity(8));
-        let rules = self.describe(parts, slot, &mut flow);
+        let rules = describe::describe(parts, slot, &mut flow);
         let current = old.map(|old| old.rule).or(parts.tracker.flow(slot).tally.anchor);
         let preferred = rules.iter().position(|&rule| Some(rule) == current);
         let Some(placement) = flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten() else {

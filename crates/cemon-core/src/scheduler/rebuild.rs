@@ -5,6 +5,7 @@
 
 use cemon_plan::{Filter, Options, Plan, Problem, Scheme};
 
+use super::describe::{bystanders, describe};
 use super::{Placed, Scheduler};
 use crate::engine::Parts;
 use crate::{Output, Rebuild, Time};
@@ -137,7 +138,8 @@ impl Scheduler {
                 let (range, next) = slice(from);
                 let mut flow = cemon_plan::Flow::new(Vec::new());
                 for slot in range.filter(|&slot| parts.tracker.flows.contains(slot)) {
-                    self.describe(parts, slot as u32, &mut flow);
+                    let rules = describe(parts, slot as u32, &mut flow);
+                    bystanders(parts, slot as u32, &rules).for_each(|(_, other)| _ = problem.add(&other));
                     // A flow without live rules, or on a switch that has just attached, is left to repair.
                     problem.add(&flow).ok();
                 }

@@ -1,11 +1,13 @@
 //! The flow tracker: which rules exist, and which flows they make up.
 
+mod chains;
+mod matrix;
 mod readings;
 mod removal;
 pub(crate) mod rule;
 pub(crate) mod tally;
 
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
@@ -17,6 +19,7 @@ use smallvec::SmallVec;
 
 use self::rule::{Pool, Rule, State};
 use self::tally::Tally;
+use crate::join::index::is_wide;
 use crate::meter::{Count, Odometer, Rate};
 use crate::network::Network;
 use crate::scheduler::Placed;
@@ -58,10 +61,15 @@ pub(crate) struct Flow {
     /// When its total last grew.
     grown: Time,
     pub(crate) placed: Option<Placed>,
-    /// Whether users see it. A routed flow is shown once its rules are in.
+    /// Whether users see it: a routed flow once its rules are in, another once they have settled.
     pub(crate) shown: bool,
     /// Whether it is left out of the plan for now, because its rules are expiring.
     pub(crate) resting: bool,
+    /// Whether one of its joints rests on the assumption, and how often its first rule has failed to bear that out.
+    pub(crate) assumed: bool,
+    silences: u8,
+    /// Whether its rules were part of another flow, which has counted their packets too.
+    split_off: bool,
     /// Whether its anchor went without final counters.
     pub(crate) tail_lost: bool,
 }
@@ -71,8 +79,21 @@ pub(crate) struct Flow {
 pub(crate) struct Table {
     /// The rules that are not [`State::Gone`], by table, priority and match.
     index: HashTable<RuleSlot>,
-    /// The bytes of their entries.
-    pub(crate) bytes: u64,
+    /// How many of them are not leaving, and the bytes of those entries.
+    rules: usize,
+    bytes: u64,
+    /// How many of them each table has.
+    pub(crate) occupancy: BTreeMap<u8, u32>,
+}
+
+/// A change to one of the rules that an observer may join.
+#[derive(Debug)]
+pub(crate) struct Edit {
+    pub(crate) slot: RuleSlot,
+    pub(crate) switch: SwitchId,
+    pub(crate) headers: Arc<Match>,
+    pub(crate) was_live: bool,
+    pub(crate) is_live: bool,
 }
 
 /// What the tracker leaves for the other parts to act on.
@@ -84,6 +105,9 @@ pub(crate) struct Notices {
     pub(crate) vacated: Vec<(u64, Option<Placed>)>,
     /// Rules to read now, beside the plan.
     pub(crate) checks: Vec<RuleSlot>,
+    pub(crate) edits: Vec<Edit>,
+    /// Rules whose joints are to be looked at again.
+    pub(crate) rejoin: Vec<RuleSlot>,
     /// Routed flows that lost a rule, with their headers.
     pub(crate) damaged: Vec<(FlowRef, Arc<Match>)>,
     /// Rules with the controller's cookie that it does not know.
@@ -99,9 +123,14 @@ pub(crate) struct Tracker {
     headers: Pool<Match>,
     instructions: Pool<Vec<Instruction>>,
     /// Rules that are [`State::Leaving`], with the time at which to stop waiting for their final counters.
-    leaving: VecDeque<(Time, FlowRef, RuleSlot)>,
+    leaving: VecDeque<(Time, RuleSlot)>,
+    /// An observer's flows that are new, and those that have lost a rule, with the time at which to look again.
+    settling: VecDeque<(Time, FlowRef)>,
+    draining: VecDeque<(Time, FlowRef)>,
     pub(crate) ended: VecDeque<view::Flow>,
     pub(crate) ended_count: u64,
+    /// What the flows that have ended carried between hosts.
+    pub(crate) ended_pairs: matrix::Matrix,
     pub(crate) notices: Notices,
     pub(crate) last_id: u64,
     owns_cookies: bool,
@@ -157,7 +186,29 @@ impl Tracker {
 
     /// How many rules a switch holds, and the bytes of their entries.
     pub(crate) fn size_of(&self, switch: SwitchId) -> (usize, u64) {
-        self.tables.get(switch as usize).map_or((0, 0), |table| (table.index.len(), table.bytes))
+        self.tables.get(switch as usize).map_or((0, 0), |table| (table.rules, table.bytes))
+    }
+
+    pub(crate) fn occupancy(&self, switch: SwitchId) -> impl Iterator<Item = (u8, u32)> {
+        self.tables
+            .get(switch as usize)
+            .into_iter()
+            .flat_map(|table| &table.occupancy)
+            .map(|(&table, &rules)| (table, rules))
+            .filter(|&(_, rules)| rules > 0)
+    }
+
+    fn edited(&mut self, slot: RuleSlot, was_live: bool, is_live: bool) {
+        if !self.owns_cookies {
+            let rule = self.rule(slot);
+            self.notices.edits.push(Edit {
+                slot,
+                switch: rule.switch,
+                headers: Arc::clone(&rule.headers),
+                was_live,
+                is_live,
+            });
+        }
     }
 
     pub(crate) fn is_ours(&self, cookie: u64) -> bool {
@@ -188,6 +239,12 @@ impl Tracker {
     /// Starts a flow. It must get a rule before the tracker is used again.
     pub(crate) fn add_flow(&mut self, now: Time, origin: Origin) -> FlowSlot {
         self.last_id += 1;
+        if !self.owns_cookies {
+            self.settling.push_back((
+                now + chains::SETTLING,
+                FlowRef { slot: self.flows.vacant_key() as FlowSlot, id: self.last_id },
+            ));
+        }
         self.flows.insert(Flow {
             id: self.last_id,
             origin,
@@ -199,7 +256,10 @@ impl Tracker {
             read: Time::NEVER,
             grown: now,
             placed: None,
-            shown: origin == Origin::Foreign,
+            shown: origin == Origin::Foreign && self.owns_cookies,
+            assumed: false,
+            silences: 0,
+            split_off: false,
             resting: false,
             tail_lost: false,
         }) as FlowSlot
@@ -229,6 +289,7 @@ impl Tracker {
             state,
             on_path: true,
             finished: false,
+            joint: chains::JointState { covered: if is_wide(&headers) { u16::MAX } else { 0 }, ..Default::default() },
             odometer: Odometer::default(),
             value: Count::ZERO,
             seen: now,
@@ -240,10 +301,13 @@ impl Tracker {
         }
         let table = &mut self.tables[switch as usize];
         table.bytes += u64::from(rule.entry_bytes);
+        table.rules += 1;
+        *table.occupancy.entry(rule.table).or_default() += 1;
         let slot = self.rules.insert(rule) as RuleSlot;
         let hash = |&slot: &RuleSlot| hash_of(&self.hasher, &self.rules[slot as usize]);
         table.index.insert_unique(hash(&slot), slot, hash);
         self.flow_mut(flow).rules.push(slot);
+        self.edited(slot, false, true);
         self.touch(flow);
         slot
     }
@@ -251,7 +315,9 @@ impl Tracker {
     /// Gives a rule another cookie or other instructions.
     pub(crate) fn amend(&mut self, network: &Network, slot: RuleSlot, cookie: u64, instructions: &Vec<Instruction>) {
         let rule = &mut self.rules[slot as usize];
-        if rule.cookie == cookie && *rule.instructions == *instructions {
+        if rule.cookie == cookie && *rule.instructions == *instructions
+            || matches!(rule.state, State::Leaving | State::Gone)
+        {
             return;
         }
         rule.instructions = self.instructions.share(instructions);
@@ -261,6 +327,7 @@ impl Tracker {
         rule.measure(network[rule.switch].version);
         table.bytes += u64::from(rule.entry_bytes);
         let flow = rule.flow;
+        self.edited(slot, true, true);
         self.touch(flow);
     }
 

@@ -106,7 +106,8 @@ impl Tracker {
             (Some(slot), FlowChange::Removed) => self.expect_removal(now, slot),
             (Some(slot), _) => {
                 self.amend(network, slot, entry.cookie, &entry.instructions);
-                self.rule_mut(slot).seen = now;
+                let rule = self.rule_mut(slot);
+                (rule.seen, rule.seen_in) = (now, 0);
             }
             (None, FlowChange::Removed) => {}
             (None, _) => {
@@ -132,10 +133,17 @@ impl Tracker {
         let rule = &mut self.rules[slot as usize];
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
         let reading = Reading { packets: entry.packets, bytes: entry.bytes, duration: entry.duration };
+
         let Some(added) = rule.odometer.read(reading, network[switch].narrow_counters) else {
             return network.fault(switch, Fault::CounterFell, "a rule's counter fell; its last value stands");
         };
         rule.value = rule.value.plus(added);
+        if rule.joint.resized {
+            return;
+        }
+        if !self.owns_cookies {
+            self.weigh_evidence(slot, added != Count::ZERO);
+        }
         let flow = &mut self.flows[flow_slot as usize];
         if added != Count::ZERO && !finished || flow.read == Time::NEVER {
             network[switch].rule_refresh.moved(now, config.interval);

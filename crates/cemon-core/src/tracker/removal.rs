@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use cemon_openflow::{FlowRemoved, RemovedReason};
 
+use super::chains::DRAINING;
 use super::rule::{self, State};
 use super::tally::Inheritance;
 use super::{FlowSlot, Origin, RuleSlot, Tracker, hash_of};
@@ -14,7 +15,8 @@ use crate::{Config, Fault, SwitchId, Time, view};
 const FINAL_COUNTERS: Duration = Duration::from_secs(1);
 
 impl Tracker {
-    /// Takes a flow-removed message.
+    /// Takes a flow-removed message from a switch that is `monitored` or not. Returns whether the
+    /// rule may have been added anew before the message came.
     pub(crate) fn removed(
         &mut self,
         now: Time,
@@ -22,7 +24,8 @@ impl Tracker {
         network: &mut Network,
         switch: SwitchId,
         removed: &FlowRemoved,
-    ) {
+        monitored: bool,
+    ) -> bool {
         let entry = &removed.rule;
         let (in_port, headers) = rule::split(&entry.matching);
         let any_table = network[switch].is_v10();
@@ -33,44 +36,74 @@ impl Tracker {
         let best = alike.min_by_key(|&(slot, rule)| (rule.state != State::Leaving, rule.cookie != entry.cookie, slot));
         let slot = match best.map(|(slot, _)| slot) {
             Some(slot) => slot,
-            None if self.is_ours(entry.cookie) => return,
+            // The message is late, and its flow has ended without it.
+            None if monitored || self.is_ours(entry.cookie) => return false,
             // The rule came and went unseen, and this is all that will be known of it.
             None => match self.entry(now, config, network, switch, 0, entry) {
                 Some(slot) => slot,
-                None => return,
+                None => return false,
             },
         };
-        let flow = self.flow(self.rule(slot).flow);
+        let rule = self.rule(slot);
+        let just_reported = rule.state == State::Live && rule.seen_in == 0 && now - rule.seen < FINAL_COUNTERS;
+        let maybe_replaced = monitored && just_reported && !self.is_ours(rule.cookie);
+        let flow = self.flow(rule.flow);
         let (before, was_idle) = (flow.tally.total, flow.rate.bps().is_none_or(|bps| bps == 0.0));
         self.rule_mut(slot).finished = true;
         self.count(now, config, network, slot, entry);
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
         self.drop_rule(now, network, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
+        maybe_replaced
     }
 
     /// Stops reading a rule that is out of its table or about to be, and waits a moment for its final counters.
     pub(crate) fn expect_removal(&mut self, now: Time, slot: RuleSlot) {
-        let rule = self.rule_mut(slot);
-        if matches!(rule.state, State::Pending | State::Live) {
-            rule.state = State::Leaving;
-            let flow = rule.flow;
-            self.leaving.push_back((now + FINAL_COUNTERS, self.reference(flow), slot));
-            self.touch(flow);
+        if self.withdraw(now, slot, State::Leaving) {
+            self.leaving.push_back((now + FINAL_COUNTERS, slot));
+            self.touch(self.rule(slot).flow);
         }
+    }
+
+    /// Takes a rule out of use, and returns whether it was in use.
+    fn withdraw(&mut self, now: Time, slot: RuleSlot, state: State) -> bool {
+        let rule = &mut self.rules[slot as usize];
+        if !matches!(rule.state, State::Pending | State::Live) {
+            return false;
+        }
+        (rule.state, rule.seen) = (state, now);
+        let table = &mut self.tables[rule.switch as usize];
+        (table.rules, table.bytes) = (table.rules - 1, table.bytes - u64::from(rule.entry_bytes));
+        table.occupancy.entry(rule.table).and_modify(|rules| *rules -= 1);
+        let flow = rule.flow;
+        self.edited(slot, true, false);
+        let tracked = &mut self.flows[flow as usize];
+        if tracked.origin == Origin::Foreign
+            && tracked.rules.len() > 1
+            && !std::mem::replace(&mut tracked.resting, true)
+        {
+            self.draining.push_back((now + DRAINING, self.reference(flow)));
+        }
+        true
     }
 
     pub(crate) fn deadline(&self) -> Time {
-        self.leaving.front().map_or(Time::NEVER, |&(when, ..)| when)
+        let flows = [&self.settling, &self.draining].into_iter().filter_map(|queue| Some(queue.front()?.0));
+        flows.chain(self.leaving.front().map(|&(when, _)| when)).min().unwrap_or(Time::NEVER)
     }
 
     pub(crate) fn tick(&mut self, now: Time, network: &mut Network) {
-        while let Some(&(_, flow, slot)) = self.leaving.front().filter(|&&(when, ..)| when <= now) {
+        while let Some(&(_, slot)) = self.leaving.front().filter(|&&(when, ..)| when <= now) {
             self.leaving.pop_front();
-            if self.holds(flow, slot) && self.rule(slot).state == State::Leaving {
+            if self
+                .rules
+                .get(slot as usize)
+                .is_some_and(|rule| rule.state == State::Leaving && now - rule.seen >= FINAL_COUNTERS)
+            {
                 self.drop_rule(now, network, slot, Inheritance::Moving);
             }
         }
+        self.settle_flows(now);
     }
 
     /// Drops a rule that a trusted dump did not hold.
@@ -86,12 +119,12 @@ impl Tracker {
     }
 
     fn drop_rule(&mut self, now: Time, network: &Network, slot: RuleSlot, inheritance: Inheritance) {
+        self.withdraw(now, slot, State::Gone);
         let rule = &mut self.rules[slot as usize];
         let (flow_slot, finished, on_path) = (rule.flow, rule.finished, rule.on_path);
         let table = &mut self.tables[rule.switch as usize];
         if let Ok(entry) = table.index.find_entry(hash_of(&self.hasher, rule), |&other| other == slot) {
             entry.remove();
-            table.bytes -= u64::from(rule.entry_bytes);
         }
         rule.state = State::Gone;
         if self.flow(flow_slot).origin == Origin::Routed {
@@ -105,11 +138,10 @@ impl Tracker {
         if flow.tally.anchor.is_none_or(|anchor| anchor == slot) {
             let counted_to_the_end = finished || flow.tally.inherited == Some(Inheritance::Resting);
             let inheritance = if finished { inheritance } else { flow.tally.inherited.unwrap_or(inheritance) };
-            let fallback = flow
-                .rules
-                .iter()
-                .copied()
-                .find(|&other| self.rules[other as usize].finished && self.rules[other as usize].on_path);
+            let fallback = flow.rules.iter().copied().find(|&other| {
+                let other = &self.rules[other as usize];
+                other.finished && other.on_path && !other.joint.resized
+            });
             match (heir, fallback) {
                 (Some(heir), _) if flow.tally.anchor.is_some() => {
                     flow.tally.inherit(heir, inheritance);
@@ -141,8 +173,13 @@ impl Tracker {
     }
 
     fn end(&mut self, now: Time, network: &Network, slot: FlowSlot) {
-        if self.flow(slot).shown {
+        let flow = self.flow(slot);
+        if flow.shown || flow.origin == Origin::Foreign && !flow.split_off {
             self.ended_count += 1;
+            let mut pairs = std::mem::take(&mut self.ended_pairs);
+            pairs.add(self, self.flow(slot), Some(0.0));
+            pairs.trim();
+            self.ended_pairs = pairs;
             self.ended.push_back(view::Flow::ended(now, network, self, self.flow(slot)));
             if self.ended.len() > self.ended_limit {
                 self.ended.pop_front();

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use cemon_openflow::{Action, Field, FlowStats, Instruction, Match, PortNo, Version};
 
 use super::FlowSlot;
+use super::chains::JointState;
 use crate::meter::{Count, Odometer};
 use crate::network::Place;
 use crate::{SwitchId, Time};
@@ -38,6 +39,7 @@ pub(crate) struct Rule {
     pub(crate) on_path: bool,
     /// Whether its final counters came.
     pub(crate) finished: bool,
+    pub(crate) joint: JointState,
     pub(crate) odometer: Odometer,
     /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
     pub(crate) value: Count,

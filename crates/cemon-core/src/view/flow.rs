@@ -1,11 +1,12 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::net::IpAddr;
 
-use cemon_openflow::{Dpid, Match};
+use cemon_openflow::{Dpid, Field, Match};
 
 use crate::network::Network;
 use crate::tracker::{self, Origin, Tracker};
-use crate::{Engine, Time};
+use crate::{Apart, Engine, Time};
 
 /// Rules that count the same packets, and what they have counted.
 #[derive(Debug, Clone, PartialEq)]
@@ -19,6 +20,12 @@ pub struct Flow {
     pub path: Vec<Dpid>,
     /// Whether the controller routed it.
     pub routed: bool,
+    /// How many rules it joins.
+    pub rules: usize,
+    /// Whether they are joined on the assumption that its source enters the network at one port.
+    pub assumed: bool,
+    /// Why its last rule is joined to no further one.
+    pub apart: Apart,
     /// Its first rule's table.
     pub table: u8,
     /// Its first rule's priority.
@@ -51,7 +58,10 @@ impl Flow {
         path.dedup();
         Self {
             id: flow.id,
-            matching: if routed { Match::clone(&first.headers) } else { first.matching() },
+            matching: first.matching().filtered(|field| field != Field::IN_PORT || !routed),
+            rules: tracker.path(flow).count(),
+            assumed: flow.assumed,
+            apart: tracker.path(flow).last().filter(|_| !routed).map_or(Apart::Leaves, |(_, rule)| rule.joint.apart),
             path,
             routed,
             table: first.table,
@@ -73,7 +83,7 @@ impl Flow {
     }
 }
 
-fn bps(flow: &tracker::Flow) -> Option<f64> {
+pub(super) fn bps(flow: &tracker::Flow) -> Option<f64> {
     flow.rate.bps().filter(|_| flow.placed.is_some() || flow.resting)
 }
 
@@ -113,6 +123,22 @@ pub struct FlowCounts {
     pub ended: u64,
     /// Rules that are tracked.
     pub rules: u64,
+}
+
+/// The traffic from one host to another, in flows whose rules name both.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Pair {
+    /// The sender.
+    pub src: IpAddr,
+    /// The receiver.
+    pub dst: IpAddr,
+    /// The packets so far, those of ended flows included.
+    pub packets: u64,
+    /// The bytes so far.
+    pub bytes: u64,
+    /// Bits per second, of those of its flows whose rate is known.
+    pub bps: Option<f64>,
 }
 
 /// A flow before it is copied.
@@ -163,6 +189,24 @@ impl Engine {
             Held::Ended(index) => tracker.ended[index].clone(),
         };
         first.into_sorted_vec().into_iter().map(copy).collect()
+    }
+
+    /// The traffic matrix, by source and then destination. No packet is counted twice, even where rules could not be joined.
+    pub fn matrix(&self) -> Vec<Pair> {
+        let tracker = &self.parts.tracker;
+        let mut matrix = tracker.ended_pairs.clone();
+        tracker.flows.iter().filter(|(_, flow)| flow.shown).for_each(|(_, flow)| matrix.add(tracker, flow, bps(flow)));
+        let mut pairs: Vec<_> = (matrix.pairs())
+            .map(|((src, dst), seen)| Pair {
+                src,
+                dst,
+                packets: seen.count.packets as u64,
+                bytes: seen.count.bytes as u64,
+                bps: seen.bps,
+            })
+            .collect();
+        pairs.sort_unstable_by_key(|pair| (pair.src, pair.dst));
+        pairs
     }
 
     /// How many flows and rules there are.

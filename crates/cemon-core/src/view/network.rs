@@ -1,4 +1,4 @@
-use cemon_openflow::{Description, Dpid, PortStats, Version};
+use cemon_openflow::{Description, Dpid, GroupStats, MeterStats, PortStats, Version};
 
 use crate::{Endpoint, Engine, Fault, Time};
 
@@ -8,7 +8,7 @@ use crate::{Endpoint, Engine, Fault, Time};
 pub struct Switch {
     /// Its datapath id.
     pub dpid: Dpid,
-    /// The operator's name for it.
+    /// The operator's name for it, or else that of its local port.
     pub name: Option<String>,
     /// Whether it is attached now.
     pub connected: bool,
@@ -24,6 +24,12 @@ pub struct Switch {
     pub hops: u32,
     /// The rules that it is known to hold.
     pub rules: usize,
+    /// The same for each table that has any.
+    pub tables: Vec<(u8, u32)>,
+    /// The counters of its groups as of the last [`Engine::read_counters`], and when that was.
+    pub groups: Vec<(Time, GroupStats)>,
+    /// The same for its meters.
+    pub meters: Vec<(Time, MeterStats)>,
     /// Whether it reports changes to its rules, so that it need not be dumped to find them.
     pub monitored: bool,
     /// When it last answered a request for rules.
@@ -79,7 +85,10 @@ impl Engine {
             let (switch, channel) = (&parts.network[id], self.collector.channel(id)?);
             Some(Switch {
                 dpid: switch.dpid,
-                name: parts.config.switches.get(&switch.dpid).and_then(|known| known.name.clone()),
+                name: parts.config.switches.get(&switch.dpid).and_then(|known| known.name.clone()).or_else(|| {
+                    // Open vSwitch names the local port after the bridge.
+                    Some(switch.ports.get(&cemon_openflow::PortNo::LOCAL)?.port.name.clone())
+                }),
                 connected: switch.connection.is_some(),
                 stale: switch.stale,
                 since: switch.since,
@@ -87,6 +96,9 @@ impl Engine {
                 description: switch.description.clone(),
                 hops: switch.distance(),
                 rules: parts.tracker.size_of(id).0,
+                tables: parts.tracker.occupancy(id).collect(),
+                groups: switch.group_counters.values().cloned().collect(),
+                meters: switch.meter_counters.values().cloned().collect(),
                 monitored: channel.monitored,
                 answered: channel.answered,
                 ports: switch

@@ -94,9 +94,11 @@ impl<'a> Search<'a> {
         let budget = |steps: f64| Budget::new((steps * effort / (1.0 + size as f64 / 3e6)) as u64, stop);
         // Within 1% of the bound there is less to find.
         let promise = |gap: f64| (gap * 100.0).min(1.0);
-        self.raise_bound(&mut budget(1.2e8), effort.max(1.0));
+        // Long paths make a cover large, and it needs as many passes all the same.
+        let passes = (250.0 * size as f64).clamp(1.2e8, 8e8);
+        self.raise_bound(&mut budget(passes), effort.max(1.0));
         if self.gap() < NEARLY_WHOLE {
-            self.dive(&mut budget(2e8 * promise(self.gap())));
+            self.dive(&mut budget(passes.max(2e8) * promise(self.gap())));
         }
         if size <= SMALL {
             self.prove(&mut budget(5e6));

@@ -18,6 +18,13 @@ pub struct NamedFlow {
     pub flow: Flow,
 }
 
+impl NamedFlow {
+    /// A flow whose switches are named by their ids.
+    pub fn new(id: String, line: usize, flow: Flow) -> Self {
+        Self { id, line, by_label: false, flow }
+    }
+}
+
 /// Reads flows through a topology. One with `src` and `dst` in place of a `path` is routed by `policy`.
 pub fn read_flows(bytes: &[u8], file: &TopologyFile, policy: Policy) -> Result<Vec<NamedFlow>, InputError> {
     let text = decode(bytes)?;

@@ -1,5 +1,6 @@
 //! Reads topologies and flow lists from the bytes of their files.
 
+mod controllers;
 mod flows;
 mod gml;
 mod graph;
@@ -32,11 +33,15 @@ impl InputError {
     }
 }
 
-/// Reads GraphML, GML or CSV, whichever the bytes hold.
+/// Reads GraphML, GML, CSV, Faucet's YAML, or the link JSON of ONOS or Ryu, whichever the bytes hold.
 pub fn read_topology(bytes: &[u8]) -> Result<TopologyFile, InputError> {
     let text = decode(bytes)?;
     let file = if text.trim_start().starts_with('<') {
         graphml::read(&text)?
+    } else if text.trim_start().starts_with(['{', '[']) {
+        controllers::read_json(&text)?
+    } else if controllers::is_faucet(&text) {
+        controllers::read_faucet(&text)?
     } else if gml::is_gml(&text) {
         gml::read(&text)?
     } else {

@@ -2,8 +2,8 @@
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Aggregate, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message, PortNo, StatsReply,
-    StatsRequest, Version,
+    Aggregate, AsyncConfig, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message, PortNo,
+    StatsReply, StatsRequest, Version,
 };
 
 use super::Switch;
@@ -18,6 +18,8 @@ pub(super) struct Connection {
     unsent: Vec<u8>,
     /// The flags of its flow monitor.
     pub(super) monitor: u16,
+    /// The events that it has asked for; without asking it gets all.
+    events: Option<AsyncConfig>,
 }
 
 impl Switch {
@@ -39,7 +41,12 @@ impl Switch {
     }
 
     pub(super) fn send(&mut self, xid: u32, message: &Message) {
-        if let Some(connection) = &mut self.connection {
+        let wanted = |events: AsyncConfig| match message {
+            Message::PacketIn(_) => events.packet_in[0] != 0,
+            Message::FlowRemoved(_) => events.flow_removed[0] != 0,
+            _ => true,
+        };
+        if let Some(connection) = self.connection.as_mut().filter(|connection| connection.events.is_none_or(wanted)) {
             // A rule that the version cannot express goes unreported.
             message.encode(self.version, xid, &mut connection.unsent).ok();
         }
@@ -72,6 +79,12 @@ impl Switch {
                 let ports = self.ports.values().map(|(port, _)| port.clone()).collect();
                 Message::FeaturesReply(Features { dpid: self.dpid, tables: 254, ports, ..Features::default() })
             }
+            Message::CancelMonitor(_) => {
+                return self.connection.iter_mut().for_each(|connection| connection.monitor = 0);
+            }
+            Message::SetAsync(events) => {
+                return self.connection.iter_mut().for_each(|connection| connection.events = Some(events));
+            }
             Message::StatsRequest(request) => return self.answer(now, xid, request),
             Message::FlowMod(change) => match self.apply(now, change, Some(xid)) {
                 true => return,
@@ -98,6 +111,14 @@ impl Switch {
                 hardware: "Emulated switch".to_owned(),
                 ..Description::default()
             }),
+            StatsRequest::GroupList => {
+                let group = |(&group, buckets): (&u32, &Vec<_>)| cemon_openflow::Group {
+                    group,
+                    kind: 0,
+                    buckets: buckets.clone(),
+                };
+                StatsReply::GroupList(self.groups.iter().map(group).collect())
+            }
             StatsRequest::PortList => StatsReply::PortList(self.ports.values().map(|(port, _)| port.clone()).collect()),
             StatsRequest::Ports(wanted) => {
                 let ports = self.ports.iter().filter(|(number, _)| wanted == PortNo::ANY || wanted == **number);

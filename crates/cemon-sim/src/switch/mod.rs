@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowMonitor, FlowRemoved, FlowStats, FlowUpdate, Message, Port,
-    PortChange, PortNo, PortStats, PortStatus, RemovedReason, StatsReply, Version,
+    Action, Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowMonitor, FlowRemoved, FlowStats, FlowUpdate,
+    Message, Port, PortChange, PortNo, PortStats, PortStatus, RemovedReason, StatsReply, Version,
 };
 
 use self::table::{Rule, Tables};
@@ -25,6 +25,8 @@ pub struct Switch {
     pub capacity: usize,
     /// Whether it has a flow monitor.
     pub has_monitor: bool,
+    /// The buckets of its groups. Each bucket gets a copy of the packet.
+    pub groups: BTreeMap<u32, Vec<Vec<Action>>>,
     tables: Tables,
     ports: BTreeMap<PortNo, (Port, PortStats)>,
     connection: Option<control::Connection>,
@@ -35,7 +37,17 @@ pub struct Switch {
 impl Switch {
     pub(crate) fn new(dpid: Dpid, version: Version) -> Self {
         let (tables, ports, emitted) = Default::default();
-        Self { dpid, version, capacity: usize::MAX, has_monitor: true, tables, ports, connection: None, emitted }
+        Self {
+            dpid,
+            version,
+            capacity: usize::MAX,
+            has_monitor: true,
+            groups: BTreeMap::new(),
+            tables,
+            ports,
+            connection: None,
+            emitted,
+        }
     }
 
     /// Its datapath id.

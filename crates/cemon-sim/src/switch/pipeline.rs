@@ -72,6 +72,13 @@ impl Switch {
                     others.into_iter().for_each(|port| self.emit(port, frame));
                 }
                 Action::Output { port, .. } if *port != in_port => self.emit(*port, frame),
+                Action::Group(group) => {
+                    // Taking the group out while it runs ends a chain of groups that leads back to it.
+                    if let Some(buckets) = self.groups.remove(group) {
+                        buckets.iter().for_each(|bucket| self.act(now, in_port, bucket, &mut frame.clone()));
+                        self.groups.insert(*group, buckets);
+                    }
+                }
                 Action::SetField(set) => {
                     set.fields().for_each(|field| frame.fields.set(field));
                     frame.len += if !tagged && set.get(Field::VLAN_VID).is_some() { TAG_LEN } else { 0 };

@@ -1,6 +1,8 @@
 //! The engine against emulated switches, in virtual time.
 #![cfg(test)]
 
+mod joining;
+mod observing;
 mod routing;
 mod totals;
 

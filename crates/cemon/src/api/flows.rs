@@ -25,6 +25,7 @@ pub(crate) struct Flow {
     pub(crate) path: Vec<String>,
     /// Whether CeMon routed it.
     routed: bool,
+    join: Join,
     /// The table of its first rule.
     table: u8,
     /// The priority of its first rule.
@@ -48,6 +49,33 @@ pub(crate) struct Flow {
     tail_unmeasured: bool,
 }
 
+/// Which rules were shown to count the same packets, and why no further one was.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+struct Join {
+    rules: usize,
+    /// Whether the proof assumes that the flow's source enters the network at one port.
+    assumed: bool,
+    /// Why its last rule is joined to no next one, as a word.
+    reason: String,
+    /// All of this as a sentence.
+    why: String,
+}
+
+impl Join {
+    fn new(flow: &view::Flow) -> Self {
+        let (reason, meaning) = flow.apart.reason();
+        let given = if flow.assumed { ", given that its source enters at one port" } else { "" };
+        let why = match flow.rules {
+            _ if flow.routed => "CeMon routed it.".to_owned(),
+            1 => format!("Its rule is joined to no next one: {meaning}."),
+            rules => format!(
+                "Its {rules} rules count the same packets{given}. The last is joined to no next one: {meaning}."
+            ),
+        };
+        Self { rules: flow.rules, assumed: flow.assumed, reason: reason.to_owned(), why }
+    }
+}
+
 #[derive(Debug, Clone, Copy, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 enum Lifetime {
@@ -55,7 +83,7 @@ enum Lifetime {
     Ended,
 }
 
-fn match_json(matching: &Match) -> Value {
+pub(super) fn match_json(matching: &Match) -> Value {
     let value = |entry: FieldMatch| entry.number().map_or_else(|| entry.to_string().into(), Value::from);
     Value::Object(matching.fields().map(|entry| (entry.field.to_string(), value(entry))).collect())
 }
@@ -68,6 +96,7 @@ impl Flow {
             matching: match_json(&flow.matching),
             path: flow.path.iter().map(ToString::to_string).collect(),
             routed: flow.routed,
+            join: Join::new(&flow),
             table: flow.table,
             priority: flow.priority,
             cookie: format!("{:#x}", flow.cookie),
@@ -138,6 +167,28 @@ pub(super) struct Ranking {
     #[serde(default)]
     #[param(inline)]
     by: By,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Pair {
+    src: String,
+    dst: String,
+    packets: u64,
+    bytes: u64,
+    bps: Option<f64>,
+}
+
+/// The traffic between pairs of hosts, in active and ended flows whose rules name both
+#[utoipa::path(get, path = "/matrix", params(Paging), responses((status = OK, body = Page<Pair>)))]
+pub(super) async fn matrix(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Pair>> {
+    let item = |view::Pair { src, dst, packets, bytes, bps, .. }| Pair {
+        src: src.to_string(),
+        dst: dst.to_string(),
+        packets,
+        bytes,
+        bps,
+    };
+    paging.by_position(ask(&handle, cemon_core::Engine::matrix).await?, item).map(Json)
 }
 
 /// Flows, largest first

@@ -1,11 +1,13 @@
 //! The HTTP API. Its OpenAPI document comes from the handlers.
 
 mod cost;
+mod counters;
 mod flows;
 mod metrics;
 mod network;
 mod paging;
 mod problem;
+mod rules;
 
 use axum::response::Html;
 use axum::routing::get;
@@ -27,6 +29,11 @@ pub(crate) fn router(handle: Handle) -> Router {
         .routes(routes!(network::links))
         .routes(routes!(flows::flows))
         .routes(routes!(flows::top))
+        .routes(routes!(flows::matrix))
+        .routes(routes!(rules::rules))
+        .routes(routes!(counters::ports))
+        .routes(routes!(counters::groups))
+        .routes(routes!(counters::meters))
         .routes(routes!(cost::plan))
         .routes(routes!(cost::cost));
     let about = OpenApi::new(Info::new("CeMon", env!("CARGO_PKG_VERSION")), Paths::new());

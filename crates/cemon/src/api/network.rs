@@ -32,6 +32,8 @@ pub(crate) struct Switch {
     /// The hops to its nearest controller; 1 out of band.
     hops: u32,
     rules: usize,
+    /// The rules in each table that has any.
+    tables: Vec<Table>,
     /// Whether it reports changes to its rules, so that it need not be dumped to find them.
     flow_monitor: bool,
     ports: Vec<Port>,
@@ -46,9 +48,19 @@ struct Port {
     up: bool,
 }
 
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+struct Table {
+    table: u8,
+    rules: u32,
+}
+
 impl Switch {
     fn new(switch: view::Switch, clock: Clock) -> Self {
-        let port = |view::Port { port, .. }| Port { port: port.number.0, up: port.is_up(), name: port.name };
+        let port = |view::Port { port, .. }| Port {
+            port: port.number.0,
+            up: port.is_up(),
+            name: super::counters::port_name(&port),
+        };
         Self {
             dpid: switch.dpid.to_string(),
             name: switch.name,
@@ -60,6 +72,7 @@ impl Switch {
             model: switch.description.map(|it| format!("{} {}", it.hardware, it.software).trim().to_owned()),
             hops: switch.hops,
             rules: switch.rules,
+            tables: switch.tables.into_iter().map(|(table, rules)| Table { table, rules }).collect(),
             flow_monitor: switch.monitored,
             ports: switch.ports.into_iter().map(port).collect(),
             faults: switch.faults.into_iter().map(|(fault, count)| (fault.name().to_owned(), count)).collect(),

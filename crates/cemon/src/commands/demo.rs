@@ -46,7 +46,7 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     config.links.extend(network.links().map(|ends| LinkConfig::new(ends.map(|(dpid, _)| (dpid, None)))));
     config.links.iter_mut().for_each(|link| link.capacity = Some(CAPACITY));
 
-    let daemon = Daemon::start(config, args.http)?;
+    let mut daemon = Daemon::start(config, args.http)?;
     let address = daemon.listen((Ipv4Addr::LOCALHOST, 0).into())?;
     std::thread::spawn(move || {
         emulate(address).inspect_err(|error| tracing::debug!("the emulated network has stopped: {error}"))

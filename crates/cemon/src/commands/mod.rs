@@ -1,6 +1,8 @@
 //! One module for each command: its flags and what it does.
 
+pub(crate) mod config;
 pub(crate) mod demo;
+mod dumps;
 pub(crate) mod generate;
 pub(crate) mod plan;
 pub(crate) mod run;

@@ -3,6 +3,7 @@
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
+use cemon_openflow::Version;
 use cemon_plan::input::{InputError, NamedFlow, TopologyFile, read_flows, read_topology};
 use cemon_plan::{Costs, Filters, Options, Plan, Policy, Problem, Request, Scheme, Site};
 use serde_json::{Value, json};
@@ -19,12 +20,15 @@ const NAMED_FLOWS: usize = 6;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// The network, as CSV, GraphML or GML
-    #[arg(long, value_name = "FILE")]
-    topology: PathBuf,
+    /// The network: CSV, GraphML, GML, Faucet's YAML, or the JSON of ONOS or Ryu
+    #[arg(long, value_name = "FILE", required_unless_present = "rules")]
+    topology: Option<PathBuf>,
     /// The flows, as CSV
-    #[arg(long, value_name = "FILE")]
-    flows: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "rules", conflicts_with = "rules")]
+    flows: Option<PathBuf>,
+    /// In place of --flows: saved `ovs-ofctl dump-flows` output, a file for each switch or a folder of them
+    #[arg(long, value_name = "[SWITCH=]FILE", num_args = 1..)]
+    rules: Vec<PathBuf>,
     /// Attach a controller to this switch, in band; may be repeated [default: out of band]
     #[arg(long, value_name = "SWITCH")]
     controller: Vec<String>,
@@ -60,6 +64,15 @@ pub(crate) struct Args {
     json: bool,
 }
 
+impl Args {
+    fn about(&self, flow: &NamedFlow, cause: String) -> Failure {
+        match &self.flows {
+            Some(path) => files::at_line(path, &InputError::new(flow.line, cause)),
+            None => Failure::Input(format!("{}: {cause}", flow.id)),
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 enum WorkLimit {
     Auto,
@@ -93,7 +106,7 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     tracing::debug!("planned in {:.6} s", start.elapsed().as_secs_f64());
     if let Some(flow) = plan.unread.first().map(|&index| &scenario.flows[index as usize]) {
         let cause = format!("no controller can reach a switch of the flow {:?}", flow.id);
-        return Err(files::at_line(&args.flows, &InputError::new(flow.line, cause)));
+        return Err(args.about(flow, cause));
     }
     if args.scheme == Scheme::Optimal && plan.cost > plan.lower_bound {
         tracing::warn!(
@@ -113,12 +126,16 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
 
 impl Scenario {
     fn read(args: &Args) -> Result<Self, Failure> {
-        let file: TopologyFile = files::read(&args.topology, read_topology)?;
-        let flows = files::read(&args.flows, |bytes| read_flows(bytes, &file, args.routing))?;
-        let find = |name: &String| {
-            file.find(name)
-                .map_err(|cause| Failure::Input(format!("--controller: {cause} ({})", args.topology.display())))
+        let mut file: TopologyFile =
+            args.topology.as_deref().map(|path| files::read(path, read_topology)).transpose()?.unwrap_or_default();
+        let version = [(Costs::OPENFLOW_1_0, Version::V1_0), (Costs::OPENFLOW_1_3, Version::V1_3)]
+            .into_iter()
+            .find(|model| model.0 == args.costs);
+        let flows = match &args.flows {
+            Some(path) => files::read(path, |bytes| read_flows(bytes, &file, args.routing))?,
+            None => super::dumps::read_flows(&args.rules, &mut file, version.map(|model| model.1))?,
         };
+        let find = |name: &String| file.find(name).map_err(|cause| Failure::Input(format!("--controller: {cause}")));
         let controllers = args.controller.iter().map(find).collect::<Result<Vec<_>, _>>()?;
         let hops: Vec<_> = controllers.iter().map(|&switch| file.topology.hops_to_controller(switch)).collect();
         let mut rules = vec![0; file.topology.names().len()];
@@ -140,9 +157,7 @@ impl Scenario {
         };
         let mut problem = Problem::new((0..file.topology.names().len()).map(site).collect());
         for named in &flows {
-            problem
-                .add(&named.flow)
-                .map_err(|error| files::at_line(&args.flows, &InputError::new(named.line, error.to_string())))?;
+            problem.add(&named.flow).map_err(|error| args.about(named, error.to_string()))?;
         }
         let by_label = flows.iter().any(|flow| flow.by_label);
         let switches = (0..)

@@ -42,13 +42,24 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer:
     let session = Session::new(handle.clock.now(), handle.versions);
     let mut connection = Connection { id, session, handle, queue: Semaphore::new(QUEUE).into() };
     let Err(end) = connection.run(&mut stream, outgoing).await;
-    connection.forward(vec![Input::Detached], 0);
+    let farewell = connection.session.unsent().to_vec();
+    drop(connection);
     match end {
         End::Protocol(error) => {
             tracing::warn!("closing the connection with {peer}: {error}");
-            tokio::time::timeout(Duration::from_secs(1), stream.write_all(connection.session.unsent())).await.ok();
+            tokio::time::timeout(Duration::from_secs(1), stream.write_all(&farewell)).await.ok();
+        }
+        End::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => {
+            tracing::warn!("the TLS connection with {peer} has failed: {}", super::tls::explain(&error));
         }
         other => tracing::debug!("the connection with {peer} has ended: {other}"),
+    }
+}
+
+/// The task can also be cancelled, when its switch leaves the configuration.
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.forward(vec![Input::Detached], 0);
     }
 }
 
@@ -59,15 +70,23 @@ impl Connection {
         mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
     ) -> Result<std::convert::Infallible, End> {
         let (mut reader, mut writer) = tokio::io::split(stream);
-        let (clock, mut buffer) = (self.handle.clock, Vec::with_capacity(READ));
+        let (clock, mut buffer, mut flushed) = (self.handle.clock, Vec::with_capacity(READ), true);
         loop {
             let queue = Arc::clone(&self.queue);
             let read = async {
                 drop(queue.acquire_many(READ as u32).await);
                 reader.read_buf(&mut buffer).await
             };
+            // TLS holds back what the socket did not take, until it is flushed.
+            let unsent = self.session.unsent();
+            let write =
+                async { if unsent.is_empty() { writer.flush().await.map(|()| 0) } else { writer.write(unsent).await } };
             tokio::select! {
-                written = writer.write(self.session.unsent()), if !self.session.unsent().is_empty() => self.session.sent(written?),
+                written = write, if !(unsent.is_empty() && flushed) => {
+                    let written = written?;
+                    flushed = written == 0;
+                    self.session.sent(written);
+                }
                 messages = outgoing.recv() => {
                     messages.ok_or(End::Engine)?.iter().for_each(|(xid, message)| self.session.send(*xid, message));
                     self.forward(Vec::new(), 0);

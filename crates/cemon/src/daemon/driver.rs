@@ -24,7 +24,7 @@ pub(super) enum Command {
     /// What a connection received, and its share of the connection's queue.
     Inputs(ConnectionId, Time, Vec<Input>, Option<OwnedSemaphorePermit>),
     Planned(PlanResult),
-    Ask(Box<dyn FnOnce(&Engine) + Send>),
+    Run(Box<dyn FnOnce(&mut Engine) + Send>),
 }
 
 #[derive(Debug, Clone)]
@@ -47,6 +47,11 @@ impl Handle {
         ConnectionId(self.connections.fetch_add(1, Ordering::Relaxed))
     }
 
+    /// Has the engine's thread do something, before any later question.
+    pub(crate) fn tell(&self, order: impl FnOnce(&mut Engine) + Send + 'static) {
+        self.send(Command::Run(Box::new(order)));
+    }
+
     /// Runs a function on the engine's thread. `None` if the engine has stopped.
     pub(crate) async fn ask<T: Send + 'static>(
         &self,
@@ -54,10 +59,10 @@ impl Handle {
     ) -> Option<T> {
         let turn = Arc::clone(&self.questions).acquire_owned().await.ok()?;
         let (answer, answered) = oneshot::channel();
-        self.send(Command::Ask(Box::new(move |engine| {
+        self.tell(move |engine| {
             answer.send(question(engine)).ok();
             drop(turn);
-        })));
+        });
         answered.await.ok()
     }
 
@@ -125,7 +130,7 @@ impl Driver {
                 return Some(arrived);
             }
             Command::Planned(result) => self.engine.adopt(result),
-            Command::Ask(question) => question(&self.engine),
+            Command::Run(function) => function(&mut self.engine),
         }
         None
     }

@@ -4,6 +4,7 @@ mod clock;
 mod connection;
 mod driver;
 mod target;
+mod tls;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -12,10 +13,12 @@ use cemon_core::Config;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::watch;
 
 pub(crate) use self::clock::Clock;
 pub(crate) use self::driver::Handle;
-pub(crate) use self::target::Target;
+pub(crate) use self::target::{Sources, Target};
+pub(crate) use self::tls::Tls;
 use crate::api;
 use crate::failure::{Doing, Failure};
 
@@ -23,7 +26,15 @@ pub(crate) struct Daemon {
     runtime: Runtime,
     handle: Handle,
     http: SocketAddr,
-    signals: std::cell::RefCell<[Signal; 2]>,
+    sources: watch::Sender<Sources>,
+    signals: [Signal; 3],
+}
+
+/// Why [`Daemon::wait`] has returned.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Wake {
+    Stop,
+    Reload,
 }
 
 impl Daemon {
@@ -34,15 +45,15 @@ impl Daemon {
         config.secret = u128::from_le_bytes(secret);
         let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().doing("start the runtime")?;
         let _entered = runtime.enter();
-        let signals = [
-            signal(SignalKind::interrupt()).doing("catch SIGINT")?,
-            signal(SignalKind::terminate()).doing("catch SIGTERM")?,
-        ];
+        let catch = |kind| signal(kind).doing("catch signals");
+        let signals = [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?, catch(SignalKind::hangup())?];
         let (listener, http) = bind(&runtime, http).doing(format_args!("serve HTTP on {http}"))?;
         let handle = driver::start(config).doing("start the engine")?;
         runtime.spawn(axum::serve(listener, api::router(handle.clone())).into_future());
         tracing::info!("serving the API on http://{http}/");
-        Ok(Self { handle, http, signals: signals.into(), runtime })
+        let sources = watch::Sender::default();
+        runtime.spawn(target::call(sources.subscribe(), handle.clone()));
+        Ok(Self { handle, http, sources, signals, runtime })
     }
 
     pub(crate) fn http_address(&self) -> SocketAddr {
@@ -54,23 +65,28 @@ impl Daemon {
         let (listener, address) =
             bind(&self.runtime, address).doing(format_args!("listen for switches on {address}"))?;
         tracing::info!("listening for switches on {address}");
-        self.runtime.spawn(target::accept(listener, self.handle.clone()));
+        self.runtime.spawn(target::accept(listener, self.sources.subscribe(), self.handle.clone()));
         Ok(address)
     }
 
-    /// Keeps a connection to a switch open.
-    pub(crate) fn connect(&self, target: Target) {
-        self.runtime.spawn(target.keep_connected(self.handle.clone()));
+    /// Keeps connections to these switches open, and closes those to others that it has called.
+    pub(crate) fn attach(&self, sources: Sources) {
+        self.sources.send_replace(sources);
     }
 
-    /// Waits for SIGINT, SIGTERM or the end of `duration`.
-    pub(crate) fn wait(&self, duration: Option<Duration>) -> Result<(), Failure> {
-        let [interrupt, terminate] = &mut *self.signals.borrow_mut();
+    pub(crate) fn reconfigure(&self, config: Config) {
+        self.handle.tell(|engine| engine.reconfigure(config));
+    }
+
+    /// Waits for a signal or the end of `duration`.
+    pub(crate) fn wait(&mut self, duration: Option<Duration>) -> Result<Wake, Failure> {
+        let [interrupt, terminate, hangup] = &mut self.signals;
         self.runtime.block_on(async {
             tokio::select! {
-                _ = interrupt.recv() => Ok(()),
-                _ = terminate.recv() => Ok(()),
-                () = tokio::time::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(()),
+                _ = interrupt.recv() => Ok(Wake::Stop),
+                _ = terminate.recv() => Ok(Wake::Stop),
+                _ = hangup.recv() => Ok(Wake::Reload),
+                () = tokio::time::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(Wake::Stop),
                 () = self.handle.stopped() => Err(Failure::Other("the engine has stopped".to_owned())),
             }
         })

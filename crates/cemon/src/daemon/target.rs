@@ -1,39 +1,93 @@
 //! Getting connections: from switches that call, and to switches that listen.
 
-use std::fmt;
-use std::path::PathBuf;
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::time::{Duration, Instant};
+use std::{fmt, io};
 
 use tokio::net::{TcpListener, TcpStream, UnixStream};
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 
 use super::Handle;
 use super::connection::serve;
+use super::tls::{Tls, explain};
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
-const CONNECTING: Duration = Duration::from_secs(5);
+const CONNECTING: Duration = Duration::from_secs(10);
+/// How often Open vSwitch's folder is searched for new bridges.
+const SEARCH: Duration = Duration::from_secs(1);
 
-pub(super) async fn accept(listener: TcpListener, handle: Handle) {
+/// Where switches are, beside those that call.
+#[derive(Clone, Default)]
+pub(crate) struct Sources {
+    pub(crate) targets: Vec<Target>,
+    /// The folder with the management sockets of Open vSwitch's bridges.
+    pub(crate) ovs: Option<PathBuf>,
+    pub(crate) tls: Option<Tls>,
+}
+
+pub(super) async fn accept(listener: TcpListener, sources: watch::Receiver<Sources>, handle: Handle) {
     loop {
-        match listener.accept().await {
-            Ok((stream, peer)) => {
-                let handle = handle.clone();
-                stream.set_nodelay(true).ok();
-                tokio::spawn(async move { serve(stream, &peer.to_string(), handle).await });
-            }
+        let (stream, peer) = match listener.accept().await {
+            Ok((stream, peer)) => (stream, peer.to_string()),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
-                tokio::time::sleep(FIRST_PAUSE).await;
+                sleep(FIRST_PAUSE).await;
+                continue;
             }
+        };
+        let (handle, tls) = (handle.clone(), sources.borrow().tls.clone());
+        stream.set_nodelay(true).ok();
+        tokio::spawn(async move {
+            let Some(tls) = tls else { return serve(stream, &peer, handle).await };
+            match timeout(CONNECTING, tls.acceptor.accept(stream)).await.unwrap_or_else(|late| Err(late.into())) {
+                Ok(stream) => serve(stream, &peer, handle).await,
+                Err(error) => tracing::warn!("no TLS connection with {peer}: {}", explain(&error)),
+            }
+        });
+    }
+}
+
+/// Keeps a connection to each target and each of this host's bridges, as they come and go.
+pub(super) async fn call(mut sources: watch::Receiver<Sources>, handle: Handle) {
+    let (mut tasks, mut complained) = (HashMap::<Target, tokio::task::JoinHandle<()>>::new(), false);
+    loop {
+        let Sources { mut targets, ovs, .. } = sources.borrow_and_update().clone();
+        if let Some(folder) = &ovs {
+            let found = bridges(folder);
+            if !std::mem::replace(&mut complained, found.is_empty()) && complained {
+                tracing::warn!(
+                    "there is no bridge's socket in {} yet; is Open vSwitch running, and may this user look there?",
+                    folder.display()
+                );
+            }
+            targets.extend(found);
+        }
+        tasks.retain(|target, task| targets.contains(target) || (task.abort(), false).1);
+        for target in targets {
+            tasks
+                .entry(target.clone())
+                .or_insert_with(|| tokio::spawn(target.keep_connected(sources.clone(), handle.clone())));
+        }
+        if matches!(timeout(SEARCH, sources.changed()).await, Ok(Err(_))) {
+            return;
         }
     }
 }
 
+fn bridges(folder: &Path) -> Vec<Target> {
+    let paths = folder.read_dir().into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.filter(|path| path.extension().is_some_and(|extension| extension == "mgmt")).map(Target::Unix).collect()
+}
+
 /// A switch that listens.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Target {
     Tcp(String),
+    Tls(String),
     Unix(PathBuf),
 }
 
@@ -46,8 +100,10 @@ impl FromStr for Target {
         };
         match text.split_once(':') {
             Some(("tcp", address)) if has_port(address) => Ok(Self::Tcp(address.to_owned())),
+            // `ssl` is Open vSwitch's spelling.
+            Some(("tls" | "ssl", address)) if has_port(address) => Ok(Self::Tls(address.to_owned())),
             Some(("unix", path)) if !path.is_empty() => Ok(Self::Unix(path.into())),
-            _ => Err("expected tcp:HOST:PORT or unix:PATH".to_owned()),
+            _ => Err("expected tcp:HOST:PORT, tls:HOST:PORT or unix:PATH".to_owned()),
         }
     }
 }
@@ -56,37 +112,43 @@ impl fmt::Display for Target {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Tcp(address) => write!(f, "tcp:{address}"),
+            Self::Tls(address) => write!(f, "tls:{address}"),
             Self::Unix(path) => write!(f, "unix:{}", path.display()),
         }
     }
 }
 
 impl Target {
-    pub(super) async fn keep_connected(self, handle: Handle) {
-        let mut pause = FIRST_PAUSE;
+    async fn keep_connected(self, sources: watch::Receiver<Sources>, handle: Handle) {
+        let (mut pause, mut last_cause) = (FIRST_PAUSE, String::new());
         loop {
-            let begun = Instant::now();
-            match self.attach(handle.clone()).await {
-                Ok(()) if begun.elapsed() > LONGEST_PAUSE => pause = FIRST_PAUSE,
-                Err(error) if pause == FIRST_PAUSE * 2 => {
-                    tracing::warn!("cannot connect to {self}: {error}; trying on")
-                }
-                _ => {}
+            let (begun, tls) = (Instant::now(), sources.borrow().tls.clone());
+            let cause = self.attach(tls, handle.clone()).await.err().map(|error| explain(&error)).unwrap_or_default();
+            if cause.is_empty() && begun.elapsed() > LONGEST_PAUSE {
+                pause = FIRST_PAUSE;
+            } else if !cause.is_empty() && cause != last_cause {
+                tracing::warn!("cannot connect to {self}: {cause}; trying on");
             }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(LONGEST_PAUSE);
+            sleep(pause).await;
+            (pause, last_cause) = ((pause * 2).min(LONGEST_PAUSE), cause);
         }
     }
 
     /// Connects, and serves the connection until it ends.
-    async fn attach(&self, handle: Handle) -> std::io::Result<()> {
+    async fn attach(&self, tls: Option<Tls>, handle: Handle) -> io::Result<()> {
+        let peer = self.to_string();
         match self {
-            Self::Tcp(address) => {
-                let stream = tokio::time::timeout(CONNECTING, TcpStream::connect(address)).await??;
+            Self::Unix(path) => serve(UnixStream::connect(path).await?, &peer, handle).await,
+            Self::Tcp(address) | Self::Tls(address) => {
+                let stream = timeout(CONNECTING, TcpStream::connect(address)).await??;
                 stream.set_nodelay(true)?;
-                serve(stream, &self.to_string(), handle).await;
+                if matches!(self, Self::Tcp(_)) {
+                    serve(stream, &peer, handle).await;
+                } else {
+                    let (name, tls) = (stream.peer_addr()?.ip().into(), tls.ok_or(io::ErrorKind::Unsupported)?);
+                    serve(timeout(CONNECTING, tls.connector.connect(name, stream)).await??, &peer, handle).await;
+                }
             }
-            Self::Unix(path) => serve(UnixStream::connect(path).await?, &self.to_string(), handle).await,
         }
         Ok(())
     }

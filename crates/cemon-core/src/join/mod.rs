@@ -1,0 +1,350 @@
+//! Joins the rules of other programs into flows, where they provably count the same packets, and
+//! parts them again when a change to any rule or link undoes the proof.
+
+pub(crate) mod effect;
+pub(crate) mod index;
+mod proof;
+
+use std::collections::{BTreeSet, VecDeque};
+use std::time::Duration;
+
+use cemon_openflow::{Field, FieldMatch, Match, PortNo};
+
+use self::effect::Effect;
+use self::index::{Index, is_wide};
+use self::proof::Prover;
+use crate::engine::Parts;
+use crate::meter::Count;
+use crate::network::Place;
+use crate::tracker::rule::{Rule, State};
+use crate::tracker::{Edit, RuleSlot};
+use crate::{HashMap, KeyedMap, SwitchId, Time};
+
+/// Rules that are looked at in one step.
+const SLICE: usize = 1_000;
+/// How often a rule without addresses is tried again while it is not joined. Each try walks a table.
+const WIDE_RETRY: Duration = Duration::from_secs(2);
+
+/// One joint can call another into question. This gap bounds the work, should that ever go round in circles.
+const REJOIN_GAP: Duration = Duration::from_millis(50);
+
+/// Why a flow's last rule is not joined to a further one.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+#[allow(missing_docs, reason = "`reason` says what each means")]
+pub enum Apart {
+    NotTried,
+    Leaves,
+    Stops,
+    Copies,
+    Group,
+    Metered,
+    Opaque,
+    OpaqueNeighbour,
+    NoRule,
+    Splits,
+    Merges,
+    Unproven,
+    Loop,
+    TooIntricate,
+}
+
+impl Apart {
+    /// Its name in the API, and what it means.
+    pub fn reason(self) -> (&'static str, &'static str) {
+        match self {
+            Self::NotTried => ("not_tried", "in controller mode, rules of other programs are not joined"),
+            Self::Leaves => ("leaves", "it sends to a port with no known link"),
+            Self::Stops => ("stops", "it drops its packets, or hands them to the controller or the switch itself"),
+            Self::Copies => ("copies", "it floods, or sends to several places"),
+            Self::Group => ("group", "it sends to a group"),
+            Self::Metered => ("metered", "its meter may drop packets"),
+            Self::Opaque => ("unknown_action", "it has an action that CeMon cannot follow"),
+            Self::OpaqueNeighbour => {
+                ("unknown_action_nearby", "a rule that CeMon cannot follow may send other packets to the next rule")
+            }
+            Self::NoRule => ("no_rule", "no known rule takes its packets next"),
+            Self::Splits => ("splits", "its packets may not all reach the same next rule"),
+            Self::Merges => ("merges", "the next rule may count other packets too"),
+            Self::Unproven => {
+                ("unproven", "it has yet to count a packet, so its source may enter the network further on")
+            }
+            Self::Loop => ("loop", "the next rule is already on its path"),
+            Self::TooIntricate => ("too_intricate", "too many rules overlap it"),
+        }
+    }
+}
+
+/// What proofs need to know about the network as a whole.
+#[derive(Debug, Default)]
+struct Facts {
+    /// For each switch, its linked ports and their peers.
+    links: HashMap<SwitchId, Vec<(PortNo, Place)>>,
+    /// For each switch, the rules that cannot be followed.
+    opaque: HashMap<SwitchId, BTreeSet<RuleSlot>>,
+    /// The fields that some rule changes, and the values that rules give them.
+    rewritten: Vec<Field>,
+    written: KeyedMap<Match, ()>,
+}
+
+impl Facts {
+    fn links(&self, switch: SwitchId) -> &[(PortNo, Place)] {
+        self.links.get(&switch).map_or(&[], Vec::as_slice)
+    }
+
+    fn is_opaque(&self, switch: SwitchId) -> bool {
+        self.opaque.get(&switch).is_some_and(|rules| !rules.is_empty())
+    }
+
+    /// The part of a match that no rule changes on the way.
+    fn stable(&self, headers: &Match) -> Match {
+        headers.filtered(|field| !self.rewritten.contains(&field))
+    }
+
+    /// Whether a rule gives packets this source, so that they need not come from its host.
+    fn is_forged(&self, source: FieldMatch) -> bool {
+        self.rewritten.contains(&source.field) && self.written.contains_key(&alone(source))
+    }
+}
+
+fn holds_against(rival: &Rule, challenger_is_silent: bool) -> bool {
+    rival.state == State::Live && !rival.joint.queued && (challenger_is_silent || rival.joint.witnessed)
+}
+
+fn is_unused(rule: &Rule) -> bool {
+    rule.odometer.count() == Count::ZERO
+}
+
+fn alone(entry: FieldMatch) -> Match {
+    let mut matching = Match::any();
+    matching.set(entry);
+    matching
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Joiner {
+    index: Index,
+    facts: Facts,
+    /// The versions of the links and the groups that the facts are from.
+    versions: (u64, u64),
+    queue: VecDeque<RuleSlot>,
+    /// Headers whose rules have changed, and switches on and near which all must be looked at again.
+    changed: KeyedMap<Match, ()>,
+    switches: BTreeSet<SwitchId>,
+    postponed: BTreeSet<RuleSlot>,
+    retry_at: Time,
+    rejoin_at: Time,
+}
+
+impl Joiner {
+    /// Takes the tracker's edits. This must follow each input, before a rule's slot can be used again.
+    pub(crate) fn note(&mut self, parts: &mut Parts) {
+        for edit in std::mem::take(&mut parts.tracker.notices.edits) {
+            let Edit { slot, switch, headers, was_live, is_live } = edit;
+            match (was_live, is_live) {
+                (false, true) => self.index.insert(slot, &headers),
+                (true, false) => self.index.remove(slot, &headers),
+                _ => {}
+            }
+            let was_opaque = self.facts.is_opaque(switch);
+            self.facts.opaque.entry(switch).or_default().remove(&slot);
+            if is_live && parts.tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch) {
+                self.learn(parts, slot);
+                self.enqueue(parts, slot);
+            }
+            let stable = self.facts.stable(&headers);
+            if is_wide(&stable) || was_opaque != self.facts.is_opaque(switch) {
+                self.switches.insert(switch);
+            } else {
+                self.changed.insert(stable, ());
+            }
+        }
+    }
+
+    /// Adds what a rule does to the facts.
+    fn learn(&mut self, parts: &mut Parts, slot: RuleSlot) {
+        let rule = parts.tracker.rule(slot);
+        let effect = Effect::of(rule, &parts.network[rule.switch].groups);
+        if effect.opaque {
+            self.facts.opaque.entry(rule.switch).or_default().insert(slot);
+        }
+        if effect.uses_group {
+            parts.network[rule.switch].want_groups(parts.now, effect.opaque);
+        }
+        for (_, rewrite) in &effect.exits {
+            for &field in &rewrite.fields {
+                if !self.facts.rewritten.contains(&field) {
+                    self.facts.rewritten.push(field);
+                }
+            }
+            for source in rewrite
+                .values
+                .fields()
+                .filter(|entry| [Field::IPV4_SRC, Field::IPV6_SRC, Field::ETH_SRC].contains(&entry.field))
+            {
+                if self.facts.written.insert(alone(source), ()).is_none() {
+                    self.changed.insert(alone(source), ());
+                }
+            }
+        }
+    }
+
+    fn enqueue(&mut self, parts: &mut Parts, slot: RuleSlot) {
+        let Some(rule) =
+            parts.tracker.rules.get_mut(slot as usize).filter(|rule| rule.state == State::Live && !rule.joint.queued)
+        else {
+            return;
+        };
+        rule.joint.queued = true;
+        self.queue.push_back(slot);
+    }
+
+    /// Starts over if links or groups have changed.
+    fn review_network(&mut self, parts: &mut Parts) {
+        let versions = (parts.network.links.version, parts.network.groups_version);
+        if std::mem::replace(&mut self.versions, versions) == versions {
+            return;
+        }
+        self.facts = Facts::default();
+        for [near, far] in parts.network.links.up().flat_map(|link| [link.ends, [link.ends[1], link.ends[0]]]) {
+            self.facts.links.entry(near.switch).or_default().push((near.port, far));
+        }
+        let live: Vec<_> = parts
+            .tracker
+            .rules
+            .iter()
+            .filter(|(_, rule)| rule.state == State::Live)
+            .map(|(slot, _)| slot as RuleSlot)
+            .collect();
+        for slot in live {
+            self.learn(parts, slot);
+            self.enqueue(parts, slot);
+        }
+    }
+
+    /// Queues the rules whose proofs the latest edits may touch.
+    fn spread(&mut self, parts: &mut Parts) {
+        let mut touched = Vec::new();
+        for headers in std::mem::take(&mut self.changed).into_keys() {
+            touched.extend(self.index.overlapping(&parts.tracker.rules, &headers, |_| true));
+        }
+        // A proof looks at the next switch and at that switch's neighbours.
+        let mut switches = std::mem::take(&mut self.switches);
+        for _ in 0..2 {
+            switches.extend(
+                switches.clone().into_iter().flat_map(|switch| self.facts.links(switch)).map(|(_, peer)| peer.switch),
+            );
+        }
+        touched.extend(switches.into_iter().flat_map(|switch| parts.tracker.rules_on(switch)));
+        // A rule that can now get other packets no longer counts just those of the rule before it.
+        touched.retain(|&slot| parts.tracker.rule(slot).state == State::Live);
+        touched.extend(touched.iter().filter_map(|&slot| parts.tracker.previous_of(slot)).collect::<Vec<_>>());
+        touched.sort_unstable();
+        touched.dedup();
+        for slot in touched {
+            if is_wide(&parts.tracker.rule(slot).headers) && parts.tracker.next_of(slot).is_none() {
+                self.postponed.insert(slot);
+            } else {
+                self.enqueue(parts, slot);
+            }
+        }
+        if parts.now >= self.retry_at && !self.postponed.is_empty() {
+            self.retry_at = parts.now + WIDE_RETRY;
+            std::mem::take(&mut self.postponed).into_iter().for_each(|slot| self.enqueue(parts, slot));
+        }
+        if parts.now >= self.rejoin_at && !parts.tracker.notices.rejoin.is_empty() {
+            self.rejoin_at = parts.now + REJOIN_GAP;
+            std::mem::take(&mut parts.tracker.notices.rejoin).into_iter().for_each(|slot| self.enqueue(parts, slot));
+        }
+    }
+
+    pub(crate) fn deadline(&self, parts: &Parts) -> Time {
+        let waiting = [
+            (self.queue.len(), Time::ZERO),
+            (parts.tracker.notices.rejoin.len(), self.rejoin_at),
+            (self.postponed.len(), self.retry_at),
+        ];
+        waiting.into_iter().filter(|&(rules, _)| rules > 0).map(|(_, due)| due).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Looks at one slice of the queued rules.
+    pub(crate) fn step(&mut self, parts: &mut Parts) {
+        self.review_network(parts);
+        self.spread(parts);
+        for _ in 0..SLICE {
+            let Some(slot) = self.queue.pop_front() else { break };
+            let Some(rule) = parts.tracker.rules.get_mut(slot as usize) else { continue };
+            if std::mem::take(&mut rule.joint.queued) && rule.state == State::Live {
+                self.examine(parts, slot);
+            }
+        }
+    }
+
+    fn examine(&mut self, parts: &mut Parts, slot: RuleSlot) {
+        let mut prover = Prover::new(&parts.tracker, &parts.network, &self.facts, &mut self.index, slot);
+        let (covered, found) = (prover.covered(), prover.follow());
+        let (tracker, now) = (&mut parts.tracker, parts.now);
+        let (flow, next) = (tracker.rule(slot).flow, tracker.next_of(slot));
+        let first = tracker.flow(flow).rules[0];
+        let claim = found.ok().filter(|joint| joint.assumed).map(|joint| joint.next);
+        let claimed = std::mem::replace(&mut tracker.rule_mut(slot).joint.claims, claim.is_some());
+        let is_new_claim = claim.is_some() && (!claimed || next.is_some() && next != claim);
+        for rule in [first, slot].into_iter().filter(|_| is_new_claim) {
+            tracker.rule_mut(rule).joint.witnessed = false;
+        }
+        let rule = tracker.rule(slot);
+        let silent = !rule.joint.witnessed && !tracker.rule(first).joint.witnessed;
+        let found = found.and_then(|joint| match joint {
+            // Until the rule has counted a packet, the flow is read at its last rule, which a changed length forbids.
+            _ if joint.assumed && silent && (joint.resizes || rule.joint.resized || rule.joint.barren) => {
+                Err(Apart::Unproven)
+            }
+            // Counters that have already disagreed leave no benefit of the doubt.
+            _ if joint.assumed
+                && silent
+                && Some(joint.next) != next
+                && is_unused(rule)
+                && !is_unused(tracker.rule(joint.next)) =>
+            {
+                Err(Apart::Unproven)
+            }
+            _ if Some(joint.next) != next && tracker.precedes(joint.next, slot) => Err(Apart::Loop),
+            // On the assumption two rules can each claim the next. The one that has seen the source keeps it.
+            _ if tracker
+                .previous_of(joint.next)
+                .is_some_and(|rival| rival != slot && holds_against(tracker.rule(rival), silent)) =>
+            {
+                Err(if silent { Apart::Unproven } else { Apart::Merges })
+            }
+            _ => Ok(joint),
+        });
+        let state = &mut tracker.rule_mut(slot).joint;
+        let before = *state;
+        state.covered = covered.min(u16::MAX.into()) as u16;
+        match found {
+            Ok(joint) => {
+                (state.assumed, state.resizes) = (joint.assumed, joint.resizes);
+                if Some(joint.next) != next {
+                    tracker.join(now, slot, joint.next);
+                }
+            }
+            // When a flow is taken down, its rules go one by one. It should end whole.
+            Err(_) if tracker.flow(flow).resting => return,
+            Err(why) => {
+                let state = &mut tracker.rule_mut(slot).joint;
+                (state.apart, state.assumed, state.resizes) = (why, false, false);
+                if next.is_some() {
+                    tracker.part(
+                        now,
+                        flow,
+                        Some(slot),
+                        matches!(why, Apart::Merges | Apart::Unproven | Apart::OpaqueNeighbour),
+                    );
+                }
+            }
+        }
+        if tracker.rule(slot).joint != before || is_new_claim {
+            tracker.relabel(tracker.rule(slot).flow);
+        }
+    }
+}

@@ -1,0 +1,81 @@
+//! Flows and rules as the planner sees them.
+
+use cemon_openflow::{Field, PortNo};
+use cemon_plan::{Flow, Hop, Scheme};
+use ipnet::IpNet;
+use smallvec::SmallVec;
+
+use crate::collector::has_unique_cookie;
+use crate::engine::Parts;
+use crate::tracker::{FlowSlot, RuleSlot};
+
+pub(crate) fn hop(parts: &Parts, slot: RuleSlot) -> Hop {
+    let rule = parts.tracker.rule(slot);
+    let mut hop = Hop::at(rule.switch);
+    hop.in_port = Some(rule.in_port).filter(|&port| port != PortNo::ANY).map(|port| port.0);
+    hop.out_port = rule.out_port().map(|port| port.0);
+    (hop.table, hop.cookie, hop.unique_cookie) = (Some(rule.table), rule.cookie, has_unique_cookie(parts, slot));
+    // The paper's greedy plans with the paper's sizes.
+    if parts.config.scheme != Scheme::Mcps {
+        hop.entry_bytes = rule.entry_bytes;
+        hop.covered_rules = if rule.joint.covered == u16::MAX { u32::MAX } else { rule.joint.covered.into() };
+    }
+    hop
+}
+
+/// The rules at which a flow may be read.
+fn readable(parts: &Parts, flow: FlowSlot) -> SmallVec<[RuleSlot; 8]> {
+    let tracker = &parts.tracker;
+    let mut rules: SmallVec<_> = tracker
+        .flow(flow)
+        .rules
+        .iter()
+        .copied()
+        .filter(|&slot| tracker.rule(slot).is_readable() && !tracker.rule(slot).joint.resized)
+        .collect();
+    // Wherever on the path the source enters, the last rule counts its packets.
+    if tracker.is_unproven(flow) {
+        rules.drain(..rules.len().saturating_sub(1));
+    }
+    rules
+}
+
+/// Fills in a flow, and returns the rule of each of its hops.
+pub(crate) fn describe(parts: &Parts, slot: FlowSlot, flow: &mut Flow) -> SmallVec<[RuleSlot; 8]> {
+    let (tracked, rules) = (parts.tracker.flow(slot), readable(parts, slot));
+    flow.hops.clear();
+    flow.hops.extend(rules.iter().map(|&rule| hop(parts, rule)));
+    let net = |v4, v6| {
+        let of = |&rule: &RuleSlot| {
+            parts.tracker.rule(rule).headers.prefix(v4).or_else(|| parts.tracker.rule(rule).headers.prefix(v6))
+        };
+        let first = rules.first()?;
+        let same = |rule: &RuleSlot| {
+            std::sync::Arc::ptr_eq(&parts.tracker.rule(*rule).headers, &parts.tracker.rule(*first).headers)
+                || of(rule) == of(first)
+        };
+        of(first).filter(|_| rules.iter().all(same)).and_then(|(address, len)| IpNet::new(address, len).ok())
+    };
+    (flow.source, flow.destination) = (net(Field::IPV4_SRC, Field::IPV6_SRC), net(Field::IPV4_DST, Field::IPV6_DST));
+    flow.wanted = tracked.shown && !tracked.resting;
+    rules
+}
+
+/// A flow's other rules, which only lengthen replies, each as a flow that is not wanted.
+pub(crate) fn bystanders<'a>(
+    parts: &'a Parts,
+    slot: FlowSlot,
+    described: &'a [RuleSlot],
+) -> impl Iterator<Item = (RuleSlot, Flow)> + 'a {
+    let others = parts
+        .tracker
+        .flow(slot)
+        .rules
+        .iter()
+        .filter(|rule| parts.tracker.rule(**rule).is_readable() && !described.contains(rule));
+    others.map(|&rule| {
+        let mut flow = Flow::new(vec![hop(parts, rule)]);
+        flow.wanted = false;
+        (rule, flow)
+    })
+}

@@ -1,0 +1,132 @@
+//! Rules, one by one or in groups.
+
+use axum::Json;
+use axum::extract::State;
+use cemon_core::view::{self, RuleSelection};
+use cemon_openflow::{Dpid, Field, Match};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+use utoipa::{IntoParams, ToSchema};
+
+use super::flows::match_json;
+use super::paging::Paging;
+use super::problem::Query;
+use super::{Answer, Page, Problem, ask};
+use crate::daemon::{Clock, Handle};
+
+/// A rule, or with `group_by` the rules of one table that agree in what they are grouped by.
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Rules {
+    dpid: String,
+    table: u8,
+    /// Null for a group.
+    priority: Option<u16>,
+    /// In hex. Null for a group, unless it is grouped by cookie.
+    cookie: Option<String>,
+    /// For a group, the fields that it is grouped by.
+    #[serde(rename = "match")]
+    #[schema(value_type = Object)]
+    matching: Value,
+    /// The id of a single rule's flow.
+    flow: Option<u64>,
+    /// How many rules this sums.
+    rules: u64,
+    packets: u64,
+    bytes: u64,
+    bps: Option<f64>,
+    /// Seconds since the oldest of the readings.
+    age: Option<f64>,
+}
+
+impl Rules {
+    fn new(dpid: Dpid, table: u8, cookie: Option<u64>, matching: &Match, counts: view::Counts, clock: Clock) -> Self {
+        let view::Counts { rules, packets, bytes, bps, read, .. } = counts;
+        let (dpid, cookie, age) =
+            (dpid.to_string(), cookie.map(|cookie| format!("{cookie:#x}")), read.map(|time| clock.age(time)));
+        Self {
+            dpid,
+            table,
+            priority: None,
+            cookie,
+            matching: match_json(matching),
+            flow: None,
+            rules,
+            packets,
+            bytes,
+            bps,
+            age,
+        }
+    }
+}
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Selection {
+    /// Only rules on this switch.
+    dpid: Option<String>,
+    /// Only rules in this table.
+    table: Option<u8>,
+    /// Only rules with this cookie, in decimal or after `0x`.
+    cookie: Option<String>,
+    /// Only rules within these fields: `eth_type=2048,ipv4_dst=10.0.0.0/8`.
+    #[serde(rename = "match")]
+    matching: Option<String>,
+    /// Sum by `table`, `cookie` or match fields, with commas between them. Switches and tables are always kept apart.
+    group_by: Option<String>,
+}
+
+fn field(name: &str) -> Result<Field, Problem> {
+    Field::named(name).ok_or_else(|| Problem::bad_request(format!("{name:?} is not the name of a match field")))
+}
+
+impl Selection {
+    fn selection(&self) -> Result<RuleSelection, Problem> {
+        let bad = |what: &str, text: &str| Problem::bad_request(format!("{text:?} is not a {what}"));
+        let cookie = |text: &str| {
+            text.strip_prefix("0x")
+                .map_or_else(|| text.parse(), |hex| u64::from_str_radix(hex, 16))
+                .map_err(|_| bad("cookie", text))
+        };
+        let mut selection = RuleSelection::default();
+        selection.switch =
+            self.dpid.as_deref().map(|text| Dpid::parse(text).ok_or_else(|| bad("dpid", text))).transpose()?;
+        (selection.table, selection.cookie) = (self.table, self.cookie.as_deref().map(cookie).transpose()?);
+        for part in self.matching.iter().flat_map(|text| text.split(',')) {
+            let (name, value) = part.split_once('=').ok_or_else(|| bad("match of the form field=value", part))?;
+            selection.matching = selection.matching.with_text(field(name)?, value).map_err(Problem::bad_request)?;
+        }
+        Ok(selection)
+    }
+}
+
+/// Rules with their counters, one by one or summed by table, cookie and match fields
+#[utoipa::path(get, path = "/rules", params(Selection, Paging), responses((status = OK, body = Page<Rules>)))]
+pub(super) async fn rules(
+    State(handle): State<Handle>,
+    Query(query): Query<Selection>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<Rules>> {
+    let (selection, clock) = (query.selection()?, handle.clock);
+    let Some(names) = query.group_by else {
+        let (from, limit) = (paging.cursor::<u32>()?.map_or(0, |last| last.saturating_add(1)), paging.limit()?);
+        let found = ask(&handle, move |engine| engine.rules(&selection, from, limit + 1)).await?;
+        let item = |rule: view::Rule| Rules {
+            priority: Some(rule.priority),
+            flow: rule.flow,
+            ..Rules::new(rule.switch, rule.table, Some(rule.cookie), &rule.matching, rule.counts, clock)
+        };
+        return paging.by_key(found, |rule| rule.position, item).map(Json);
+    };
+    let by_cookie = names.split(',').any(|name| name == "cookie");
+    let fields = names
+        .split(',')
+        .filter(|name| !["cookie", "table", "dpid"].contains(name))
+        .map(field)
+        .collect::<Result<Vec<_>, _>>()?;
+    let groups = ask(&handle, move |engine| engine.rule_groups(&selection, by_cookie, &fields)).await?;
+    paging
+        .by_position(groups, |group| {
+            Rules::new(group.switch, group.table, group.cookie, &group.matching, group.counts, clock)
+        })
+        .map(Json)
+}

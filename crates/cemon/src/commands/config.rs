@@ -1,0 +1,32 @@
+//! `cemon config`
+
+use std::path::PathBuf;
+
+use crate::failure::Failure;
+use crate::output::print;
+use crate::settings::Flags;
+
+#[derive(Debug, clap::Subcommand)]
+pub(crate) enum Command {
+    /// Read a configuration file and the files that it names, and say what is wrong with them
+    #[command(group = clap::ArgGroup::new("which").required(true))]
+    Check {
+        /// The TOML file
+        #[arg(group = "which")]
+        file: Option<PathBuf>,
+        /// The same, spelled as for `cemon run`
+        #[arg(long, value_name = "FILE", group = "which")]
+        config: Option<PathBuf>,
+    },
+}
+
+pub(crate) fn main(Command::Check { file, config }: Command) -> Result<(), Failure> {
+    let path = file.or(config).unwrap_or_default();
+    let engine = Flags::of_file(&path).settings()?.engine;
+    print(&format!(
+        "{} is good: {} links, {} described switches.\n",
+        path.display(),
+        engine.links.len(),
+        engine.switches.len()
+    ))
+}

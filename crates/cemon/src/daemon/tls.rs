@@ -1,0 +1,121 @@
+//! TLS between CeMon and switches. Each side proves itself with a certificate from one authority.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
+use rustls::server::{ParsedCertificate, WebPkiClientVerifier};
+use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerConfig, SignatureScheme};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
+
+use crate::failure::Failure;
+use crate::files;
+
+#[derive(Clone)]
+pub(crate) struct Tls {
+    pub(super) acceptor: TlsAcceptor,
+    pub(super) connector: TlsConnector,
+}
+
+fn bad(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::Input(format!("{}: {cause}", path.display()))
+}
+
+fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
+    let found = files::read(path, |bytes| Ok(CertificateDer::pem_slice_iter(bytes).collect::<Result<Vec<_>, _>>()))?;
+    found.ok().filter(|found| !found.is_empty()).ok_or_else(|| bad(path, "there is no certificate in PEM in this file"))
+}
+
+impl Tls {
+    pub(crate) fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self, Failure> {
+        let chain = certificates(cert)?;
+        let secret = files::read(key, |bytes| Ok(PrivateKeyDer::from_pem_slice(bytes)))?;
+        let secret = secret.map_err(|_| bad(key, "there is no unencrypted private key in PEM in this file"))?;
+        let mut roots = RootCertStore::empty();
+        certificates(ca)?.into_iter().try_for_each(|root| roots.add(root)).map_err(|error| bad(ca, error))?;
+        let roots = Arc::new(roots);
+
+        #[allow(
+            deprecated,
+            reason = "it lacks post-quantum key exchange, but the other provider needs more than a C compiler to build"
+        )]
+        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let clients = WebPkiClientVerifier::builder_with_provider(Arc::clone(&roots), Arc::clone(&provider))
+            .build()
+            .map_err(|error| bad(ca, error))?;
+        let unfit = |error: Error| bad(cert, format_args!("it cannot be used with the key {}: {error}", key.display()));
+        let server = ServerConfig::builder_with_provider(Arc::clone(&provider))
+            .with_safe_default_protocol_versions()
+            .map_err(unfit)?;
+        let server = server
+            .with_client_cert_verifier(clients)
+            .with_single_cert(chain.clone(), secret.clone_key())
+            .map_err(unfit)?;
+        let algorithms = provider.signature_verification_algorithms;
+        let client =
+            ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions().map_err(unfit)?;
+        let client =
+            client.dangerous().with_custom_certificate_verifier(Arc::new(SignedByAuthority { roots, algorithms }));
+        let client = client.with_client_auth_cert(chain, secret).map_err(unfit)?;
+        Ok(Self { acceptor: Arc::new(server).into(), connector: Arc::new(client).into() })
+    }
+}
+
+/// What went wrong in a handshake, in an operator's words.
+pub(super) fn explain(error: &std::io::Error) -> String {
+    match error.get_ref().and_then(|inner| inner.downcast_ref::<Error>()) {
+        Some(Error::InvalidMessage(_)) => "it speaks plain text, and not TLS".to_owned(),
+        Some(Error::NoCertificatesPresented) => "it sent no certificate".to_owned(),
+        Some(Error::InvalidCertificate(why)) => format!("its certificate is not valid under the configured CA ({why})"),
+        Some(Error::AlertReceived(alert)) => format!("it refused CeMon's certificate or settings ({alert:?})"),
+        _ => error.to_string(),
+    }
+}
+
+/// Checks a switch's certificate against the authority but not against its address, as Open vSwitch
+/// does: the certificates of `ovs-pki` name no host.
+#[derive(Debug)]
+struct SignedByAuthority {
+    roots: Arc<RootCertStore>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ServerCertVerifier for SignedByAuthority {
+    fn verify_server_cert(
+        &self,
+        own: &CertificateDer,
+        chain: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        now: UnixTime,
+    ) -> Result<ServerCertVerified, Error> {
+        let own = ParsedCertificate::try_from(own)?;
+        rustls::client::verify_server_cert_signed_by_trust_anchor(&own, &self.roots, chain, now, self.algorithms.all)?;
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, cert, signed, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        cert: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, cert, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}

@@ -1,0 +1,185 @@
+//! The configuration file. A key that is not known is an error.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::num::{NonZeroU32, NonZeroUsize};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use cemon_core::{Config, LinkConfig, Mode, Rebuild};
+use cemon_openflow::{Dpid, PortNo};
+use cemon_plan::input::{InputError, decode, parse_rate};
+use cemon_plan::{Policy, Scheme};
+use serde::de::Error;
+use serde::{Deserialize, Deserializer};
+
+use super::network::dpid;
+use crate::daemon::Target;
+use crate::failure::Failure;
+use crate::{files, values};
+
+/// Defines functions that read a key's text, or its number as text, just as the flag's would be read.
+macro_rules! readers {
+    ($($name:ident -> $type:ty = $parse:expr;)*) => {$(
+        fn $name<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<$type>, D::Error> {
+            parsed(deserializer, $parse).map(Some)
+        }
+    )*};
+}
+
+fn parsed<'de, D: Deserializer<'de>, T>(
+    deserializer: D,
+    parse: impl Fn(&str) -> Result<T, String>,
+) -> Result<T, D::Error> {
+    let text = match toml::Value::deserialize(deserializer)? {
+        toml::Value::String(text) => text,
+        toml::Value::Integer(number) => number.to_string(),
+        toml::Value::Float(number) => number.to_string(),
+        other => return Err(D::Error::custom(format!("expected text or a number, found a {}", other.type_str()))),
+    };
+    parse(&text).map_err(|cause| D::Error::custom(format!("invalid value {text:?}: {cause}")))
+}
+
+fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let names = || choices.iter().map(|&(name, _)| name).collect::<Vec<_>>().join(", ");
+    choices
+        .iter()
+        .find(|(name, _)| *name == text)
+        .map(|&(_, value)| value)
+        .ok_or_else(|| format!("expected one of {}", names()))
+}
+
+readers! {
+    mode -> Mode = |text| choice(text, &values::MODES);
+    scheme -> Scheme = |text| choice(text, &values::schemes());
+    routing -> Policy = |text| choice(text, &values::POLICIES);
+    address -> SocketAddr = values::address;
+    interval -> Duration = values::interval;
+    rebuild -> Rebuild = values::rebuild;
+    idle_timeout -> u16 = values::idle_timeout;
+    rate -> f64 = parse_rate;
+    weight -> f64 = |text| values::number(text, 1e-9..=1e15);
+    narrow -> bool = |text| choice(text, &[("32", true), ("64", false)]);
+}
+
+impl<'de> Deserialize<'de> for Target {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        parsed(deserializer, str::parse)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Switch(Dpid);
+
+impl<'de> Deserialize<'de> for Switch {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        dpid(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+    }
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(super) struct File {
+    #[serde(deserialize_with = "mode")]
+    pub(super) mode: Option<Mode>,
+    #[serde(deserialize_with = "address")]
+    pub(super) listen: Option<SocketAddr>,
+    pub(super) connect: Vec<Target>,
+    pub(super) ovs: bool,
+    pub(super) topology: Option<PathBuf>,
+    pub(super) controllers: Vec<String>,
+    #[serde(deserialize_with = "interval")]
+    pub(super) interval: Option<Duration>,
+    #[serde(deserialize_with = "scheme")]
+    pub(super) scheme: Option<Scheme>,
+    #[serde(deserialize_with = "rebuild")]
+    pub(super) rebuild: Option<Rebuild>,
+    #[serde(deserialize_with = "routing")]
+    pub(super) routing: Option<Policy>,
+    #[serde(deserialize_with = "idle_timeout")]
+    pub(super) idle_timeout: Option<u16>,
+    #[serde(deserialize_with = "address")]
+    pub(super) http: Option<SocketAddr>,
+    pub(super) data_dir: Option<PathBuf>,
+    pub(super) tls: Option<TlsFiles>,
+    #[serde(deserialize_with = "interval")]
+    sweep: Option<Duration>,
+    #[serde(deserialize_with = "interval")]
+    blind_sweep: Option<Duration>,
+    overhear_lldp: Option<bool>,
+    limits: Limits,
+    switches: BTreeMap<Switch, SwitchKeys>,
+    links: Vec<LinkKeys>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct TlsFiles {
+    pub(super) cert: PathBuf,
+    pub(super) key: PathBuf,
+    pub(super) ca: PathBuf,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Limits {
+    packet_ins: Option<NonZeroU32>,
+    packet_ins_per_port: Option<NonZeroU32>,
+    rules: Option<NonZeroUsize>,
+    switches: Option<NonZeroUsize>,
+    ended_flows: Option<usize>,
+}
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct SwitchKeys {
+    name: Option<String>,
+    #[serde(deserialize_with = "narrow")]
+    counter_bits: Option<bool>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct LinkKeys {
+    a: Switch,
+    a_port: Option<u32>,
+    b: Switch,
+    b_port: Option<u32>,
+    #[serde(default, deserialize_with = "weight")]
+    weight: Option<f64>,
+    #[serde(default, deserialize_with = "rate")]
+    capacity: Option<f64>,
+}
+
+impl File {
+    pub(super) fn read(path: &Path) -> Result<Self, Failure> {
+        files::read(path, |bytes| {
+            let text = decode(bytes)?;
+            let line = |at: usize| text.bytes().take(at).filter(|&byte| byte == b'\n').count() + 1;
+            toml::from_str(&text)
+                .map_err(|error| InputError::new(error.span().map_or(1, |span| line(span.start)), error.message()))
+        })
+    }
+
+    /// Sets what only the file can.
+    pub(super) fn fill_in(&self, config: &mut Config) {
+        (config.sweep, config.blind_sweep) =
+            (self.sweep.unwrap_or(config.sweep), self.blind_sweep.unwrap_or(config.blind_sweep));
+        config.overhear = self.overhear_lldp;
+        let (given, limits) = (&self.limits, &mut config.limits);
+        limits.packet_ins = given.packet_ins.map_or(limits.packet_ins, NonZeroU32::get);
+        limits.packet_ins_per_port = given.packet_ins_per_port.map_or(limits.packet_ins_per_port, NonZeroU32::get);
+        limits.rules = given.rules.map_or(limits.rules, NonZeroUsize::get);
+        limits.switches = given.switches.map_or(limits.switches, NonZeroUsize::get);
+        limits.ended_flows = given.ended_flows.unwrap_or(limits.ended_flows);
+        for (Switch(dpid), keys) in &self.switches {
+            let switch = config.switches.entry(*dpid).or_default();
+            (switch.name, switch.narrow_counters) = (keys.name.clone(), keys.counter_bits == Some(true));
+        }
+        for keys in &self.links {
+            let mut link = LinkConfig::new([(keys.a.0, keys.a_port.map(PortNo)), (keys.b.0, keys.b_port.map(PortNo))]);
+            (link.weight, link.capacity) = (keys.weight.unwrap_or(1.0), keys.capacity);
+            config.links.push(link);
+        }
+    }
+}

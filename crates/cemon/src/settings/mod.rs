@@ -1,0 +1,134 @@
+//! The daemon's settings: its flags, laid over its configuration file.
+
+mod file;
+mod network;
+
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use cemon_core::{Config, Mode, Rebuild};
+use cemon_plan::{Policy, Scheme};
+
+use self::file::File;
+use crate::daemon::{Sources, Target, Tls};
+use crate::failure::Failure;
+use crate::values;
+
+#[derive(Debug, Clone, Default, clap::Args)]
+pub(crate) struct Flags {
+    /// A TOML file of settings, read again on SIGHUP; flags overrule it
+    #[arg(long, value_name = "FILE")]
+    pub(crate) config: Option<PathBuf>,
+    /// An observer only reads; a controller also routes [default: observer]
+    #[arg(long, value_parser = values::one_of(values::MODES.to_vec()))]
+    mode: Option<Mode>,
+    /// Where switches connect to [default: 127.0.0.1:6654, or 127.0.0.1:6653 as controller]
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    listen: Option<SocketAddr>,
+    /// Connect to a switch that listens; may be repeated
+    #[arg(long, value_name = "tcp:HOST:PORT|tls:HOST:PORT|unix:PATH")]
+    connect: Vec<Target>,
+    /// Attach to this host's Open vSwitch bridges, by their sockets in $OVS_RUNDIR or /var/run/openvswitch
+    #[arg(long)]
+    ovs: bool,
+    /// CeMon's certificate, in PEM. With it, switches that call must use TLS
+    #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
+    tls_cert: Option<PathBuf>,
+    /// Its private key
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_key: Option<PathBuf>,
+    /// The authority that has signed the switches' certificates
+    #[arg(long, value_name = "FILE", requires = "tls_cert")]
+    tls_ca: Option<PathBuf>,
+    /// The links: CSV, GraphML, GML, Faucet's YAML, or the JSON of ONOS or Ryu
+    #[arg(long, value_name = "FILE")]
+    topology: Option<PathBuf>,
+    /// The switch that CeMon is attached to, in band; may be repeated [default: out of band]
+    #[arg(long, value_name = "SWITCH")]
+    controller: Vec<String>,
+    /// How often every flow is read [default: 1s]
+    #[arg(long, value_name = "TIME", value_parser = values::interval)]
+    interval: Option<Duration>,
+    /// How to choose the requests [default: best]
+    #[arg(long, value_parser = values::one_of(values::schemes()))]
+    scheme: Option<Scheme>,
+    /// When to plan anew: adaptive, ari, ari:SHARE, or a fixed time [default: adaptive]
+    #[arg(long, value_name = "WHEN", value_parser = values::rebuild)]
+    rebuild: Option<Rebuild>,
+    /// How the controller chooses paths [default: hops]
+    #[arg(long, value_name = "POLICY", value_parser = values::one_of(values::POLICIES.to_vec()))]
+    routing: Option<Policy>,
+    /// How long the controller's rules outlive their last packet [default: 10s]
+    #[arg(long, value_name = "TIME", value_parser = values::idle_timeout)]
+    idle_timeout: Option<u16>,
+    /// Where to serve the API [default: 127.0.0.1:8653]
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    http: Option<SocketAddr>,
+    /// The folder for stored data; it is created if it is missing
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+}
+
+/// What a reload cannot change.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Fixed {
+    pub(crate) mode: Mode,
+    pub(crate) listen: Option<SocketAddr>,
+    pub(crate) http: SocketAddr,
+    pub(crate) data_dir: Option<PathBuf>,
+}
+
+pub(crate) struct Settings {
+    pub(crate) fixed: Fixed,
+    pub(crate) engine: Config,
+    pub(crate) sources: Sources,
+}
+
+impl Flags {
+    pub(crate) fn of_file(path: &Path) -> Self {
+        Self { config: Some(path.to_owned()), ..Self::default() }
+    }
+
+    /// Reads the configuration and every file that it or a flag names.
+    pub(crate) fn settings(&self) -> Result<Settings, Failure> {
+        let file = self.config.as_deref().map(File::read).transpose()?.unwrap_or_default();
+        let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
+            flag.clone().or_else(|| Some(self.config.as_ref()?.with_file_name("").join(key.as_ref()?)))
+        };
+        let mut engine = Config::default();
+        engine.mode = self.mode.or(file.mode).unwrap_or(engine.mode);
+        engine.interval = self.interval.or(file.interval).unwrap_or(engine.interval);
+        engine.scheme = self.scheme.or(file.scheme).unwrap_or(engine.scheme);
+        engine.rebuild = self.rebuild.or(file.rebuild).unwrap_or(engine.rebuild);
+        engine.policy = self.routing.or(file.routing).unwrap_or(engine.policy);
+        engine.idle_timeout = self.idle_timeout.or(file.idle_timeout).unwrap_or(engine.idle_timeout);
+        file.fill_in(&mut engine);
+        let controllers = if self.controller.is_empty() { &file.controllers } else { &self.controller };
+        network::add(&mut engine, path(&self.topology, &file.topology).as_deref(), controllers)?;
+
+        let tls = [(&self.tls_cert, 0), (&self.tls_key, 1), (&self.tls_ca, 2)].map(|(flag, index)| {
+            path(flag, &file.tls.as_ref().map(|tls| [&tls.cert, &tls.key, &tls.ca][index].clone()))
+        });
+        let tls = match tls {
+            [Some(cert), Some(key), Some(ca)] => Some(Tls::load(&cert, &key, &ca)?),
+            _ => None,
+        };
+        let targets = if self.connect.is_empty() { file.connect } else { self.connect.clone() };
+        if let Some(target) = targets.iter().find(|target| matches!(target, Target::Tls(_)) && tls.is_none()) {
+            return Err(Failure::Input(format!(
+                "{target} needs a certificate: give --tls-cert, --tls-key and --tls-ca, or [tls]"
+            )));
+        }
+        let ovs = (self.ovs || file.ovs)
+            .then(|| std::env::var_os("OVS_RUNDIR").map_or("/var/run/openvswitch".into(), PathBuf::from));
+        let http = self.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8653).into());
+        let fixed = Fixed {
+            mode: engine.mode,
+            listen: self.listen.or(file.listen),
+            http,
+            data_dir: path(&self.data_dir, &file.data_dir),
+        };
+        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, tls } })
+    }
+}
