@@ -1,4 +1,7 @@
-"""How close `best` comes to a search a hundred times as long, to its bound, and with cookies to the floor."""
+"""How close `best` comes to a search a hundred times as long, to its bound, and with cookies to the floor.
+
+ONLY picks networks by a part of their names, and JOBS says how many to run at once.
+"""
 
 import os
 import tempfile
@@ -51,6 +54,7 @@ def main() -> None:
     if "CEMON_TEST_DATA" in os.environ:
         files = {name: data_file(f"topologies/zoo/gml/{name}.gml") for name in ZOO}
         networks += [(f"{name}, in band", f"--topology {file} --host-ports 2", 1) for name, file in files.items()]
+    networks = [network for network in networks if os.environ.get("ONLY", "") in network[0]]
     header(
         "Network",
         "Flows",

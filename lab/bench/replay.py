@@ -168,16 +168,16 @@ def main() -> None:
             row(f"1.{version[1]}", scheme, *results[version, scheme]["checks"])
     header("OpenFlow", "Scheme", "Accounting", "Bytes", "Saving over per-flow", "Saving over poll-all")
     for version in ("10", "13"):
-        per_flow, poll_all = results[version, "per-flow"], results[version, "poll-all"]
         for scheme in planners:
-            for title, book, tracking in (
-                ("paper's", "paper", 0),
-                ("socket, polling", "wire", 0),
-                ("socket, with tracking", "wire", 1),
-            ):
-                ours, each = (
-                    run[book]["polling"] + tracking * run[book]["tracking"]
-                    for run in (results[version, scheme], per_flow)
-                )
-                # A monitor that dumps every table needs no tracking, so none is charged to it.
-                row(f"1.{version[1]}", scheme, title, ours, saving(ours, each), saving(ours, poll_all[book]["polling"]))
+            compare(version, scheme, *(results[version, name] for name in (scheme, "per-flow", "poll-all")))
+
+
+def compare(version: str, scheme: str, ours: Any, per_flow: Any, poll_all: Any) -> None:
+    def polling(run: Any, book: str) -> float:
+        """A run that falls behind has more rounds, so each is scaled to the flows and rounds of ours."""
+        return float(run[book]["polling"] * ours[book]["floor"] / run[book]["floor"])
+
+    for title, book, tracked in (("paper's", "paper", 0), ("socket", "wire", 0), ("socket, with tracking", "wire", 1)):
+        spent, each = (polling(run, book) + tracked * run[book]["tracking"] for run in (ours, per_flow))
+        # A monitor that dumps every table needs no tracking, so none is charged to it.
+        row(f"1.{version[1]}", scheme, title, round(spent), saving(spent, each), saving(spent, polling(poll_all, book)))

@@ -26,12 +26,12 @@ def switch_work(folder: Path, version: str) -> None:
                 switch, at = batch % 2 + 1, batch // 2 % HOST_PORTS + 1
                 others = (host(3 - switch, chance.randint(1, HOST_PORTS)) for _ in range(25))
                 ovs.inject(switch, at, [udp(host(switch, at), other, batch * 25 + n) for n, other in enumerate(others)])
-                wait_for(lambda: batch % 8 < 7 or daemon.items("switches")[0]["rules"] > batch * 25, "rules")  # noqa: B023
+                wait_for(lambda: batch % 3 < 2 or daemon.items("switches")[0]["rules"] > batch * 25 + 20, "rules")  # noqa: B023
         time.sleep(12)
         spent = {}
         for title, more in (("idle", ["--interval", "1h"]), ("poll-all", ["--scheme", "poll-all"]), ("best", [])):
             with cemon(folder, *flags, *more, port=port) as daemon:
-                wait_for(lambda: sum(switch["rules"] for switch in daemon.items("switches")) > 2 * RULES, "adoption")
+                wait_for(lambda: len(daemon.items("links")) == 2, "adoption")
                 time.sleep(4)
                 before, bytes_before = cpu_seconds(ovs.pid), daemon.get("cost")["wire"]["polling"]
                 time.sleep(SECONDS)
@@ -41,6 +41,7 @@ def switch_work(folder: Path, version: str) -> None:
                     row(
                         f"1.{version[1]}",
                         title,
+                        daemon.items("switches")[0]["rules"],
                         len(daemon.items("plan")),
                         polled,
                         f"{(spent[title] - spent['idle']) * 1e3:.0f} ms",
@@ -53,6 +54,6 @@ def main() -> None:
         for flows in (500, 2000):
             with open_vswitch() as ovs:
                 row(flows, "all", f"{over_the_floor(ovs, Path(name), flows, 20):.3f}")
-        header("OpenFlow", "Scheme", "Requests", "Bytes a round", "Switches' time a round")
+        header("OpenFlow", "Scheme", "Rules", "Requests", "Bytes a round", "Switches' time a round")
         for version in ("10", "13"):
             switch_work(Path(name), version)

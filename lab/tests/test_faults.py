@@ -103,6 +103,17 @@ def test_03_an_endless_reply_times_out_and_its_flows_are_read_elsewhere(start):
     assert daemon.faults()["timeout"] > 0
 
 
+def test_a_slow_switch_has_its_flows_read_elsewhere(start):
+    switches = [Switch(dpid, Rule(1, size=5)) for dpid in (1, 2)]
+    daemon = start(*switches, config=LINK)
+    expect(daemon, {1: 5})
+    read_at = wait_for(lambda: daemon.items("flows")[0]["read_at"], "plan")
+    slow = switches[int(read_at, 16) - 1]
+    slow.answer = lambda xid, rules: (time.sleep(0.4), slow.answer_well(xid, rules))
+    wait_for(lambda: daemon.items("flows")[0]["read_at"] not in (read_at, None), "move", 5)
+    assert daemon.faults().keys() == {"overrun"}
+
+
 def test_04_port_events_apply_in_wire_order(start):
     switch = Switch(1)
 

@@ -188,6 +188,15 @@ def test_a_monitor_that_costs_more_than_dumps_is_cancelled(ovs, tmp_path, versio
         assert daemon.get("cost")["wire"]["tracking"] - before < 10_000
 
 
+def test_a_rule_whose_fields_10_hides_is_not_joined(ovs, tmp_path):
+    ovs.build([(1, 2)], "10")
+    install(ovs, {1: ["in_port=1,tcp,actions=output:102"], 2: ["in_port=101,tcp,tcp_flags=+syn,actions=output:1"]})
+    with cemon(tmp_path, "--topology", ovs.topology_file()) as daemon:
+        ovs.attach(daemon.port, service=True)
+        reasons = lambda: sorted(flow["join"]["reason"] for flow in daemon.items("flows"))
+        wait_for(lambda: reasons() == ["hidden_fields", "leaves"], "two flows")
+
+
 def test_links_are_overheard_from_another_controller(ovs, tmp_path):
     ovs.build(LINE)
     with cemon(tmp_path) as observer, cemon(tmp_path, "--mode", "controller") as controller:

@@ -306,7 +306,7 @@ impl Engine {
             self.collector.start_round(&mut self.parts, &self.scheduler);
         }
         let checks = std::mem::take(&mut self.parts.tracker.notices.checks);
-        self.collector.check(&self.parts, checks);
+        self.collector.check(&mut self.parts, checks);
         self.collector.flush(&mut self.parts);
     }
 

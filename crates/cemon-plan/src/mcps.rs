@@ -4,6 +4,7 @@
 use std::cmp::{Ordering, Reverse};
 use std::collections::BinaryHeap;
 
+use crate::lists::Lists;
 use crate::{Filter, Problem, Request};
 
 /// A cost for each newly covered flow, compared without rounding.
@@ -46,14 +47,20 @@ pub(crate) fn greedy(problem: &Problem) -> Vec<Request> {
             switches.push(Reverse((Ratio { cost, flows }, switch)));
         }
     }
-    let mut singles: Vec<_> = problem.singles(|switch, price| problem.cost(switch, price)).collect();
-    singles.sort_by_key(|&(_, cost)| cost);
+    // With a million flows the time goes into fresh memory, so these lists are kept lean.
+    let mut singles = Vec::with_capacity(open.len());
+    singles.extend(
+        problem.singles(|switch, price| problem.cost(switch, price)).map(|(entry, cost)| (entry.flow, entry.hop, cost)),
+    );
+    if !singles.is_sorted_by_key(|&(.., cost)| cost) {
+        singles.sort_unstable_by_key(|&(flow, _, cost)| (cost, flow));
+    }
 
-    let mut requests = Vec::new();
-    for (entry, cost) in singles {
+    let (mut dumped, mut alone) = (vec![false; problem.sites.len()], Vec::new());
+    for (flow, hop, cost) in singles {
         // A ratio in the heap can only have grown, so one that is still true is the least.
         while let Some(&Reverse((ratio, switch))) = switches.peek() {
-            if !open[entry.flow as usize] || ratio > (Ratio { cost, flows: 1 }) {
+            if !open[flow as usize] || ratio > (Ratio { cost, flows: 1 }) {
                 break;
             }
             switches.pop();
@@ -62,13 +69,19 @@ pub(crate) fn greedy(problem: &Problem) -> Vec<Request> {
                 flows if flows < ratio.flows => switches.push(Reverse((Ratio { flows, ..ratio }, switch))),
                 _ => {
                     by_switch[switch].iter().for_each(|&flow| open[flow as usize] = false);
-                    requests.extend(problem.dump(switch, &by_switch[switch]));
+                    dumped[switch] = true;
                 }
             }
         }
-        if std::mem::take(&mut open[entry.flow as usize]) {
-            requests.extend(problem.single(entry));
+        if std::mem::take(&mut open[flow as usize]) {
+            alone.push(problem.entry(hop));
         }
+    }
+    let mut requests = Vec::with_capacity(alone.len() + dumped.len());
+    let alone = Lists::grouped(dumped.len(), alone.iter().map(|&entry| (entry.switch as usize, entry)));
+    for (switch, entries) in alone.iter().enumerate() {
+        requests.extend(dumped[switch].then(|| problem.dump(switch, &by_switch[switch])).flatten());
+        requests.extend(entries.iter().filter_map(|&entry| problem.single(entry)));
     }
     requests
 }

@@ -145,9 +145,9 @@ impl Problem {
 
     /// Adds up requests.
     pub(crate) fn assemble(&self, mut requests: Vec<Request>) -> Plan {
-        requests.sort_by_cached_key(|request| {
-            (request.switch, request.filter.shape().is_none(), request.flows.first().copied())
-        });
+        if !requests.is_sorted_by_key(|request| request.switch) {
+            requests.sort_by_cached_key(|request| request.switch);
+        }
         let mut work = vec![Duration::ZERO; self.sites.len()];
         let mut read = vec![false; self.wanted.len()];
         for request in &requests {

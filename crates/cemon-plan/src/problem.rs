@@ -41,7 +41,7 @@ pub struct Problem {
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Entry {
     pub(crate) flow: u32,
-    hop: u32,
+    pub(crate) hop: u32,
     pub(crate) switch: u32,
     pub(crate) bytes: u16,
     pub(crate) is_first: bool,
@@ -96,6 +96,10 @@ impl Problem {
 
     pub(crate) fn wanted_flows(&self) -> impl Iterator<Item = usize> + Clone {
         (0..self.wanted.len()).filter(|&flow| self.wanted[flow])
+    }
+
+    pub(crate) fn entry(&self, hop: u32) -> Entry {
+        self.entries.items()[hop as usize]
     }
 
     pub(crate) fn hop(&self, entry: Entry) -> &Hop {

@@ -49,6 +49,7 @@ fn a_table_reads_the_same_however_it_was_saved() {
         format!("\u{feff}{LINKS}"),
         LINKS.replace('\n', "\r\n"),
         LINKS.replace(',', ";"),
+        LINKS.replace('ü', "u\u{308}"),
         LINKS.replace(',', "\t"),
         LINKS.replace(',', " , ").replace("a_port", "A Port"),
         format!("Our network, 2026\n\n{}", LINKS.replace('\n', "\n,,,\n\n")),

@@ -1,146 +1,19 @@
 //! The collector: sends each round's requests, a few at a time, and follows up on those that fail.
 
 mod ask;
+mod channel;
 mod replies;
 mod thrift;
 
-use std::collections::VecDeque;
-use std::time::Duration;
-
-use cemon_openflow::{FlowFilter, PortNo};
-use cemon_plan::{Filter, Filters};
+use cemon_openflow::PortNo;
+use cemon_plan::Filter;
 
 pub(crate) use self::ask::{Ask, has_unique_cookie};
+use self::channel::{Asked, Channel, SLOW, WINDOW};
 use crate::engine::Parts;
 use crate::scheduler::Scheduler;
 use crate::tracker::RuleSlot;
-use crate::{Fault, Mode, SwitchId, Time, cookie};
-
-/// Requests in flight. Open vSwitch stops reading a connection that has 100 replies queued.
-const WINDOW: usize = 64;
-/// How long a switch may make no progress on its requests. It doubles with each failure.
-const PATIENCE: Duration = Duration::from_secs(2);
-const MOST_PATIENCE: Duration = Duration::from_secs(32);
-/// How long a reply may go on, however steadily its parts come.
-const LONGEST_REPLY: Duration = Duration::from_secs(120);
-/// How long a kind of request that a switch leaves unanswered is not sent to it.
-const MUTE: Duration = Duration::from_secs(60);
-
-/// How long a switch that cannot keep up with the rounds is spared.
-const SLOW: Duration = Duration::from_secs(60);
-
-/// A request in flight.
-#[derive(Debug)]
-struct Asked {
-    ask: Ask,
-    xid: u32,
-    sent: Time,
-    /// Whether it has had its chance: it is a repeat, or its reply has begun.
-    spent: bool,
-    /// What it asks for, if that is rules.
-    filter: FlowFilter,
-    /// The entries so far, and how many of them the request was sent for.
-    entries: u32,
-    awaited: u32,
-}
-
-/// Rules that a reply should have held and did not.
-#[derive(Debug)]
-struct Doubt {
-    until: Time,
-    xid: u32,
-    sent: Time,
-    from_dump: bool,
-    rules: Vec<RuleSlot>,
-}
-
-/// The requests to one switch.
-#[derive(Debug)]
-pub(crate) struct Channel {
-    queue: VecDeque<(Ask, bool)>,
-    in_flight: VecDeque<Asked>,
-    window: usize,
-    /// When a narrowed window is tried at full width again, and how long the next wait is.
-    widen: (Time, Duration),
-    patience: Duration,
-    progress: Time,
-    muted: Vec<(Ask, Time)>,
-    doubts: VecDeque<Doubt>,
-    /// Requests since the channel was last idle that returned fewer rules than planned.
-    short: Vec<Asked>,
-    /// Rules that filtered requests have missed. If the next dump holds one, the filter is to blame.
-    missed: Vec<(RuleSlot, Filter)>,
-    /// The groups of a list that is coming in.
-    groups: crate::join::effect::Groups,
-    thrift: thrift::Thrift,
-    next_port_list: Time,
-    next_sweep: Time,
-    /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
-    overruns: u32,
-    slow_until: Time,
-    /// The filters that the switch has not been found to mishandle.
-    pub(crate) filters: Filters,
-    /// Whether it mishandles even the request for one rule.
-    pub(crate) only_dumps: bool,
-    pub(crate) monitored: bool,
-    /// When it last answered a request for rules.
-    pub(crate) answered: Option<Time>,
-}
-
-impl Channel {
-    fn new(v10: bool) -> Self {
-        let mut filters = Filters::MATCH;
-        filters.cookie_mask = if v10 { 0 } else { cookie::LABEL_MASK };
-        Self {
-            queue: VecDeque::new(),
-            in_flight: VecDeque::new(),
-            window: WINDOW,
-            widen: (Time::ZERO, SLOW / 2),
-            patience: PATIENCE,
-            progress: Time::ZERO,
-            muted: Vec::new(),
-            doubts: VecDeque::new(),
-            short: Vec::new(),
-            missed: Vec::new(),
-            groups: Default::default(),
-            thrift: Default::default(),
-            next_port_list: Time::ZERO,
-            next_sweep: Time::ZERO,
-            overruns: 0,
-            slow_until: Time::ZERO,
-            filters,
-            only_dumps: false,
-            monitored: false,
-            answered: None,
-        }
-    }
-
-    /// Has the next round dump the switch.
-    pub(crate) fn sweep_soon(&mut self) {
-        self.next_sweep = Time::ZERO;
-    }
-
-    pub(crate) fn is_slow(&self, now: Time) -> bool {
-        now < self.slow_until
-    }
-
-    fn pending(&self) -> impl Iterator<Item = &Ask> {
-        self.in_flight.iter().map(|asked| &asked.ask).chain(self.queue.iter().map(|(ask, _)| ask))
-    }
-
-    fn push(&mut self, now: Time, ask: Ask) {
-        self.muted.retain(|&(_, until)| now < until);
-        if !self.muted.iter().any(|(muted, _)| muted.is_like(&ask)) {
-            self.queue.push_back((ask, false));
-        }
-    }
-
-    fn timeout(&self) -> Time {
-        self.in_flight
-            .front()
-            .map_or(Time::NEVER, |first| (self.progress + self.patience).min(first.sent + LONGEST_REPLY))
-    }
-}
+use crate::{Fault, Mode, SwitchId, Time};
 
 #[derive(Debug, Default)]
 pub(crate) struct Collector {
@@ -194,7 +67,7 @@ impl Collector {
                 && !channel.thrift.is_dumping()
                 && !channel.pending().any(|ask| matches!(ask, Ask::Monitor(_)))
             {
-                Ask::monitor(parts).into_iter().for_each(|ask| channel.push(parts.now, ask));
+                Ask::monitor(parts, switch).into_iter().for_each(|ask| channel.push(parts.now, ask));
                 channel.sweep_soon();
             }
         }
@@ -211,7 +84,7 @@ impl Collector {
         }
         let first =
             if v10 { (parts.config.mode == Mode::Controller).then_some(Ask::Config) } else { Some(Ask::PortList) };
-        let asks = [first, Some(Ask::Description), Ask::monitor(parts), Some(Ask::Sweep)];
+        let asks = [first, Some(Ask::Description), Ask::monitor(parts, switch), Some(Ask::Sweep)];
         asks.into_iter().flatten().for_each(|ask| channel.push(parts.now, ask));
         channel.next_port_list = parts.now + parts.config.blind_sweep;
         self.choose_events(parts, switch);
@@ -299,15 +172,23 @@ impl Collector {
     }
 
     /// Reads rules now, beside the plan: one by one, or by a dump where that is cheaper.
-    pub(crate) fn check(&mut self, parts: &Parts, mut rules: Vec<RuleSlot>) {
-        rules.retain(|&rule| parts.tracker.rules.contains(rule as usize));
+    pub(crate) fn check(&mut self, parts: &mut Parts, mut rules: Vec<RuleSlot>) {
+        // The answer to one check can call for another, so a flow gets at most two in a round.
+        rules.retain(|&rule| {
+            let Some(flow) = parts.tracker.rules.get(rule as usize).map(|rule| rule.flow) else { return false };
+            let checked = &mut parts.tracker.flow_mut(flow).checked;
+            let due = checked.is_none_or(|last| parts.now - last >= parts.config.interval / 2);
+            *checked = if due { Some(parts.now) } else { *checked };
+            due
+        });
+        let parts = &*parts;
         rules.sort_unstable_by_key(|&rule| (parts.tracker.rule(rule).switch, rule));
         rules.dedup();
         for rules in rules.chunk_by(|&a, &b| parts.tracker.rule(a).switch == parts.tracker.rule(b).switch) {
             let switch = parts.tracker.rule(rules[0]).switch;
             let channel = &mut self.channels[switch as usize];
             let dump = Ask::Rules(Filter::Everything, 0);
-            if !parts.network[switch].is_readable() || channel.queue.iter().any(|(ask, _)| ask.is_dump()) {
+            if !parts.network[switch].is_readable() || channel.pending().any(Ask::is_dump) {
                 continue;
             }
             let size = parts.tracker.size_of(switch).0;
@@ -356,7 +237,8 @@ impl Collector {
         self.deadline = Time::NEVER;
         for switch in 0..self.channels.len() as SwitchId {
             if self.channels[switch as usize].timeout() <= parts.now {
-                self.time_out(parts, switch);
+                self.channels[switch as usize].time_out(parts, switch);
+                self.busy.push(switch);
             }
             self.settle_doubts(parts, switch);
             let channel = &self.channels[switch as usize];
@@ -364,37 +246,6 @@ impl Collector {
                 .deadline
                 .min(channel.timeout())
                 .min(channel.doubts.front().map_or(Time::NEVER, |doubt| doubt.until));
-        }
-    }
-
-    fn time_out(&mut self, parts: &mut Parts, switch: SwitchId) {
-        let channel = &mut self.channels[switch as usize];
-        let lost = std::mem::take(&mut channel.in_flight);
-        let detail = format_args!("{} requests got no whole answer in {:?}", lost.len(), channel.patience);
-        parts.network.fault(switch, Fault::Timeout, detail);
-        self.busy.push(switch);
-        // A switch that answered the requests before these may take only one at a time.
-        let crowded = channel.window > 1 && lost.iter().any(|asked| asked.sent < channel.progress || asked.spent);
-        let mut failed = false;
-        for asked in lost.into_iter().rev() {
-            if !asked.spent && (crowded || !asked.ask.is_for_rules()) {
-                if std::mem::replace(&mut channel.window, 1) > 1 {
-                    channel.widen = (parts.now + channel.widen.1, channel.widen.1.saturating_mul(4));
-                }
-                channel.queue.push_front((asked.ask, true));
-            } else if asked.ask.is_for_rules() {
-                failed = true;
-            } else {
-                channel.queue.retain(|(ask, _)| !ask.is_like(&asked.ask));
-                channel.muted.push((asked.ask, parts.now + if asked.ask == Ask::PortList { PATIENCE } else { MUTE }));
-                channel.window = WINDOW;
-            }
-        }
-        if failed {
-            channel.queue.retain(|(ask, _)| !ask.is_for_rules());
-            channel.short.clear();
-            channel.patience = (channel.patience * 2).min(MOST_PATIENCE);
-            parts.network.changed |= !std::mem::replace(&mut parts.network[switch].stale, true);
         }
     }
 }

@@ -5,10 +5,11 @@
 
 use std::time::Duration;
 
-use cemon_openflow::{ErrorMessage, FlowStats, FlowUpdate, StatsReply, Version};
+use cemon_openflow::{ErrorMessage, Field, FlowStats, FlowUpdate, StatsReply, Version};
 use cemon_plan::{Costs, Filter};
 
-use super::{Ask, Asked, Channel, Collector, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
+use super::channel::{Asked, Channel, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
+use super::{Ask, Collector};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
 use crate::tracker::rule::State;
@@ -65,7 +66,7 @@ impl Collector {
         let is_rules = matches!(body, StatsReply::Flows(_));
         match body {
             StatsReply::Flows(entries) => self.entries(parts, switch, xid, &entries),
-            StatsReply::Monitor(updates) => updates.iter().for_each(|update| self.update(parts, switch, update)),
+            StatsReply::Monitor(updates) => updates.iter().for_each(|update| self.update(parts, switch, xid, update)),
             StatsReply::Ports(ports) => {
                 ports
                     .into_iter()
@@ -134,7 +135,7 @@ impl Collector {
         }
     }
 
-    fn update(&mut self, parts: &mut Parts, switch: SwitchId, update: &FlowUpdate) {
+    fn update(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, update: &FlowUpdate) {
         let channel = &mut self.channels[switch as usize];
         match update {
             // A dump of 1.0 shows such a rule without the fields that it cannot express, and only the dump says how.
@@ -142,7 +143,13 @@ impl Collector {
                 if parts.network[switch].is_v10() && rule.encoded_len(Version::V1_0).is_none() =>
             {
                 channel.next_sweep = parts.now;
+                let is_ipv6 = rule.matching.exact(Field::ETH_TYPE) == Some(0x86dd);
+                if !is_ipv6 && !std::mem::replace(&mut parts.network[switch].hides_fields, true) {
+                    parts.network.groups_version += 1;
+                }
             }
+            // The rules that were there at first are left to the dump, which has their counters.
+            FlowUpdate::Rule(..) if channel.in_flight.iter().any(|asked| asked.xid == xid) => {}
             FlowUpdate::Rule(change, rule) => {
                 parts.tracker.report(parts.now, &parts.config, &mut parts.network, switch, *change, rule)
             }

@@ -109,7 +109,7 @@ impl Collector {
         thrift.calm_rounds += u32::from(!thrift.is_dumping());
         if resumes {
             (thrift.removals_off, channel.next_sweep) = (false, parts.now);
-            Ask::monitor(parts).into_iter().for_each(|ask| channel.push(parts.now, ask));
+            Ask::monitor(parts, switch).into_iter().for_each(|ask| channel.push(parts.now, ask));
         }
         if resumes || hears {
             self.choose_events(parts, switch);
@@ -119,11 +119,13 @@ impl Collector {
 
 impl Ask {
     /// The request for the flow monitor, unless every table is dumped every round anyway.
-    pub(super) fn monitor(parts: &Parts) -> Option<Self> {
+    pub(super) fn monitor(parts: &Parts, switch: SwitchId) -> Option<Self> {
         use cemon_openflow::FlowMonitor as Flags;
         // The controller hears of its own rules' ends anyway, and misses another's at the next poll.
         let removals = if parts.config.mode == Mode::Controller { 0 } else { Flags::REMOVED };
+        // In 1.0 only the monitor shows the fields of the rules that are already there.
+        let initial = if parts.network[switch].is_v10() && removals != 0 { Flags::INITIAL } else { 0 };
         (parts.config.scheme != Scheme::PollAll)
-            .then_some(Self::Monitor(Flags::ADDED | Flags::MODIFIED | Flags::INSTRUCTIONS | removals))
+            .then_some(Self::Monitor(Flags::ADDED | Flags::MODIFIED | Flags::INSTRUCTIONS | removals | initial))
     }
 }

@@ -12,16 +12,16 @@ use cemon_openflow::{Field, FieldMatch, Match, PortNo};
 
 use self::effect::Effect;
 use self::index::{Index, is_wide};
-use self::proof::Prover;
+use self::proof::{Joint, Prover};
 use crate::engine::Parts;
 use crate::meter::Count;
 use crate::network::Place;
 use crate::tracker::rule::{Rule, State};
-use crate::tracker::{Edit, RuleSlot};
+use crate::tracker::{Edit, RuleSlot, Tracker};
 use crate::{HashMap, KeyedMap, SwitchId, Time};
 
-/// Rules that are looked at in one step.
-const SLICE: usize = 1_000;
+/// Rules that the proofs of one step may touch.
+const SLICE: usize = 50_000;
 /// How often a rule without addresses is tried again while it is not joined. Each try walks a table.
 const WIDE_RETRY: Duration = Duration::from_secs(2);
 
@@ -46,6 +46,7 @@ pub enum Apart {
     Merges,
     Unproven,
     Loop,
+    Hidden,
     TooIntricate,
 }
 
@@ -70,6 +71,7 @@ impl Apart {
                 ("unproven", "it has yet to count a packet, so its source may enter the network further on")
             }
             Self::Loop => ("loop", "the next rule is already on its path"),
+            Self::Hidden => ("hidden_fields", "OpenFlow 1.0 hides match fields of rules on its switch or the next"),
             Self::TooIntricate => ("too_intricate", "too many rules overlap it"),
         }
     }
@@ -82,6 +84,8 @@ struct Facts {
     links: HashMap<SwitchId, Vec<(PortNo, Place)>>,
     /// For each switch, the rules that cannot be followed.
     opaque: HashMap<SwitchId, BTreeSet<RuleSlot>>,
+    /// And those that change headers.
+    rewriters: HashMap<SwitchId, BTreeSet<RuleSlot>>,
     /// The fields that some rule changes, and the values that rules give them.
     rewritten: Vec<Field>,
     written: KeyedMap<Match, ()>,
@@ -148,15 +152,18 @@ impl Joiner {
             }
             let was_opaque = self.facts.is_opaque(switch);
             self.facts.opaque.entry(switch).or_default().remove(&slot);
+            let rewrote = self.facts.rewriters.entry(switch).or_default().remove(&slot);
             if is_live && parts.tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch) {
                 self.learn(parts, slot);
                 self.enqueue(parts, slot);
             }
             let stable = self.facts.stable(&headers);
-            if is_wide(&stable) || was_opaque != self.facts.is_opaque(switch) {
+            let rewrites = rewrote || self.facts.rewriters[&switch].contains(&slot);
+            let reach = if is_wide(&stable) && !rewrites { Match::clone(&headers) } else { stable };
+            if is_wide(&reach) || was_opaque != self.facts.is_opaque(switch) {
                 self.switches.insert(switch);
             } else {
-                self.changed.insert(stable, ());
+                self.changed.insert(reach, ());
             }
         }
     }
@@ -173,6 +180,7 @@ impl Joiner {
         }
         for (_, rewrite) in &effect.exits {
             for &field in &rewrite.fields {
+                self.facts.rewriters.entry(rule.switch).or_default().insert(slot);
                 if !self.facts.rewritten.contains(&field) {
                     self.facts.rewritten.push(field);
                 }
@@ -271,19 +279,26 @@ impl Joiner {
     pub(crate) fn step(&mut self, parts: &mut Parts) {
         self.review_network(parts);
         self.spread(parts);
-        for _ in 0..SLICE {
+        let mut work = 0;
+        while work < SLICE {
             let Some(slot) = self.queue.pop_front() else { break };
             let Some(rule) = parts.tracker.rules.get_mut(slot as usize) else { continue };
             if std::mem::take(&mut rule.joint.queued) && rule.state == State::Live {
-                self.examine(parts, slot);
+                work += self.examine(parts, slot);
             }
         }
     }
 
-    fn examine(&mut self, parts: &mut Parts, slot: RuleSlot) {
+    /// Returns how many rules that touched.
+    fn examine(&mut self, parts: &mut Parts, slot: RuleSlot) -> usize {
         let mut prover = Prover::new(&parts.tracker, &parts.network, &self.facts, &mut self.index, slot);
-        let (covered, found) = (prover.covered(), prover.follow());
-        let (tracker, now) = (&mut parts.tracker, parts.now);
+        let (covered, found, work) = (prover.covered(), prover.follow(), prover.work());
+        Self::apply(&mut parts.tracker, parts.now, slot, covered, found);
+        work + 10
+    }
+
+    /// Joins or parts a rule by what its proof has found.
+    fn apply(tracker: &mut Tracker, now: Time, slot: RuleSlot, covered: usize, found: Result<Joint, Apart>) {
         let (flow, next) = (tracker.rule(slot).flow, tracker.next_of(slot));
         let first = tracker.flow(flow).rules[0];
         let claim = found.ok().filter(|joint| joint.assumed).map(|joint| joint.next);

@@ -62,6 +62,8 @@ pub(super) struct Prover<'a> {
     index: &'a mut Index,
     first: RuleSlot,
     effort: usize,
+    /// Rules that were passed over in walks of whole tables.
+    walked: usize,
 }
 
 impl<'a> Prover<'a> {
@@ -72,7 +74,12 @@ impl<'a> Prover<'a> {
         index: &'a mut Index,
         first: RuleSlot,
     ) -> Self {
-        Self { tracker, network, facts, index, first, effort: 0 }
+        Self { tracker, network, facts, index, first, effort: 0, walked: 0 }
+    }
+
+    /// The rules that this proof has touched.
+    pub(super) fn work(&self) -> usize {
+        self.effort + self.walked
     }
 
     fn effect(&self, rule: &Rule) -> Effect {
@@ -82,6 +89,7 @@ impl<'a> Prover<'a> {
     /// The rules on a switch that overlap these headers, highest priority first.
     fn near(&mut self, switch: SwitchId, headers: &Match) -> Result<Vec<(RuleSlot, &'a Rule)>, Apart> {
         let tracker = self.tracker;
+        self.walked += if is_wide(headers) { tracker.size_of(switch).0 } else { 0 };
         let slots = match is_wide(headers) {
             true => tracker
                 .rules_on(switch)
@@ -145,6 +153,13 @@ impl<'a> Prover<'a> {
         };
         loop {
             let (slot, rule) = self.taker(switch, table, &packets, unchanged)?;
+            let hidden = |rule: &Rule| {
+                let switch = &self.network[rule.switch];
+                switch.hides_fields || switch.is_v10() && rule.headers.exact(Field::ETH_TYPE) == Some(0x86dd)
+            };
+            if hidden(first) || hidden(rule) {
+                return Err(Apart::Hidden);
+            }
             let why = match self
                 .ways_in(switch, table, &Packets::of(rule))
                 .and_then(|from_hosts| self.rule_out_hosts(rule, &from_hosts))
@@ -202,7 +217,16 @@ impl<'a> Prover<'a> {
         if self.facts.is_opaque(switch) {
             return Err(Apart::OpaqueNeighbour);
         }
-        let near = self.near(switch, &self.facts.stable(&wanted.headers))?;
+        let stable = self.facts.stable(&wanted.headers);
+        let mut near = self.near(switch, if is_wide(&stable) { &wanted.headers } else { &stable })?;
+        if is_wide(&stable) {
+            // Only a rule that rewrites can send these packets without matching them.
+            let rewriters =
+                self.facts.rewriters.get(&switch).into_iter().flatten().map(|&slot| (slot, self.tracker.rule(slot)));
+            near.extend(rewriters.filter(|(_, rule)| !rule.headers.overlaps(&wanted.headers)));
+            near.sort_unstable_by_key(|&(slot, rule)| (Reverse(rule.priority), slot));
+            self.spend(near.len())?;
+        }
         let mut senders = Vec::new();
         for &(slot, rule) in &near {
             let Some(in_port) = meet(rule.in_port, wanted.in_port).filter(|_| slot != self.first) else { continue };

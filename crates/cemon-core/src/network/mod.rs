@@ -51,6 +51,8 @@ pub(crate) struct Switch {
     /// The hops to each controller.
     pub(crate) hops: Vec<Option<u32>>,
     pub(crate) narrow_counters: bool,
+    /// Whether it has shown a rule that its 1.0 dumps make look wider than it is.
+    pub(crate) hides_fields: bool,
     pub(crate) port_refresh: Refresh,
     pub(crate) rule_refresh: Refresh,
     pub(crate) faults: Faults,
@@ -93,7 +95,7 @@ pub(crate) struct Network {
     pub(crate) faults: Faults,
     /// Set when a switch, port or link has come or gone; the engine then tells the other parts.
     pub(crate) changed: bool,
-    /// Counts changes to any switch's groups.
+    /// Counts changes to any switch's groups, or to what its dumps hide.
     pub(crate) groups_version: u64,
     last_xid: u32,
     last_port_epoch: u32,
@@ -118,6 +120,7 @@ impl Network {
                 since: Time::ZERO,
                 hops: vec![Some(1)],
                 narrow_counters: false,
+                hides_fields: false,
                 port_refresh: Refresh::default(),
                 rule_refresh: Refresh::default(),
                 faults: Faults::default(),

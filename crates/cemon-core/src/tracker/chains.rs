@@ -7,6 +7,7 @@ use super::tally::{Inheritance, Tally};
 use super::{FlowSlot, Origin, RuleSlot, Tracker};
 use crate::Time;
 use crate::join::Apart;
+use crate::meter::Count;
 
 /// How long a new flow is hidden, so that the rest of its rules can come and be joined.
 pub(super) const SETTLING: Duration = Duration::from_millis(250);
@@ -124,15 +125,17 @@ impl Tracker {
             assumed |= joint.assumed && index + 1 < path.len();
         }
         self.flow_mut(flow).assumed = assumed;
+        let usable = |slot: &RuleSlot| self.rule(*slot).state == State::Live && !self.rule(*slot).joint.resized;
+        let live = path.iter().copied().filter(usable).collect::<Vec<_>>().into_iter();
         if self
             .flow(flow)
             .tally
             .sources()
             .any(|slot| !path.contains(&slot) && self.rule(slot).flow != flow || self.rule(slot).joint.resized)
         {
-            self.follow_from(flow, path[0]);
+            live.clone().next().into_iter().for_each(|first| self.follow_from(flow, first));
         }
-        let last = path.iter().copied().rfind(|&slot| !self.rule(slot).joint.resized);
+        let last = live.last();
         if let Some(last) = last.filter(|&last| self.is_unproven(flow) && self.flow(flow).tally.anchor != Some(last)) {
             self.follow_from(flow, last);
         }
@@ -158,18 +161,24 @@ impl Tracker {
             .flat_map(|flow| self.flow(flow).rules.clone())
             .partition(|&slot| self.rule(slot).on_path);
         rules.extend(off_path);
-        let resizes = self.on_path(upper).any(|slot| self.rule(slot).joint.resizes);
-        // The flow that users know stays, and of two the one whose total is further on.
-        let standing =
-            |flow| (self.flow(flow).shown, self.flow(flow).tally.total.packets, std::cmp::Reverse(self.flow(flow).id));
-        let (kept, absorbed) =
-            if resizes || standing(upper) >= standing(lower) { (upper, lower) } else { (lower, upper) };
+        // The lower rules may once have counted other packets too, so the upper flow stays. But a
+        // first rule that has only just been added carries on the flow that users know.
+        let (above, below) = (self.flow(upper), self.flow(lower));
+        let takes_over = below.shown && !above.shown && above.tally.total == Count::ZERO;
+        let (kept, absorbed) = if takes_over { (lower, upper) } else { (upper, lower) };
+        let total = self.flow(kept).tally.total;
+        let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).split_off;
+        for slot in self.flow(absorbed).rules.clone().into_iter().filter(|_| is_known) {
+            let value = &mut self.rule_mut(slot).value;
+            *value = if takes_over { value.plus(total) } else { value.min(total) };
+        }
         let absorbed = self.flows.remove(absorbed as usize);
         self.notices.vacated.extend(absorbed.shown.then_some((absorbed.id, absorbed.placed)));
         rules.iter().for_each(|&slot| self.rule_mut(slot).flow = kept);
         let flow = self.flow_mut(kept);
         (flow.rules, flow.started) = (rules.into(), flow.started.min(absorbed.started));
-        if flow.read == Time::NEVER {
+        // A flow that was never read can follow any of its rules, unless one of them has a history.
+        if !is_known && absorbed.tally.total == Count::ZERO {
             flow.tally = Tally::default();
         }
         self.relabel(kept);

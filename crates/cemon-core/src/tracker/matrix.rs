@@ -26,7 +26,9 @@ pub(crate) struct Seen {
 }
 
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Matrix(KeyedMap<(IpAddr, IpAddr), SmallVec<[(Vantage, Seen); 1]>>);
+pub(crate) struct Matrix(KeyedMap<(IpAddr, IpAddr), Views>);
+
+type Views = SmallVec<[(Vantage, Seen); 1]>;
 
 fn most(seen: &[(Vantage, Seen)]) -> Seen {
     let larger = |a: Seen, &(_, b): &(Vantage, Seen)| Seen {

@@ -58,6 +58,8 @@ pub(crate) struct Flow {
     pub(crate) started: Time,
     /// When its total was last brought up to date; `NEVER` before the first time.
     pub(crate) read: Time,
+    /// When one of its rules was last read beside the plan.
+    pub(crate) checked: Option<Time>,
     /// When its total last grew.
     grown: Time,
     pub(crate) placed: Option<Placed>,
@@ -254,6 +256,7 @@ impl Tracker {
             rate_from: None,
             started: now,
             read: Time::NEVER,
+            checked: None,
             grown: now,
             placed: None,
             shown: origin == Origin::Foreign && self.owns_cookies,

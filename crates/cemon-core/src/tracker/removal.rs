@@ -169,6 +169,10 @@ impl Tracker {
         if let Some(flow) = self.flows.get_mut(rule.flow as usize) {
             flow.rules.retain(|other| *other != slot);
             flow.rate_from.take_if(|from| *from == slot);
+            flow.tally.drop_stand_in(slot);
+            if let Some(&heir) = flow.rules.first().filter(|_| flow.tally.anchor == Some(slot)) {
+                flow.tally.inherit(heir, Inheritance::Moving);
+            }
         }
     }
 

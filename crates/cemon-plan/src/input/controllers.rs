@@ -66,7 +66,7 @@ struct Faucet {
 
 #[derive(Deserialize)]
 struct Datapath {
-    dp_id: u64,
+    dp_id: String,
     #[serde(default)]
     interfaces: BTreeMap<String, Option<Interface>>,
 }
@@ -112,7 +112,12 @@ pub(super) fn read_faucet(text: &str) -> Result<TopologyFile, InputError> {
     })?;
     let mut file = TopologyFile::default();
     for (name, datapath) in &faucet.dps {
-        file.add_node(line_of(text, &format!("{name}:"), 0), Some(&format!("{:016x}", datapath.dp_id)), Some(name))?;
+        let (given, line) = (&datapath.dp_id, line_of(text, &format!("dp_id: {}", datapath.dp_id), 0));
+        let dpid = given.strip_prefix("0x").map_or_else(|| given.parse(), |hex| u64::from_str_radix(hex, 16));
+        let dpid = dpid.map_err(|_| {
+            InputError::new(line, format!("the dp_id {} of {} is not a number", quote(given), quote(name)))
+        })?;
+        file.add_node(line, Some(&format!("{dpid:016x}")), Some(name))?;
     }
     for (switch, (name, datapath)) in (0..).zip(&faucet.dps) {
         for (key, stack) in datapath.interfaces.iter().filter_map(|(key, it)| Some((key, it.as_ref()?.stack.as_ref()?)))

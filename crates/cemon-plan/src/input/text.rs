@@ -1,5 +1,7 @@
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
+use unicode_normalization::UnicodeNormalization;
+
 use super::InputError;
 
 /// Turns a text file's bytes into text whose lines end in `\n`.
@@ -26,7 +28,8 @@ pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
             format!("the text is not valid {}; save it as UTF-8", encoding.name()),
         ));
     }
-    Ok(text)
+    // Some systems save an accent as a character of its own.
+    Ok(if text.is_ascii() { text } else { text.nfc().collect() })
 }
 
 fn declared_in_xml(bytes: &[u8]) -> Option<&'static Encoding> {

@@ -99,6 +99,32 @@ fn send_everything(sim: &mut Simulation) {
 }
 
 #[test]
+fn no_total_falls_while_rules_change_faster_than_flows_settle() {
+    for seed in 0..150 {
+        let random = &mut ChaCha8Rng::seed_from_u64(seed);
+        let mut sim = observed(LINKS, Version::V1_3, Scheme::Best);
+        let (pool, mut totals) = ((0..5).flat_map(|_| walk(random)).collect::<Vec<_>>(), BTreeMap::new());
+        for _ in 0..200 {
+            let (now, (switch, rule)) = (sim.now(), pool.choose(random).unwrap().clone());
+            let command = if random.random_bool(0.7) { FlowCommand::Add } else { FlowCommand::DeleteStrict };
+            sim.network.switches[switch].change(now, FlowMod { command, flags: random.random_range(0..2), ..rule });
+            if random.random_bool(0.02) {
+                sim.connect(random.random_range(0..4));
+            }
+            let (from, to, port) = (random.random_range(0..4), random.random_range(0..4), random.random_range(0..3));
+            sim.network.send(now, &udp(from, to, port), 100);
+            sim.run_for(SECOND.mul_f64(random.random::<f64>().powi(3)));
+            for flow in flows(&sim, FlowState::All) {
+                assert!(totals.insert(flow.id, flow.bytes) <= Some(flow.bytes), "seed {seed}: {flow:?}");
+            }
+        }
+        sim.run_for(SECOND * 5);
+        let rules: usize = flows(&sim, FlowState::Active).iter().map(|flow| flow.rules).sum();
+        assert_eq!((rules, sim.engine.flow_counts().rules), (counters(&sim).len(), rules as u64), "seed {seed}");
+    }
+}
+
+#[test]
 fn rules_that_are_joined_count_the_same() {
     let (mut joined_and_busy, mut loops) = (0, 0);
     for seed in 0..1500 {

@@ -131,6 +131,36 @@ fn a_rule_that_merges_or_shadows_parts_the_flow_until_it_goes() {
 }
 
 #[test]
+fn a_join_does_not_credit_a_flow_with_what_a_merging_rule_counted_before() {
+    let mut sim = line();
+    let other = rule(from(2, ip()), vec![out(3)]);
+    let [first, ..] = along(1, true);
+    install(&mut sim, [first, (0, other.clone()), (1, rule(from(3, ip()), vec![out(1)]))]);
+    sim.network.place_host(sim.now(), host(5), 0, PortNo(2));
+    send(&mut sim, udp(5, 2, 1), 9);
+    send(&mut sim, udp(0, 2, 1), 1);
+    assert_eq!(found(&mut sim).len(), 3);
+    install(&mut sim, [(0, FlowMod { command: FlowCommand::DeleteStrict, ..other })]);
+    assert_eq!(found(&mut sim), [(vec![0, 1], 1, Apart::Leaves)]);
+    send(&mut sim, udp(0, 2, 1), 1);
+    assert_eq!((found(&mut sim)[0].1, sim.engine.matrix()[0].packets), (2, 2));
+}
+
+#[test]
+fn a_tagged_flow_keeps_its_total_when_its_first_rule_is_replaced() {
+    let mut sim = line();
+    let mut rules = along(1, true);
+    rules[0].1.instructions = vec![Instruction::Apply(vec![Action::PushVlan(0x8100), out(3)])];
+    install(&mut sim, rules.clone());
+    send(&mut sim, udp(0, 2, 1), 5);
+    found(&mut sim);
+    install(&mut sim, [(0, FlowMod { command: FlowCommand::DeleteStrict, ..rules[0].1.clone() }), rules[0].clone()]);
+    send(&mut sim, udp(0, 2, 1), 2);
+    assert_eq!(found(&mut sim), [(vec![0, 1, 2], 7, Apart::Leaves)]);
+    assert_eq!(flows(&sim, FlowState::All).iter().map(|flow| flow.bytes).collect::<Vec<_>>(), [700]);
+}
+
+#[test]
 fn the_same_filter_on_every_switch_does_not_part_a_flow() {
     let mut sim = line();
     install(&mut sim, along(1, true));

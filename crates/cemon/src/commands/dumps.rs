@@ -11,6 +11,9 @@ use crate::files;
 /// The rules of a dump, with their lines.
 fn read_dump(bytes: &[u8]) -> Result<Vec<(usize, FlowStats)>, InputError> {
     let text = decode(bytes)?;
+    if text.trim().is_empty() {
+        return Err(InputError::new(1, "the file is empty; even the dump of an empty table has a header line"));
+    }
     let is_rule = |line: &str| {
         !(line.is_empty() || line.starts_with('#') || line.starts_with("NXST_FLOW") || line.starts_with("OFPST_FLOW"))
     };

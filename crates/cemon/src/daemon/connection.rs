@@ -35,8 +35,9 @@ struct Connection {
     queue: Arc<Semaphore>,
 }
 
-/// Speaks OpenFlow on a stream until either side ends it.
-pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: &str, handle: Handle) {
+/// Speaks OpenFlow on a stream until either side ends it. Returns whether the engine did, which it
+/// does when the same switch has connected anew.
+pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: &str, handle: Handle) -> bool {
     let (id, (sender, outgoing)) = (handle.next_connection(), mpsc::unbounded_channel());
     handle.send(Command::Open(id, sender));
     let session = Session::new(handle.clock.now(), handle.versions);
@@ -44,16 +45,17 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer:
     let Err(end) = connection.run(&mut stream, outgoing).await;
     let farewell = connection.session.unsent().to_vec();
     drop(connection);
-    match end {
+    match &end {
         End::Protocol(error) => {
             tracing::warn!("closing the connection with {peer}: {error}");
             tokio::time::timeout(Duration::from_secs(1), stream.write_all(&farewell)).await.ok();
         }
         End::Io(error) if error.kind() == std::io::ErrorKind::InvalidData => {
-            tracing::warn!("the TLS connection with {peer} has failed: {}", super::tls::explain(&error));
+            tracing::warn!("the TLS connection with {peer} has failed: {}", super::tls::explain(error));
         }
         other => tracing::debug!("the connection with {peer} has ended: {other}"),
     }
+    matches!(end, End::Engine)
 }
 
 /// The task can also be cancelled, when its switch leaves the configuration.

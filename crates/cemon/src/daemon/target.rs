@@ -17,6 +17,8 @@ use super::tls::{Tls, explain};
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 const CONNECTING: Duration = Duration::from_secs(10);
+/// How long a connection that the engine has closed is not made again, so that two ways to one switch do not keep ousting each other.
+const SUPERSEDED: Duration = Duration::from_secs(300);
 /// How often Open vSwitch's folder is searched for new bridges.
 const SEARCH: Duration = Duration::from_secs(1);
 
@@ -42,9 +44,12 @@ pub(super) async fn accept(listener: TcpListener, sources: watch::Receiver<Sourc
         let (handle, tls) = (handle.clone(), sources.borrow().tls.clone());
         stream.set_nodelay(true).ok();
         tokio::spawn(async move {
-            let Some(tls) = tls else { return serve(stream, &peer, handle).await };
+            let Some(tls) = tls else {
+                serve(stream, &peer, handle).await;
+                return;
+            };
             match timeout(CONNECTING, tls.acceptor.accept(stream)).await.unwrap_or_else(|late| Err(late.into())) {
-                Ok(stream) => serve(stream, &peer, handle).await,
+                Ok(stream) => _ = serve(stream, &peer, handle).await,
                 Err(error) => tracing::warn!("no TLS connection with {peer}: {}", explain(&error)),
             }
         });
@@ -123,7 +128,14 @@ impl Target {
         let (mut pause, mut last_cause) = (FIRST_PAUSE, String::new());
         loop {
             let (begun, tls) = (Instant::now(), sources.borrow().tls.clone());
-            let cause = self.attach(tls, handle.clone()).await.err().map(|error| explain(&error)).unwrap_or_default();
+            let ended = self.attach(tls, handle.clone()).await;
+            if matches!(ended, Ok(true)) {
+                tracing::warn!(
+                    "the switch at {self} is attached another way too, or is refused; this way rests for {SUPERSEDED:?}"
+                );
+                sleep(SUPERSEDED).await;
+            }
+            let cause = ended.err().map(|error| explain(&error)).unwrap_or_default();
             if cause.is_empty() && begun.elapsed() > LONGEST_PAUSE {
                 pause = FIRST_PAUSE;
             } else if !cause.is_empty() && cause != last_cause {
@@ -134,22 +146,19 @@ impl Target {
         }
     }
 
-    /// Connects, and serves the connection until it ends.
-    async fn attach(&self, tls: Option<Tls>, handle: Handle) -> io::Result<()> {
+    /// Connects, and serves the connection until it ends. Returns whether the engine ended it.
+    async fn attach(&self, tls: Option<Tls>, handle: Handle) -> io::Result<bool> {
         let peer = self.to_string();
-        match self {
-            Self::Unix(path) => serve(UnixStream::connect(path).await?, &peer, handle).await,
-            Self::Tcp(address) | Self::Tls(address) => {
-                let stream = timeout(CONNECTING, TcpStream::connect(address)).await??;
-                stream.set_nodelay(true)?;
-                if matches!(self, Self::Tcp(_)) {
-                    serve(stream, &peer, handle).await;
-                } else {
-                    let (name, tls) = (stream.peer_addr()?.ip().into(), tls.ok_or(io::ErrorKind::Unsupported)?);
-                    serve(timeout(CONNECTING, tls.connector.connect(name, stream)).await??, &peer, handle).await;
-                }
-            }
+        let address = match self {
+            Self::Unix(path) => return Ok(serve(UnixStream::connect(path).await?, &peer, handle).await),
+            Self::Tcp(address) | Self::Tls(address) => address,
+        };
+        let stream = timeout(CONNECTING, TcpStream::connect(address)).await??;
+        stream.set_nodelay(true)?;
+        if matches!(self, Self::Tcp(_)) {
+            return Ok(serve(stream, &peer, handle).await);
         }
-        Ok(())
+        let (name, tls) = (stream.peer_addr()?.ip().into(), tls.ok_or(io::ErrorKind::Unsupported)?);
+        Ok(serve(timeout(CONNECTING, tls.connector.connect(name, stream)).await??, &peer, handle).await)
     }
 }
