@@ -162,19 +162,24 @@ def test_06_one_request_at_a_time_and_one_byte_at_a_time(start):
 def test_07_a_filter_that_is_ignored_or_refused_is_dropped(start, refuses):
     first, second, expected = pair()
     daemon = start(first, second, config=LINK)
-    bad = filtering(daemon, first, second)
-    if refuses:
-        error = struct.pack("!HH", 4, 6)
-        asks = lambda message: message in bad.flow_requests()[-1:] and bad.is_filtered(message)
-        bad.hook = lambda message: asks(message) and not bad.send(scripted.ERROR, int.from_bytes(message[4:8]), error)
-    else:
-        bad.answer = lambda xid, _: bad.answer_well(xid, bad.rules)
+    filtering(daemon, first, second)
+
+    def spoil(bad):
+        if refuses:
+            error = struct.pack("!HH", 4, 6)
+            asks = lambda message: message in bad.flow_requests()[-1:] and bad.is_filtered(message)
+            bad.hook = lambda sent: asks(sent) and not bad.send(scripted.ERROR, int.from_bytes(sent[4:8]), error)
+        else:
+            bad.answer = lambda xid, _: bad.answer_well(xid, bad.rules)
+
+    # Both, because the plan may move from one to the other.
+    spoil(first), spoil(second)
     for rule in first.rules + second.rules:
         rule.size = expected[rule.port] = 100 + rule.port
     wait_for(lambda: daemon.faults().get("bad_filter"), "fault")
-    time.sleep(1.5)
+    recent = lambda: first.flow_requests()[-3:] + second.flow_requests()[-3:]
+    wait_for(lambda: not any(map(Switch.is_filtered, recent())), "end to the filters")
     expect(daemon, expected)
-    assert not any(map(bad.is_filtered, bad.flow_requests()[-3:]))
 
 
 def test_08_a_filtered_reply_removes_nothing_outside_its_filter(start):

@@ -13,14 +13,23 @@ use super::{Ask, Collector};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
 use crate::tracker::rule::State;
-use crate::{Fault, Purpose, SwitchId};
+use crate::{Fault, Purpose, SwitchId, Time};
 
 const DOUBT: Duration = Duration::from_secs(1);
 
 impl Channel {
-    /// Takes a request out of flight.
-    fn finish(&mut self, xid: u32) -> Option<Asked> {
+    /// Finds a request that the switch is answering. Answers to later requests buy the oldest no time.
+    fn hear(&mut self, now: Time, xid: u32) -> Option<usize> {
         let index = self.in_flight.iter().position(|asked| asked.xid == xid)?;
+        if self.in_flight[index].sent <= self.in_flight[0].sent {
+            self.progress = now;
+        }
+        Some(index)
+    }
+
+    /// Takes a request out of flight.
+    fn finish(&mut self, now: Time, xid: u32) -> Option<Asked> {
+        let index = self.hear(now, xid)?;
         self.in_flight.remove(index)
     }
 
@@ -93,8 +102,9 @@ impl Collector {
             _ => {}
         }
         let channel = &mut self.channels[switch as usize];
-        if let Some(asked) = channel.in_flight.iter_mut().find(|asked| asked.xid == xid) {
-            (channel.progress, asked.spent) = (parts.now, true);
+        if let Some(index) = channel.hear(parts.now, xid) {
+            let asked = &mut channel.in_flight[index];
+            asked.spent = true;
             if asked.ask.is_for_rules() != is_rules {
                 self.garbled(parts, switch, xid, "a reply is of another kind than its request");
             } else if !more {
@@ -161,8 +171,7 @@ impl Collector {
     /// Notes that a request has its whole answer.
     pub(crate) fn answered(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32) {
         let channel = &mut self.channels[switch as usize];
-        let Some(asked) = channel.finish(xid) else { return };
-        channel.progress = parts.now;
+        let Some(asked) = channel.finish(parts.now, xid) else { return };
         self.busy.push(switch);
         match asked.ask {
             Ask::PortList => parts.network.port_list_done(switch, asked.sent),
@@ -271,8 +280,7 @@ impl Collector {
     /// Takes an error that answers a request.
     pub(crate) fn refused(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, error: &ErrorMessage) {
         let channel = &mut self.channels[switch as usize];
-        let Some(asked) = channel.finish(xid) else { return };
-        channel.progress = parts.now;
+        let Some(asked) = channel.finish(parts.now, xid) else { return };
         self.busy.push(switch);
         if asked.ask.is_dump() {
             parts.network.fault(
@@ -294,7 +302,7 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         channel.doubts.retain(|doubt| doubt.xid != xid);
         // Unasked, it may have been the report of a new rule.
-        if channel.finish(xid).is_none_or(|asked| asked.ask.is_dump()) {
+        if channel.finish(parts.now, xid).is_none_or(|asked| asked.ask.is_dump()) {
             channel.next_sweep = parts.now;
         }
         self.busy.push(switch);
