@@ -193,9 +193,13 @@ impl Router {
             ..FlowStats::default()
         };
         let slot = parts.tracker.add_rule(parts.now, &parts.network, flow.slot, switch, &entry, State::Pending);
-        let total = parts.tracker.flow(flow.slot).tally.total;
+        let tracked = parts.tracker.flow_mut(flow.slot);
+        let (total, late) = (tracked.tally.total, tracked.shown);
+        if late {
+            tracked.tally.anchor.get_or_insert(tracked.rules[0]);
+        }
         let rule = parts.tracker.rule_mut(slot);
-        (rule.value, rule.on_path) = (total, false);
+        (rule.value, rule.late, rule.on_path) = (total, late, false);
         slot
     }
 

@@ -295,6 +295,7 @@ impl Tracker {
             joint: chains::JointState { covered: if is_wide(&headers) { u16::MAX } else { 0 }, ..Default::default() },
             odometer: Odometer::default(),
             value: Count::ZERO,
+            late: false,
             seen: now,
             seen_in: 0,
         };

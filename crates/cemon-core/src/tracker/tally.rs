@@ -5,6 +5,7 @@
 //! rule, the *anchor*. When the plan turns to another rule:
 //!
 //! 1. If that rule shows the same total, it becomes the anchor. This is the usual case, and free.
+//!    It does not hold for a rule of a new path, which starts from that total.
 //! 2. Otherwise the anchor is read once more, and the two are compared. If they differ while the
 //!    flow is busy, lag cannot be told from disagreement, so the new rule only *stands in*, set so
 //!    that it cannot be ahead of the anchor.
@@ -73,10 +74,12 @@ impl Tally {
             self.read_anchor(rules, anchor, settled);
             return Effect::Counted;
         }
-        let (value, finished) = (rules[rule as usize].value, rules[rule as usize].finished);
+        let Rule { value, finished, late, .. } = rules[rule as usize];
         match self.stand_in.filter(|&(stand_in, _)| stand_in == rule).map(|(_, trust)| trust) {
             None | Some(Trust::Asked) if !wanted || finished => Effect::Ignored,
-            None | Some(Trust::Asked) if value == self.total && self.inherited.is_none() => self.hand_over(rules, rule),
+            None | Some(Trust::Asked) if value == self.total && self.inherited.is_none() && !late => {
+                self.hand_over(rules, rule)
+            }
             None | Some(Trust::Asked) => {
                 self.stand_in = Some((rule, Trust::Asked));
                 Effect::Check(anchor)

@@ -61,6 +61,22 @@ fn a_failed_link_reroutes_its_flows_and_their_totals_carry_on() {
 }
 
 #[test]
+fn packets_since_the_last_reading_are_kept_when_the_plan_turns_to_a_new_rule() {
+    for (link, &scheme) in (0..14).flat_map(|link| Scheme::ALL.iter().map(move |scheme| (link, scheme))) {
+        let mut sim = abilene(controller(scheme), VERSIONS[link % 2]);
+        let pairs = || (0..11).flat_map(|from| (0..11).filter(move |&to| to != from).map(move |to| udp(from, to, 1)));
+        pairs().for_each(|flow| send(&mut sim, flow, 1));
+        sim.run_for(SECOND * 3);
+        pairs().for_each(|flow| send(&mut sim, flow, 2));
+        sim.run_for(SECOND / 20);
+        sim.network.set_link(link, false);
+        sim.run_for(SECOND * 20);
+        let totals: Vec<_> = flows(&sim, FlowState::Ended).iter().map(|flow| flow.packets).collect();
+        assert_eq!(totals, [3; 110], "link {link}, {scheme}");
+    }
+}
+
+#[test]
 fn weights_and_hashing_choose_other_paths() {
     let mut config = controller(Scheme::Best);
     config.policy = Policy::Weights;
