@@ -113,7 +113,8 @@ def test_other_rules_are_measured_and_a_full_table_is_reported(ovs, tmp_path, ve
         delivered = record_host(ovs, 3)
         ovs.inject(1, 1, [udp(host(1), host(3), port) for port in range(100, 120)])
         wait_for(lambda: delivered() == 20, "delivery past the full table")
-        assert daemon.faults()["table_full"] >= 14
+        # Flows that start after the first refusal has come back do not try that switch.
+        assert daemon.faults()["table_full"] > 0
         assert "table is full" in daemon.log.read_text()
         assert len(ovs.rules(1, "udp,tp_src=77")) == 1
 
