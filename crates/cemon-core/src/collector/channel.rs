@@ -162,7 +162,7 @@ impl Channel {
             self.queue.retain(|(ask, _)| !ask.is_for_rules());
             self.short.clear();
             self.patience = (self.patience * 2).min(MOST_PATIENCE);
-            parts.network.changed |= !std::mem::replace(&mut parts.network[switch].stale, true);
+            parts.network.set_stale(switch, true);
         }
     }
 }

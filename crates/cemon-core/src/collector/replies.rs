@@ -188,7 +188,7 @@ impl Collector {
             return;
         }
         channel.answered = Some(parts.now);
-        parts.network.changed |= std::mem::take(&mut parts.network[switch].stale);
+        parts.network.set_stale(switch, false);
         if asked.ask.purpose() == Purpose::Polling {
             let Costs { request, reply, entry, .. } = Costs::PAPER;
             let bytes = u64::from(request + reply) + u64::from(entry) * u64::from(asked.entries);
@@ -288,7 +288,7 @@ impl Collector {
                 Fault::BadFilter,
                 format_args!("it refuses a dump, with error {}.{}", error.kind, error.code),
             );
-            parts.network.changed |= !std::mem::replace(&mut parts.network[switch].stale, true);
+            parts.network.set_stale(switch, true);
         } else if asked.ask.is_for_rules() {
             channel.distrust(parts, switch, asked.plan_filter(), "refuses");
         } else {

@@ -102,6 +102,11 @@ pub(crate) struct Network {
 }
 
 impl Network {
+    /// Notes whether a switch fails to answer requests for rules. If that is news, the network has changed.
+    pub(crate) fn set_stale(&mut self, switch: SwitchId, stale: bool) {
+        self.changed |= std::mem::replace(&mut self[switch].stale, stale) != stale;
+    }
+
     pub(crate) fn find(&self, dpid: Dpid) -> Option<SwitchId> {
         self.by_dpid.get(&dpid).copied()
     }
