@@ -1,6 +1,6 @@
 //! What the control traffic costs, and what went wrong.
 
-use std::ops::AddAssign;
+use std::ops::{AddAssign, SubAssign};
 
 use cemon_openflow::Message;
 
@@ -130,6 +130,15 @@ impl AddAssign for Spent {
         self.received_bytes += more.received_bytes;
         self.sent_messages += more.sent_messages;
         self.received_messages += more.received_messages;
+    }
+}
+
+impl SubAssign for Spent {
+    fn sub_assign(&mut self, less: Self) {
+        self.sent_bytes = self.sent_bytes.saturating_sub(less.sent_bytes);
+        self.received_bytes = self.received_bytes.saturating_sub(less.received_bytes);
+        self.sent_messages = self.sent_messages.saturating_sub(less.sent_messages);
+        self.received_messages = self.received_messages.saturating_sub(less.received_messages);
     }
 }
 

@@ -25,6 +25,19 @@ impl Mode {
     }
 }
 
+/// What is read every interval without a task asking for it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Poll {
+    /// Every flow and every link.
+    #[default]
+    All,
+    /// Every link.
+    Links,
+    /// Nothing.
+    Tasks,
+}
+
 /// When the plan is worked out anew, and not just repaired (the second half of the paper's DAPR).
 #[derive(Debug, Clone, Copy, PartialEq, Default)]
 #[non_exhaustive]
@@ -84,6 +97,8 @@ pub struct Limits {
     pub switches: usize,
     /// Ended flows that are kept in memory.
     pub ended_flows: usize,
+    /// Tasks, and also the queries that may be under way at once. A task takes about 200 bytes for each flow that it selects.
+    pub tasks: usize,
 }
 
 impl Default for Limits {
@@ -94,6 +109,7 @@ impl Default for Limits {
             rules: 10_000_000,
             switches: 10_000,
             ended_flows: 10_000,
+            tasks: 100,
         }
     }
 }
@@ -106,6 +122,8 @@ pub struct Config {
     pub mode: Mode,
     /// How often every flow is read. Open vSwitch refreshes its counters twice a second, so less than that gains nothing there.
     pub interval: Duration,
+    /// What is read that often.
+    pub poll: Poll,
     /// How requests are chosen.
     pub scheme: Scheme,
     /// When they are chosen anew.
@@ -150,6 +168,7 @@ impl Default for Config {
         Self {
             mode: Mode::default(),
             interval: Duration::from_secs(1),
+            poll: Poll::default(),
             scheme: Scheme::default(),
             rebuild: Rebuild::default(),
             controllers: Vec::new(),

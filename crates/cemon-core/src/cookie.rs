@@ -8,6 +8,8 @@
 //! | 49 | The flow leaves the network at this rule |
 //! | 48-46 | How often the flow had been laid before, so that a replacement differs from the rule that it replaces |
 //! | 45-0 | The flow's serial number; 0 for the table-miss and probe rules |
+//!
+//! Serial numbers rise with time, so a mask on their upper bits asks for a block of flows of one age.
 
 const TAG: u64 = 0xce7 << 52;
 const TAG_MASK: u64 = 0xfff << 52;
@@ -22,6 +24,10 @@ const SERIAL_MASK: u64 = GENERATION - 1;
 pub(crate) const PLUMBING: u64 = TAG;
 /// Under this mask one request returns just the labelled rules.
 pub(crate) const LABEL_MASK: u64 = TAG_MASK | LABEL;
+
+/// Under this mask, the rules with that cookie see each routed packet once.
+pub(crate) const INGRESS_MASK: u64 = TAG_MASK | INGRESS;
+pub(crate) const INGRESS_RULES: u64 = TAG | INGRESS;
 
 pub(crate) fn is_ours(cookie: u64) -> bool {
     cookie & TAG_MASK == TAG

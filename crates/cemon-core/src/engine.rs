@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use cemon_openflow::{Features, Message, Version};
 
+use crate::anomalies::{Anomaly, Watch};
 use crate::collector::Collector;
 use crate::join::Joiner;
 use crate::network::overheard::Overheard;
 use crate::network::{Network, Place, probe};
 use crate::router::Router;
 use crate::scheduler::Scheduler;
-use crate::tracker::Tracker;
-use crate::{Config, Fault, Input, Mode, PlanJob, PlanResult, Purpose, SwitchId, Time, Traffic};
+use crate::tasks::{Loss, LossError, QueryId, Report, Tasks};
+use crate::tracker::{FlowRef, Tracker};
+use crate::{Config, Fault, Input, Mode, PlanJob, PlanResult, Poll, Purpose, SwitchId, Time, Traffic, view};
 
 /// The caller's name for a connection. It must not be used for another one later.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -34,6 +36,24 @@ pub enum Output {
     Close(ConnectionId),
     /// Run the planner, and hand its result to [`Engine::adopt`].
     Plan(Box<PlanJob>),
+    /// Nothing, unless the caller wants to know.
+    Event(Box<Event>),
+}
+
+/// Something that the engine has found out.
+#[derive(Debug, Clone)]
+#[non_exhaustive]
+pub enum Event {
+    /// A task's interval is over.
+    Report(Report),
+    /// The flows of an [`Engine::query`], lowest id first. One that could not be read has an older `read`.
+    Answer(QueryId, Vec<view::Flow>),
+    /// The result of [`Engine::measure_loss`].
+    Loss(QueryId, Result<Loss, LossError>),
+    /// An anomaly has started or ended.
+    Anomaly(Anomaly),
+    /// A flow has ended.
+    FlowEnded(view::Flow),
 }
 
 /// The state that every part works on.
@@ -45,6 +65,23 @@ pub(crate) struct Parts {
     pub(crate) tracker: Tracker,
 }
 
+impl Parts {
+    pub(crate) fn announce(&mut self, event: Event) {
+        self.network.outputs.push_back(Output::Event(Box::new(event)));
+    }
+
+    /// Notes that a task or query starts or stops reading a flow.
+    pub(crate) fn watch(&mut self, flow: FlowRef, starts: bool) {
+        if self.tracker.exists(flow) {
+            let watchers = &mut self.tracker.flow_mut(flow.slot).watchers;
+            *watchers = watchers.saturating_add_signed(if starts { 1 } else { -1 });
+            if *watchers == u32::from(starts) && self.config.poll != Poll::All {
+                self.tracker.touch(flow.slot);
+            }
+        }
+    }
+}
+
 /// The monitor. Feed it with [`handle`](Self::handle), call [`tick`](Self::tick) after each batch
 /// of inputs and at each [`deadline`](Self::deadline), and then drain [`poll_output`](Self::poll_output).
 #[derive(Debug)]
@@ -52,6 +89,8 @@ pub struct Engine {
     pub(crate) parts: Parts,
     pub(crate) scheduler: Scheduler,
     pub(crate) collector: Collector,
+    pub(crate) tasks: Tasks,
+    pub(crate) watch: Watch,
     router: Option<Router>,
     joiner: Joiner,
     overheard: Overheard,
@@ -74,6 +113,8 @@ impl Engine {
             collector: Collector::default(),
             router: (config.mode == Mode::Controller).then(|| Router::new(&config)),
             joiner: Joiner::default(),
+            tasks: Tasks::default(),
+            watch: Watch::default(),
             overheard: Overheard::default(),
             counters_asked: None,
             traffic: Traffic::default(),
@@ -95,8 +136,9 @@ impl Engine {
         let config = Config { mode: parts.config.mode, secret: parts.config.secret, ..config.bounded() };
         parts.network.unconfigure(&parts.config);
         parts.network.configure(&config);
-        self.next_round = self.next_round.min(parts.now + config.interval);
-        let replan = std::mem::replace(&mut parts.config, config).scheme != parts.config.scheme;
+        self.next_round = self.next_round.min(parts.now.next_multiple(config.interval));
+        let old = std::mem::replace(&mut parts.config, config);
+        let replan = (old.scheme, old.poll) != (parts.config.scheme, parts.config.poll);
         self.collector.reconfigure(parts);
         if replan {
             self.scheduler.restart(parts, &self.collector);
@@ -194,6 +236,7 @@ impl Engine {
         network.by_connection.extend(connection.map(|connection| (connection, switch)));
         (network[switch].since, network[switch].stale, network.changed) = (self.parts.now, false, true);
         network[switch].ports_known &= connection.is_none();
+        network[switch].rules_known = false;
         self.collector.reset(&mut self.parts, switch);
         if let Some(router) = &mut self.router {
             router.reset(switch);
@@ -264,6 +307,11 @@ impl Engine {
                 router.network_changed(parts);
             }
         }
+        self.tasks.follow(parts, &mut self.collector);
+        self.watch.follow(parts);
+        std::mem::take(&mut parts.tracker.notices.records)
+            .into_iter()
+            .for_each(|flow| parts.announce(Event::FlowEnded(flow)));
         for (id, placed) in std::mem::take(&mut parts.tracker.notices.vacated) {
             placed.iter().for_each(|placed| self.scheduler.vacate(placed));
             self.scheduler.flow_ended(id);
@@ -294,31 +342,37 @@ impl Engine {
         if !self.prepared && now >= self.preparation() {
             self.prepared = true;
             self.scheduler.review_switches(&self.parts, &self.collector);
-            self.scheduler.consider_rebuild(&self.parts, self.collector.paper_bytes);
+            self.scheduler.consider_rebuild(&self.parts, self.collector.planned_bytes);
         }
         self.scheduler.step(&mut self.parts);
         if now >= self.next_round {
             let interval = self.parts.config.interval;
-            self.next_round =
-                if now - self.next_round < interval { self.next_round + interval } else { now + interval };
+            self.next_round = (now + interval / 4).next_multiple(interval);
+            self.watch.round_started(now);
             self.prepared = false;
             self.scheduler.count_round(&self.parts);
             self.collector.start_round(&mut self.parts, &self.scheduler);
         }
         let checks = std::mem::take(&mut self.parts.tracker.notices.checks);
         self.collector.check(&mut self.parts, checks);
+        self.tasks.poll(&mut self.parts, &mut self.collector);
+        self.settle();
+        self.collector.serve(&self.parts, &self.scheduler);
+        self.tasks.conclude(&mut self.parts, &mut self.collector);
+        self.watch.conclude(&mut self.parts, &self.collector);
+        self.settle();
         self.collector.flush(&mut self.parts);
     }
 
     /// When a rebuild is considered: so late that the plan is fresh for its round, and so early that it is ready.
     fn preparation(&self) -> Time {
         let lead = (self.parts.config.interval / 4).min(Duration::from_millis(250));
-        Time::ZERO + (self.next_round - Time::ZERO).saturating_sub(lead)
+        self.next_round.back(lead)
     }
 
     /// When [`tick`](Self::tick) is next due.
     pub fn deadline(&self) -> Time {
-        if self.scheduler.is_busy() {
+        if self.scheduler.is_busy() || self.collector.has_demand() {
             return self.parts.now;
         }
         let round = if self.prepared { self.next_round } else { self.preparation() };
@@ -326,6 +380,8 @@ impl Engine {
         round
             .min(self.router.as_ref().map_or_else(observer, Router::deadline))
             .min(self.collector.deadline)
+            .min(self.tasks.deadline())
+            .min(self.watch.deadline(&self.parts))
             .min(self.parts.tracker.deadline())
     }
 

@@ -4,6 +4,7 @@
 //! all connections, and is polled for [`Output`]s. Neither touches a socket, file or clock, so a
 //! daemon and a simulator drive the same code.
 
+pub mod anomalies;
 mod books;
 mod collector;
 mod config;
@@ -14,18 +15,21 @@ mod meter;
 mod network;
 mod router;
 mod scheduler;
+mod selection;
 mod session;
 mod survey;
+pub mod tasks;
 mod time;
 mod tracker;
 pub mod view;
 
 pub use books::{Fault, Purpose, Spent, Traffic};
-pub use config::{Config, Limits, LinkConfig, Mode, Rebuild, SwitchConfig};
-pub use engine::{ConnectionId, Engine, Output};
+pub use config::{Config, Limits, LinkConfig, Mode, Poll, Rebuild, SwitchConfig};
+pub use engine::{ConnectionId, Engine, Event, Output};
 pub use join::Apart;
 pub use network::Endpoint;
 pub use scheduler::{PlanJob, PlanResult};
+pub use selection::Selection;
 pub use session::{Input, Session, SessionError};
 pub use survey::survey;
 pub use time::Time;

@@ -14,6 +14,11 @@ pub(crate) struct Count {
 impl Count {
     pub(crate) const ZERO: Self = Self { packets: 0, bytes: 0 };
 
+    /// An aggregate's sum and its number of rules, if the switch gave them all.
+    pub(crate) fn of(sum: &cemon_openflow::Aggregate) -> Option<(Self, u32)> {
+        Some((Self { packets: sum.packets?.try_into().ok()?, bytes: sum.bytes?.try_into().ok()? }, sum.rules?))
+    }
+
     fn each(self, other: Self, f: fn(i64, i64) -> i64) -> Self {
         Self { packets: f(self.packets, other.packets), bytes: f(self.bytes, other.bytes) }
     }
@@ -43,6 +48,12 @@ pub(crate) struct Reading {
     pub(crate) duration: Option<Duration>,
 }
 
+impl From<&cemon_openflow::FlowStats> for Reading {
+    fn from(entry: &cemon_openflow::FlowStats) -> Self {
+        Self { packets: entry.packets, bytes: entry.bytes, duration: entry.duration }
+    }
+}
+
 /// Follows one pair of counters.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Odometer {
@@ -50,6 +61,8 @@ pub(crate) struct Odometer {
     raw: Count,
     /// The last duration, in whole seconds.
     age: u32,
+    /// The seconds that it has been read for since, without a duration.
+    ageless: u16,
     /// Whether the last reading had fallen to less than half.
     low: bool,
 }
@@ -58,6 +71,16 @@ impl Odometer {
     /// What the switch last showed.
     pub(crate) fn count(&self) -> Count {
         self.raw
+    }
+
+    /// The whole seconds for which it had counted at its last reading.
+    pub(crate) fn age(&self) -> u32 {
+        self.age.saturating_add(self.ageless.into())
+    }
+
+    /// Notes that time has passed which the next reading will not tell.
+    pub(crate) fn grow_older(&mut self, seconds: u64) {
+        self.ageless = self.ageless.saturating_add(seconds.try_into().unwrap_or(u16::MAX));
     }
 
     /// How unlikely it is that an entry continues these counters; less is likelier.
@@ -72,7 +95,8 @@ impl Odometer {
         let raw =
             Count { packets: value(reading.packets, self.raw.packets), bytes: value(reading.bytes, self.raw.bytes) };
         let age = reading.duration.map_or(self.age, |duration| duration.as_secs() as u32);
-        let restarted = age < self.age;
+        let restarted = age < self.age || age != self.age && age.saturating_add(2) < self.age();
+        self.ageless *= u16::from(reading.duration.is_none());
         let mut added = raw.minus(self.raw);
         if narrow && !restarted {
             let unwrap = |added: i64| {

@@ -10,6 +10,21 @@ impl Time {
     pub const ZERO: Self = Self(0);
     /// Later than every other moment.
     pub const NEVER: Self = Self(u64::MAX);
+
+    /// The moment so long before, or else the start.
+    pub(crate) fn back(self, duration: Duration) -> Self {
+        Self::ZERO + (self - Self::ZERO).saturating_sub(duration)
+    }
+
+    /// The latest multiple of `period` up to this moment. Whatever recurs at these falls due together.
+    pub(crate) fn last_multiple(self, period: Duration) -> Self {
+        Self(self.0 - self.0 % (Self::ZERO + period).0.max(1))
+    }
+
+    /// The first multiple after it.
+    pub(crate) fn next_multiple(self, period: Duration) -> Self {
+        self.last_multiple(period) + period
+    }
 }
 
 impl Add<Duration> for Time {

@@ -1,7 +1,8 @@
 //! Emulated OpenFlow switches and traffic.
 //!
 //! A [`Network`] is switches, links and hosts that speak OpenFlow as bytes, and has no clock of its
-//! own. A [`Simulation`] joins one to CeMon's engine in virtual time.
+//! own. A [`Simulation`] joins one to CeMon's engine in virtual time, and a [`trial`] judges that
+//! against the true traffic, which is generated or comes from a [`trace`].
 
 mod demand;
 mod network;
@@ -9,7 +10,9 @@ mod packet;
 mod simulation;
 mod switch;
 pub mod topologies;
+pub mod trace;
 mod traffic;
+pub mod trial;
 
 pub use demand::Demand;
 pub use network::Network;

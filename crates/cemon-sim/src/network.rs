@@ -3,9 +3,11 @@ use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use cemon_core::Time;
+use cemon_core::{Selection, Time};
 use cemon_openflow::{Dpid, Field, PortNo, Version};
 use cemon_plan::Topology;
+use rand::{Rng, SeedableRng};
+use rand_chacha::ChaCha8Rng;
 
 use crate::packet::Frame;
 use crate::{FiveTuple, HashMap, Switch};
@@ -29,6 +31,10 @@ pub struct Network {
     hosts: HashMap<IpAddr, Place>,
     delivered: u64,
     next_expiry: Time,
+    /// Chooses the packets that are lost.
+    pub(crate) random: ChaCha8Rng,
+    /// Packets to count, and their bytes: where they are sent out of the link or switch that is named, or else where they enter.
+    pub(crate) meter: Option<(Selection, u64)>,
 }
 
 impl Network {
@@ -46,7 +52,17 @@ impl Network {
         let links: Vec<_> =
             topology.links().iter().map(|link| link.ends.map(|end| add_port(end.switch as usize))).collect();
         let peers = links.iter().flat_map(|&[a, b]| [(a, b), (b, a)]).collect();
-        Self { switches, links, peers, host_ports, hosts: HashMap::default(), delivered: 0, next_expiry: Time::ZERO }
+        Self {
+            switches,
+            links,
+            peers,
+            host_ports,
+            hosts: HashMap::default(),
+            delivered: 0,
+            next_expiry: Time::ZERO,
+            random: ChaCha8Rng::seed_from_u64(0),
+            meter: None,
+        }
     }
 
     /// The ends of each link, in the topology's order.
@@ -81,7 +97,26 @@ impl Network {
     /// Has a host send a packet. Its source must have a place.
     pub fn send(&mut self, now: Time, flow: &FiveTuple, len: u32) {
         if let Some((&place, frame)) = self.hosts.get(&flow.src).zip(Frame::of(flow, len)) {
+            self.measure(None, &frame);
             self.enter(now, place, frame);
+        }
+    }
+
+    /// Whether a flow's two hosts are at the same port.
+    pub(crate) fn is_local(&self, flow: &FiveTuple) -> bool {
+        self.hosts.get(&flow.src) == self.hosts.get(&flow.dst)
+    }
+
+    /// Counts a frame that leaves a port, or that a host sends.
+    fn measure(&mut self, from: Option<Place>, frame: &Frame) {
+        let Some((selection, bytes)) = &mut self.meter else { return };
+        let is_here = match (from, selection.link, selection.switch) {
+            (Some((switch, port)), Some(link), _) => (self.switches[switch].dpid(), port) == (link.dpid, link.port),
+            (Some((switch, _)), None, Some(dpid)) => self.switches[switch].dpid() == dpid,
+            (from, link, switch) => from.is_none() && link.is_none() && switch.is_none(),
+        };
+        if is_here && FiveTuple::of(&frame.fields).is_some_and(|flow| flow.meets(selection)) {
+            *bytes += u64::from(frame.len);
         }
     }
 
@@ -129,6 +164,11 @@ impl Network {
             self.switches[start].emitted.drain(..).map(|(port, frame)| ((start, port), frame)).collect();
         let mut crossings = MOST_CROSSINGS * queue.len();
         while let Some((from, frame)) = queue.pop_front() {
+            self.measure(Some(from), &frame);
+            let loss = self.switches[from.0].loss;
+            if loss > 0.0 && frame.fields.get(Field::IP_PROTO).is_some() && self.random.random::<f64>() < loss {
+                continue;
+            }
             match self.peers.get(&from) {
                 Some(_) if crossings == 0 => {}
                 Some(&(switch, port)) => {

@@ -1,8 +1,8 @@
 use std::net::IpAddr;
 use std::rc::Rc;
 
-use cemon_core::Time;
-use cemon_openflow::Match;
+use cemon_core::{Selection, Time};
+use cemon_openflow::{Field, Match};
 use etherparse::{ArpOperation, ArpPacket, IpNumber, PacketBuilder};
 
 /// What the packets of one flow share.
@@ -18,6 +18,31 @@ pub struct FiveTuple {
     pub src_port: u16,
     /// The destination port; 0 if the protocol has none.
     pub dst_port: u16,
+}
+
+impl FiveTuple {
+    /// The five-tuple of a frame's fields, or of a routed flow's.
+    pub(crate) fn of(fields: &Match) -> Option<Self> {
+        let address = |v4, v6| fields.prefix(v4).or_else(|| fields.prefix(v6)).map(|(address, _): (IpAddr, _)| address);
+        let (src, dst) = (address(Field::IPV4_SRC, Field::IPV6_SRC)?, address(Field::IPV4_DST, Field::IPV6_DST)?);
+        let proto = fields.exact(Field::IP_PROTO)? as u8;
+        let [src_port, dst_port] = Field::ports_of(proto)
+            .map_or([0; 2], |ports| <[_; 2]>::from(ports).map(|port| fields.exact(port).unwrap_or(0) as u16));
+        Some(Self { src, dst, proto, src_port, dst_port })
+    }
+
+    /// Whether its headers meet a selection. This shares no code with the engine, which it is to judge.
+    pub(crate) fn meets(&self, selection: &Selection) -> bool {
+        let (addresses, ports) = ([self.src, self.dst], [self.src_port, self.dst_port]);
+        let has_port = |port: u16, ports: &[u16]| Field::ports_of(self.proto).is_some() && ports.contains(&port);
+        selection.src.is_none_or(|net| net.contains(&self.src))
+            && selection.dst.is_none_or(|net| net.contains(&self.dst))
+            && selection.subnet.is_none_or(|net| addresses.iter().any(|address| net.contains(address)))
+            && selection.protocol.is_none_or(|protocol| protocol == self.proto)
+            && selection.src_port.is_none_or(|port| has_port(port, &ports[..1]))
+            && selection.dst_port.is_none_or(|port| has_port(port, &ports[1..]))
+            && selection.port.is_none_or(|port| has_port(port, &ports))
+    }
 }
 
 /// A packet that a host sends.

@@ -1,8 +1,12 @@
+use std::collections::VecDeque;
 use std::time::Duration;
 
-use cemon_core::{Config, ConnectionId, Engine, Input, Output, Session, Time};
+use cemon_core::{Config, ConnectionId, Engine, Event, Input, Output, Session, Time};
 
-use crate::{HashMap, Network, Packet};
+use crate::{FiveTuple, HashMap, Network, Packet};
+
+/// Events that are kept until they are taken. The oldest go first.
+const MOST_EVENTS: usize = 1_000_000;
 
 /// CeMon's engine attached to an emulated network, on a clock that jumps from deadline to deadline.
 /// Messages are encoded and decoded as on a real connection, and take no time.
@@ -16,6 +20,7 @@ pub struct Simulation {
     sessions: Vec<Option<(ConnectionId, Session)>>,
     switch_of: HashMap<ConnectionId, usize>,
     connections: u64,
+    events: VecDeque<Event>,
 }
 
 impl Simulation {
@@ -29,6 +34,7 @@ impl Simulation {
             sessions,
             switch_of: HashMap::default(),
             connections: 0,
+            events: VecDeque::new(),
         };
         (0..simulation.sessions.len()).for_each(|switch| simulation.connect(switch));
         simulation
@@ -69,10 +75,19 @@ impl Simulation {
     /// Runs up to the packet's time and sends it. Its hosts are placed if they are new.
     pub fn send(&mut self, packet: &Packet) {
         self.run_until(packet.time);
-        if self.network.meet_host(self.now, packet.flow.src) | self.network.meet_host(self.now, packet.flow.dst) {
+        self.meet_hosts(&packet.flow);
+        self.network.send(self.now, &packet.flow, packet.len);
+    }
+
+    pub(crate) fn meet_hosts(&mut self, flow: &FiveTuple) {
+        if self.network.meet_host(self.now, flow.src) | self.network.meet_host(self.now, flow.dst) {
             self.settle();
         }
-        self.network.send(self.now, &packet.flow, packet.len);
+    }
+
+    /// What the engine has announced since the last call.
+    pub fn take_events(&mut self) -> Vec<Event> {
+        self.events.drain(..).collect()
     }
 
     /// Runs for a while.
@@ -126,6 +141,10 @@ impl Simulation {
                 self.switch_of.get(&connection).copied().into_iter().for_each(|switch| self.disconnect(switch))
             }
             Output::Plan(job) => self.engine.adopt(job.run()),
+            Output::Event(event) => {
+                self.events.drain(..usize::from(self.events.len() == MOST_EVENTS));
+                self.events.push_back(*event);
+            }
             _ => {}
         }
     }

@@ -14,8 +14,12 @@ pub(crate) fn at_line(path: &Path, error: &InputError) -> Failure {
     Failure::Input(format!("{}:{}: {}", path.display(), error.line, error.cause))
 }
 
+pub(crate) fn about(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::Input(format!("{}: {cause}", path.display()))
+}
+
 pub(crate) fn read<T>(path: &Path, parse: impl FnOnce(&[u8]) -> Result<T, InputError>) -> Result<T, Failure> {
-    let bad = |cause: &dyn std::fmt::Display| Failure::Input(format!("{}: {cause}", path.display()));
+    let bad = |cause: &dyn std::fmt::Display| about(path, cause);
     let too_large = || bad(&format_args!("the file is larger than the limit of {} MiB", MOST_BYTES >> 20));
     let file = std::fs::File::open(path).map_err(|error| bad(&error))?;
     if file.metadata().is_ok_and(|metadata| metadata.len() > MOST_BYTES) {

@@ -8,6 +8,7 @@ mod files;
 mod filter_json;
 mod output;
 mod settings;
+mod task_spec;
 mod values;
 
 use std::io::IsTerminal;
@@ -16,7 +17,7 @@ use std::process::ExitCode;
 use clap::{Parser, Subcommand};
 use tracing::Level;
 
-use crate::commands::{config, demo, generate, plan, run, top};
+use crate::commands::{config, demo, generate, plan, run, simulate, top};
 
 /// A flow monitor for OpenFlow networks that reads each counter once, at the cheapest place.
 #[derive(Debug, Parser)]
@@ -24,9 +25,9 @@ use crate::commands::{config, demo, generate, plan, run, top};
 struct Cli {
     #[command(subcommand)]
     command: Command,
-    /// The least important messages to log: error, warn, info or debug
-    #[arg(long, global = true, value_name = "LEVEL", default_value = "info")]
-    log: Level,
+    /// The least important messages to log: error, warn, info or debug [default: info; warn in a simulation]
+    #[arg(long, global = true, value_name = "LEVEL")]
+    log: Option<Level>,
 }
 
 #[derive(Debug, Subcommand)]
@@ -40,6 +41,8 @@ enum Command {
     Demo(demo::Args),
     /// Work out a polling plan from files
     Plan(plan::Args),
+    /// Compare schemes and tuners on a topology and a trace, in virtual time
+    Simulate(Box<simulate::Args>),
     /// Write a random or regular network and flows through it, for `cemon plan`
     Generate(generate::Args),
     /// Ask a running daemon for its busiest links and flows
@@ -50,12 +53,14 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
-    log.log_internal_errors(false).with_max_level(cli.log).init();
+    let usual = if matches!(cli.command, Command::Simulate(_)) { Level::WARN } else { Level::INFO };
+log.log_internal_errors(false).with_max_level(cli.log.unwrap_or(usual)).init();
     let result = match cli.command {
         Command::Run(flags) => run::main(&flags),
         Command::Config(command) => config::main(command),
         Command::Demo(args) => demo::main(args),
         Command::Plan(args) => plan::main(&args),
+        Command::Simulate(args) => simulate::main(&args),
         Command::Generate(args) => generate::main(&args),
         Command::Top(args) => top::main(&args),
     };

@@ -3,7 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
 use std::time::Duration;
 
-use cemon_core::{Mode, Rebuild};
+use cemon_core::{Mode, Poll, Rebuild};
+use cemon_openflow::Dpid;
 use cemon_plan::{Policy, Scheme};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
@@ -16,6 +17,21 @@ pub(crate) fn one_of<T: Copy + Send + Sync + 'static>(
     })
 }
 
+/// The same for text that is no flag.
+pub(crate) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let names = || choices.iter().map(|&(name, _)| name).collect::<Vec<_>>().join(", ");
+    choices
+        .iter()
+        .find(|(name, _)| *name == text)
+        .map(|&(_, value)| value)
+        .ok_or_else(|| format!("expected one of {}", names()))
+}
+
+pub(crate) fn dpid(text: &str) -> Result<Dpid, String> {
+    Dpid::parse(text).ok_or_else(|| format!("{text:?} is not a datapath id (16 hex digits, or hex digits after 0x)"))
+}
+
+pub(crate) const POLLS: [(&str, Poll); 3] = [("all", Poll::All), ("links", Poll::Links), ("tasks", Poll::Tasks)];
 pub(crate) const MODES: [(&str, Mode); 2] = [("observer", Mode::Observer), ("controller", Mode::Controller)];
 pub(crate) const POLICIES: [(&str, Policy); 3] =
     [("hops", Policy::Hops), ("weights", Policy::Weights), ("ecmp", Policy::Ecmp)];

@@ -1,10 +1,10 @@
 //! The requests that the collector sends, and their messages.
 
-use std::net::IpAddr;
-
-use cemon_openflow::{Field, FlowFilter, FlowMonitor, Match, Message, PortNo, StatsRequest};
+use cemon_openflow::{FlowFilter, FlowMonitor, Message, PortNo, StatsRequest};
 use cemon_plan::Filter;
-use ipnet::IpNet;
+
+use super::channel::Channel;
+use super::scope::Scope;
 
 use crate::engine::Parts;
 use crate::tracker::{Origin, RuleSlot};
@@ -19,6 +19,13 @@ pub(crate) enum Ask {
     Rules(Filter, u32),
     /// One rule.
     Rule(RuleSlot),
+    /// One rule's counters, as an aggregate.
+    Count(RuleSlot),
+    /// The aggregate of a node of the sieve, and its entries.
+    Probe(usize),
+    Part(usize),
+    /// An aggregate for a task, by its token.
+    Tap(u64),
     /// Every rule, to learn which there are.
     Sweep,
     Ports(PortNo),
@@ -32,8 +39,17 @@ pub(crate) enum Ask {
 }
 
 impl Ask {
+    pub(crate) const DUMP: Self = Self::Rules(Filter::Everything, 0);
     pub(super) fn is_for_rules(&self) -> bool {
-        matches!(self, Self::Rules(..) | Self::Rule(_) | Self::Sweep)
+        matches!(self, Self::Rules(..) | Self::Rule(_) | Self::Sweep) || self.is_sifting()
+    }
+
+    pub(super) fn is_sifting(&self) -> bool {
+        matches!(self, Self::Count(_) | Self::Probe(_) | Self::Part(_))
+    }
+
+    pub(super) fn is_aggregate(&self) -> bool {
+        matches!(self, Self::Count(_) | Self::Probe(_) | Self::Tap(_))
     }
 
     pub(super) fn is_for_counters(&self) -> bool {
@@ -50,7 +66,9 @@ impl Ask {
 
     pub(super) fn purpose(&self) -> Purpose {
         match self {
-            Self::Rules(..) | Self::Rule(_) => Purpose::Polling,
+            Self::Rules(..) | Self::Rule(_) | Self::Count(_) | Self::Probe(_) | Self::Part(_) | Self::Tap(_) => {
+                Purpose::Polling
+            }
             Self::Sweep | Self::Monitor(_) | Self::GroupList => Purpose::Tracking,
             Self::Ports(_) | Self::Groups | Self::Meters => Purpose::Ports,
             Self::PortList | Self::Description | Self::Config => Purpose::Session,
@@ -58,22 +76,13 @@ impl Ask {
     }
 
     /// The message and the rules that it asks for, or `None` if its rule has gone meanwhile.
-    pub(super) fn message(&self, parts: &Parts, switch: SwitchId) -> Option<(Message, FlowFilter)> {
+    pub(super) fn message(&self, parts: &Parts, channel: &Channel, switch: SwitchId) -> Option<(Message, FlowFilter)> {
         let other = |request| Some((Message::StatsRequest(request), FlowFilter::default()));
         let filter = match *self {
-            Self::Rules(filter, _) => on_the_wire(filter),
-            Self::Rule(slot) => {
-                let rule = parts
-                    .tracker
-                    .rules
-                    .get(slot as usize)
-                    .filter(|rule| rule.switch == switch && rule.is_readable())?;
-                let table = Some(rule.table).filter(|_| !parts.network[switch].is_v10());
-                match has_unique_cookie(parts, slot) {
-                    true => FlowFilter { cookie: rule.cookie, cookie_mask: u64::MAX, ..FlowFilter::default() },
-                    false => FlowFilter { table, matching: rule.matching(), ..FlowFilter::default() },
-                }
-            }
+            Self::Rules(filter, _) => Scope::from(filter).on_the_wire(),
+            Self::Rule(slot) | Self::Count(slot) => filter_of_rule(parts, switch, slot)?,
+            Self::Probe(node) | Self::Part(node) => channel.sieve.scope(node)?.on_the_wire(),
+            Self::Tap(token) => channel.taps.iter().find(|(own, _)| *own == token)?.1.clone(),
             Self::Sweep => FlowFilter::default(),
             Self::Ports(port) => return other(StatsRequest::Ports(port)),
             Self::Groups => return other(StatsRequest::Groups),
@@ -89,7 +98,8 @@ impl Ask {
             }
             Self::Config => return Some((Message::GetConfigRequest, FlowFilter::default())),
         };
-        Some((Message::StatsRequest(StatsRequest::Flows(filter.clone())), filter))
+        let request = if self.is_aggregate() { StatsRequest::Aggregate } else { StatsRequest::Flows };
+        Some((Message::StatsRequest(request(filter.clone())), filter))
     }
 }
 
@@ -99,26 +109,12 @@ pub(crate) fn has_unique_cookie(parts: &Parts, slot: RuleSlot) -> bool {
     parts.tracker.flow(rule.flow).origin == Origin::Routed && !parts.network[rule.switch].is_v10()
 }
 
-fn on_the_wire(filter: Filter) -> FlowFilter {
-    let any = FlowFilter::default();
-    let from = |port| Match::any().with(Field::IN_PORT, port);
-    match filter {
-        Filter::Cookie { mask, value } => FlowFilter { cookie: value, cookie_mask: mask, ..any },
-        Filter::Table(table) => FlowFilter { table: Some(table), ..any },
-        Filter::OutPort(port) => FlowFilter { out_port: Some(PortNo(port)), ..any },
-        Filter::InPort(port) => FlowFilter { matching: from(port), ..any },
-        Filter::Ports(input, output) => FlowFilter { matching: from(input), out_port: Some(PortNo(output)), ..any },
-        Filter::Source(net) => FlowFilter { matching: prefix(net, Field::IPV4_SRC, Field::IPV6_SRC), ..any },
-        Filter::Destination(net) => FlowFilter { matching: prefix(net, Field::IPV4_DST, Field::IPV6_DST), ..any },
-        _ => any,
-    }
-}
-
-fn prefix(net: IpNet, v4: Field, v6: Field) -> Match {
-    let bits = |address| match address {
-        IpAddr::V4(address) => u128::from(address.to_bits()),
-        IpAddr::V6(address) => address.to_bits(),
-    };
-    let (eth_type, field) = if net.addr().is_ipv4() { (0x0800u16, v4) } else { (0x86dd, v6) };
-    Match::any().with(Field::ETH_TYPE, eth_type).with_masked(field, bits(net.addr()), bits(net.netmask()))
+/// The filter that asks for one rule, unless it has gone.
+pub(super) fn filter_of_rule(parts: &Parts, switch: SwitchId, slot: RuleSlot) -> Option<FlowFilter> {
+    let rule = parts.tracker.rules.get(slot as usize).filter(|rule| rule.switch == switch && rule.is_readable())?;
+    let table = Some(rule.table).filter(|_| !parts.network[switch].is_v10());
+    Some(match has_unique_cookie(parts, slot) {
+        true => FlowFilter { cookie: rule.cookie, cookie_mask: u64::MAX, ..FlowFilter::default() },
+        false => FlowFilter { table, matching: rule.matching(), ..FlowFilter::default() },
+    })
 }

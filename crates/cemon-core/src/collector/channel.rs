@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use cemon_openflow::FlowFilter;
-use cemon_plan::{Filter, Filters};
+use cemon_openflow::{Aggregate, FlowFilter};
+use cemon_plan::Filters;
 
-use super::{Ask, thrift};
+use super::{Ask, sieve, thrift};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
 use crate::{Fault, SwitchId, Time, cookie};
@@ -37,6 +37,8 @@ pub(super) struct Asked {
     /// The entries so far, and how many of them the request was sent for.
     pub(super) entries: u32,
     pub(super) awaited: u32,
+    /// The answer, if it asks for an aggregate.
+    pub(super) sum: Option<Aggregate>,
 }
 
 /// Rules that a reply should have held and did not.
@@ -45,7 +47,7 @@ pub(super) struct Doubt {
     pub(super) until: Time,
     pub(super) xid: u32,
     pub(super) sent: Time,
-    pub(super) from_dump: bool,
+    pub(super) ask: Ask,
     pub(super) rules: Vec<RuleSlot>,
 }
 
@@ -63,11 +65,16 @@ pub(crate) struct Channel {
     pub(super) doubts: VecDeque<Doubt>,
     /// Requests since the channel was last idle that returned fewer rules than planned.
     pub(super) short: Vec<Asked>,
-    /// Rules that filtered requests have missed. If the next dump holds one, the filter is to blame.
-    pub(super) missed: Vec<(RuleSlot, Filter)>,
+    /// Rules that filtered requests have missed. If the next dump holds one, that request is to blame.
+    pub(super) missed: Vec<(RuleSlot, Ask)>,
     /// The groups of a list that is coming in.
     pub(super) groups: crate::join::effect::Groups,
     pub(super) thrift: thrift::Thrift,
+    pub(super) sieve: sieve::Sieve,
+    /// The filters of the aggregates that tasks are waiting for, by their tokens.
+    pub(super) taps: Vec<(u64, FlowFilter)>,
+    /// Whether some of the requests for rules are those of a round.
+    pub(super) in_round: bool,
     pub(super) next_port_list: Time,
     pub(super) next_sweep: Time,
     /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
@@ -99,6 +106,9 @@ impl Channel {
             missed: Vec::new(),
             groups: Default::default(),
             thrift: Default::default(),
+            sieve: Default::default(),
+            taps: Vec::new(),
+            in_round: true,
             next_port_list: Time::ZERO,
             next_sweep: Time::ZERO,
             overruns: 0,
@@ -121,6 +131,10 @@ impl Channel {
 
     pub(super) fn pending(&self) -> impl Iterator<Item = &Ask> {
         self.in_flight.iter().map(|asked| &asked.ask).chain(self.queue.iter().map(|(ask, _)| ask))
+    }
+
+    pub(super) fn awaits(&self, kind: impl Fn(&Ask) -> bool) -> bool {
+        self.pending().any(kind)
     }
 
     pub(super) fn push(&mut self, now: Time, ask: Ask) {
@@ -152,6 +166,9 @@ impl Channel {
                 self.queue.push_front((asked.ask, true));
             } else if asked.ask.is_for_rules() {
                 failed = true;
+                if asked.ask.is_sifting() {
+                    self.sieve.doubt(parts.now);
+                }
             } else {
                 self.queue.retain(|(ask, _)| !ask.is_like(&asked.ask));
                 self.muted.push((asked.ask, parts.now + if asked.ask == Ask::PortList { PATIENCE } else { MUTE }));

@@ -2,18 +2,23 @@
 
 mod ask;
 mod channel;
+mod demand;
 mod replies;
+mod scope;
+mod sieve;
 mod thrift;
 
-use cemon_openflow::PortNo;
-use cemon_plan::Filter;
+use cemon_openflow::{Aggregate, PortNo};
+use cemon_plan::{Costs, Filter};
 
 pub(crate) use self::ask::{Ask, has_unique_cookie};
 use self::channel::{Asked, Channel, SLOW, WINDOW};
+pub(crate) use self::scope::{net_of, with_net};
+pub(crate) use self::sieve::AGGREGATE;
 use crate::engine::Parts;
 use crate::scheduler::Scheduler;
 use crate::tracker::RuleSlot;
-use crate::{Fault, Mode, SwitchId, Time};
+use crate::{Fault, Mode, Poll, SwitchId, Time};
 
 #[derive(Debug, Default)]
 pub(crate) struct Collector {
@@ -21,10 +26,22 @@ pub(crate) struct Collector {
     /// Switches that may have requests to send.
     busy: Vec<SwitchId>,
     pub(crate) deadline: Time,
+    demand: demand::Demand,
     /// Switches that have just answered a dump in full.
     pub(crate) dumped: Vec<SwitchId>,
     /// The requests for rules so far, by the paper's sizes and times their hops.
     pub(crate) paper_bytes: u64,
+    /// The same for the requests of the rounds as they were planned, before aggregates stood in for any.
+    pub(crate) planned_bytes: u64,
+    /// The answers to tasks' aggregate requests, by their tokens.
+    pub(crate) tapped: Vec<(u64, Option<Aggregate>)>,
+}
+
+/// A request and its reply by the paper's sizes, times their hops.
+fn paper_bytes(parts: &Parts, switch: SwitchId, entries: u32, is_aggregate: bool) -> u64 {
+    let Costs { request, reply, entry, .. } = Costs::PAPER;
+    let bytes = u64::from(request + reply + if is_aggregate { AGGREGATE } else { 0 });
+    (bytes + u64::from(entry) * u64::from(entries)) * u64::from(parts.network[switch].distance())
 }
 
 impl Collector {
@@ -41,7 +58,7 @@ impl Collector {
         for (switch, channel) in
             (0..).zip(&mut self.channels).filter(|(switch, _)| parts.network[*switch].is_readable())
         {
-            if !channel.pending().any(Ask::is_for_counters) {
+            if !channel.awaits(Ask::is_for_counters) {
                 let asks = [Ask::Ports(PortNo::ANY), Ask::Groups, Ask::Meters];
                 asks.into_iter()
                     .take(if parts.network[switch].is_v10() { 1 } else { 3 })
@@ -52,7 +69,7 @@ impl Collector {
     }
 
     pub(crate) fn is_reading_counters(&self) -> bool {
-        self.channels.iter().any(|channel| channel.pending().any(Ask::is_for_counters))
+        self.channels.iter().any(|channel| channel.awaits(Ask::is_for_counters))
     }
 
     /// Asks again for the events that the configuration needs.
@@ -65,7 +82,7 @@ impl Collector {
             let channel = &mut self.channels[switch as usize];
             if !channel.monitored
                 && !channel.thrift.is_dumping()
-                && !channel.pending().any(|ask| matches!(ask, Ask::Monitor(_)))
+                && !channel.awaits(|ask| matches!(ask, Ask::Monitor(_)))
             {
                 Ask::monitor(parts, switch).into_iter().for_each(|ask| channel.push(parts.now, ask));
                 channel.sweep_soon();
@@ -94,7 +111,12 @@ impl Collector {
     /// Queues one round of requests to every switch.
     pub(crate) fn start_round(&mut self, parts: &mut Parts, scheduler: &Scheduler) {
         let mut ports = vec![Vec::new(); self.channels.len()];
-        parts.network.links.ports_to_read().for_each(|place| ports[place.switch as usize].push(place.port));
+        parts
+            .network
+            .links
+            .ports_to_read()
+            .filter(|_| parts.config.poll != Poll::Tasks)
+            .for_each(|place| ports[place.switch as usize].push(place.port));
         for (switch, ports) in (0..).zip(ports) {
             if parts.network[switch].connection.is_some() {
                 if parts.config.mode == Mode::Observer {
@@ -112,11 +134,11 @@ impl Collector {
     fn poll_facts(&mut self, parts: &mut Parts, switch: SwitchId) {
         let (channel, owner) = (&mut self.channels[switch as usize], &mut parts.network[switch]);
         let unreported = owner.is_v10() && parts.config.mode == Mode::Observer && parts.now >= channel.next_port_list;
-        if (!owner.ports_known || unreported) && !channel.pending().any(|ask| *ask == Ask::PortList) {
+        if (!owner.ports_known || unreported) && !channel.awaits(|ask| *ask == Ask::PortList) {
             channel.next_port_list = parts.now + parts.config.blind_sweep;
             channel.push(parts.now, Ask::PortList);
         }
-        if parts.now >= owner.groups_due && !owner.is_v10() && !channel.pending().any(|ask| *ask == Ask::GroupList) {
+        if parts.now >= owner.groups_due && !owner.is_v10() && !channel.awaits(|ask| *ask == Ask::GroupList) {
             owner.groups_due = parts.now + parts.config.blind_sweep;
             channel.groups.clear();
             channel.push(parts.now, Ask::GroupList);
@@ -125,7 +147,7 @@ impl Collector {
 
     fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, ports: Vec<PortNo>) {
         let channel = &mut self.channels[switch as usize];
-        if channel.pending().any(|ask| matches!(ask, Ask::Ports(_))) {
+        if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
             return;
         }
         // A request and a reply header are 40 bytes, and a port's record is 112.
@@ -139,8 +161,9 @@ impl Collector {
     fn poll_rules(&mut self, parts: &mut Parts, scheduler: &Scheduler, switch: SwitchId) {
         let channel = &mut self.channels[switch as usize];
         let stale = parts.network[switch].stale;
-        if channel.pending().any(Ask::is_for_rules) {
-            if !stale && channel.answered.is_some() {
+        channel.sieve.new_round(parts, switch);
+        if channel.awaits(Ask::is_dump) || channel.in_round && channel.awaits(Ask::is_for_rules) {
+            if channel.in_round && !stale && channel.answered.is_some() {
                 channel.overruns += 2;
                 if channel.overruns >= 4 {
                     channel.slow_until = parts.now + SLOW;
@@ -157,18 +180,32 @@ impl Collector {
         if parts.now >= channel.widen.0 {
             channel.window = WINDOW;
         }
-        let requests = scheduler.requests(switch);
+        let requests = if parts.config.poll == Poll::All { scheduler.requests(switch) } else { Vec::new() };
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
-        if dump {
-            channel.push(parts.now, Ask::Rules(Filter::Everything, 0));
-        } else if stale || parts.now >= channel.next_sweep || channel.thrift.is_dumping() {
-            channel.push(parts.now, Ask::Sweep);
-        } else {
-            channel.queue.extend(requests.into_iter().filter_map(|(filter, flows)| match filter {
-                Filter::Flow(flow) => Some((Ask::Rule(parts.tracker.flow(flow).placed?.rule), false)),
-                _ => Some((Ask::Rules(filter, flows), false)),
-            }));
+        let sweep = stale || parts.now >= channel.next_sweep || channel.thrift.is_dumping();
+        channel.in_round = true;
+        if sweep || dump && channel.only_dumps {
+            return channel.push(parts.now, if dump { Ask::DUMP } else { Ask::Sweep });
         }
+        let asks = requests.into_iter().filter_map(|(filter, flows)| match filter {
+            Filter::Flow(flow) => Some(Ask::Rule(parts.tracker.flow(flow).placed?.rule)),
+            _ => Some(Ask::Rules(filter, flows)),
+        });
+        // A dump stands for all of a switch's requests, whichever they were.
+        let tracker = &parts.tracker;
+        let wanted = |rule, filter: &Filter| match dump {
+            true => tracker.flow(tracker.rule(rule).flow).placed.is_some_and(|placed| placed.rule == rule),
+            false => tracker.is_planned(rule, filter),
+        };
+        for ask in channel.sift(parts, switch, asks.collect(), wanted) {
+            let entries = match ask {
+                Ask::Rules(Filter::Everything, _) => tracker.size_of(switch).0 as u32,
+                Ask::Rules(_, flows) => flows,
+                _ => 1,
+            };
+            self.planned_bytes += paper_bytes(parts, switch, entries, false);
+        }
+        channel.in_round = channel.awaits(Ask::is_for_rules);
     }
 
     /// Reads rules now, beside the plan: one by one, or by a dump where that is cheaper.
@@ -187,15 +224,14 @@ impl Collector {
         for rules in rules.chunk_by(|&a, &b| parts.tracker.rule(a).switch == parts.tracker.rule(b).switch) {
             let switch = parts.tracker.rule(rules[0]).switch;
             let channel = &mut self.channels[switch as usize];
-            let dump = Ask::Rules(Filter::Everything, 0);
-            if !parts.network[switch].is_readable() || channel.pending().any(Ask::is_dump) {
+            if !parts.network[switch].is_readable() || channel.awaits(Ask::is_dump) {
                 continue;
             }
             let size = parts.tracker.size_of(switch).0;
             let walks = rules.iter().filter(|&&rule| !ask::has_unique_cookie(parts, rule)).count();
             // A walk of the table costs a switch about a ninth of a dump, and a quarter of a microsecond a rule.
             if channel.only_dumps || rules.len() * 2 > size + 1 || walks > 9 && walks * size > 40_000 {
-                channel.push(parts.now, dump);
+                channel.push(parts.now, Ask::DUMP);
             } else {
                 rules.iter().for_each(|&rule| channel.push(parts.now, Ask::Rule(rule)));
             }
@@ -209,7 +245,7 @@ impl Collector {
             let channel = &mut self.channels[switch as usize];
             while channel.in_flight.len() < channel.window {
                 let Some((ask, second_try)) = channel.queue.pop_front() else { break };
-                let Some((message, filter)) = ask.message(parts, switch) else { continue };
+                let Some((message, filter)) = ask.message(parts, channel, switch) else { continue };
                 let Some(xid) = parts.network.send(switch, ask.purpose(), message) else {
                     continue;
                 };
@@ -224,6 +260,7 @@ impl Collector {
                     filter,
                     entries: 0,
                     awaited: 0,
+                    sum: None,
                 });
             }
             self.deadline = self.deadline.min(channel.timeout());

@@ -6,10 +6,10 @@
 use std::time::Duration;
 
 use cemon_openflow::{ErrorMessage, Field, FlowStats, FlowUpdate, StatsReply, Version};
-use cemon_plan::{Costs, Filter};
+use cemon_plan::Filter;
 
 use super::channel::{Asked, Channel, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
-use super::{Ask, Collector};
+use super::{Ask, Collector, paper_bytes};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
 use crate::tracker::rule::State;
@@ -34,9 +34,10 @@ impl Channel {
     }
 
     /// Stops using a kind of filter on this switch.
-    fn distrust(&mut self, parts: &mut Parts, switch: SwitchId, filter: Filter, what: &str) {
-        let before = (self.filters, self.only_dumps);
+    fn distrust(&mut self, parts: &mut Parts, switch: SwitchId, ask: Ask, what: &str) {
+        let (before, filter) = ((self.filters, self.only_dumps, self.sieve.is_proven()), ask.plan_filter());
         match filter {
+            _ if ask.is_sifting() => self.sieve.distrust(),
             Filter::Cookie { .. } => self.filters.cookie_mask = 0,
             Filter::Table(_) => self.filters.table = false,
             Filter::OutPort(_) => self.filters.out_port = false,
@@ -45,11 +46,16 @@ impl Channel {
             Filter::Source(_) | Filter::Destination(_) => self.filters.prefix = false,
             _ => self.only_dumps = true,
         }
-        if before != (self.filters, self.only_dumps) {
+        if before != (self.filters, self.only_dumps, self.sieve.is_proven()) {
+            let kind = if ask.is_sifting() {
+                "the requests that skip idle rules".to_owned()
+            } else {
+                format!("the filter {filter:?}")
+            };
             parts.network.fault(
                 switch,
                 Fault::BadFilter,
-                format_args!("it {what} the filter {filter:?}, so that kind is no longer used"),
+                format_args!("it {what} {kind}, so that kind is no longer used"),
             );
             parts.network.changed = true;
             // The rest of this round would fail in the same way.
@@ -59,11 +65,11 @@ impl Channel {
     }
 }
 
-impl Asked {
-    fn plan_filter(&self) -> Filter {
-        match self.ask {
-            Ask::Rules(filter, _) => filter,
-            Ask::Rule(_) => Filter::Flow(0),
+impl Ask {
+    fn plan_filter(self) -> Filter {
+        match self {
+            Self::Rules(filter, _) => filter,
+            Self::Rule(_) => Filter::Flow(0),
             _ => Filter::Everything,
         }
     }
@@ -73,8 +79,10 @@ impl Collector {
     /// Takes one part of a statistics reply.
     pub(crate) fn reply(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, body: StatsReply, more: bool) {
         let is_rules = matches!(body, StatsReply::Flows(_));
+        let sum = if let StatsReply::Aggregate(sum) = body { Some(sum) } else { None };
         match body {
             StatsReply::Flows(entries) => self.entries(parts, switch, xid, &entries),
+            StatsReply::Aggregate(sum) => self.channels[switch as usize].sieve.judge_trial(xid, &sum),
             StatsReply::Monitor(updates) => updates.iter().for_each(|update| self.update(parts, switch, xid, update)),
             StatsReply::Ports(ports) => {
                 ports
@@ -104,8 +112,8 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         if let Some(index) = channel.hear(parts.now, xid) {
             let asked = &mut channel.in_flight[index];
-            asked.spent = true;
-            if asked.ask.is_for_rules() != is_rules {
+            (asked.spent, asked.sum) = (true, sum);
+            if asked.ask.is_aggregate() != sum.is_some() || (asked.ask.is_for_rules() && sum.is_none()) != is_rules {
                 self.garbled(parts, switch, xid, "a reply is of another kind than its request");
             } else if !more {
                 self.answered(parts, switch, xid);
@@ -130,18 +138,19 @@ impl Collector {
             let awaited = match asked.ask {
                 Ask::Rules(Filter::Everything, _) | Ask::Sweep => true,
                 Ask::Rules(filter, _) => parts.tracker.is_planned(rule, &filter),
+                Ask::Part(_) => false,
                 other => other == Ask::Rule(rule),
             };
             asked.awaited = asked.awaited.saturating_add(awaited.into());
             if !awaited && !asked.filter.selects(entry) {
-                ignored = Some(asked.plan_filter());
+                ignored = Some(asked.ask);
             }
         }
         if let Some(asked) = asked {
             asked.entries = asked.entries.saturating_add(entries.len() as u32);
         }
-        if let Some(filter) = ignored {
-            channel.distrust(parts, switch, filter, "ignores");
+        if let Some(ask) = ignored {
+            channel.distrust(parts, switch, ask, "ignores");
         }
     }
 
@@ -182,27 +191,39 @@ impl Collector {
                 parts.network.groups_version += 1;
             }
             Ask::Monitor(_) => channel.monitored = true,
+            Ask::Tap(token) => self.tapped.push((token, asked.sum)),
             _ => {}
+        }
+        if asked.ask.purpose() == Purpose::Polling {
+            let bytes = paper_bytes(parts, switch, asked.entries, asked.sum.is_some());
+            self.paper_bytes += bytes;
+            self.planned_bytes +=
+                if channel.in_round && matches!(asked.ask, Ask::Rules(..) | Ask::Rule(_)) { bytes } else { 0 };
         }
         if !asked.ask.is_for_rules() {
             return;
         }
         channel.answered = Some(parts.now);
         parts.network.set_stale(switch, false);
-        if asked.ask.purpose() == Purpose::Polling {
-            let Costs { request, reply, entry, .. } = Costs::PAPER;
-            let bytes = u64::from(request + reply) + u64::from(entry) * u64::from(asked.entries);
-            self.paper_bytes += bytes * u64::from(parts.network[switch].distance());
-        }
+
         match asked.ask {
             _ if asked.ask.is_dump() => self.dump_done(parts, switch, &asked),
             Ask::Rules(_, expected) if asked.awaited >= expected => {}
             Ask::Rule(_) if asked.awaited > 0 => {}
+            Ask::Count(_) | Ask::Probe(_) => channel.sifted(parts, switch, &asked),
+            Ask::Part(node) => {
+                let members = channel.sieve.members(node).collect();
+                self.doubt(parts, switch, &asked, members);
+            }
             _ => channel.short.push(asked),
         }
         let channel = &mut self.channels[switch as usize];
-        if !channel.short.is_empty() && !channel.pending().any(Ask::is_for_rules) {
-            self.doubt_the_missing(parts, switch);
+        if !channel.awaits(Ask::is_for_rules) {
+            channel.in_round = false;
+            channel.sieve.try_out(parts, switch);
+            if !channel.short.is_empty() {
+                self.doubt_the_missing(parts, switch);
+            }
         }
     }
 
@@ -212,12 +233,13 @@ impl Collector {
         channel.next_sweep = parts.now + if channel.monitored { parts.config.sweep } else { parts.config.blind_sweep };
         channel.short.clear();
         self.dumped.push(switch);
+        parts.network[switch].rules_known = true;
         let tracker = &parts.tracker;
-        let there = |&(slot, _): &(RuleSlot, Filter)| {
+        let there = |&(slot, _): &(RuleSlot, Ask)| {
             tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch && rule.seen_in == asked.xid)
         };
-        if let Some((_, filter)) = std::mem::take(&mut channel.missed).into_iter().find(there) {
-            channel.distrust(parts, switch, filter, "leaves out rules under");
+        if let Some((_, ask)) = std::mem::take(&mut channel.missed).into_iter().find(there) {
+            channel.distrust(parts, switch, ask, "leaves out rules under");
         }
         if asked.awaited as usize != parts.tracker.size_of(switch).0 {
             let missing =
@@ -228,7 +250,7 @@ impl Collector {
 
     fn doubt_the_missing(&mut self, parts: &Parts, switch: SwitchId) {
         let short = std::mem::take(&mut self.channels[switch as usize].short);
-        let filters: crate::HashMap<Filter, ()> = short.iter().map(|asked| (asked.plan_filter(), ())).collect();
+        let filters: crate::HashMap<Filter, ()> = short.iter().map(|asked| (asked.ask.plan_filter(), ())).collect();
         let mut missing: Vec<_> =
             short.iter().filter_map(|asked| if let Ask::Rule(rule) = asked.ask { Some(rule) } else { None }).collect();
         if missing.len() < short.len() {
@@ -248,8 +270,7 @@ impl Collector {
         missing.sort_unstable();
         if !missing.is_empty() {
             let until = parts.now + DOUBT;
-            let doubt =
-                Doubt { until, xid: asked.xid, sent: asked.sent, from_dump: asked.ask.is_dump(), rules: missing };
+            let doubt = Doubt { until, xid: asked.xid, sent: asked.sent, ask: asked.ask, rules: missing };
             self.channels[switch as usize].doubts.push_back(doubt);
             self.deadline = self.deadline.min(until);
         }
@@ -265,12 +286,17 @@ impl Collector {
                 if !parts.tracker.rules.get(slot as usize).is_some_and(unseen) {
                     continue;
                 }
-                if doubt.from_dump {
+                if doubt.ask.is_dump() {
                     parts.tracker.vanished(parts.now, &mut parts.network, slot);
                 } else {
                     let placed =
                         parts.tracker.flow(parts.tracker.rule(slot).flow).placed.filter(|placed| placed.rule == slot);
-                    channel.missed.extend(placed.map(|placed| (slot, placed.filter)));
+                    let blamed = if doubt.ask.is_sifting() {
+                        Some(doubt.ask)
+                    } else {
+                        placed.map(|placed| Ask::Rules(placed.filter, 0))
+                    };
+                    channel.missed.extend(blamed.map(|ask| (slot, ask)));
                     channel.next_sweep = parts.now;
                 }
             }
@@ -290,7 +316,7 @@ impl Collector {
             );
             parts.network.set_stale(switch, true);
         } else if asked.ask.is_for_rules() {
-            channel.distrust(parts, switch, asked.plan_filter(), "refuses");
+            channel.distrust(parts, switch, asked.ask, "refuses");
         } else {
             channel.muted.push((asked.ask, parts.now + MUTE));
         }
@@ -302,8 +328,12 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         channel.doubts.retain(|doubt| doubt.xid != xid);
         // Unasked, it may have been the report of a new rule.
-        if channel.finish(parts.now, xid).is_none_or(|asked| asked.ask.is_dump()) {
+        let ask = channel.finish(parts.now, xid).map(|asked| asked.ask);
+        if ask.is_none_or(|ask| ask.is_dump()) {
             channel.next_sweep = parts.now;
+        }
+        if ask.is_some_and(|ask| ask.is_sifting()) {
+            channel.sieve.doubt(parts.now);
         }
         self.busy.push(switch);
     }

@@ -90,6 +90,13 @@ impl Links {
         self.up().filter_map(|link| Some(link.ends[link.read_at?]))
     }
 
+    /// The port whose counters are read for what a port sends, and which of its sides: 0 for sent, 1 for received.
+    pub(crate) fn read_end(&self, place: Place) -> (Place, usize) {
+        let end =
+            self.at(place).filter(|link| link.up).and_then(|link| Some(link.ends[link.read_at?])).unwrap_or(place);
+        (end, usize::from(end != place))
+    }
+
     /// Takes a port's new totals. `known` says whether it counts sent and received bytes.
     pub(super) fn counted(
         &mut self,

@@ -44,6 +44,8 @@ pub(crate) struct Switch {
     pub(crate) ports: BTreeMap<PortNo, PortState>,
     /// Whether `ports` is whole.
     pub(crate) ports_known: bool,
+    /// Whether it has been dumped on this connection, so that any other rule is new.
+    pub(crate) rules_known: bool,
     /// Whether it is connected but leaves statistics requests unanswered.
     pub(crate) stale: bool,
     /// When it last connected or disconnected.
@@ -121,6 +123,7 @@ impl Network {
                 description: None,
                 ports: BTreeMap::new(),
                 ports_known: false,
+                rules_known: false,
                 stale: false,
                 since: Time::ZERO,
                 hops: vec![Some(1)],
@@ -144,6 +147,10 @@ impl Network {
 
     pub(crate) fn port(&self, place: Place) -> Option<&PortState> {
         self[place.switch].ports.get(&place.port)
+    }
+
+    pub(crate) fn place(&self, endpoint: Endpoint) -> Option<Place> {
+        Some(Place { switch: self.find(endpoint.dpid)?, port: endpoint.port })
     }
 
     pub(crate) fn endpoint(&self, place: Place) -> Endpoint {

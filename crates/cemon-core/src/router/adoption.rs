@@ -77,7 +77,7 @@ impl Router {
         if ingress || tracked.tally.anchor.is_none() {
             (tracked.tally.anchor, tracked.rate) = (Some(slot), crate::meter::Rate::UNKNOWN);
         }
-        tracker.count(parts.now, &parts.config, &mut parts.network, slot, entry);
+        tracker.count(parts.now, &parts.config, &mut parts.network, slot, entry.into());
         Self::order(parts, flow.slot);
         if ingress || !self.routed.has(headers) {
             let shared = Clone::clone(&parts.tracker.rule(slot).headers);

@@ -124,7 +124,10 @@ impl Router {
         }
         match packet.flow() {
             Some(headers) => self.route_flow(parts, packet, headers, at_edge),
-            None if at_edge => self.deliver(parts, packet),
+            None if at_edge => {
+                parts.tracker.notices.attempts.extend(packet.sought().map(Into::into));
+                self.deliver(parts, packet);
+            }
             None => {}
         }
     }

@@ -45,6 +45,13 @@ impl Packet {
         }))
     }
 
+    /// For an ARP request, the addresses of the flow that is to follow. A sweep of a subnet shows as nothing else.
+    pub(super) fn sought(&self) -> Option<Match> {
+        self.fields.exact(Field::ARP_OP).filter(|&operation| operation == 1)?;
+        let (src, dst) = (self.fields.exact(Field::ARP_SPA)?, self.fields.exact(Field::ARP_TPA)?);
+        Some(Match::any().with(Field::IPV4_SRC, src).with(Field::IPV4_DST, dst))
+    }
+
     /// About how much memory it takes.
     pub(super) fn weight(&self) -> usize {
         size_of::<Self>() + self.inner.data.len()

@@ -91,7 +91,10 @@ pub(super) fn delete(parts: &mut Parts, slot: RuleSlot) {
 impl Router {
     /// Sets up a new flow for a packet from a host.
     pub(super) fn start(&mut self, parts: &mut Parts, packet: Packet, headers: Match) {
-        let Some(to) = self.destination(&packet) else { return self.deliver(parts, packet) };
+        let Some(to) = self.destination(&packet) else {
+            parts.tracker.notices.attempts.push(headers.into());
+            return self.deliver(parts, packet);
+        };
         if to == packet.from {
             return;
         }
@@ -111,6 +114,7 @@ impl Router {
         };
         let slot = parts.tracker.add_flow(parts.now, Origin::Routed);
         let flow = parts.tracker.reference(slot);
+        parts.tracker.flow_mut(slot).is_new = true;
         self.cookie = cookie::next_flow(self.cookie);
         self.lay(parts, flow, &steps, &headers, self.cookie);
         let shared = Clone::clone(&parts.tracker.rule(parts.tracker.flow(slot).rules[0]).headers);
@@ -248,7 +252,7 @@ impl Router {
         if !tracked.shown {
             tracked.rate = Rate::since(parts.now);
         }
-        (tracked.shown, tracked.resting) = (true, false);
+        tracked.resting = false;
         for slot in old {
             parts.tracker.rule_mut(slot).on_path = false;
             if parts.tracker.rule(slot).state == State::Gone {
@@ -257,7 +261,7 @@ impl Router {
                 delete(parts, slot)
             }
         }
-        parts.tracker.touch(flow.slot);
+        parts.tracker.show(flow.slot);
         if let Some(routed) = self.routed.of_flow(&parts.tracker.rule(setup.path[0]).headers, flow) {
             (routed.confirmed, routed.resubmitted) = (parts.now, 0);
         }

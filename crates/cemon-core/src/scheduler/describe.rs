@@ -1,11 +1,10 @@
 //! Flows and rules as the planner sees them.
 
-use cemon_openflow::{Field, PortNo};
+use cemon_openflow::PortNo;
 use cemon_plan::{Flow, Hop, Scheme};
-use ipnet::IpNet;
 use smallvec::SmallVec;
 
-use crate::collector::has_unique_cookie;
+use crate::collector::{has_unique_cookie, net_of};
 use crate::engine::Parts;
 use crate::tracker::{FlowSlot, RuleSlot};
 
@@ -45,19 +44,17 @@ pub(crate) fn describe(parts: &Parts, slot: FlowSlot, flow: &mut Flow) -> SmallV
     let (tracked, rules) = (parts.tracker.flow(slot), readable(parts, slot));
     flow.hops.clear();
     flow.hops.extend(rules.iter().map(|&rule| hop(parts, rule)));
-    let net = |v4, v6| {
-        let of = |&rule: &RuleSlot| {
-            parts.tracker.rule(rule).headers.prefix(v4).or_else(|| parts.tracker.rule(rule).headers.prefix(v6))
-        };
+    let net = |side| {
+        let of = |&rule: &RuleSlot| net_of(&parts.tracker.rule(rule).headers, side);
         let first = rules.first()?;
         let same = |rule: &RuleSlot| {
             std::sync::Arc::ptr_eq(&parts.tracker.rule(*rule).headers, &parts.tracker.rule(*first).headers)
                 || of(rule) == of(first)
         };
-        of(first).filter(|_| rules.iter().all(same)).and_then(|(address, len)| IpNet::new(address, len).ok())
+        of(first).filter(|_| rules.iter().all(same))
     };
-    (flow.source, flow.destination) = (net(Field::IPV4_SRC, Field::IPV6_SRC), net(Field::IPV4_DST, Field::IPV6_DST));
-    flow.wanted = tracked.shown && !tracked.resting;
+    (flow.source, flow.destination) = (net(0), net(1));
+    flow.wanted = tracked.is_wanted(&parts.config);
     rules
 }
 

@@ -1,6 +1,7 @@
 //! The scheduler: tells the planner about switches and flows, and keeps every flow in the plan.
 
 pub(crate) mod describe;
+mod due;
 mod rebuild;
 
 use cemon_plan::{Costs, Filter, Filters, Options, Schedule, Scheme, Site};
@@ -171,6 +172,6 @@ impl Scheduler {
     }
 }
 
-fn wire_costs(parts: &Parts, switch: SwitchId) -> Costs {
+pub(crate) fn wire_costs(parts: &Parts, switch: SwitchId) -> Costs {
     if parts.network[switch].is_v10() { Costs::OPENFLOW_1_0 } else { Costs::OPENFLOW_1_3 }
 }

@@ -177,6 +177,8 @@ impl Tracker {
         rules.iter().for_each(|&slot| self.rule_mut(slot).flow = kept);
         let flow = self.flow_mut(kept);
         (flow.rules, flow.started) = (rules.into(), flow.started.min(absorbed.started));
+        // Tasks may have reported the packets of a piece that was shown.
+        flow.is_new &= !absorbed.shown;
         // A flow that was never read can follow any of its rules, unless one of them has a history.
         if !is_known && absorbed.tally.total == Count::ZERO {
             flow.tally = Tally::default();
@@ -237,8 +239,7 @@ impl Tracker {
                 {
                     self.settling.push_back((now + SETTLING, flow));
                 } else {
-                    self.flow_mut(flow.slot).shown = true;
-                    self.touch(flow.slot);
+                    self.show(flow.slot);
                 }
             }
         }

@@ -6,18 +6,15 @@
 
 use std::net::IpAddr;
 
-use cemon_openflow::Field;
 use smallvec::SmallVec;
 
-use super::{Flow, Origin, Tracker};
+use super::outline::{Outline, Vantage};
+use crate::collector::net_of;
 use crate::meter::Count;
 use crate::{KeyedMap, SwitchId};
 
 /// Pairs that are kept. When there are more, the smaller half is forgotten.
 const MOST_PAIRS: usize = 1_000_000;
-
-/// A table of a switch, or `None` for all flows that the controller routed, which never overlap.
-type Vantage = Option<(SwitchId, u8)>;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Seen {
@@ -25,63 +22,61 @@ pub(crate) struct Seen {
     pub(crate) bps: Option<f64>,
 }
 
+impl Seen {
+    pub(crate) fn plus(self, more: Self) -> Self {
+        Self { count: self.count.plus(more.count), bps: self.bps.into_iter().chain(more.bps).reduce(|a, b| a + b) }
+    }
+}
+
+/// Flows, added up for each vantage.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Views {
+    sums: SmallVec<[(Vantage, Seen); 1]>,
+    /// Where the latest of them that says so enters and leaves the network.
+    pub(crate) edges: [Option<SwitchId>; 2],
+}
+
+impl Views {
+    pub(crate) fn add(&mut self, flow: &Outline, seen: Seen) {
+        self.edges = [0, 1].map(|end| flow.edges[end].or(self.edges[end]));
+        for vantage in flow.vantages() {
+            match self.sums.binary_search_by_key(&vantage, |&(known, _)| known) {
+                Ok(index) => self.sums[index].1 = self.sums[index].1.plus(seen),
+                Err(index) => self.sums.insert(index, (vantage, seen)),
+            }
+        }
+    }
+
+    pub(crate) fn most(&self) -> Seen {
+        let larger = |a: Seen, &(_, b): &(Vantage, Seen)| Seen {
+            count: a.count.max(b.count),
+            bps: a.bps.into_iter().chain(b.bps).reduce(f64::max),
+        };
+        self.sums.iter().fold(Seen::default(), larger)
+    }
+}
+
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Matrix(KeyedMap<(IpAddr, IpAddr), Views>);
 
-type Views = SmallVec<[(Vantage, Seen); 1]>;
-
-fn most(seen: &[(Vantage, Seen)]) -> Seen {
-    let larger = |a: Seen, &(_, b): &(Vantage, Seen)| Seen {
-        count: a.count.max(b.count),
-        bps: a.bps.into_iter().chain(b.bps).reduce(f64::max),
-    };
-    seen.iter().fold(Seen::default(), larger)
-}
-
 impl Matrix {
     /// Adds a flow, if its first rule names one source and one destination.
-    pub(crate) fn add(&mut self, tracker: &Tracker, flow: &Flow, bps: Option<f64>) {
-        let headers = &tracker.rule(flow.rules[0]).headers;
-        let host = |fields: [Field; 2]| {
-            fields
-                .into_iter()
-                .find(|&field| headers.get(field).is_some_and(|it| it.mask.is_none()))
-                .and_then(|field| headers.prefix(field))
-        };
-        let Some(((src, _), (dst, _))) =
-            host([Field::IPV4_SRC, Field::IPV6_SRC]).zip(host([Field::IPV4_DST, Field::IPV6_DST]))
-        else {
-            return;
-        };
-        let routed = flow.origin == Origin::Routed;
-        let vantages = tracker
-            .path(flow)
-            .map(|(_, rule)| Some((rule.switch, rule.table)))
-            .take_while(|_| !routed)
-            .chain(routed.then_some(None));
-        let sums = self.0.entry((src, dst)).or_default();
-        for vantage in vantages {
-            let index = sums
-                .iter()
-                .position(|&(known, _)| known == vantage)
-                .unwrap_or_else(|| (sums.len(), sums.push((vantage, Seen::default()))).0);
-            let sum = &mut sums[index].1;
-            *sum = Seen {
-                count: sum.count.plus(flow.tally.total),
-                bps: sum.bps.into_iter().chain(bps).reduce(|a, b| a + b),
-            };
+    pub(crate) fn add(&mut self, flow: &Outline, seen: Seen) {
+        let host = |side| net_of(&flow.headers, side).filter(|net| net.prefix_len() == net.max_prefix_len());
+        if let Some((src, dst)) = host(0).zip(host(1)) {
+            self.0.entry((src.addr(), dst.addr())).or_default().add(flow, seen);
         }
     }
 
     pub(super) fn trim(&mut self) {
         if self.0.len() > MOST_PAIRS {
-            let mut sizes: Vec<i64> = self.0.values().map(|seen| most(seen).count.bytes).collect();
+            let mut sizes: Vec<i64> = self.0.values().map(|views| views.most().count.bytes).collect();
             let median = *sizes.select_nth_unstable(MOST_PAIRS / 2).1;
-            self.0.retain(|_, seen| most(seen).count.bytes > median);
+            self.0.retain(|_, views| views.most().count.bytes > median);
         }
     }
 
-    pub(crate) fn pairs(&self) -> impl Iterator<Item = ((IpAddr, IpAddr), Seen)> {
-        self.0.iter().map(|(&pair, seen)| (pair, most(seen)))
+    pub(crate) fn pairs(&self) -> impl Iterator<Item = ((IpAddr, IpAddr), &Views)> {
+        self.0.iter().map(|(&pair, views)| (pair, views))
     }
 }

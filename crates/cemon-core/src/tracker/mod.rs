@@ -1,7 +1,10 @@
 //! The flow tracker: which rules exist, and which flows they make up.
 
 mod chains;
-mod matrix;
+pub(crate) mod matrix;
+mod notices;
+pub(crate) mod outline;
+mod pulse;
 mod readings;
 mod removal;
 pub(crate) mod rule;
@@ -17,22 +20,23 @@ use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
+pub(crate) use self::notices::{Edit, Ending, Notices, RuleChange};
 use self::rule::{Pool, Rule, State};
 use self::tally::Tally;
 use crate::join::index::is_wide;
 use crate::meter::{Count, Odometer, Rate};
 use crate::network::Network;
 use crate::scheduler::Placed;
-use crate::{Config, Mode, SwitchId, Time, cookie, view};
+use crate::{Config, Mode, Poll, SwitchId, Time, cookie, view};
 
 pub(crate) type RuleSlot = u32;
 pub(crate) type FlowSlot = u32;
 
 /// A flow's slot with its id, for use after the slot may have gone to another flow.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct FlowRef {
     pub(crate) slot: FlowSlot,
-    id: u64,
+    pub(crate) id: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -74,6 +78,21 @@ pub(crate) struct Flow {
     split_off: bool,
     /// Whether its anchor went without final counters.
     pub(crate) tail_lost: bool,
+    /// Whether it began while its switch was being watched, so that none of its packets are history.
+    pub(crate) is_new: bool,
+    /// How many tasks and queries read it.
+    pub(crate) watchers: u32,
+}
+
+impl Flow {
+    /// Whether the plan has to read it.
+    pub(crate) fn is_wanted(&self, config: &Config) -> bool {
+        self.shown && !self.resting && (config.poll == Poll::All || self.watchers > 0)
+    }
+
+    pub(crate) fn was_read_since(&self, time: Time) -> bool {
+        self.read != Time::NEVER && self.read >= time
+    }
 }
 
 /// One switch's rules.
@@ -86,34 +105,8 @@ pub(crate) struct Table {
     bytes: u64,
     /// How many of them each table has.
     pub(crate) occupancy: BTreeMap<u8, u32>,
-}
-
-/// A change to one of the rules that an observer may join.
-#[derive(Debug)]
-pub(crate) struct Edit {
-    pub(crate) slot: RuleSlot,
-    pub(crate) switch: SwitchId,
-    pub(crate) headers: Arc<Match>,
-    pub(crate) was_live: bool,
-    pub(crate) is_live: bool,
-}
-
-/// What the tracker leaves for the other parts to act on.
-#[derive(Debug, Default)]
-pub(crate) struct Notices {
-    /// Flows that may have to be read elsewhere.
-    pub(crate) changed: Vec<FlowRef>,
-    /// The ids of flows that have ended, with their places in the plan.
-    pub(crate) vacated: Vec<(u64, Option<Placed>)>,
-    /// Rules to read now, beside the plan.
-    pub(crate) checks: Vec<RuleSlot>,
-    pub(crate) edits: Vec<Edit>,
-    /// Rules whose joints are to be looked at again.
-    pub(crate) rejoin: Vec<RuleSlot>,
-    /// Routed flows that lost a rule, with their headers.
-    pub(crate) damaged: Vec<(FlowRef, Arc<Match>)>,
-    /// Rules with the controller's cookie that it does not know.
-    pub(crate) strays: Vec<(SwitchId, FlowStats)>,
+    /// The share of its latest readings that showed new packets.
+    busy: f32,
 }
 
 #[derive(Debug, Default)]
@@ -133,7 +126,11 @@ pub(crate) struct Tracker {
     pub(crate) ended_count: u64,
     /// What the flows that have ended carried between hosts.
     pub(crate) ended_pairs: matrix::Matrix,
+    pub(crate) ended_sizes: view::Sizes,
+    /// Whether there are tasks, to leave notices for.
+    pub(crate) has_tasks: bool,
     pub(crate) notices: Notices,
+    pub(crate) odds: pulse::Odds,
     pub(crate) last_id: u64,
     owns_cookies: bool,
     ended_limit: usize,
@@ -191,6 +188,11 @@ impl Tracker {
         self.tables.get(switch as usize).map_or((0, 0), |table| (table.rules, table.bytes))
     }
 
+    /// The share of a switch's latest readings that showed new packets.
+    pub(crate) fn busy_share(&self, switch: SwitchId) -> f32 {
+        self.tables.get(switch as usize).map_or(0.0, |table| table.busy)
+    }
+
     pub(crate) fn occupancy(&self, switch: SwitchId) -> impl Iterator<Item = (u8, u32)> {
         self.tables
             .get(switch as usize)
@@ -220,6 +222,15 @@ impl Tracker {
     /// Has the scheduler look at a flow again.
     pub(crate) fn touch(&mut self, flow: FlowSlot) {
         self.notices.changed.push(self.reference(flow));
+    }
+
+    /// Lets users see a flow.
+    pub(crate) fn show(&mut self, slot: FlowSlot) {
+        let flow = self.flow_mut(slot);
+        if !std::mem::replace(&mut flow.shown, true) && flow.is_new {
+            self.notices.begun.push(self.reference(slot));
+        }
+        self.touch(slot);
     }
 
     /// The rules on a switch with this priority and match, in any table.
@@ -259,12 +270,14 @@ impl Tracker {
             checked: None,
             grown: now,
             placed: None,
-            shown: origin == Origin::Foreign && self.owns_cookies,
+            shown: false,
             assumed: false,
             silences: 0,
             split_off: false,
             resting: false,
             tail_lost: false,
+            is_new: false,
+            watchers: 0,
         }) as FlowSlot
     }
 
@@ -294,6 +307,7 @@ impl Tracker {
             finished: false,
             joint: chains::JointState { covered: if is_wide(&headers) { u16::MAX } else { 0 }, ..Default::default() },
             odometer: Odometer::default(),
+            pulse: pulse::Pulse::default(),
             value: Count::ZERO,
             late: false,
             seen: now,
@@ -324,8 +338,10 @@ impl Tracker {
         {
             return;
         }
+        let before = self.has_tasks.then(|| rule.clone());
         rule.instructions = self.instructions.share(instructions);
         rule.cookie = cookie;
+        self.notices.rules.extend(before.map(|before| RuleChange::Amended(Box::new([before, rule.clone()]))));
         let table = &mut self.tables[rule.switch as usize];
         table.bytes -= u64::from(rule.entry_bytes);
         rule.measure(network[rule.switch].version);

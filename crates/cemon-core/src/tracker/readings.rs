@@ -1,13 +1,18 @@
 //! What switches say about their rules: entries of replies, and the flow monitor's reports.
 
+use std::time::Duration;
+
 use cemon_openflow::{FlowChange, FlowStats, Version};
 
 use super::rule::{self, State};
 use super::tally::{Effect, Inheritance};
-use super::{Origin, RuleSlot, Tracker};
+use super::{FlowRef, Origin, RuleChange, RuleSlot, Tracker};
 use crate::meter::{Count, Rate, Reading};
 use crate::network::Network;
 use crate::{Config, Fault, SwitchId, Time, cookie};
+
+/// Readings of a rule that come closer than this are of one round.
+const SAME_READING: Duration = Duration::from_millis(100);
 
 impl Tracker {
     /// The rule that an entry stands for. Those of the controller are told apart by their cookies,
@@ -57,7 +62,11 @@ impl Tracker {
         let origin = if self.is_ours(entry.cookie) { Origin::Plumbing } else { Origin::Foreign };
         let flow = self.add_flow(now, origin);
         let slot = self.add_rule(now, network, flow, switch, entry, State::Live);
-        self.flow_mut(flow).tally.anchor = Some(slot);
+        let tracked = self.flow_mut(flow);
+        (tracked.tally.anchor, tracked.is_new) = (Some(slot), network[switch].rules_known);
+        if origin == Origin::Foreign && self.owns_cookies {
+            self.show(flow);
+        }
         Some(slot)
     }
 
@@ -83,10 +92,39 @@ impl Tracker {
         if !self.is_ours(entry.cookie) {
             self.amend(network, slot, entry.cookie, &entry.instructions);
         }
+        self.count(now, config, network, slot, entry.into());
         let rule = self.rule_mut(slot);
         (rule.seen, rule.seen_in) = (now, xid);
-        self.count(now, config, network, slot, entry);
         Some(slot)
+    }
+
+    /// Takes a rule's counters as the aggregate that answers request `xid` shows them.
+    pub(crate) fn counted(
+        &mut self,
+        now: Time,
+        config: &Config,
+        network: &mut Network,
+        slot: RuleSlot,
+        xid: u32,
+        count: Count,
+    ) {
+        let rule = self.rule_mut(slot);
+        rule.odometer.grow_older((now - Time::ZERO).as_secs().saturating_sub((rule.seen - Time::ZERO).as_secs()));
+        let reading = Reading { packets: Some(count.packets as u64), bytes: Some(count.bytes as u64), duration: None };
+        self.count(now, config, network, slot, reading);
+        let rule = self.rule_mut(slot);
+        (rule.seen, rule.seen_in) = (now, xid);
+    }
+
+    /// Notes whether a rule has counted since its last reading.
+    fn take_pulse(&mut self, now: Time, config: &Config, slot: RuleSlot, moved: bool) {
+        let rule = &mut self.rules[slot as usize];
+        if rule.finished || now - rule.seen < (config.interval / 2).min(SAME_READING) {
+            return rule.pulse.amend(moved);
+        }
+        self.odds.learn(&mut rule.pulse, moved);
+        let table = &mut self.tables[rule.switch as usize];
+        table.busy += (f32::from(u8::from(moved)) - table.busy) / (table.rules as f32 / 4.0).max(8.0);
     }
 
     /// Takes a report of the flow monitor.
@@ -106,6 +144,10 @@ impl Tracker {
             (Some(slot), FlowChange::Removed) => self.expect_removal(now, slot),
             (Some(slot), _) => {
                 self.amend(network, slot, entry.cookie, &entry.instructions);
+                // It may have been overwritten, and its counters reset.
+                self.notices
+                    .rules
+                    .extend(self.has_tasks.then(|| RuleChange::Uncounted(Box::new(self.rules[slot as usize].clone()))));
                 let rule = self.rule_mut(slot);
                 (rule.seen, rule.seen_in) = (now, 0);
             }
@@ -125,20 +167,21 @@ impl Tracker {
         config: &Config,
         network: &mut Network,
         slot: RuleSlot,
-        entry: &FlowStats,
+        reading: Reading,
     ) {
-        if entry.packets.is_none() && entry.bytes.is_none() {
+        if reading.packets.is_none() && reading.bytes.is_none() {
             return;
         }
         let rule = &mut self.rules[slot as usize];
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
-        let reading = Reading { packets: entry.packets, bytes: entry.bytes, duration: entry.duration };
 
         let Some(added) = rule.odometer.read(reading, network[switch].narrow_counters) else {
             return network.fault(switch, Fault::CounterFell, "a rule's counter fell; its last value stands");
         };
         rule.value = rule.value.plus(added);
-        if rule.joint.resized {
+        let resized = rule.joint.resized;
+        self.take_pulse(now, config, slot, added != Count::ZERO);
+        if resized {
             return;
         }
         if !self.owns_cookies {
@@ -168,10 +211,11 @@ impl Tracker {
             return;
         }
         (flow.read, flow.grown) = (now, if flow.tally.total == before { flow.grown } else { now });
+        self.notices.read.extend((flow.watchers > 0).then_some(FlowRef { slot: flow_slot, id: flow.id }));
         // A stand-in's own steps give the rate, so that corrections to the total do not show in it.
         let steady = flow.rate_from.replace(slot) == Some(slot);
         let bytes = if steady { added.bytes } else { flow.tally.total.minus(before).bytes };
-        if entry.bytes.is_some() {
+        if reading.bytes.is_some() {
             flow.rate.add(now, bytes, config.interval, &network[switch].rule_refresh);
         }
     }

@@ -5,9 +5,10 @@ use std::time::Duration;
 use cemon_openflow::{FlowRemoved, RemovedReason};
 
 use super::chains::DRAINING;
+use super::matrix::Seen;
 use super::rule::{self, State};
 use super::tally::Inheritance;
-use super::{FlowSlot, Origin, RuleSlot, Tracker, hash_of};
+use super::{Ending, FlowSlot, Origin, RuleChange, RuleSlot, Tracker, hash_of};
 use crate::network::Network;
 use crate::{Config, Fault, SwitchId, Time, view};
 
@@ -50,7 +51,7 @@ impl Tracker {
         let flow = self.flow(rule.flow);
         let (before, was_idle) = (flow.tally.total, flow.rate.bps().is_none_or(|bps| bps == 0.0));
         self.rule_mut(slot).finished = true;
-        self.count(now, config, network, slot, entry);
+        self.count(now, config, network, slot, entry.into());
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
         self.drop_rule(now, network, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
@@ -127,6 +128,8 @@ impl Tracker {
             entry.remove();
         }
         rule.state = State::Gone;
+        let change = if finished { RuleChange::Finished } else { RuleChange::Uncounted };
+        self.notices.rules.extend(self.has_tasks.then(|| change(Box::new(rule.clone()))));
         if self.flow(flow_slot).origin == Origin::Routed {
             self.notices.damaged.push((self.reference(flow_slot), Clone::clone(&self.rule(slot).headers)));
         }
@@ -179,12 +182,16 @@ impl Tracker {
     fn end(&mut self, now: Time, network: &Network, slot: FlowSlot) {
         let flow = self.flow(slot);
         if flow.shown || flow.origin == Origin::Foreign && !flow.split_off {
+            let (outline, total, unseen) = (self.outline(network, flow), flow.tally.total, flow.is_new && !flow.shown);
+            let ended = view::Flow::ended(now, network, self, flow);
             self.ended_count += 1;
-            let mut pairs = std::mem::take(&mut self.ended_pairs);
-            pairs.add(self, self.flow(slot), Some(0.0));
-            pairs.trim();
-            self.ended_pairs = pairs;
-            self.ended.push_back(view::Flow::ended(now, network, self, self.flow(slot)));
+            self.ended_sizes.add(total);
+            self.ended_pairs.add(&outline, Seen { count: total, bps: Some(0.0) });
+            self.ended_pairs.trim();
+            self.notices.attempts.extend(unseen.then(|| Clone::clone(&outline.headers)));
+            self.notices.ended.extend(self.has_tasks.then_some(Ending { outline, total, unseen }));
+            self.notices.records.push(ended.clone());
+            self.ended.push_back(ended);
             if self.ended.len() > self.ended_limit {
                 self.ended.pop_front();
             }

@@ -21,7 +21,7 @@ pub(crate) enum State {
 }
 
 /// One rule on one switch.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct Rule {
     pub(crate) switch: SwitchId,
     pub(crate) flow: FlowSlot,
@@ -41,6 +41,7 @@ pub(crate) struct Rule {
     pub(crate) finished: bool,
     pub(crate) joint: JointState,
     pub(crate) odometer: Odometer,
+    pub(crate) pulse: super::pulse::Pulse,
     /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
     pub(crate) value: Count,
     /// Whether it was added to a running flow, so that `value` lacks the packets between the flow's last reading and then.

@@ -1,12 +1,12 @@
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
-use std::net::IpAddr;
 
 use cemon_openflow::{Dpid, Field, Match};
 
 use crate::network::Network;
+use crate::selection::Selector;
 use crate::tracker::{self, Origin, Tracker};
-use crate::{Apart, Engine, Time};
+use crate::{Apart, Endpoint, Engine, Selection, Time};
 
 /// Rules that count the same packets, and what they have counted.
 #[derive(Debug, Clone, PartialEq)]
@@ -18,6 +18,8 @@ pub struct Flow {
     pub matching: Match,
     /// The switches on its path.
     pub path: Vec<Dpid>,
+    /// The ports that its rules send it to.
+    pub exits: Vec<Endpoint>,
     /// Whether the controller routed it.
     pub routed: bool,
     /// How many rules it joins.
@@ -51,7 +53,7 @@ pub struct Flow {
 }
 
 impl Flow {
-    fn new(network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
+    pub(crate) fn new(network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
         let first = tracker.rule(flow.rules[0]);
         let routed = flow.origin == Origin::Routed;
         let mut path: Vec<Dpid> = tracker.path(flow).map(|(_, rule)| network[rule.switch].dpid).collect();
@@ -63,13 +65,17 @@ impl Flow {
             assumed: flow.assumed,
             apart: tracker.path(flow).last().filter(|_| !routed).map_or(Apart::Leaves, |(_, rule)| rule.joint.apart),
             path,
+            exits: tracker
+                .legs(flow)
+                .filter_map(|leg| Some(Endpoint { dpid: network[leg.switch].dpid, port: leg.out_port? }))
+                .collect(),
             routed,
             table: first.table,
             priority: first.priority,
             cookie: first.cookie,
             packets: flow.tally.total.packets.max(0) as u64,
             bytes: flow.tally.total.bytes.max(0) as u64,
-            bps: bps(flow),
+            bps: rate_of(flow),
             started: flow.started,
             read: Some(flow.read).filter(|&read| read != Time::NEVER),
             read_at: flow.placed.map(|placed| network[placed.switch].dpid),
@@ -83,7 +89,7 @@ impl Flow {
     }
 }
 
-pub(super) fn bps(flow: &tracker::Flow) -> Option<f64> {
+pub(crate) fn rate_of(flow: &tracker::Flow) -> Option<f64> {
     flow.rate.bps().filter(|_| flow.placed.is_some() || flow.resting)
 }
 
@@ -117,28 +123,12 @@ pub enum Rank {
 pub struct FlowCounts {
     /// Flows that have rules.
     pub active: u64,
-    /// Those of them that no switch can be asked about just now.
+    /// Those of them that are to be read, and that no switch can be asked about just now.
     pub unread: u64,
     /// Flows that have ended since the start.
     pub ended: u64,
     /// Rules that are tracked.
     pub rules: u64,
-}
-
-/// The traffic from one host to another, in flows whose rules name both.
-#[derive(Debug, Clone, Copy, PartialEq)]
-#[non_exhaustive]
-pub struct Pair {
-    /// The sender.
-    pub src: IpAddr,
-    /// The receiver.
-    pub dst: IpAddr,
-    /// The packets so far, those of ended flows included.
-    pub packets: u64,
-    /// The bytes so far.
-    pub bytes: u64,
-    /// Bits per second, of those of its flows whose rate is known.
-    pub bps: Option<f64>,
 }
 
 /// A flow before it is copied.
@@ -150,13 +140,13 @@ enum Held {
 
 impl Engine {
     /// Up to `limit` flows with ids above `after`, lowest id first.
-    pub fn flows(&self, state: FlowState, after: u64, limit: usize) -> Vec<Flow> {
-        self.first_flows(state, limit, |id, _, _| (id > after).then_some(id))
+    pub fn flows(&self, selection: &Selection, state: FlowState, after: u64, limit: usize) -> Vec<Flow> {
+        self.first_flows(selection, state, limit, |id, _, _| (id > after).then_some(id))
     }
 
     /// The `limit` largest flows, largest first.
-    pub fn top_flows(&self, state: FlowState, rank: Rank, limit: usize) -> Vec<Flow> {
-        self.first_flows(state, limit, |id, bytes, bps| {
+    pub fn top_flows(&self, selection: &Selection, state: FlowState, rank: Rank, limit: usize) -> Vec<Flow> {
+        self.first_flows(selection, state, limit, |id, bytes, bps| {
             let size = if rank == Rank::Bytes { bytes } else { bps.map_or(0, |bps| bps as u64 + 1) };
             Some((Reverse(size), Reverse(bytes), id))
         })
@@ -165,16 +155,27 @@ impl Engine {
     /// The flows with the lowest keys. `key` takes a flow's id, bytes and rate.
     fn first_flows<K: Ord>(
         &self,
+        selection: &Selection,
         state: FlowState,
         limit: usize,
         key: impl Fn(u64, u64, Option<f64>) -> Option<K>,
     ) -> Vec<Flow> {
         let tracker = &self.parts.tracker;
-        let active = tracker.flows.iter().take_while(|_| state != FlowState::Ended).filter(|(_, flow)| flow.shown);
+        let selector = Selector::new(selection);
+        let active = tracker
+            .flows
+            .iter()
+            .take_while(|_| state != FlowState::Ended)
+            .filter(|(_, flow)| selector.selects_active(&self.parts, flow));
         let active = active.filter_map(|(slot, flow)| {
-            Some((key(flow.id, flow.tally.total.bytes as u64, bps(flow))?, Held::Active(slot)))
+            Some((key(flow.id, flow.tally.total.bytes as u64, rate_of(flow))?, Held::Active(slot)))
         });
-        let ended = tracker.ended.iter().enumerate().take_while(|_| state != FlowState::Active);
+        let ended = tracker
+            .ended
+            .iter()
+            .enumerate()
+            .take_while(|_| state != FlowState::Active)
+            .filter(|(_, flow)| selector.selects_ended(flow));
         let ended = ended.filter_map(|(index, flow)| Some((key(flow.id, flow.bytes, flow.bps)?, Held::Ended(index))));
         let mut first = BinaryHeap::new();
         for item in active.chain(ended) {
@@ -191,24 +192,6 @@ impl Engine {
         first.into_sorted_vec().into_iter().map(copy).collect()
     }
 
-    /// The traffic matrix, by source and then destination. No packet is counted twice, even where rules could not be joined.
-    pub fn matrix(&self) -> Vec<Pair> {
-        let tracker = &self.parts.tracker;
-        let mut matrix = tracker.ended_pairs.clone();
-        tracker.flows.iter().filter(|(_, flow)| flow.shown).for_each(|(_, flow)| matrix.add(tracker, flow, bps(flow)));
-        let mut pairs: Vec<_> = (matrix.pairs())
-            .map(|((src, dst), seen)| Pair {
-                src,
-                dst,
-                packets: seen.count.packets as u64,
-                bytes: seen.count.bytes as u64,
-                bps: seen.bps,
-            })
-            .collect();
-        pairs.sort_unstable_by_key(|pair| (pair.src, pair.dst));
-        pairs
-    }
-
     /// How many flows and rules there are.
     pub fn flow_counts(&self) -> FlowCounts {
         let tracker = &self.parts.tracker;
@@ -216,7 +199,7 @@ impl Engine {
             FlowCounts { active: 0, unread: 0, ended: tracker.ended_count, rules: tracker.rules.len() as u64 };
         for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
             counts.active += 1;
-            counts.unread += u64::from(flow.placed.is_none() && !flow.resting);
+            counts.unread += u64::from(flow.placed.is_none() && flow.is_wanted(&self.parts.config));
         }
         counts
     }

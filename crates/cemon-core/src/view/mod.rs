@@ -4,8 +4,12 @@ mod cost;
 mod flow;
 mod network;
 mod rules;
+mod summaries;
 
 pub use cost::{Comparison, Cost, Plan, PlannedRequest};
-pub use flow::{Flow, FlowCounts, FlowState, Pair, Rank};
+pub(crate) use flow::rate_of;
+pub use flow::{Flow, FlowCounts, FlowState, Rank};
 pub use network::{Link, Port, Switch};
 pub use rules::{Counts, Rule, RuleGroup, RuleSelection};
+pub(crate) use summaries::Sizes;
+pub use summaries::{Grain, Pair, Party, SizeClass};

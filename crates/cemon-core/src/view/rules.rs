@@ -96,7 +96,7 @@ impl Engine {
             own.max(own.plus(flow.tally.total.minus(rule.value)))
         };
         let read = Some(flow.read).filter(|&read| read != Time::NEVER);
-        Counts { rules: 1, packets: count.packets as u64, bytes: count.bytes as u64, bps: super::flow::bps(flow), read }
+        Counts { rules: 1, packets: count.packets as u64, bytes: count.bytes as u64, bps: super::rate_of(flow), read }
     }
 
     /// Up to `limit` rules from position `from` on.

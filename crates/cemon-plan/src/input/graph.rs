@@ -16,6 +16,13 @@ pub struct TopologyFile {
     ports: HashMap<(u32, u32), usize>,
 }
 
+impl From<Topology> for TopologyFile {
+    fn from(topology: Topology) -> Self {
+        let count = topology.names().len();
+        Self { topology, labels: vec![None; count], lines: vec![1; count], ..Self::default() }
+    }
+}
+
 impl TopologyFile {
     /// The label of a switch in GraphML or GML, if no other switch has it as label or id.
     pub fn label(&self, switch: u32) -> Option<&str> {

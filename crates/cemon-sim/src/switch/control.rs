@@ -101,7 +101,11 @@ impl Switch {
     }
 
     fn select(&self, now: Time, filter: &FlowFilter) -> impl Iterator<Item = FlowStats> {
-        self.tables.rules.iter().filter(|(_, rule)| filter.selects(&rule.entry)).map(move |(_, rule)| rule.stats(now))
+        self.tables
+            .rules
+            .iter()
+            .filter(|(_, rule)| filter.selects(&rule.entry))
+            .map(move |(_, rule)| rule.stats(now, self.refreshed(now)))
     }
 
     fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {

@@ -25,6 +25,10 @@ pub struct Switch {
     pub capacity: usize,
     /// Whether it has a flow monitor.
     pub has_monitor: bool,
+    /// The share of IP packets that it loses, after counting them.
+    pub loss: f64,
+    /// How often the counters that it reports for its rules are brought up to date; zero for at once.
+    pub lag: Duration,
     /// The buckets of its groups. Each bucket gets a copy of the packet.
     pub groups: BTreeMap<u32, Vec<Vec<Action>>>,
     tables: Tables,
@@ -42,6 +46,8 @@ impl Switch {
             version,
             capacity: usize::MAX,
             has_monitor: true,
+            loss: 0.0,
+            lag: Duration::ZERO,
             groups: BTreeMap::new(),
             tables,
             ports,
@@ -115,7 +121,7 @@ impl Switch {
                 instructions,
             };
             self.report(FlowChange::Added, &entry, xid);
-            self.tables.insert(Rule { entry, added: now, used: now });
+            self.tables.insert(Rule { entry, added: now, used: now, unpublished: (0, 0) });
             return true;
         }
         let table = Some(change.table).filter(|&table| table != u8::MAX);
@@ -142,8 +148,17 @@ impl Switch {
         true
     }
 
+    /// When the counters of its rules were last brought up to date. Switches do not do that in step.
+    fn refreshed(&self, now: Time) -> Time {
+        let (lag, time) = (self.lag.as_nanos() as u64, (now - Time::ZERO).as_nanos() as u64);
+        let phase = lag / 16 * (self.dpid.0 * 7 % 16);
+        (time + phase)
+            .checked_rem(lag)
+            .map_or(Time::NEVER, |age| Time::ZERO + Duration::from_nanos(time.saturating_sub(age)))
+    }
+
     fn remove(&mut self, now: Time, slot: usize, reason: RemovedReason, xid: Option<u32>) {
-        let rule = self.tables.remove(slot).stats(now);
+        let rule = self.tables.remove(slot).stats(now, Time::NEVER);
         self.report(FlowChange::Removed, &rule, xid);
         if rule.flags & FlowMod::SEND_FLOW_REMOVED != 0 {
             self.send(0, &Message::FlowRemoved(FlowRemoved { reason, rule }));

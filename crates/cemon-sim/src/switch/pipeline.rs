@@ -34,7 +34,10 @@ impl Switch {
                 }
                 return;
             };
+            let refreshed = self.refreshed(now);
             let rule = &mut self.tables.rules[slot];
+            let (packets, bytes) = if rule.used >= refreshed { rule.unpublished } else { (0, 0) };
+            rule.unpublished = (packets + 1, bytes + u64::from(len));
             add(&mut rule.entry.packets, 1);
             add(&mut rule.entry.bytes, len);
             rule.used = now;

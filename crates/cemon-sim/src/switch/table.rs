@@ -11,11 +11,16 @@ pub(super) struct Rule {
     pub(super) entry: FlowStats,
     pub(super) added: Time,
     pub(super) used: Time,
+    /// The packets and bytes since the last refresh before it was `used`.
+    pub(super) unpublished: (u64, u64),
 }
 
 impl Rule {
-    pub(super) fn stats(&self, now: Time) -> FlowStats {
-        FlowStats { duration: Some(now - self.added), ..self.entry.clone() }
+    /// Its entry, with the counters that it had when they were `refreshed`.
+    pub(super) fn stats(&self, now: Time, refreshed: Time) -> FlowStats {
+        let (packets, bytes) = if self.used >= refreshed { self.unpublished } else { (0, 0) };
+        let (packets, bytes) = (self.entry.packets.map(|all| all - packets), self.entry.bytes.map(|all| all - bytes));
+        FlowStats { duration: Some(now - self.added), packets, bytes, ..self.entry.clone() }
     }
 }
 

@@ -46,7 +46,7 @@ fn send(sim: &mut Simulation, flow: FiveTuple, packets: u32) {
 }
 
 fn flows(sim: &Simulation, state: FlowState) -> Vec<Flow> {
-    sim.engine.flows(state, 0, usize::MAX)
+    sim.engine.flows(&Default::default(), state, 0, usize::MAX)
 }
 
 fn path(flow: &Flow) -> Vec<u64> {

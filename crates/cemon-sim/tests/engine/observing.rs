@@ -143,7 +143,7 @@ fn a_join_does_not_credit_a_flow_with_what_a_merging_rule_counted_before() {
     install(&mut sim, [(0, FlowMod { command: FlowCommand::DeleteStrict, ..other })]);
     assert_eq!(found(&mut sim), [(vec![0, 1], 1, Apart::Leaves)]);
     send(&mut sim, udp(0, 2, 1), 1);
-    assert_eq!((found(&mut sim)[0].1, sim.engine.matrix()[0].packets), (2, 2));
+    assert_eq!((found(&mut sim)[0].1, sim.engine.matrix(Default::default())[0].packets), (2, 2));
 }
 
 #[test]

@@ -23,7 +23,10 @@ fn run_generated(config: Config, version: Version) -> Simulation {
     sim.run_for(SECOND * 15);
     assert_eq!((flows(&sim, FlowState::Active), faults(&sim)), (vec![], vec![]));
     assert_eq!(flows(&sim, FlowState::Ended).iter().map(|flow| flow.packets).sum::<u64>(), sim.network.delivered());
-    assert_eq!(sim.engine.matrix().iter().map(|pair| pair.packets).sum::<u64>(), sim.network.delivered());
+    assert_eq!(
+        sim.engine.matrix(Default::default()).iter().map(|pair| pair.packets).sum::<u64>(),
+        sim.network.delivered()
+    );
     assert_eq!(sim.engine.flow_counts().rules, if version == Version::V1_0 { 11 } else { 22 });
     sim
 }

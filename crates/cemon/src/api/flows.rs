@@ -9,9 +9,10 @@ use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
 use super::paging::Paging;
-use super::problem::Query;
+use super::problem::{Query, Selected};
 use super::{Answer, Page, ask};
 use crate::daemon::{Clock, Handle};
+use crate::task_spec::Select;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Flow {
@@ -83,13 +84,13 @@ enum Lifetime {
     Ended,
 }
 
-pub(super) fn match_json(matching: &Match) -> Value {
+pub(crate) fn match_json(matching: &Match) -> Value {
     let value = |entry: FieldMatch| entry.number().map_or_else(|| entry.to_string().into(), Value::from);
     Value::Object(matching.fields().map(|entry| (entry.field.to_string(), value(entry))).collect())
 }
 
 impl Flow {
-    fn new(flow: view::Flow, clock: Clock) -> Self {
+    pub(super) fn new(flow: view::Flow, clock: Clock) -> Self {
         Self {
             id: flow.id,
             state: if flow.ended.is_some() { Lifetime::Ended } else { Lifetime::Active },
@@ -112,10 +113,9 @@ impl Flow {
     }
 }
 
-#[derive(Debug, Clone, Copy, Default, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
 enum States {
-    #[default]
     Active,
     Ended,
     All,
@@ -123,32 +123,33 @@ enum States {
 
 #[derive(Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
-pub(super) struct Selection {
-    /// Which flows; the active ones unless given.
-    #[serde(default)]
+pub(super) struct Stage {
+    /// Which flows. Unless given, the active ones in a list of flows, and else all.
     #[param(inline)]
-    state: States,
+    state: Option<States>,
 }
 
-impl Selection {
-    fn state(&self) -> FlowState {
-        match self.state {
+impl Stage {
+    pub(super) fn or(&self, usual: FlowState) -> FlowState {
+        self.state.map_or(usual, |state| match state {
             States::Active => FlowState::Active,
             States::Ended => FlowState::Ended,
             States::All => FlowState::All,
-        }
+        })
     }
 }
 
 /// Flows, in the order in which they were first seen
-#[utoipa::path(get, path = "/flows", params(Selection, Paging), responses((status = OK, body = Page<Flow>)))]
+#[utoipa::path(get, path = "/flows", params(Stage, Select, Paging), responses((status = OK, body = Page<Flow>)))]
 pub(super) async fn flows(
     State(handle): State<Handle>,
-    Query(selection): Query<Selection>,
+    Query(stage): Query<Stage>,
+    Selected(selection): Selected,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Flow>> {
     let (after, limit) = (paging.cursor()?.unwrap_or(0), paging.limit()?);
-    let found = ask(&handle, move |engine| engine.flows(selection.state(), after, limit + 1)).await?;
+    let found =
+        ask(&handle, move |engine| engine.flows(&selection, stage.or(FlowState::Active), after, limit + 1)).await?;
     paging.by_key(found, |flow| flow.id, |flow| Flow::new(flow, handle.clock)).map(Json)
 }
 
@@ -167,39 +168,22 @@ pub(super) struct Ranking {
     #[serde(default)]
     #[param(inline)]
     by: By,
+    /// Only flows that are at least this large.
+    min: Option<f64>,
 }
 
-#[derive(Debug, Serialize, ToSchema)]
-pub(super) struct Pair {
-    src: String,
-    dst: String,
-    packets: u64,
-    bytes: u64,
-    bps: Option<f64>,
-}
-
-/// The traffic between pairs of hosts, in active and ended flows whose rules name both
-#[utoipa::path(get, path = "/matrix", params(Paging), responses((status = OK, body = Page<Pair>)))]
-pub(super) async fn matrix(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Pair>> {
-    let item = |view::Pair { src, dst, packets, bytes, bps, .. }| Pair {
-        src: src.to_string(),
-        dst: dst.to_string(),
-        packets,
-        bytes,
-        bps,
-    };
-    paging.by_position(ask(&handle, cemon_core::Engine::matrix).await?, item).map(Json)
-}
-
-/// Flows, largest first
-#[utoipa::path(get, path = "/top", params(Ranking, Selection, Paging), responses((status = OK, body = Page<Flow>)))]
+/// The heavy hitters: flows, largest first
+#[utoipa::path(get, path = "/top", params(Ranking, Stage, Select, Paging), responses((status = OK, body = Page<Flow>)))]
 pub(super) async fn top(
     State(handle): State<Handle>,
     Query(ranking): Query<Ranking>,
-    Query(selection): Query<Selection>,
+    Query(stage): Query<Stage>,
+    Selected(selection): Selected,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Flow>> {
     let (rank, needed) = (if matches!(ranking.by, By::Bps) { Rank::Bps } else { Rank::Bytes }, paging.needed()?);
-    let found = ask(&handle, move |engine| engine.top_flows(selection.state(), rank, needed)).await?;
+    let mut found =
+        ask(&handle, move |engine| engine.top_flows(&selection, stage.or(FlowState::Active), rank, needed)).await?;
+    found.retain(|flow| ranking.min <= if rank == Rank::Bps { flow.bps } else { Some(flow.bytes as f64) });
     paging.by_position(found, |flow| Flow::new(flow, handle.clock)).map(Json)
 }

@@ -1,13 +1,17 @@
 //! The HTTP API. Its OpenAPI document comes from the handlers.
 
+mod anomalies;
 mod cost;
 mod counters;
 mod flows;
+mod inquiries;
 mod metrics;
 mod network;
 mod paging;
 mod problem;
 mod rules;
+mod summaries;
+mod tasks;
 
 use axum::response::Html;
 use axum::routing::get;
@@ -17,7 +21,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use self::cost::Cost;
-pub(crate) use self::flows::Flow;
+pub(crate) use self::flows::{Flow, match_json};
 pub(crate) use self::network::{Link, Switch};
 pub(crate) use self::paging::{MOST_ITEMS, Page};
 use self::problem::{Answer, Problem};
@@ -29,7 +33,15 @@ pub(crate) fn router(handle: Handle) -> Router {
         .routes(routes!(network::links))
         .routes(routes!(flows::flows))
         .routes(routes!(flows::top))
-        .routes(routes!(flows::matrix))
+        .routes(routes!(inquiries::loss))
+        .routes(routes!(inquiries::query))
+        .routes(routes!(summaries::matrix))
+        .routes(routes!(summaries::sizes))
+        .routes(routes!(anomalies::anomalies))
+        .routes(routes!(tasks::tasks, tasks::create_task))
+        .routes(routes!(tasks::task, tasks::delete_task))
+        .routes(routes!(tasks::reports))
+        .routes(routes!(tasks::stream))
         .routes(routes!(rules::rules))
         .routes(routes!(counters::ports))
         .routes(routes!(counters::groups))
@@ -45,13 +57,14 @@ pub(crate) fn router(handle: Handle) -> Router {
         .route("/healthz", get(health))
         .route("/metrics", get(metrics::metrics))
         .fallback(async || Problem::not_found("there is no such route; /api/v1/openapi.json lists them"))
+        .method_not_allowed_fallback(async || Problem::wrong_method())
         .with_state(handle)
 }
 
 /// A page that links to every route.
 fn index(document: &OpenApi) -> String {
     let item = |(path, item): (&String, &utoipa::openapi::PathItem)| {
-        let summary = item.get.as_ref()?.summary.as_deref()?;
+        let summary = item.get.as_ref().filter(|_| !path.contains('{'))?.summary.as_deref()?;
         Some(format!("<li><a href=\"{path}\">{path}</a>: {summary}</li>"))
     };
     let items: String = document.paths.paths.iter().filter_map(item).collect();
@@ -69,5 +82,12 @@ async fn ask<T: Send + 'static>(
     handle: &Handle,
     question: impl FnOnce(&cemon_core::Engine) -> T + Send + 'static,
 ) -> Result<T, Problem> {
-    handle.ask(question).await.ok_or_else(Problem::stopped)
+    change(handle, |engine| question(engine)).await
+}
+
+async fn change<T: Send + 'static>(
+    handle: &Handle,
+    order: impl FnOnce(&mut cemon_core::Engine) -> T + Send + 'static,
+) -> Result<T, Problem> {
+    handle.ask(order).await.ok_or_else(Problem::stopped)
 }

@@ -17,6 +17,20 @@ pub(crate) struct Page<T> {
     pub(crate) next: Option<String>,
 }
 
+impl<T> Page<T> {
+    /// The first `limit` of the items that were found, and a cursor if there were more.
+    pub(super) fn cut<S, K: ToString>(
+        mut found: Vec<S>,
+        limit: usize,
+        key: impl Fn(&S) -> K,
+        item: impl Fn(S) -> T,
+    ) -> Self {
+        let more = found.drain(limit.min(found.len())..).len() > 0;
+        let next = found.last().filter(|_| more).map(|last| key(last).to_string());
+        Self { items: found.into_iter().map(item).collect(), next }
+    }
+}
+
 #[derive(Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub(super) struct Paging {
@@ -48,10 +62,8 @@ impl Paging {
         item: impl Fn(S) -> T,
     ) -> Result<Page<T>, Problem> {
         let (limit, after) = (self.limit()?, self.cursor::<K>()?);
-        let mut rest = all.into_iter().filter(|source| after.as_ref().is_none_or(|after| key(source) > *after));
-        let page: Vec<S> = rest.by_ref().take(limit).collect();
-        let next = rest.next().and(page.last()).map(|last| key(last).to_string());
-        Ok(Page { items: page.into_iter().map(item).collect(), next })
+        let rest = all.into_iter().filter(|source| after.as_ref().is_none_or(|after| key(source) > *after));
+        Ok(Page::cut(rest.take(limit + 1).collect(), limit, key, item))
     }
 
     /// The same for a list without keys, whose cursor is a position.

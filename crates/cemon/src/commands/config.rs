@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::failure::Failure;
 use crate::output::print;
-use crate::settings::Flags;
+use crate::settings::{Flags, Settings};
 
 #[derive(Debug, clap::Subcommand)]
 pub(crate) enum Command {
@@ -22,11 +22,12 @@ pub(crate) enum Command {
 
 pub(crate) fn main(Command::Check { file, config }: Command) -> Result<(), Failure> {
     let path = file.or(config).unwrap_or_default();
-    let engine = Flags::of_file(&path).settings()?.engine;
+    let Settings { engine, tasks, .. } = Flags::of_file(&path).settings()?;
     print(&format!(
-        "{} is good: {} links, {} described switches.\n",
+        "{} is good: {} links, {} described switches, {} tasks.\n",
         path.display(),
         engine.links.len(),
-        engine.switches.len()
+        engine.switches.len(),
+        tasks.len()
     ))
 }

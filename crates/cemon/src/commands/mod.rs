@@ -6,4 +6,5 @@ mod dumps;
 pub(crate) mod generate;
 pub(crate) mod plan;
 pub(crate) mod run;
+pub(crate) mod simulate;
 pub(crate) mod top;

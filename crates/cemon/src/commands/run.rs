@@ -9,7 +9,7 @@ use crate::failure::Failure;
 use crate::settings::{Flags, Settings};
 
 pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
-    let Settings { fixed, engine, sources } = flags.settings()?;
+    let Settings { fixed, engine, sources, tasks } = flags.settings()?;
     if let Some(dir) = &fixed.data_dir {
         std::fs::create_dir_all(dir)
             .map_err(|error| Failure::Input(format!("--data-dir {}: {error}", dir.display())))?;
@@ -17,6 +17,7 @@ pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
     let mut daemon = Daemon::start(engine, fixed.http)?;
     let calls_out = !sources.targets.is_empty() || sources.ovs.is_some();
     daemon.attach(sources);
+    daemon.set_tasks(tasks);
     let port = if fixed.mode == Mode::Controller { 6653 } else { 6654 };
     match daemon.listen(fixed.listen.unwrap_or((Ipv4Addr::LOCALHOST, port).into())) {
         // Nobody asked for the default address, and there are other switches to serve.
@@ -31,6 +32,7 @@ pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
                 }
                 daemon.reconfigure(new.engine);
                 daemon.attach(new.sources);
+                daemon.set_tasks(new.tasks);
                 tracing::info!("the configuration is reloaded");
             }
             Err(failure) => tracing::error!("{failure}; the running configuration stays in force"),

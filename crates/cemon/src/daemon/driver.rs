@@ -10,6 +10,7 @@ use cemon_openflow::{Message, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc as channel, oneshot, watch};
 
 use super::Clock;
+use super::board::Board;
 
 /// How long the engine takes inputs before it looks at its timers and sends.
 const BATCH: Duration = Duration::from_millis(5);
@@ -30,6 +31,7 @@ pub(super) enum Command {
 #[derive(Debug, Clone)]
 pub(crate) struct Handle {
     pub(crate) clock: Clock,
+    pub(crate) board: Board,
     pub(super) versions: &'static [Version],
     commands: mpsc::Sender<Command>,
     connections: Arc<AtomicU64>,
@@ -55,7 +57,7 @@ impl Handle {
     /// Runs a function on the engine's thread. `None` if the engine has stopped.
     pub(crate) async fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&Engine) -> T + Send + 'static,
+        question: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Option<T> {
         let turn = Arc::clone(&self.questions).acquire_owned().await.ok()?;
         let (answer, answered) = oneshot::channel();
@@ -76,6 +78,7 @@ pub(super) fn start(config: Config) -> std::io::Result<Handle> {
     let (clock, versions) = (Clock::start(), config.mode.versions());
     let handle = Handle {
         clock,
+        board: Board::default(),
         versions,
         commands,
         connections: Arc::default(),
@@ -143,6 +146,7 @@ impl Driver {
                     outgoing.entry(connection).or_default().push((xid, message))
                 }
                 Output::Close(connection) => _ = self.connections.remove(&connection),
+                Output::Event(event) => self.handle.board.post(*event),
                 Output::Plan(job) => {
                     let handle = self.handle.clone();
                     std::thread::spawn(move || handle.send(Command::Planned(job.run())));

@@ -1,5 +1,6 @@
 //! The daemon: a thread for the engine, and a task for each connection and for HTTP.
 
+mod board;
 mod clock;
 mod connection;
 mod driver;
@@ -15,12 +16,14 @@ use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
+pub(crate) use self::board::Posted;
 pub(crate) use self::clock::Clock;
 pub(crate) use self::driver::Handle;
 pub(crate) use self::target::{Sources, Target};
 pub(crate) use self::tls::Tls;
 use crate::api;
 use crate::failure::{Doing, Failure};
+use crate::task_spec::Checked;
 
 pub(crate) struct Daemon {
     runtime: Runtime,
@@ -76,6 +79,12 @@ impl Daemon {
 
     pub(crate) fn reconfigure(&self, config: Config) {
         self.handle.tell(|engine| engine.reconfigure(config));
+    }
+
+    /// Makes these the tasks of the configuration.
+    pub(crate) fn set_tasks(&self, tasks: Vec<Checked>) {
+        let (board, clock) = (self.handle.board.clone(), self.handle.clock);
+        self.handle.tell(move |engine| board.configure(engine, clock.now(), tasks));
     }
 
     /// Waits for a signal or the end of `duration`.

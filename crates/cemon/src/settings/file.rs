@@ -6,16 +6,17 @@ use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use cemon_core::{Config, LinkConfig, Mode, Rebuild};
+use cemon_core::{Config, LinkConfig, Mode, Poll, Rebuild};
 use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::input::{InputError, decode, parse_rate};
 use cemon_plan::{Policy, Scheme};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::network::dpid;
 use crate::daemon::Target;
 use crate::failure::Failure;
+use crate::task_spec::Checked;
+use crate::values::{choice, dpid};
 use crate::{files, values};
 
 /// Defines functions that read a key's text, or its number as text, just as the flag's would be read.
@@ -40,18 +41,10 @@ fn parsed<'de, D: Deserializer<'de>, T>(
     parse(&text).map_err(|cause| D::Error::custom(format!("invalid value {text:?}: {cause}")))
 }
 
-fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
-    let names = || choices.iter().map(|&(name, _)| name).collect::<Vec<_>>().join(", ");
-    choices
-        .iter()
-        .find(|(name, _)| *name == text)
-        .map(|&(_, value)| value)
-        .ok_or_else(|| format!("expected one of {}", names()))
-}
-
 readers! {
     mode -> Mode = |text| choice(text, &values::MODES);
     scheme -> Scheme = |text| choice(text, &values::schemes());
+    poll -> Poll = |text| choice(text, &values::POLLS);
     routing -> Policy = |text| choice(text, &values::POLICIES);
     address -> SocketAddr = values::address;
     interval -> Duration = values::interval;
@@ -90,6 +83,8 @@ pub(super) struct File {
     pub(super) controllers: Vec<String>,
     #[serde(deserialize_with = "interval")]
     pub(super) interval: Option<Duration>,
+    #[serde(deserialize_with = "poll")]
+    pub(super) poll: Option<Poll>,
     #[serde(deserialize_with = "scheme")]
     pub(super) scheme: Option<Scheme>,
     #[serde(deserialize_with = "rebuild")]
@@ -110,6 +105,7 @@ pub(super) struct File {
     limits: Limits,
     switches: BTreeMap<Switch, SwitchKeys>,
     links: Vec<LinkKeys>,
+    pub(super) tasks: Vec<Checked>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -128,6 +124,7 @@ struct Limits {
     rules: Option<NonZeroUsize>,
     switches: Option<NonZeroUsize>,
     ended_flows: Option<usize>,
+    tasks: Option<usize>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -172,6 +169,7 @@ impl File {
         limits.rules = given.rules.map_or(limits.rules, NonZeroUsize::get);
         limits.switches = given.switches.map_or(limits.switches, NonZeroUsize::get);
         limits.ended_flows = given.ended_flows.unwrap_or(limits.ended_flows);
+        limits.tasks = given.tasks.unwrap_or(limits.tasks);
         for (Switch(dpid), keys) in &self.switches {
             let switch = config.switches.entry(*dpid).or_default();
             (switch.name, switch.narrow_counters) = (keys.name.clone(), keys.counter_bits == Some(true));

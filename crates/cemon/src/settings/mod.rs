@@ -7,12 +7,13 @@ use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use cemon_core::{Config, Mode, Rebuild};
+use cemon_core::{Config, Mode, Poll, Rebuild};
 use cemon_plan::{Policy, Scheme};
 
 use self::file::File;
 use crate::daemon::{Sources, Target, Tls};
 use crate::failure::Failure;
+use crate::task_spec::Checked;
 use crate::values;
 
 #[derive(Debug, Clone, Default, clap::Args)]
@@ -50,6 +51,9 @@ pub(crate) struct Flags {
     /// How often every flow is read [default: 1s]
     #[arg(long, value_name = "TIME", value_parser = values::interval)]
     interval: Option<Duration>,
+    /// What is read that often; with `links` or `tasks`, flows are read only for tasks [default: all]
+    #[arg(long, value_name = "WHAT", value_parser = values::one_of(values::POLLS.to_vec()))]
+    poll: Option<Poll>,
     /// How to choose the requests [default: best]
     #[arg(long, value_parser = values::one_of(values::schemes()))]
     scheme: Option<Scheme>,
@@ -83,6 +87,7 @@ pub(crate) struct Settings {
     pub(crate) fixed: Fixed,
     pub(crate) engine: Config,
     pub(crate) sources: Sources,
+    pub(crate) tasks: Vec<Checked>,
 }
 
 impl Flags {
@@ -103,7 +108,15 @@ impl Flags {
         engine.rebuild = self.rebuild.or(file.rebuild).unwrap_or(engine.rebuild);
         engine.policy = self.routing.or(file.routing).unwrap_or(engine.policy);
         engine.idle_timeout = self.idle_timeout.or(file.idle_timeout).unwrap_or(engine.idle_timeout);
+        engine.poll = self.poll.or(file.poll).unwrap_or(engine.poll);
         file.fill_in(&mut engine);
+        if file.tasks.len() > engine.limits.tasks {
+            return Err(Failure::Input(format!(
+                "there are {} tasks, and limits.tasks is {}",
+                file.tasks.len(),
+                engine.limits.tasks
+            )));
+        }
         let controllers = if self.controller.is_empty() { &file.controllers } else { &self.controller };
         network::add(&mut engine, path(&self.topology, &file.topology).as_deref(), controllers)?;
 
@@ -129,6 +142,6 @@ impl Flags {
             http,
             data_dir: path(&self.data_dir, &file.data_dir),
         };
-        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, tls } })
+        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, tls }, tasks: file.tasks })
     }
 }

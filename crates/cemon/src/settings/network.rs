@@ -8,10 +8,7 @@ use cemon_plan::input::{InputError, TopologyFile, read_topology};
 
 use crate::failure::Failure;
 use crate::files;
-
-pub(super) fn dpid(text: &str) -> Result<Dpid, String> {
-    Dpid::parse(text).ok_or_else(|| format!("{text:?} is not a datapath id (16 hex digits, or hex digits after 0x)"))
-}
+use crate::values::dpid;
 
 /// What the configuration already says of a switch or link overrules the topology file.
 pub(super) fn add(config: &mut Config, topology: Option<&Path>, controllers: &[String]) -> Result<(), Failure> {

@@ -1,0 +1,82 @@
+//! The rules that a request asks for, as a conjunction of filters that can be narrowed.
+
+use std::net::IpAddr;
+
+use cemon_openflow::{Field, FlowFilter, Match, PortNo};
+use cemon_plan::Filter;
+use ipnet::IpNet;
+
+use crate::tracker::rule::Rule;
+
+/// The fields of the source and of the destination address, in IPv4 and in IPv6.
+const ADDRESSES: [[Field; 2]; 2] = [[Field::IPV4_SRC, Field::IPV6_SRC], [Field::IPV4_DST, Field::IPV6_DST]];
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) struct Scope {
+    pub(super) table: Option<u8>,
+    pub(super) in_port: Option<PortNo>,
+    pub(super) out_port: Option<PortNo>,
+    pub(super) cookie: u64,
+    pub(super) cookie_mask: u64,
+    /// Source and destination.
+    pub(super) nets: [Option<IpNet>; 2],
+}
+
+impl From<Filter> for Scope {
+    fn from(filter: Filter) -> Self {
+        let any = Self::default();
+        match filter {
+            Filter::Cookie { mask, value } => Self { cookie: value, cookie_mask: mask, ..any },
+            Filter::Table(table) => Self { table: Some(table), ..any },
+            Filter::OutPort(port) => Self { out_port: Some(PortNo(port)), ..any },
+            Filter::InPort(port) => Self { in_port: Some(PortNo(port)), ..any },
+            Filter::Ports(from, to) => Self { in_port: Some(PortNo(from)), out_port: Some(PortNo(to)), ..any },
+            Filter::Source(net) => Self { nets: [Some(net), None], ..any },
+            Filter::Destination(net) => Self { nets: [None, Some(net)], ..any },
+            _ => any,
+        }
+    }
+}
+
+impl Scope {
+    pub(super) fn holds(&self, rule: &Rule) -> bool {
+        let within = |side: usize| {
+            self.nets[side].is_none_or(|net| net_of(&rule.headers, side).is_some_and(|own| net.contains(&own)))
+        };
+        (rule.cookie ^ self.cookie) & self.cookie_mask == 0
+            && self.table.is_none_or(|table| table == rule.table)
+            && self.in_port.is_none_or(|port| port == rule.in_port)
+            && self.out_port.is_none_or(|wanted| rule.outputs().any(|port| port == wanted))
+            && within(0)
+            && within(1)
+    }
+
+    pub(super) fn on_the_wire(&self) -> FlowFilter {
+        let mut matching = self.in_port.map_or_else(Match::any, |port| Match::any().with(Field::IN_PORT, port.0));
+        for (side, net) in self.nets.into_iter().enumerate() {
+            matching = net.into_iter().fold(matching, |matching, net| with_net(matching, side, net));
+        }
+        let Self { table, out_port, cookie, cookie_mask, .. } = *self;
+        FlowFilter { table, out_port, cookie, cookie_mask, matching }
+    }
+}
+
+/// The prefix that a match has for the source (`side` 0) or the destination (1).
+pub(crate) fn net_of(matching: &Match, side: usize) -> Option<IpNet> {
+    let (address, len) = ADDRESSES[side].into_iter().find_map(|field| matching.prefix(field))?;
+    IpNet::new(address, len).ok()
+}
+
+/// Adds a prefix to a match, with the Ethernet type that it needs.
+pub(crate) fn with_net(matching: Match, side: usize, net: IpNet) -> Match {
+    let bits = |address| match address {
+        IpAddr::V4(address) => u128::from(address.to_bits()),
+        IpAddr::V6(address) => address.to_bits(),
+    };
+    let v6 = net.addr().is_ipv6();
+    matching.with(Field::ETH_TYPE, if v6 { 0x86dd } else { 0x0800u16 }).with_masked(
+        ADDRESSES[side][usize::from(v6)],
+        bits(net.addr()),
+        bits(net.netmask()),
+    )
+}

@@ -1,0 +1,220 @@
+//! A task's flows, each read when its tuner says so. An interval gets the bytes between the latest
+//! readings before its start and before its end, as in the paper.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use super::auto::{Auto, Candidate, Habit};
+use super::tuner::Pace;
+use super::{Task, Tuner};
+use crate::collector::Collector;
+use crate::engine::Parts;
+use crate::meter::Count;
+use crate::selection::Selector;
+use crate::tracker::outline::Outline;
+use crate::tracker::{Ending, FlowRef};
+use crate::{HashMap, Time};
+
+/// Polls are made at multiples of this share of the interval, so that many fall due together.
+const STEPS: u32 = 10;
+
+#[derive(Debug)]
+struct Member {
+    flow: FlowRef,
+    outline: Outline,
+    /// Its latest total, and that in the last report; `None` before a reading to start from.
+    totals: Option<[Count; 2]>,
+    /// When the tuner last saw it, and its bytes then.
+    tuned: (Time, i64),
+    pace: Pace,
+    habit: Habit,
+    due: Time,
+}
+
+#[derive(Debug)]
+pub(super) struct Members {
+    since: Time,
+    tuner: Tuner,
+    interval: Duration,
+    range: [Duration; 2],
+    by_id: HashMap<u64, Member>,
+    /// An entry whose flow has been given another time since is passed over.
+    calendar: BTreeMap<Time, Vec<u64>>,
+    /// What the flows that have left carried since the last report.
+    left: Vec<(Outline, Count)>,
+    auto: Auto,
+}
+
+impl Members {
+    /// Takes on the flows that a task selects now.
+    pub(super) fn enlist(parts: &mut Parts, task: &Task, selector: &Selector) -> Self {
+        let (by_id, calendar, left) = Default::default();
+        let (since, tuner, interval, range) = (parts.now, task.tuner, task.interval, task.range());
+        let mut members = Self { since, tuner, interval, range, by_id, calendar, left, auto: Auto::new() };
+        let flows = parts.tracker.flows.iter().filter(|(_, flow)| selector.selects_active(parts, flow));
+        for flow in flows.map(|(slot, _)| parts.tracker.reference(slot as u32)).collect::<Vec<_>>() {
+            members.admit(parts, flow, false);
+        }
+        members
+    }
+
+    pub(super) fn disband(self, parts: &mut Parts) {
+        self.by_id.values().for_each(|member| parts.watch(member.flow, false));
+    }
+
+    /// Looks at a flow that is new or has changed. If it `has_just_begun`, all its bytes are yet to be reported.
+    pub(super) fn review(&mut self, parts: &mut Parts, selector: &Selector, flow: FlowRef, has_just_begun: bool) {
+        let tracked = parts.tracker.flow(flow.slot);
+        match (self.by_id.get_mut(&flow.id), selector.selects_active(parts, tracked)) {
+            (Some(member), true) => member.outline = parts.tracker.outline(&parts.network, tracked),
+            (Some(_), false) => {
+                self.dismiss(flow.id);
+                parts.watch(flow, false);
+            }
+            (None, true) => self.admit(parts, flow, has_just_begun),
+            (None, false) => {}
+        }
+    }
+
+    fn admit(&mut self, parts: &mut Parts, flow: FlowRef, has_just_begun: bool) {
+        let tracked = parts.tracker.flow(flow.slot);
+        let total = tracked.tally.total;
+        let from_here = (self.tuner == Tuner::Flowsense || tracked.read == parts.now).then_some([total; 2]);
+        let totals = if has_just_begun { Some([total, Count::ZERO]) } else { from_here };
+        let member = Member {
+            flow,
+            outline: parts.tracker.outline(&parts.network, tracked),
+            totals,
+            tuned: (parts.now, totals.map_or(0, |[_, reported]| reported.bytes)),
+            pace: Pace::new(self.tuner, self.interval, self.range),
+            habit: Habit::default(),
+            due: Time::NEVER,
+        };
+        self.by_id.insert(flow.id, member);
+        parts.watch(flow, true);
+        match totals {
+            Some(_) => self.book_next(flow.id, parts.now),
+            None => self.book(flow.id, parts.now),
+        }
+    }
+
+    /// Lets go of a flow, and keeps what it has carried for the next report.
+    pub(super) fn dismiss(&mut self, id: u64) {
+        if let Some(Member { outline, totals: Some([total, reported]), .. }) = self.by_id.remove(&id) {
+            self.left.extend((total != reported).then(|| (outline, total.minus(reported))));
+        }
+    }
+
+    pub(super) fn ended(&mut self, parts: &Parts, selector: &Selector, ending: &Ending) {
+        let Ending { outline, total, unseen } = ending;
+        let legs = || outline.legs.iter().map(|leg| (parts.network[leg.switch].dpid, leg.out_port));
+        if self.by_id.contains_key(&outline.id) {
+            self.read(parts.now, outline.id, *total);
+            self.dismiss(outline.id);
+        } else if *unseen && selector.selects(outline.id, &outline.headers, legs) {
+            self.left.push((outline.clone(), *total));
+        }
+    }
+
+    /// Takes a reading of a flow, whoever asked for it.
+    pub(super) fn read(&mut self, now: Time, id: u64, total: Count) {
+        let Some(member) = self.by_id.get_mut(&id) else { return };
+        let (elapsed, bytes) = (now - member.tuned.0, (total.bytes - member.tuned.1).max(0));
+        match member.totals.replace([total, member.totals.map_or(total, |[_, reported]| reported)]) {
+            None => {}
+            // Two readings in a row say nothing about its rate.
+            Some(_) if elapsed < self.range[0] / 2 && now < member.due && !matches!(self.tuner, Tuner::Auto { .. }) => {
+                return;
+            }
+            Some(_) if matches!(self.tuner, Tuner::Auto { .. }) => {
+                self.auto.learn(&mut member.habit, elapsed.div_duration_f32(self.interval), bytes as f32);
+            }
+            Some(_) => member.pace.tune(self.tuner, self.range, elapsed, bytes as u64),
+        }
+        member.tuned = (now, total.bytes);
+        self.book_next(id, now);
+    }
+
+    fn book_next(&mut self, id: u64, now: Time) {
+        let Some(member) = self.by_id.get(&id) else { return };
+        let step = (self.interval / STEPS).min(self.range[0]);
+        let due = match self.tuner {
+            Tuner::Auto { .. } | Tuner::Flowsense => Time::NEVER,
+            Tuner::Fixed => now.next_multiple(member.pace.wait),
+            _ => (now + (member.pace.wait - step / 2)).next_multiple(step),
+        };
+        self.book(id, due);
+    }
+
+    fn book(&mut self, id: u64, due: Time) {
+        let is_news = self.by_id.get_mut(&id).is_some_and(|member| std::mem::replace(&mut member.due, due) != due);
+        if is_news && due != Time::NEVER {
+            self.calendar.entry(due).or_default().push(id);
+        }
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        self.calendar.first_key_value().map_or(Time::NEVER, |(&due, _)| due)
+    }
+
+    /// Asks for the flows that have fallen due.
+    pub(super) fn poll(&mut self, parts: &Parts, collector: &mut Collector) {
+        while let Some(entry) = self.calendar.first_entry().filter(|entry| *entry.key() <= parts.now) {
+            let (due, ids) = entry.remove_entry();
+            for id in ids {
+                if let Some(member) = self.by_id.get(&id).filter(|member| member.due == due) {
+                    collector.want(member.flow, due);
+                    // This stands if no reading comes.
+                    self.book_next(id, parts.now);
+                }
+            }
+        }
+    }
+
+    /// Has `auto` choose the flows to read at the end of an interval.
+    pub(super) fn choose(&mut self, parts: &Parts, collector: &mut Collector, end: Time) {
+        let Tuner::Auto { budget } = self.tuner else { return };
+        let candidate = |member: &Member| {
+            let (placed, waited) = (parts.tracker.flow(member.flow.slot).placed?, end - member.tuned.0);
+            let rested = member.habit.is_new() || waited + self.interval / 2 >= self.range[0];
+            rested.then(|| Candidate {
+                id: member.flow.id,
+                habit: member.habit,
+                waited: waited.div_duration_f32(self.interval),
+                overdue: member.totals.is_none() || waited + self.interval * 3 / 4 > self.range[1],
+                price: collector.price_alone(parts, placed.rule) as f32,
+            })
+        };
+        let allowance = budget.map(|budget| (budget * self.interval.as_secs_f64()) as f32);
+        for id in self.auto.choose(self.by_id.values().filter_map(candidate).collect(), allowance) {
+            collector.want(self.by_id[&id].flow, end);
+        }
+    }
+
+    /// Whether it has followed its flows since this time.
+    pub(super) fn covers(&self, start: Time) -> bool {
+        self.since <= start + self.interval / 2
+    }
+
+    /// How many flows it has, and how many of them cannot be read or have no reading to start from.
+    pub(super) fn census(&self, parts: &Parts) -> (usize, usize) {
+        let is_unread = |member: &&Member| {
+            let flow = parts.tracker.flow(member.flow.slot);
+            member.totals.is_none() || flow.placed.is_none() && !flow.resting
+        };
+        (self.by_id.len(), self.by_id.values().filter(is_unread).count())
+    }
+
+    /// What each flow has carried since the last call, if anything.
+    pub(super) fn harvest(&mut self) -> Vec<(Outline, Count)> {
+        let mut carried = std::mem::take(&mut self.left);
+        for member in self.by_id.values_mut() {
+            if let Some([total, reported]) = member.totals.as_mut().filter(|[total, reported]| total != reported) {
+                carried.push((member.outline.clone(), total.minus(std::mem::replace(reported, *total))));
+            }
+        }
+        self.auto.note_load(carried.iter().map(|(_, count)| count.bytes as f32).sum());
+        carried.sort_unstable_by_key(|(flow, _)| flow.id);
+        carried
+    }
+}

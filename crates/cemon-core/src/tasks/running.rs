@@ -1,0 +1,186 @@
+//! One task from interval to interval, each answered from the cheapest source that is exact.
+
+use std::time::Duration;
+
+use super::members::Members;
+use super::taps::{self, Taps};
+use super::{Operation, Report, Row, Source, Task, TaskId, Tuner, report};
+use crate::collector::{AGGREGATE, Collector};
+use crate::engine::Parts;
+use crate::meter::Count;
+use crate::network::Place;
+use crate::scheduler::wire_costs;
+use crate::selection::Selector;
+use crate::{Poll, Time};
+
+/// How long a task goes back to reading its flows when its aggregates have missed packets.
+const BARRED: Duration = Duration::from_secs(60);
+/// The longest that a report waits for slow switches, and never more than half its interval.
+const PATIENCE: Duration = Duration::from_secs(5);
+/// A request for one port's counters and its reply.
+const PORT_BYTES: f64 = 152.0;
+
+#[derive(Debug)]
+pub(super) struct Running {
+    pub(super) task: Task,
+    pub(super) selector: Selector,
+    reports: u64,
+    /// The interval that is open; it has no start until the first readings are in.
+    start: Option<Time>,
+    end: Time,
+    /// Whether the interval is over, and waits for its readings.
+    closing: bool,
+    pub(super) members: Option<Members>,
+    pub(super) taps: Option<Taps>,
+    barred_until: Time,
+    /// The port that stands for the task with its side, and its epoch and total at the last report.
+    port: Option<(Place, usize)>,
+    port_total: Option<(u32, Count)>,
+}
+
+impl Running {
+    pub(super) fn new(now: Time, task: Task) -> Self {
+        let (selector, (start, members, taps, port, port_total)) = (Selector::new(&task.select), Default::default());
+        Self {
+            task,
+            selector,
+            reports: 0,
+            start,
+            end: now,
+            closing: false,
+            members,
+            taps,
+            barred_until: now,
+            port,
+            port_total,
+        }
+    }
+
+    pub(super) fn is_closing(&self) -> bool {
+        self.closing
+    }
+
+    fn patience(&self) -> Time {
+        self.end + (self.task.interval / 2).min(PATIENCE)
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        let polls = self.members.iter().map(Members::deadline).chain(self.taps.iter().map(Taps::deadline));
+        polls.fold(if self.closing { self.patience() } else { self.end }, Time::min)
+    }
+
+    fn link(&self, parts: &Parts) -> Option<Place> {
+        parts.network.place(self.task.select.link?)
+    }
+
+    /// Asks for what has fallen due.
+    pub(super) fn poll(&mut self, parts: &mut Parts, collector: &mut Collector) {
+        if !self.closing && self.end <= parts.now {
+            // After a stall, one report covers all the intervals that were missed.
+            self.end = self.end.max(parts.now.last_multiple(self.task.interval));
+            self.closing = true;
+            self.choose_source(parts, collector);
+            self.port.into_iter().for_each(|(place, _)| collector.read_port(parts, place));
+            self.taps.iter_mut().for_each(|taps| taps.begin(parts.now));
+            self.members.iter_mut().for_each(|members| members.choose(parts, collector, self.end));
+        }
+        self.taps.iter_mut().for_each(|taps| taps.poll(parts, collector));
+        self.members.iter_mut().for_each(|members| members.poll(parts, collector));
+    }
+
+    fn choose_source(&mut self, parts: &mut Parts, collector: &Collector) {
+        let task = &self.task;
+        let allowance = match task.tuner {
+            Tuner::Auto { budget } => budget.unwrap_or(f64::INFINITY) * task.interval.as_secs_f64(),
+            Tuner::Fixed if task.range()[0] <= task.interval => f64::INFINITY,
+            _ => 0.0,
+        };
+        let is_one_sum =
+            matches!(task.operation, Operation::Sum) && task.group_by.is_empty() && parts.config.scheme.searches();
+        let affords = |bytes: f64| is_one_sum && allowance > 0.0 && bytes <= allowance;
+        let hops = |switch| f64::from(parts.network[switch].distance());
+
+        let is_whole_link = !self.selector.has_headers() && task.select.switch.is_none() && task.select.ids.is_empty();
+        let port = self.link(parts).filter(|_| is_whole_link).map(|place| parts.network.links.read_end(place));
+        self.port =
+            port.filter(|(place, _)| parts.network.port(*place).is_some() && affords(PORT_BYTES * hops(place.switch)));
+
+        let flows_are_free =
+            parts.config.poll == Poll::All && task.interval.as_nanos().is_multiple_of(parts.config.interval.as_nanos());
+        let price = |tap: &taps::Tap| {
+            let costs = wire_costs(parts, tap.switch);
+            f64::from(costs.request + costs.prefix_match + costs.reply + AGGREGATE) * hops(tap.switch)
+        };
+        let found = (self.port.is_none() && !flows_are_free && affords(0.0) && parts.now >= self.barred_until)
+            .then(|| taps::find(parts, &self.selector))
+            .flatten()
+            .filter(|(_, taps)| affords(taps.iter().filter(|tap| tap.is_needed(parts, collector)).map(price).sum()));
+        self.taps = match (self.taps.take(), found) {
+            (Some(old), Some((_, taps))) if old.taps == taps => Some(old),
+            (_, found) => found.map(|(source, taps)| Taps::new(source, taps)),
+        };
+        if self.port.is_none() && self.taps.is_none() {
+            self.follow_flows(parts);
+        }
+    }
+
+    fn follow_flows(&mut self, parts: &mut Parts) {
+        self.members.get_or_insert_with(|| Members::enlist(parts, &self.task, &self.selector));
+    }
+
+    /// Ends the interval if its readings are in, or have taken too long.
+    pub(super) fn close(&mut self, parts: &mut Parts, id: TaskId, is_reading: bool) -> Option<Report> {
+        if !self.closing
+            || parts.now < self.patience() && (self.taps.as_ref().is_some_and(Taps::is_reading) || is_reading)
+        {
+            return None;
+        }
+        let (end, interval) = (self.end, self.task.interval);
+        let start = self.start.replace(end);
+        (self.closing, self.end) = (false, (end + interval / 2).next_multiple(interval));
+
+        let mut summed = self.read_port(parts, end).map(|count| (Source::Port, count));
+        if let Some(taps) = &mut self.taps {
+            match taps.close() {
+                Ok(count) => summed = count.map(|count| (taps.source, count)),
+                Err(()) => {
+                    (self.taps, self.barred_until) = (None, parts.now + BARRED);
+                    self.follow_flows(parts);
+                }
+            }
+        }
+        let members = self
+            .members
+            .as_mut()
+            .filter(|members| summed.is_none() && start.is_some_and(|start| members.covers(start)));
+        let census = members.as_ref().map(|members| members.census(parts));
+        let (source, rows) = match (summed, members) {
+            (Some((source, count)), _) => (Some(source), vec![Row::of(count)]),
+            // With no switch to ask, nothing is known; that is not the same as no traffic.
+            (None, Some(members)) if self.selector.can_be_read(&parts.network) => {
+                (Some(Source::Flows), report::rows(&parts.network, &self.task, &members.harvest()))
+            }
+            _ => (None, Vec::new()),
+        };
+        if self.taps.is_some() || self.port_total.is_some() {
+            self.members.take().into_iter().for_each(|members| members.disband(parts));
+        }
+        let start = start?;
+        self.reports += 1;
+        let capacity = self.link(parts).and_then(|place| parts.network.links.at(place)?.capacity);
+        let (flows, unread) = (census.map(|(flows, _)| flows), census.map_or(0, |(_, unread)| unread));
+        Some(Report { task: id, number: self.reports, start, end, source, rows, flows, unread, capacity })
+    }
+
+    /// What the task's port has carried since the last report, if it was read at both.
+    fn read_port(&mut self, parts: &Parts, end: Time) -> Option<Count> {
+        let total = self.port.and_then(|(place, side)| {
+            let port = parts.network.port(place)?;
+            let (read, stats) = port.last.as_ref()?;
+            (*read >= end && [stats.tx_bytes, stats.rx_bytes][side].is_some())
+                .then_some((port.epoch, port.totals[side]))
+        });
+        let (before, after) = std::mem::replace(&mut self.port_total, total).zip(total)?;
+        (before.0 == after.0).then(|| after.1.minus(before.1))
+    }
+}

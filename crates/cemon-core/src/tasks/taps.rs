@@ -1,0 +1,215 @@
+//! A task's sum without reading its flows: the aggregate of the rules under a filter, plus the
+//! final counters of those that have gone.
+
+use std::time::Duration;
+
+use cemon_openflow::{Aggregate, FlowFilter, PortNo};
+
+use super::Source;
+use crate::collector::Collector;
+use crate::engine::Parts;
+use crate::meter::Count;
+use crate::selection::Selector;
+use crate::tracker::rule::{Rule, State};
+use crate::tracker::{Origin, RuleChange};
+use crate::{Mode, SwitchId, Time, cookie};
+
+/// An aggregate can overtake the flow-removed message of a rule that it lacks. It is then asked for again.
+const TRIES: u8 = 4;
+const RETRY: Duration = Duration::from_millis(25);
+
+/// A filter on a switch, and its weight in the sum.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Tap {
+    pub(super) switch: SwitchId,
+    filter: FlowFilter,
+    weight: i64,
+}
+
+impl Tap {
+    fn holds(&self, rule: &Rule) -> bool {
+        let FlowFilter { table, out_port, cookie, cookie_mask, matching } = &self.filter;
+        rule.switch == self.switch
+            && (rule.cookie ^ cookie) & cookie_mask == 0
+            && table.is_none_or(|table| table == rule.table)
+            && out_port.is_none_or(|wanted| rule.outputs().any(|port| port == wanted))
+            && matching.covers(&rule.headers)
+    }
+
+    fn rules<'a>(&'a self, parts: &'a Parts) -> impl Iterator<Item = &'a Rule> {
+        parts.tracker.rules_on(self.switch).map(|slot| parts.tracker.rule(slot)).filter(|rule| self.holds(rule))
+    }
+
+    /// Whether it has to be asked: it holds a rule, or may hold one that is not known.
+    pub(super) fn is_needed(&self, parts: &Parts, collector: &Collector) -> bool {
+        let is_blind =
+            self.filter.cookie_mask == 0 && !collector.channel(self.switch).is_some_and(|channel| channel.monitored);
+        is_blind && parts.config.mode == Mode::Observer || self.rules(parts).next().is_some()
+    }
+}
+
+/// Filters whose aggregates add up to just the selected flows, each packet once, if there are any.
+pub(super) fn find(parts: &Parts, selector: &Selector) -> Option<(Source, Vec<Tap>)> {
+    let (network, tracker, selection) = (&parts.network, &parts.tracker, &selector.selection);
+    let at = |switch: SwitchId, filter: FlowFilter| {
+        let tap = move |(term, weight): &(_, i64)| Tap {
+            switch,
+            filter: FlowFilter { matching: Clone::clone(term), ..filter.clone() },
+            weight: *weight,
+        };
+        selector.terms.iter().map(tap)
+    };
+    let only_switch = Some(0).filter(|_| network.switches.len() == 1);
+    let (mut source, any) = (Source::Aggregate, FlowFilter::default());
+    let mut taps: Vec<Tap> = match (selection.link, selection.switch) {
+        _ if !selection.ids.is_empty() => return None,
+        (Some(link), switch) if switch.is_none_or(|dpid| dpid == link.dpid) => {
+            at(network.find(link.dpid)?, FlowFilter { out_port: Some(link.port), ..any }).collect()
+        }
+        (Some(_), _) => return None,
+        (None, Some(dpid)) => at(network.find(dpid)?, any).collect(),
+        (None, None) if parts.config.mode == Mode::Controller => {
+            let is_foreign = |(_, flow): (_, &crate::tracker::Flow)| {
+                flow.origin == Origin::Foreign && selector.selects_active(parts, flow)
+            };
+            if network.switches.iter().any(|switch| switch.is_v10()) || tracker.flows.iter().any(is_foreign) {
+                return None;
+            }
+            let first_rules = FlowFilter { cookie: cookie::INGRESS_RULES, cookie_mask: cookie::INGRESS_MASK, ..any };
+            network.ids().flat_map(|switch| at(switch, first_rules.clone())).collect()
+        }
+        (None, None) => at(only_switch?, any).collect(),
+    };
+
+    let mut tables = Vec::new();
+    for rule in taps.iter().flat_map(|tap| tap.rules(parts)) {
+        let flow = tracker.flow(rule.flow);
+        let is_rewritten = flow.origin == Origin::Foreign && !selector.covers(&tracker.rule(flow.rules[0]).headers);
+        if flow.origin == Origin::Plumbing || is_rewritten {
+            return None;
+        }
+        tables.extend((!tables.contains(&rule.table)).then_some(rule.table));
+    }
+    let through_switch = selection.link.is_none() && taps.first()?.filter.cookie_mask == 0;
+    if let [tap] = &mut taps[..]
+        && through_switch
+        && has_wildcard(parts, tap)
+    {
+        (source, tap.filter.table) = (Source::Rule, Some(0));
+    } else if through_switch && tables.len() > 1 {
+        return None;
+    }
+    taps.iter()
+        .all(|tap| network[tap.switch].is_readable() && !network[tap.switch].narrow_counters)
+        .then_some((source, taps))
+}
+
+/// Whether the first table has a rule for just the tap's packets, and no wider one that takes any of them first.
+fn has_wildcard(parts: &Parts, tap: &Tap) -> bool {
+    let wanted = &tap.filter.matching;
+    let first_table =
+        || parts.tracker.rules_on(tap.switch).map(|slot| parts.tracker.rule(slot)).filter(|rule| rule.table == 0);
+    let own = first_table()
+        .filter(|rule| rule.in_port == PortNo::ANY && *rule.headers == *wanted)
+        .map(|rule| rule.priority)
+        .max();
+    own.is_some_and(|own| {
+        first_table().all(|rule| rule.priority < own || wanted.covers(&rule.headers) || !wanted.overlaps(&rule.headers))
+    })
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// It is to be asked then, and has been so often.
+    Due(Time, u8),
+    Asked(u64, u8),
+    /// All that its rules have ever counted.
+    Read(Count),
+}
+
+#[derive(Debug)]
+pub(super) struct Taps {
+    pub(super) source: Source,
+    pub(super) taps: Vec<Tap>,
+    /// For each, the final counters so far, and how far this interval's reading is.
+    states: Vec<(Count, Stage)>,
+    last: Option<Count>,
+    /// Whether some packets have gone uncounted, so that the sum is not exact.
+    broken: bool,
+}
+
+impl Taps {
+    pub(super) fn new(source: Source, taps: Vec<Tap>) -> Self {
+        Self {
+            source,
+            states: vec![(Count::ZERO, Stage::Read(Count::ZERO)); taps.len()],
+            taps,
+            last: None,
+            broken: false,
+        }
+    }
+
+    pub(super) fn note(&mut self, change: &RuleChange) {
+        for (tap, (finals, _)) in self.taps.iter().zip(&mut self.states) {
+            match change {
+                RuleChange::Finished(rule) if tap.holds(rule) => *finals = finals.plus(rule.odometer.count()),
+                RuleChange::Finished(_) => {}
+                RuleChange::Uncounted(rule) => self.broken |= tap.holds(rule),
+                RuleChange::Amended(rules) => self.broken |= tap.holds(&rules[0]) != tap.holds(&rules[1]),
+            }
+        }
+    }
+
+    pub(super) fn begin(&mut self, now: Time) {
+        self.states.iter_mut().for_each(|(_, stage)| *stage = Stage::Due(now, 0));
+    }
+
+    pub(super) fn deadline(&self) -> Time {
+        let due =
+            self.states.iter().filter_map(|(_, stage)| if let Stage::Due(due, _) = stage { Some(*due) } else { None });
+        due.min().unwrap_or(Time::NEVER)
+    }
+
+    pub(super) fn poll(&mut self, parts: &Parts, collector: &mut Collector) {
+        for (tap, (finals, stage)) in self.taps.iter().zip(&mut self.states) {
+            *stage = match *stage {
+                Stage::Due(due, _) if due > parts.now => continue,
+                Stage::Due(..) if !tap.is_needed(parts, collector) => Stage::Read(*finals),
+                Stage::Due(_, tries) => Stage::Asked(collector.tap(parts, tap.switch, tap.filter.clone()), tries + 1),
+                other => other,
+            };
+        }
+    }
+
+    pub(super) fn answered(&mut self, parts: &Parts, token: u64, sum: Option<&Aggregate>) {
+        for (tap, (finals, stage)) in self.taps.iter().zip(&mut self.states) {
+            let Stage::Asked(asked, tries) = *stage else { continue };
+            if asked != token {
+                continue;
+            }
+            let (all, pending) = tap
+                .rules(parts)
+                .fold((0, 0), |(all, pending), rule| (all + 1, pending + u32::from(rule.state == State::Pending)));
+            match sum.and_then(Count::of) {
+                Some((sum, rules)) if (all - pending..=all).contains(&rules) => *stage = Stage::Read(sum.plus(*finals)),
+                Some(_) if tries < TRIES => *stage = Stage::Due(parts.now + RETRY, tries),
+                _ => self.broken = true,
+            }
+        }
+    }
+
+    pub(super) fn is_reading(&self) -> bool {
+        !self.broken && self.states.iter().any(|(_, stage)| !matches!(stage, Stage::Read(_)))
+    }
+
+    /// Ends an interval. Gives what was carried in it, unless this is the first; or `Err` if the sum cannot be trusted.
+    pub(super) fn close(&mut self) -> Result<Option<Count>, ()> {
+        let mut total = Count::ZERO;
+        for (tap, (_, stage)) in self.taps.iter().zip(&self.states) {
+            let (Stage::Read(count), false) = (*stage, self.broken) else { return Err(()) };
+            total = if tap.weight > 0 { total.plus(count) } else { total.minus(count) };
+        }
+        let carried = self.last.replace(total).map(|last| total.minus(last));
+        if carried.is_some_and(|carried| carried.max(Count::ZERO) != carried) { Err(()) } else { Ok(carried) }
+    }
+}

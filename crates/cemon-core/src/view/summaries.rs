@@ -1,0 +1,136 @@
+//! All flows, summed up: the traffic matrix and the distribution of sizes.
+
+use std::collections::BTreeMap;
+
+use cemon_openflow::Dpid;
+use ipnet::IpNet;
+
+use super::{FlowState, rate_of};
+use crate::Engine;
+use crate::tasks::shorten;
+use crate::tracker::matrix::Seen;
+
+/// What the matrix has a row and a column for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub enum Grain {
+    /// Each host.
+    #[default]
+    Host,
+    /// Each prefix of this length. With a length up to 32, IPv6 addresses are cut to 64.
+    Subnet(u8),
+    /// Each edge switch. A pair of hosts counts where its latest flow enters and leaves.
+    Switch,
+}
+
+/// A sender or a receiver in the matrix.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Party {
+    /// A host.
+    Host(std::net::IpAddr),
+    /// The hosts of a prefix.
+    Subnet(IpNet),
+    /// The hosts at a switch.
+    Switch(Dpid),
+}
+
+impl std::fmt::Display for Party {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        match self {
+            Self::Host(address) => address.fmt(f),
+            Self::Subnet(net) => net.fmt(f),
+            Self::Switch(dpid) => dpid.fmt(f),
+        }
+    }
+}
+
+/// The traffic from one party to another, in flows whose rules name both hosts.
+#[derive(Debug, Clone, Copy, PartialEq)]
+#[non_exhaustive]
+pub struct Pair {
+    /// The sender.
+    pub src: Party,
+    /// The receiver.
+    pub dst: Party,
+    /// The packets so far, those of ended flows included.
+    pub packets: u64,
+    /// The bytes so far.
+    pub bytes: u64,
+    /// Bits per second, of those of its flows whose rate is known.
+    pub bps: Option<f64>,
+}
+
+/// The flows whose bytes lie in a range.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
+#[non_exhaustive]
+pub struct SizeClass {
+    /// The fewest bytes: 0, or a power of two.
+    pub from: u64,
+    /// The most.
+    pub to: u64,
+    /// How many flows.
+    pub flows: u64,
+    /// Their packets.
+    pub packets: u64,
+    /// Their bytes.
+    pub bytes: u64,
+}
+
+/// Flows by the number of bits in their bytes.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Sizes(Vec<SizeClass>);
+
+impl Sizes {
+    pub(crate) fn add(&mut self, total: crate::meter::Count) {
+        let (packets, bytes) = (total.packets.max(0) as u64, total.bytes.max(0) as u64);
+        let bits = (u64::BITS - bytes.leading_zeros()) as usize;
+        let empty = |bits: usize| SizeClass { from: (1 << bits) / 2, to: (1 << bits) - 1, ..SizeClass::default() };
+        self.0.extend((self.0.len()..=bits).map(empty));
+        let class = &mut self.0[bits];
+        (class.flows, class.packets, class.bytes) =
+            (class.flows + 1, class.packets.saturating_add(packets), class.bytes.saturating_add(bytes));
+    }
+}
+
+impl Engine {
+    /// The traffic matrix, by source and then destination. No packet is counted twice, even where rules could not be joined.
+    pub fn matrix(&self, grain: Grain) -> Vec<Pair> {
+        let (tracker, network) = (&self.parts.tracker, &self.parts.network);
+        let mut matrix = tracker.ended_pairs.clone();
+        for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
+            matrix.add(&tracker.outline(network, flow), Seen { count: flow.tally.total, bps: rate_of(flow) });
+        }
+        let mut cells = BTreeMap::<_, Seen>::new();
+        for ((src, dst), views) in matrix.pairs() {
+            let party = |host: std::net::IpAddr, end: usize| match grain {
+                Grain::Host => Some(Party::Host(host)),
+                Grain::Subnet(length) => Some(Party::Subnet(shorten(host.into(), Some(length)))),
+                Grain::Switch => views.edges[end].map(|switch| Party::Switch(network[switch].dpid)),
+            };
+            if let Some(parties) = party(src, 0).zip(party(dst, 1)) {
+                cells.entry(parties).and_modify(|cell| *cell = cell.plus(views.most())).or_insert_with(|| views.most());
+            }
+        }
+        let pair = |((src, dst), Seen { count, bps })| Pair {
+            src,
+            dst,
+            packets: count.packets as u64,
+            bytes: count.bytes as u64,
+            bps,
+        };
+        cells.into_iter().map(pair).collect()
+    }
+
+    /// The distribution of flows over their bytes, from the smallest class that has any to the largest.
+    /// It holds every flow that has ended since the start, and no active one that has yet to be read.
+    pub fn sizes(&self, state: FlowState) -> Vec<SizeClass> {
+        let tracker = &self.parts.tracker;
+        let mut sizes = if state == FlowState::Active { Sizes::default() } else { tracker.ended_sizes.clone() };
+        let active = tracker.flows.iter().take_while(|_| state != FlowState::Ended).map(|(_, flow)| flow);
+        active
+            .filter(|flow| flow.shown && flow.was_read_since(crate::Time::ZERO))
+            .for_each(|flow| sizes.add(flow.tally.total));
+        sizes.0.into_iter().skip_while(|class| class.flows == 0).collect()
+    }
+}
