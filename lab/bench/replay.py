@@ -1,6 +1,5 @@
 """Replays 60 s of UNI1 through Open vSwitch as Abilene, with 5 s polls, once for each scheme and version."""
 
-import lzma
 import struct
 import sys
 import tempfile
@@ -10,7 +9,6 @@ import zlib
 from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
-from socket import inet_ntoa
 from typing import Any
 
 from lab.bench.report import header, row, saving
@@ -18,8 +16,9 @@ from lab.capture import Capture, capture
 from lab.daemon import Daemon, cemon
 from lab.frames import announcement, mac
 from lab.ovs import ABILENE, Ovs, open_vswitch
-from lab.processes import data_file, free_port, wait_for
+from lab.processes import free_port, wait_for
 from lab.routed import await_links
+from lab.trace import uni1
 
 HOST_PORTS = 4
 FLOW_REMOVED = 11
@@ -29,21 +28,11 @@ Packet = tuple[float, str, str, bytes]
 
 def read_trace(seconds: float) -> list[Packet]:
     """The unicast IPv4 packets, padded to their length on the wire, with Ethernet addresses of the lab's hosts."""
-    data, at, packets, start = (
-        lzma.decompress(data_file("traces/uni1_pt8_first120s.pcap.xz").read_bytes()),
-        24,
-        [],
-        None,
-    )
-    while at < len(data):
-        whole, micros, kept, length = struct.unpack_from("<IIII", data, at)
-        frame, at = data[at + 16 : at + 16 + kept], at + 16 + kept
-        start = start or whole + micros / 1e6
-        ip = 18 if frame[12:14] == b"\x81\x00" else 14
-        if (when := whole + micros / 1e6 - start) < seconds and frame[ip - 2 : ip] == b"\x08\x00" and not frame[0] & 1:
-            src, dst = inet_ntoa(frame[ip + 12 : ip + 16]), inet_ntoa(frame[ip + 16 : ip + 20])
-            packets.append((when, src, dst, (mac(dst) + mac(src) + frame[12:]).ljust(length, b"\0")))
-    return packets
+    return [
+        (time, src, dst, (mac(dst) + mac(src) + frame[12:]).ljust(length, b"\0"))
+        for time, src, dst, _, _, frame, length in uni1()
+        if time < seconds and not frame[0] & 1
+    ]
 
 
 def place(address: str) -> tuple[int, int]:

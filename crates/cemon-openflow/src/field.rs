@@ -95,6 +95,7 @@ basic_fields! {
 
 impl Field {
     /// Any field, known or not. `number` has 7 bits.
+    #[inline]
     pub const fn new(class: u16, number: u8) -> Self {
         Self { class, number: number & 0x7f }
     }

@@ -18,6 +18,7 @@ pub struct Match {
 }
 
 /// Splits the first OXM entry from the rest.
+#[inline]
 pub(crate) fn split_entry(bytes: &[u8]) -> Option<(FieldMatch<'_>, &[u8])> {
     let (&[high, low, number, len], rest) = bytes.split_first_chunk()?;
     let (payload, rest) = rest.split_at_checked(len.into())?;

@@ -5,6 +5,7 @@
 //! against the true traffic, which is generated or comes from a [`trace`].
 
 mod demand;
+mod meter;
 mod network;
 mod packet;
 mod simulation;

@@ -3,12 +3,13 @@ use std::hash::BuildHasher;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use cemon_core::{Selection, Time};
+use cemon_core::{Endpoint, Time};
 use cemon_openflow::{Dpid, Field, PortNo, Version};
 use cemon_plan::Topology;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
+use crate::meter::Meter;
 use crate::packet::Frame;
 use crate::{FiveTuple, HashMap, Switch};
 
@@ -33,8 +34,7 @@ pub struct Network {
     next_expiry: Time,
     /// Chooses the packets that are lost.
     pub(crate) random: ChaCha8Rng,
-    /// Packets to count, and their bytes: where they are sent out of the link or switch that is named, or else where they enter.
-    pub(crate) meter: Option<(Selection, u64)>,
+    pub(crate) meter: Option<Meter>,
 }
 
 impl Network {
@@ -109,14 +109,8 @@ impl Network {
 
     /// Counts a frame that leaves a port, or that a host sends.
     fn measure(&mut self, from: Option<Place>, frame: &Frame) {
-        let Some((selection, bytes)) = &mut self.meter else { return };
-        let is_here = match (from, selection.link, selection.switch) {
-            (Some((switch, port)), Some(link), _) => (self.switches[switch].dpid(), port) == (link.dpid, link.port),
-            (Some((switch, _)), None, Some(dpid)) => self.switches[switch].dpid() == dpid,
-            (from, link, switch) => from.is_none() && link.is_none() && switch.is_none(),
-        };
-        if is_here && FiveTuple::of(&frame.fields).is_some_and(|flow| flow.meets(selection)) {
-            *bytes += u64::from(frame.len);
+        if let Some(meter) = &mut self.meter {
+            meter.count(from.map(|(switch, port)| Endpoint { dpid: self.switches[switch].dpid(), port }), frame);
         }
     }
 
@@ -166,7 +160,7 @@ impl Network {
         while let Some((from, frame)) = queue.pop_front() {
             self.measure(Some(from), &frame);
             let loss = self.switches[from.0].loss;
-            if loss > 0.0 && frame.fields.get(Field::IP_PROTO).is_some() && self.random.random::<f64>() < loss {
+            if loss > 0.0 && frame.flow.is_some() && self.random.random::<f64>() < loss {
                 continue;
             }
             match self.peers.get(&from) {

@@ -62,6 +62,8 @@ pub(crate) struct Frame {
     headers: Rc<[u8]>,
     /// The fields as rules see them, after any rewrites.
     pub(crate) fields: Match,
+    /// As it was sent.
+    pub(crate) flow: Option<FiveTuple>,
     pub(crate) len: u32,
     /// Whether the rule that it last met was a table-miss rule.
     pub(crate) missed: bool,
@@ -83,7 +85,14 @@ fn v6(ip: IpAddr) -> [u8; 16] {
 
 impl Frame {
     pub(crate) fn parse(bytes: &[u8]) -> Option<Self> {
-        Some(Self { headers: bytes.into(), fields: Match::of_frame(bytes)?, len: bytes.len() as u32, missed: false })
+        let fields = Match::of_frame(bytes)?;
+        Some(Self {
+            headers: bytes.into(),
+            flow: FiveTuple::of(&fields),
+            fields,
+            len: bytes.len() as u32,
+            missed: false,
+        })
     }
 
     pub(crate) fn of(flow: &FiveTuple, len: u32) -> Option<Self> {

@@ -54,7 +54,7 @@ fn main() -> ExitCode {
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
     let usual = if matches!(cli.command, Command::Simulate(_)) { Level::WARN } else { Level::INFO };
-log.log_internal_errors(false).with_max_level(cli.log.unwrap_or(usual)).init();
+    log.log_internal_errors(false).with_max_level(cli.log.unwrap_or(usual)).init();
     let result = match cli.command {
         Command::Run(flags) => run::main(&flags),
         Command::Config(command) => config::main(command),

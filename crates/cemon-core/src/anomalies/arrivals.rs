@@ -5,6 +5,7 @@ use std::hash::BuildHasher;
 use std::net::IpAddr;
 
 use cemon_openflow::{Field, Match};
+use ipnet::IpNet;
 
 use super::series::Finding;
 use super::{Kind, MOST_FLOWS};
@@ -19,6 +20,8 @@ const FEWEST_TARGETS: f64 = 50.0;
 const RISE: f64 = 3.0;
 /// What a source has had fades to half in about a minute.
 const FADE: f64 = 0.99;
+/// Servers listen below this port, and clients do not.
+const FIRST_FREE_PORT: u64 = 1024;
 /// Flows and sources that are remembered, so that a flood of forged ones takes bounded memory.
 const MOST_TUPLES: usize = 500_000;
 const MOST_SOURCES: usize = 100_000;
@@ -28,6 +31,7 @@ type Hashes = HashSet<u64, foldhash::fast::RandomState>;
 #[derive(Debug, Default)]
 struct Source {
     targets: Hashes,
+    last: Option<(Option<IpNet>, Option<u64>)>,
     /// Its targets in the last samples, newest first.
     counts: [u32; SPAN],
     /// The most that it has had in a span that has wholly passed and was no scan.
@@ -75,7 +79,12 @@ impl Arrivals {
         let host = from.0.filter(|net| net.prefix_len() == net.max_prefix_len() && !is_answer).map(|net| net.addr());
         if let Some(host) = host.filter(|host| self.sources.len() < MOST_SOURCES || self.sources.contains_key(host)) {
             let source = self.sources.entry(host).or_default();
-            if source.targets.len() < MOST_TUPLES && source.targets.insert(hasher.hash_one(to)) {
+            // The requests may come another way. A server's answers differ in address and port, and a scan's probes in only one.
+            let last = source.last.replace(to);
+            let is_served = from.1 < Some(FIRST_FREE_PORT)
+                && to.1 >= Some(FIRST_FREE_PORT)
+                && last.is_none_or(|last| last.0 != to.0 && last.1 != to.1);
+            if !is_served && source.targets.len() < MOST_TUPLES && source.targets.insert(hasher.hash_one(to)) {
                 keep_latest(&mut source.flows, flow);
             }
         }

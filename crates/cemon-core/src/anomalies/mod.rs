@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use cemon_openflow::Dpid;
+use ipnet::IpNet;
 
 use self::arrivals::Arrivals;
 use self::series::{Finding, Series};
@@ -52,13 +53,15 @@ impl Kind {
 }
 
 /// Where something is measured.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub enum Subject {
     /// The link that starts at a port.
     Link(Endpoint),
     /// The flows that start at a switch.
     Switch(Dpid),
+    /// The flows from a /24 of IPv4 or a /64 of IPv6.
+    Subnet(IpNet),
     /// The flows that a host opens.
     Host(IpAddr),
     /// All flows.
@@ -70,6 +73,7 @@ impl std::fmt::Display for Subject {
         match self {
             Self::Link(Endpoint { dpid, port }) => write!(f, "link {dpid}:{port}"),
             Self::Switch(dpid) => write!(f, "switch {dpid}"),
+            Self::Subnet(net) => write!(f, "subnet {net}"),
             Self::Host(address) => write!(f, "host {address}"),
             Self::Network => f.write_str("network"),
         }
@@ -116,6 +120,8 @@ pub(crate) struct Watch {
     loads: loads::Loads,
     arrivals: Arrivals,
     new_flows: Series,
+    /// Until then there is nothing to learn.
+    has_seen_flows: bool,
     /// The start of the round that is to be sampled, and that of the last one.
     round: Option<Time>,
     sampled: Time,
@@ -157,10 +163,10 @@ impl Watch {
         let mut found = self.loads.sample(parts, |subject, kind| !self.open.contains_key(&(subject, kind)));
         let (new_flows, scans) = self.arrivals.sample();
         found.extend(scans.into_iter().map(|(host, finding, flows)| (Subject::Host(host), finding, flows)));
-        // Before a switch is attached there is nothing to learn.
-        let attached = !parts.network.by_connection.is_empty();
-        let flood =
-            attached.then(|| self.new_flows.judge(new_flows / elapsed.as_secs_f64(), [LEAST_FLOOD, f64::INFINITY]));
+        self.has_seen_flows |= new_flows > 0.0 || self.loads.samples > 0;
+        let flood = self
+            .has_seen_flows
+            .then(|| self.new_flows.judge(new_flows / elapsed.as_secs_f64(), [LEAST_FLOOD, f64::INFINITY]));
         let flood = flood.flatten().map(|finding| Finding { kind: Kind::Flood, ..finding });
         found.extend(flood.map(|finding| (Subject::Network, finding, self.arrivals.flows.clone())));
         self.record(parts, found);
@@ -182,7 +188,7 @@ impl Watch {
         self.anomalies.drain(..self.anomalies.len().saturating_sub(MOST_KEPT));
     }
 
-    /// Adds a finding to the open anomaly that has the same flow behind it, or else opens one.
+    /// Adds a finding to the open anomaly that has the same flow behind it, or else opens one. Drops that start together are one.
     fn raise(&mut self, parts: &Parts, subject: Subject, finding: Finding, flows: &[FlowRef]) -> u64 {
         let Finding { kind, observed, usual, threshold } = finding;
         let evidence = Evidence { subject, observed, usual, threshold };
@@ -190,7 +196,7 @@ impl Watch {
             let shares = |flow: &FlowRef| anomaly.flows.iter().any(|known| known.id == flow.id);
             anomaly.ended.is_none()
                 && anomaly.kind == kind
-                && flows.first().map_or(anomaly.started == parts.now && anomaly.flows.is_empty(), shares)
+                && (kind == Kind::Drop && anomaly.started == parts.now || flows.first().is_some_and(shares))
         };
         if let Some(anomaly) = self.anomalies.iter_mut().rev().find(is_same).filter(|_| kind != Kind::Scan) {
             anomaly.evidence.extend(anomaly.evidence.iter().all(|known| known.subject != subject).then_some(evidence));

@@ -6,10 +6,16 @@ use super::Kind;
 
 /// Samples that say what is usual, and how many it takes before anything can be unusual.
 const WINDOW: usize = 60;
-pub(super) const WARM_UP: usize = 5;
-/// A rise is unusual beyond this many times the highest sample, and a fall below this share of the lower ones.
+const WARM_UP: usize = 5;
+/// A rise is unusual beyond this many times the highest sample.
 const RISE: f64 = 2.0;
+/// A fall is unusual below this share of the median. If the low samples are a share of it already, that to this power.
 const FALL: f64 = 0.25;
+const DEPTH: f64 = 2.5;
+/// With few samples the power is higher: twice as high with so many.
+const FEW: f64 = 10.0;
+/// A load whose low samples are above this share of its median is steady.
+const STEADY: f64 = 0.75;
 
 /// A sample that stands out.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -29,31 +35,45 @@ pub(super) struct Series {
 }
 
 impl Series {
-    /// The median, a low sample and the highest.
-    fn quantiles(&self) -> Option<[f64; 3]> {
+    /// A measure that has been zero for so many samples.
+    pub(super) fn silent_for(samples: usize) -> Self {
+        Self { window: vec![0.0; samples.min(WINDOW)].into(), ..Self::default() }
+    }
+    /// The median, a low and a high sample, and the highest.
+    pub(super) fn quantiles(&self) -> Option<[f64; 4]> {
         let mut sorted: Vec<f32> = self.window.iter().copied().collect();
         sorted.sort_unstable_by(f32::total_cmp);
         let count = Some(sorted.len()).filter(|&count| count >= WARM_UP)?;
-        Some([count / 2, count / 10, count - 1].map(|index| sorted[index].into()))
+        Some([count / 2, count / 10, count * 3 / 4, count - 1].map(|index| sorted[index].into()))
     }
 
-    pub(super) fn usual(&self) -> Option<f64> {
-        self.quantiles().map(|[median, ..]| median)
+    /// 1 while it has only just warmed up, and ever less as samples gather.
+    pub(super) fn doubt(&self) -> f64 {
+        (WARM_UP as f64 / self.window.len().max(WARM_UP) as f64).powi(2)
+    }
+
+    pub(super) fn is_unusual(&self) -> bool {
+        self.kind.is_some()
     }
 
     /// Takes a sample. Returns a finding if it stands out by more than `least`, and so did the one before.
     pub(super) fn judge(&mut self, sample: f64, [least_rise, least_fall]: [f64; 2]) -> Option<Finding> {
-        let finding = self.quantiles().and_then(|[usual, low, highest]| {
-            let (above, below) = ((highest * RISE).max(usual + least_rise), (low * FALL).min(usual - least_fall));
+        let quantiles = self.quantiles();
+        let finding = quantiles.and_then(|[usual, low, _, highest]| {
+            let fall = (low / usual).powf(DEPTH * (1.0 + FEW / self.window.len() as f64)).min(FALL);
+            let (above, below) = ((highest * RISE).max(usual + least_rise), (usual * fall).min(usual - least_fall));
             let sides = [(sample > above, Kind::Surge, above), (sample < below, Kind::Drop, below)];
             let (_, kind, threshold) = sides.into_iter().find(|&(beyond, ..)| beyond)?;
             Some(Finding { kind, observed: sample, usual, threshold })
         });
         let kind = finding.map(|finding| finding.kind);
-        if std::mem::replace(&mut self.kind, kind) != kind {
-            // A single burst is part of what is usual, and an anomaly is not.
-            self.window.extend(self.run.first().filter(|_| self.run.len() == 1));
-            self.run.clear();
+        let was = std::mem::replace(&mut self.kind, kind);
+        if was != kind {
+            // A single burst is part of what is usual, and so are the lulls of a load that has not long been steady.
+            let is_lull = was == Some(Kind::Drop)
+                && quantiles.is_some_and(|[usual, low, ..]| low < usual * STEADY || self.window.len() < WINDOW / 4);
+            let run = std::mem::take(&mut self.run);
+            self.window.extend(run.iter().filter(|_| run.len() == 1 || is_lull));
         }
         match kind {
             Some(_) => self.run.push(sample as f32),

@@ -70,23 +70,28 @@ impl Auto {
         self.load += (bytes - self.load) / 8.0;
     }
 
-    fn risk(&self, flow: &Candidate) -> f32 {
+    /// `share` is a flow's mean part of the load.
+    fn risk(&self, flow: &Candidate, share: f32) -> f32 {
         let (readings, squares) = self.risks[flow.habit.kind()];
         // Until there is evidence a flow is taken to go on as it was, and a new one to be as large as any.
-        let guess = if flow.habit.is_new() { self.load.max(1.0) } else { flow.habit.last.max(flow.habit.usual) };
+        let guess =
+            if flow.habit.is_new() { self.load.max(1.0) } else { flow.habit.last.max(flow.habit.usual).max(share) };
         (squares + guess * guess) / (readings + 1.0) * flow.waited.max(1.0)
     }
 
     /// The flows to read now. `allowance` is the budget for one interval.
     pub(super) fn choose(&mut self, flows: Vec<Candidate>, allowance: Option<f32>) -> Vec<u64> {
-        let mut flows: Vec<_> = flows.into_iter().map(|flow| (self.risk(&flow), flow)).collect();
+        let share = self.load / flows.len() as f32;
+        let mut flows: Vec<_> = flows.into_iter().map(|flow| (self.risk(&flow, share), flow)).collect();
         flows.sort_unstable_by(|(a, x), (b, y)| (a / x.price).total_cmp(&(b / y.price)).then(x.id.cmp(&y.id)));
-        let mut tolerated = (self.load * TOLERANCE).powi(2);
-        flows.retain(|(risk, flow)| {
-            tolerated -= if flow.overdue { 0.0 } else { *risk };
-            flow.overdue || tolerated < 0.0
-        });
-        let Some(allowance) = allowance else { return flows.iter().map(|(_, flow)| flow.id).collect() };
+        let Some(allowance) = allowance else {
+            let mut tolerated = (self.load * TOLERANCE).powi(2);
+            flows.retain(|(risk, flow)| {
+                tolerated -= if flow.overdue { 0.0 } else { *risk };
+                flow.overdue || tolerated < 0.0
+            });
+            return flows.iter().map(|(_, flow)| flow.id).collect();
+        };
         // What is not spent is kept for a few intervals, or until it pays for one request.
         let dearest = flows.iter().map(|(_, flow)| flow.price).fold(0.0, f32::max);
         self.purse = (self.purse + allowance).min((allowance * 3.0).max(dearest));

@@ -100,12 +100,8 @@ impl Switch {
         self.send(xid, &reply);
     }
 
-    fn select(&self, now: Time, filter: &FlowFilter) -> impl Iterator<Item = FlowStats> {
-        self.tables
-            .rules
-            .iter()
-            .filter(|(_, rule)| filter.selects(&rule.entry))
-            .map(move |(_, rule)| rule.stats(now, self.refreshed(now)))
+    fn select<'a>(&'a self, now: Time, filter: &'a FlowFilter) -> impl Iterator<Item = FlowStats> {
+        self.tables.select(filter).map(move |rule| rule.stats(now, self.refreshed(now)))
     }
 
     fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {

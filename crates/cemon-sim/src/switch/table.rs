@@ -1,7 +1,9 @@
 //! Flow tables. Rules that match on the same fields and bits share a hash table, as in Open vSwitch.
 
+use std::collections::BTreeSet;
+
 use cemon_core::Time;
-use cemon_openflow::{FieldMatch, FlowStats, Match};
+use cemon_openflow::{FieldMatch, FlowFilter, FlowStats, Match};
 use slab::Slab;
 
 use crate::HashMap;
@@ -36,6 +38,7 @@ struct Shape {
 pub(super) struct Tables {
     pub(super) rules: Slab<Rule>,
     shapes: Vec<Shape>,
+    by_cookie: BTreeSet<(u64, usize)>,
 }
 
 fn bits_of(matching: &Match) -> Match {
@@ -60,11 +63,13 @@ impl Tables {
                 self.shapes.len() - 1
             });
         let alike = self.shapes[index].rules.entry(rule.entry.matching.clone()).or_default();
+        self.by_cookie.insert((rule.entry.cookie, self.rules.vacant_key()));
         alike.push(self.rules.insert(rule));
     }
 
     pub(super) fn remove(&mut self, slot: usize) -> Rule {
         let rule = self.rules.remove(slot);
+        self.by_cookie.remove(&(rule.entry.cookie, slot));
         for shape in &mut self.shapes {
             if let Some(alike) = shape.rules.get_mut(&rule.entry.matching) {
                 alike.retain(|&other| other != slot);
@@ -74,6 +79,13 @@ impl Tables {
             }
         }
         rule
+    }
+
+    /// The rules that a filter selects.
+    pub(super) fn select<'a>(&'a self, filter: &'a FlowFilter) -> impl Iterator<Item = &'a Rule> {
+        let prefix = !u64::MAX.checked_shr(filter.cookie_mask.leading_ones()).unwrap_or(0);
+        let near = self.by_cookie.range((filter.cookie & prefix, 0)..=(filter.cookie | !prefix, usize::MAX));
+        near.map(|&(_, slot)| &self.rules[slot]).filter(|rule| filter.selects(&rule.entry))
     }
 
     /// The rule of highest priority that matches a packet's fields.

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use cemon_core::tasks::{Task, TaskError};
 use cemon_core::view::{self, FlowState};
-use cemon_core::{Config, Event, Mode, Poll, Purpose, Selection, Spent, Time};
+use cemon_core::{Config, Endpoint, Event, Mode, Poll, Purpose, Selection, Spent, Time};
 use cemon_openflow::Version;
 use cemon_plan::Topology;
 use rand::SeedableRng;
@@ -16,6 +16,7 @@ use rand::seq::index::sample;
 use rand_chacha::ChaCha8Rng;
 
 pub use self::outcome::{Outcome, Step};
+use crate::meter::Meter;
 use crate::trace::Amount;
 use crate::{FiveTuple, HashMap, Network, Packet, Simulation};
 
@@ -136,7 +137,7 @@ impl Trial {
         let mut config = setting.config.clone();
         (config.mode, config.limits.ended_flows) = (Mode::Controller, 0);
         let (interval, mut network) = (config.interval, setting.network());
-        network.meter = Some((setting.task.select.clone(), 0));
+        network.meter = Some(Meter::new(setting.task.select.clone()));
         let mut sim = Simulation::new(config, network);
         sim.run_for(SETTLING);
         sim.engine.add_task(sim.now(), Self::task(setting))?;
@@ -177,7 +178,7 @@ impl Trial {
         let mut spent = cost.traffic.on(Purpose::Polling);
         // Ports are read for the links, whatever the scheme, unless only a task reads them.
         spent += if self.polls_all() { Spent::default() } else { cost.traffic.on(Purpose::Ports) };
-        let truth = self.sim.network.meter.as_ref().map_or(0, |&(_, bytes)| bytes);
+        let truth = self.sim.network.meter.as_ref().map_or(0, Meter::total);
         Step {
             truth,
             measured: None,
@@ -237,15 +238,12 @@ impl Trial {
             let rebased = |time: Time| Time::ZERO + (time - self.start);
             (anomaly.started, anomaly.ended) = (rebased(anomaly.started), anomaly.ended.map(rebased));
         }
+        let network = &self.sim.network;
+        let load = |[(dpid, port), (to, _)]: [_; 2]| {
+            ([dpid, to], network.meter.as_ref().map_or(0, |meter| meter.at(Endpoint { dpid, port })))
+        };
+        let links = network.links().flat_map(|[a, b]| [load([a, b]), load([b, a])]).collect();
         let Self { steps, totals, local, .. } = self;
-        Outcome {
-            steps,
-            cost: engine.cost(),
-            rebuilds: engine.plan().rebuilds,
-            totals,
-            local,
-            links: engine.links(),
-            anomalies,
-        }
+        Outcome { steps, cost: engine.cost(), rebuilds: engine.plan().rebuilds, totals, local, links, anomalies }
     }
 }

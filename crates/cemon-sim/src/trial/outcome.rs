@@ -1,6 +1,7 @@
 use cemon_core::anomalies::Anomaly;
-use cemon_core::view::{Cost, Link};
+use cemon_core::view::Cost;
 use cemon_core::{Purpose, Spent};
+use cemon_openflow::Dpid;
 
 use crate::trace::Amount;
 
@@ -35,8 +36,8 @@ pub struct Outcome {
     pub totals: (u64, u64),
     /// The packets between two hosts at one port, which no switch forwards.
     pub local: Amount,
-    /// The links at the end.
-    pub links: Vec<Link>,
+    /// Each direction of each link, with the bytes that it really carried of packets whose headers the task selects.
+    pub links: Vec<([Dpid; 2], u64)>,
     /// The anomalies, with times from the start of the traffic.
     pub anomalies: Vec<Anomaly>,
 }

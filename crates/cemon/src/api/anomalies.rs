@@ -14,7 +14,7 @@ use crate::daemon::{Clock, Handle};
 /// A measure that stood out, when it first did.
 #[derive(Debug, Serialize, ToSchema)]
 struct Evidence {
-    /// `link DPID:PORT`, `switch DPID`, `host ADDRESS` or `network`.
+    /// `link DPID:PORT`, `switch DPID`, `subnet PREFIX`, `host ADDRESS` or `network`.
     at: String,
     /// `bps`, `targets` or `flows/s`.
     unit: &'static str,

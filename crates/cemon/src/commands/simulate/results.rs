@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use cemon_core::{Endpoint, Time};
+use cemon_core::Time;
+use cemon_openflow::Dpid;
 use cemon_plan::Scheme;
 use cemon_sim::trace::{Amount, Totals};
 use cemon_sim::trial::Outcome;
@@ -93,13 +94,13 @@ impl Results {
         let trace = self.totals.as_ref().map(|totals| {
             json!({ "packets": totals.read.packets, "bytes": totals.read.bytes, "cut_off": totals.cut_off, "shortened_gaps": totals.gaps })
         });
-        let name = |end: Endpoint| self.names.get(end.dpid.0 as usize - 1);
+        let name = |dpid: Dpid| self.names.get(dpid.0 as usize - 1);
         let links = self.runs.iter().take(1).flat_map(|run| &run.outcome.links);
         json!({
             "trace": trace,
             "skipped": Map::from_iter(self.skipped().into_iter().map(|(reason, skipped)| (reason.to_owned(), amount(skipped)))),
             "interval": self.interval.as_secs_f64(),
-            "links": Vec::from_iter(links.map(|link| json!({ "from": name(link.src), "to": name(link.dst), "bytes": link.bytes }))),
+            "links": Vec::from_iter(links.map(|&([from, to], bytes)| json!({ "from": name(from), "to": name(to), "bytes": bytes }))),
             "runs": Vec::from_iter(self.runs.iter().map(Run::json)),
         })
     }
