@@ -32,6 +32,9 @@ class Daemon:
     def get(self, route: str) -> Any:
         return json.loads(self.text(f"/api/v1/{route}"))
 
+    def post(self, route: str, body: object) -> Any:
+        return json.loads(self.text(f"/api/v1/{route}", "POST", body))
+
     def items(self, route: str) -> list[Any]:
         """Every page of a list."""
         items, cursor = [], ""

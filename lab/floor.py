@@ -14,8 +14,11 @@ from lab.routed import take_over, totals
 ENTRY = 128
 
 
-def over_the_floor(ovs: Ovs, folder: Path, flows: int, rounds: int, busy: float = 1) -> float:
-    """The bytes of all statistics messages over one entry per flow per round. Raises if a total is not exact."""
+def over_the_floor(ovs: Ovs, folder: Path, flows: int, rounds: int, busy: float = 1, same: bool = True) -> float:
+    """The bytes of all statistics messages over one entry per flow per round. Raises if a total is not exact.
+
+    In each round a share of the flows is `busy`: the `same` ones, or others each time.
+    """
     ovs.build(ABILENE)
     chance, port = random.Random(2), free_port()
     pairs = {1000 + n: chance.sample(ovs.switches, 2) for n in range(flows)}
@@ -42,8 +45,9 @@ def over_the_floor(ovs: Ovs, folder: Path, flows: int, rounds: int, busy: float 
             wait_for(lambda: daemon.get("cost")["rounds"] > first_round + number, "round")  # noqa: B023
             if number == warming:
                 begun = time.time() + 0.5
+            sending = sending if same else chance.sample(list(pairs), len(sending))
             send(sending)
-        expected |= {flow: expected[flow] + warming + rounds + 1 for flow in sending}
+            expected |= {flow: expected[flow] + 1 for flow in sending}
         wait_for(lambda: totals(daemon) == expected, "exact totals", 5)
     counted = (
         message for message in wire.messages() if message.statistics is not None and 0 < message.time - begun <= rounds

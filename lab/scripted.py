@@ -147,12 +147,12 @@ class Switch:
                 xid, b"".join(port.counters() for port in self.ports if asked in (port.number, 0xFFFFFFFF)), kind=PORTS
             )
         elif statistics == FLOWS:
-            self.answer(xid, [rule for rule in self.rules if _selects(message, rule)])
+            self.answer(xid, [rule for rule in self.rules if selects(message, rule)])
         elif statistics is not None:
             self.send(ERROR, xid, struct.pack("!HH", 1, 2))
 
 
-def _selects(request: bytes, rule: Rule) -> bool:
+def selects(request: bytes, rule: Rule) -> bool:
     table, out_port, length = struct.unpack_from("!B3xI26xH", request, 16)
     fields, entries = request[52 : 48 + length], []
     while fields:

@@ -51,9 +51,10 @@ def switch_work(folder: Path, version: str) -> None:
 def main() -> None:
     with tempfile.TemporaryDirectory() as name:
         header("Flows", "Busy", "Statistics messages over the floor")
-        for flows in (500, 2000):
-            with open_vswitch() as ovs:
-                row(flows, "all", f"{over_the_floor(ovs, Path(name), flows, 20):.3f}")
+        for flows in (500, 1000, 2000):
+            for title, busy, same in (("all", 1, True), ("the same tenth", 0.1, True), ("a random tenth", 0.1, False)):
+                with open_vswitch() as ovs:
+                    row(flows, title, f"{over_the_floor(ovs, Path(name), flows, 20, busy, same):.3f}")
         header("OpenFlow", "Scheme", "Rules", "Requests", "Bytes a round", "Switches' time a round")
         for version in ("10", "13"):
             switch_work(Path(name), version)

@@ -1,5 +1,7 @@
 """The HTTP API and the commands that use it, on the demo."""
 
+import http.client
+import itertools
 import json
 import urllib.error
 
@@ -35,7 +37,18 @@ def test_pages_follow_each_other(demo, route, key):
 
 
 @pytest.mark.parametrize(
-    "route", ["flows?state=new", "flows?limit=10001", "links?limit=0", "flows?cursor=x", "top?by=y"]
+    "route",
+    [
+        "flows?state=new",
+        "flows?limit=10001",
+        "links?limit=0",
+        "flows?cursor=x",
+        "top?by=y",
+        "flows?subnet=10.0.0",
+        "top?link=s1",
+        "matrix?prefix=8",
+        "flows/1/loss?window=0",
+    ],
 )
 def test_a_bad_query_is_refused_with_its_cause(demo, route):
     with pytest.raises(urllib.error.HTTPError) as refusal:
@@ -55,3 +68,55 @@ def test_promtool_passes_the_metrics(demo):
     metrics = demo.text("/metrics")
     run("promtool", "check", "metrics", stdin=metrics)
     assert metrics.count("\ncemon_link_bytes_total{") == 28
+
+
+def refusal(daemon, route, method, body=None):
+    with pytest.raises(urllib.error.HTTPError) as refused:
+        daemon.text(f"/api/v1/{route}", method, body)
+    return refused.value.code, json.load(refused.value)["error"]
+
+
+@pytest.mark.parametrize(
+    ("body", "word"),
+    [
+        ({"select": {"sbnet": "10.0.0.0/8"}}, "sbnet"),
+        ({"select": {"port": 70000}}, "70000"),
+        ({"select": {"ids": []}}, "ids"),
+        ({"tuner": "swt", "rate": "1k"}, "rate"),
+        ({"tuner": "best"}, "flowsense"),
+        ({"interval": "1ms"}, "interval"),
+        ({"operation": "max", "k": 3}, "top"),
+        ({"group_by": ["src/200"]}, "src/200"),
+        ([], "object"),
+    ],
+)
+def test_a_bad_task_is_refused_with_its_cause(demo, body, word):
+    code, cause = refusal(demo, "tasks", "POST", body)
+    assert (code, word in cause, demo.items("tasks")) == (400, True, [])
+
+
+def test_a_task_is_listed_fetched_streamed_and_deleted(demo):
+    made = demo.post("tasks", {"name": "big", "operation": "top", "k": 3, "group_by": ["src/24"], "interval": "300ms"})
+    route = f"tasks/{made['id']}"
+    assert [task["name"] for task in demo.items("tasks")] == ["big"]
+    wait_for(lambda: (demo.get(route)["latest"] or {}).get("number", 0) >= 3, "reports")
+    connection = http.client.HTTPConnection("127.0.0.1", demo.http, timeout=10)
+    connection.request("GET", f"/api/v1/{route}/stream", headers={"Last-Event-ID": "1"})
+    events = (json.loads(line[5:]) for line in connection.getresponse() if line.startswith(b"data:"))
+    streamed = list(itertools.islice(events, 6))
+    assert streamed == demo.get(f"{route}/reports?cursor=1&limit=6")["items"]
+    assert [report["number"] for report in streamed] == [2, 3, 4, 5, 6, 7]
+    assert {len(report["rows"]) for report in streamed} == {3}
+    assert streamed[0]["rows"][0]["group"]["ipv4_src"].endswith(".0/24")
+    demo.text(f"/api/v1/{route}", "DELETE")
+    assert len(list(events)) < 10
+    assert (refusal(demo, route, "GET")[0], refusal(demo, route, "DELETE")[0]) == (404, 404)
+
+
+def test_lists_of_flows_take_a_selection(demo):
+    link = max(demo.items("links"), key=lambda link: link["bytes"])
+    found = demo.items(f"flows?state=all&protocol=tcp&link={link['src']['dpid']}:{link['src']['port']}")
+    ends = link["src"]["dpid"] + link["dst"]["dpid"]
+    assert found
+    assert all(ends in "".join(flow["path"]) and flow["match"]["ip_proto"] == 6 for flow in found)
+    assert min(flow["bytes"] for flow in demo.items("top?by=bytes&min=5000")) >= 5000

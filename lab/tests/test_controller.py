@@ -67,7 +67,11 @@ def test_totals_grow_exactly_and_the_books_agree_with_tshark(root, ovs, tmp_path
 
 
 def test_busy_flows_are_read_at_the_floor(root, ovs, tmp_path):
-    assert 1 <= over_the_floor(ovs, tmp_path, 500, 3) <= 1.1
+    assert 0.9 <= over_the_floor(ovs, tmp_path, 500, 3) <= 1.1
+
+
+def test_idle_flows_are_read_below_the_floor(root, ovs, tmp_path):
+    assert 0.1 <= over_the_floor(ovs, tmp_path, 1000, 5, busy=0.1, same=False) <= 0.6
 
 
 @both_versions

@@ -13,7 +13,7 @@ import pytest
 from lab import certificates, scripted
 from lab.daemon import cemon
 from lab.processes import wait_for
-from lab.scripted import ALL_ONES, Port, Rule, Switch
+from lab.scripted import ALL_ONES, REQUEST, Port, Rule, Switch, selects
 
 LINK = '[[links]]\na = "0x1"\na_port = 2\nb = "0x2"\nb_port = 1\n'
 
@@ -211,6 +211,48 @@ def test_10_counters_that_move_every_twenty_rounds_give_the_mean_rate(start):
     for _ in range(12):
         assert daemon.items("flows")[0]["bps"] == pytest.approx(8e6, rel=0.15)
         time.sleep(0.2)
+    assert daemon.items("anomalies") == []
+
+
+AGGREGATES = {
+    "honest": lambda switch, xid, rules: aggregate(switch, xid, rules),
+    "unanswered": lambda switch, xid, rules: None,
+    "zeros": lambda switch, xid, rules: aggregate(switch, xid, [Rule(0)] * len(rules)),
+    "unfiltered": lambda switch, xid, rules: aggregate(switch, xid, switch.rules),
+    "frozen": lambda switch, xid, rules: aggregate(switch, xid, [Rule(0, size=100, packets=1)] * len(rules)),
+}
+
+
+def aggregate(switch, xid, rules):
+    sums = (sum(rule.packets for rule in rules), sum(rule.size for rule in rules), len(rules))
+    switch.part(xid, struct.pack("!QQI4x", *sums), kind=2)
+
+
+@pytest.mark.parametrize("manner", AGGREGATES)
+def test_a_waking_rule_is_seen_however_the_switch_treats_aggregates(start, manner):
+    switch = Switch(1, *(Rule(port, in_port=port % 3 + 1, size=100, packets=1) for port in range(30)))
+
+    def hook(message):
+        if asked := message[1] == REQUEST and message[8:10] == b"\0\2":
+            rules = [rule for rule in switch.rules if selects(message, rule)]
+            AGGREGATES[manner](switch, struct.unpack_from("!I", message, 4)[0], rules)
+        return asked
+
+    switch.hook = hook
+    daemon = start(switch)
+    time.sleep(1.5)
+    before = len(switch.flow_requests())
+    time.sleep(0.5)
+    assert manner != "honest" or len(switch.flow_requests()) <= before + 1
+    for size in (200, 300):
+        switch.rules[7].size, switch.rules[7].packets = size, size // 100
+        # Nothing but a sweep can show up an aggregate that is stuck at the right value.
+        wait_for(
+            lambda: sum(flow["bytes"] for flow in daemon.items("flows")) == 2900 + size,
+            "bytes",
+            12 if manner == "frozen" else 1,
+        )
+    assert not daemon.items("switches")[0]["stale"]
 
 
 @pytest.mark.parametrize(

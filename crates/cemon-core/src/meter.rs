@@ -182,6 +182,8 @@ pub(crate) struct Refresh {
     period: Duration,
     moved: Option<Time>,
     last_gap: Duration,
+    /// Whether the last gap bore out the period.
+    confirmed: bool,
     /// Whether the switch is of a kind that refreshes often, so that only a regular beat counts against it.
     pub(crate) trusted: bool,
 }
@@ -189,6 +191,11 @@ pub(crate) struct Refresh {
 impl Refresh {
     /// Longer stillness is idleness.
     const LONGEST: Duration = Duration::from_secs(65);
+
+    /// Whether its period is known well enough that a change of rate is a change of traffic.
+    pub(crate) fn is_known(&self) -> bool {
+        self.confirmed || self.trusted && self.period.is_zero()
+    }
 
     /// How old the switch's counters can be.
     pub(crate) fn lag(&self) -> Duration {
@@ -204,6 +211,7 @@ impl Refresh {
         }
         let regular = gap.abs_diff(self.last_gap) <= interval * 3 / 2;
         let slow = gap > interval * 5 / 2 && gap <= Self::LONGEST && (regular || !self.trusted);
+        self.confirmed = regular || !slow;
         (self.period, self.moved, self.last_gap) = (if slow { gap } else { Duration::ZERO }, Some(now), gap);
     }
 }

@@ -49,7 +49,8 @@ impl Loads {
             let subnets = self.series.keys().copied().filter(|subject| matches!(subject, Subject::Subnet(_)));
             sums.extend(switches.chain(subnets.chain([Subject::Network]).map(|subject| (subject, Some(0.0)))));
             for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
-                let is_known = flow.resting || flow.placed.is_some();
+                let is_known =
+                    flow.resting || flow.placed.is_some_and(|placed| network[placed.switch].rule_refresh.is_known());
                 let bps = is_known.then(|| view::rate_of(flow).unwrap_or(0.0));
                 for subject in (bps != Some(0.0)).then(|| origins(parts, flow)).into_iter().flatten() {
                     let sum = sums.entry(subject).or_insert(Some(0.0));
@@ -59,7 +60,9 @@ impl Loads {
         }
         for (link, from) in network.links.up().flat_map(|link| [(link, 0), (link, 1)]) {
             let gauge = &link.gauges[from];
-            let bps = gauge.rate.bps().filter(|_| gauge.read.is_some_and(|read| *now - read < config.interval));
+            let is_known = network[network.links.read_end(link.ends[from]).0.switch].port_refresh.is_known();
+            let bps =
+                gauge.rate.bps().filter(|_| is_known && gauge.read.is_some_and(|read| *now - read < config.interval));
             sums.insert(Subject::Link(network.endpoint(link.ends[from])), bps);
         }
         let mut rates: Vec<_> = sums.into_iter().filter_map(|(subject, bps)| Some((subject, bps?))).collect();

@@ -6,6 +6,8 @@
 const LEVELS: usize = 10;
 /// Without a budget, the error that may be risked, as a share of the task's load.
 const TOLERANCE: f32 = 0.02;
+/// Nor is any risked while reading all flows takes no more bytes than this.
+const TRIFLE: f32 = 4_000.0;
 /// A kind's risk follows about this many of the latest readings.
 const MEMORY: f32 = 512.0;
 
@@ -85,7 +87,8 @@ impl Auto {
         let mut flows: Vec<_> = flows.into_iter().map(|flow| (self.risk(&flow, share), flow)).collect();
         flows.sort_unstable_by(|(a, x), (b, y)| (a / x.price).total_cmp(&(b / y.price)).then(x.id.cmp(&y.id)));
         let Some(allowance) = allowance else {
-            let mut tolerated = (self.load * TOLERANCE).powi(2);
+            let is_cheap = flows.iter().map(|(_, flow)| flow.price).sum::<f32>() <= TRIFLE;
+            let mut tolerated = if is_cheap { -1.0 } else { (self.load * TOLERANCE).powi(2) };
             flows.retain(|(risk, flow)| {
                 tolerated -= if flow.overdue { 0.0 } else { *risk };
                 flow.overdue || tolerated < 0.0

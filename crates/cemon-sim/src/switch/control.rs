@@ -1,10 +1,14 @@
 //! The switch's side of the connection.
 
+use std::time::Duration;
+
 use cemon_core::Time;
 use cemon_openflow::{
     Aggregate, AsyncConfig, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message, PortNo,
     StatsReply, StatsRequest, Version,
 };
+
+use cemon_plan::Work;
 
 use super::Switch;
 use crate::packet::Frame;
@@ -104,7 +108,22 @@ impl Switch {
         self.tables.select(filter).map(move |rule| rule.stats(now, self.refreshed(now)))
     }
 
+    fn book_work(&mut self, request: &StatsRequest) {
+        let Work { per_request, per_rule, per_entry, .. } = Work::OPEN_VSWITCH;
+        let (filter, per_entry) = match request {
+            StatsRequest::Flows(filter) => (filter, per_entry),
+            StatsRequest::Aggregate(filter) => (filter, per_rule),
+            _ => return,
+        };
+        let walked = if filter.cookie_mask == u64::MAX { 0 } else { self.tables.rules.len() as u64 };
+        let entries = self.tables.select(filter).count() as u64;
+        self.work += Duration::from_nanos(
+            u64::from(per_request) + walked * u64::from(per_rule) + entries * u64::from(per_entry),
+        );
+    }
+
     fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {
+        self.book_work(&request);
         let body = match request {
             StatsRequest::Description => StatsReply::Description(Description {
                 manufacturer: "CeMon".to_owned(),

@@ -32,6 +32,8 @@ pub struct Switch {
     /// The buckets of its groups. Each bucket gets a copy of the packet.
     pub groups: BTreeMap<u32, Vec<Vec<Action>>>,
     tables: Tables,
+    /// The processor time that Open vSwitch would have taken for its requests for rules.
+    work: Duration,
     ports: BTreeMap<PortNo, (Port, PortStats)>,
     connection: Option<control::Connection>,
     /// Frames that it has sent out of its ports, for the network to carry.
@@ -48,6 +50,7 @@ impl Switch {
             has_monitor: true,
             loss: 0.0,
             lag: Duration::ZERO,
+            work: Duration::ZERO,
             groups: BTreeMap::new(),
             tables,
             ports,
@@ -59,6 +62,11 @@ impl Switch {
     /// Its datapath id.
     pub fn dpid(&self) -> Dpid {
         self.dpid
+    }
+
+    /// The processor time that Open vSwitch would have taken so far for the same requests for rules.
+    pub fn work(&self) -> Duration {
+        self.work
     }
 
     /// Its rules with their counters.

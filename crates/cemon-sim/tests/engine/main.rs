@@ -1,9 +1,12 @@
 //! The engine against emulated switches, in virtual time.
 #![cfg(test)]
 
+mod applications;
 mod joining;
 mod observing;
 mod routing;
+mod skipping;
+mod tasks;
 mod totals;
 
 use std::net::IpAddr;
@@ -47,6 +50,10 @@ fn send(sim: &mut Simulation, flow: FiveTuple, packets: u32) {
 
 fn flows(sim: &Simulation, state: FlowState) -> Vec<Flow> {
     sim.engine.flows(&Default::default(), state, 0, usize::MAX)
+}
+
+fn polling_bytes(sim: &Simulation) -> u64 {
+    sim.engine.cost().traffic.on(cemon_core::Purpose::Polling).bytes()
 }
 
 fn path(flow: &Flow) -> Vec<u64> {

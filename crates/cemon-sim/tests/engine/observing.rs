@@ -19,7 +19,7 @@ pub(crate) fn observed(links: &str, version: Version, scheme: Scheme) -> Simulat
     sim
 }
 
-fn line() -> Simulation {
+pub(crate) fn line() -> Simulation {
     observed("0,1\n1,2", Version::V1_3, Scheme::Best)
 }
 
@@ -38,7 +38,7 @@ fn tuple(port: u16) -> Match {
         .with(Field::UDP_SRC, port)
 }
 
-fn from(port: u32, matching: Match) -> Match {
+pub(crate) fn from(port: u32, matching: Match) -> Match {
     matching.with(Field::IN_PORT, port)
 }
 
@@ -50,17 +50,17 @@ pub(crate) fn set(field: Field, value: u32) -> Action {
     Action::SetField(Match::any().with(field, value).into())
 }
 
-fn rule(matching: Match, actions: Vec<Action>) -> FlowMod {
+pub(crate) fn rule(matching: Match, actions: Vec<Action>) -> FlowMod {
     FlowMod { instructions: vec![Instruction::Apply(actions)], ..FlowMod::new(FlowCommand::Add, 10, matching) }
 }
 
-fn install(sim: &mut Simulation, rules: impl IntoIterator<Item = (usize, FlowMod)>) {
+pub(crate) fn install(sim: &mut Simulation, rules: impl IntoIterator<Item = (usize, FlowMod)>) {
     let now = sim.now();
     rules.into_iter().for_each(|(switch, rule)| _ = sim.network.switches[switch].change(now, rule));
 }
 
 /// The rules of a flow from the first switch of the line to the last.
-fn along(port: u16, with_ports: bool) -> [(usize, FlowMod); 3] {
+pub(crate) fn along(port: u16, with_ports: bool) -> [(usize, FlowMod); 3] {
     let hops = [(0, 1, 3), (1, 3, 4), (2, 3, 1)];
     hops.map(|(switch, input, output)| {
         (switch, rule(if with_ports { from(input, tuple(port)) } else { tuple(port) }, vec![out(output)]))
