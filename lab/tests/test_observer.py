@@ -58,7 +58,7 @@ def paths(daemon):
 
 
 @pytest.mark.parametrize(("version", "with_ports"), [("10", True), ("13", True), ("14", False), ("15", True)])
-def test_flows_are_followed_exactly_near_the_floor_and_nothing_is_written(root, ovs, tmp_path, version, with_ports):
+def test_flows_are_followed_exactly_below_the_floor_when_idle_and_nothing_is_written(root, ovs, tmp_path, version, with_ports):
     ovs.build(CHAIN, version)
     chance, port = random.Random(4), free_port()
     flows = {1000 + n: chance.sample(ovs.switches, 2) for n in range(200)}
@@ -90,7 +90,7 @@ def test_flows_are_followed_exactly_near_the_floor_and_nothing_is_written(root, 
     assert {message.kind for message in messages if message.to_switch} <= READING[version]
     spent = sum(len(message.data) for message in messages if begun <= message.time < ended)
     print(f"1.{version[1]}: {spent / floor:.3f} of the floor")
-    assert 0.75 * floor < spent <= 1.25 * floor
+    assert 0 < spent <= 0.25 * floor
 
 
 def test_versions_mix_and_every_way_of_attaching_reconnects(ovs, tmp_path):
