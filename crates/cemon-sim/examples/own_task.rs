@@ -28,12 +28,19 @@ fn main() -> Result<(), TaskError> {
     sim.engine.add_task(sim.now(), task)?;
 
     let end = sim.now() + Duration::from_secs(4);
-    Generator::new(TrafficModel::default(), sim.now()).take_while(|packet| packet.time < end).for_each(|packet| sim.send(&packet));
+    Generator::new(TrafficModel::default(), sim.now())
+        .take_while(|packet| packet.time < end)
+        .for_each(|packet| sim.send(&packet));
     for event in sim.take_events() {
         let Event::Report(report) = event else { continue };
         for row in &report.rows {
             let size = row.value.unwrap_or_default();
-            println!("{:?}: {} has {} packets of {size:.0} bytes", report.end - Time::ZERO, row.group.matching, row.packets);
+            println!(
+                "{:?}: {} has {} packets of {size:.0} bytes",
+                report.end - Time::ZERO,
+                row.group.matching,
+                row.packets
+            );
         }
     }
     Ok(())

@@ -32,6 +32,8 @@ pub struct Network {
     hosts: HashMap<IpAddr, Place>,
     delivered: u64,
     next_expiry: Time,
+    /// Keys the hash that places hosts.
+    pub(crate) seed: u64,
     /// Chooses the packets that are lost.
     pub(crate) random: ChaCha8Rng,
     pub(crate) meter: Option<Meter>,
@@ -62,6 +64,7 @@ impl Network {
             next_expiry: Time::ZERO,
             random: ChaCha8Rng::seed_from_u64(0),
             meter: None,
+            seed: 0,
         }
     }
 
@@ -87,7 +90,7 @@ impl Network {
     pub fn meet_host(&mut self, now: Time, ip: IpAddr) -> bool {
         let new = !self.hosts.contains_key(&ip) && !self.host_ports.is_empty();
         if new {
-            let hash = foldhash::quality::FixedState::default().hash_one(ip);
+            let hash = foldhash::quality::FixedState::with_seed(self.seed).hash_one(ip);
             let (switch, port) = self.host_ports[(hash % self.host_ports.len() as u64) as usize];
             self.place_host(now, ip, switch, port);
         }
@@ -100,6 +103,16 @@ impl Network {
             self.measure(None, &frame);
             self.enter(now, place, frame);
         }
+    }
+
+    pub(crate) fn hosts(&self) -> Vec<(IpAddr, Endpoint)> {
+        let mut hosts: Vec<_> = self
+            .hosts
+            .iter()
+            .map(|(&ip, &(switch, port))| (ip, Endpoint { dpid: self.switches[switch].dpid(), port }))
+            .collect();
+        hosts.sort_unstable();
+        hosts
     }
 
     /// Whether a flow's two hosts are at the same port.

@@ -7,6 +7,8 @@ mod failure;
 mod files;
 mod filter_json;
 mod output;
+mod plotly_js;
+mod reproduce;
 mod settings;
 mod task_spec;
 mod values;
@@ -43,6 +45,8 @@ enum Command {
     Plan(plan::Args),
     /// Compare schemes and tuners on a topology and a trace, in virtual time
     Simulate(Box<simulate::Args>),
+    /// Run the paper's experiments, and write their plots and data
+    Reproduce(commands::reproduce::Args),
     /// Write a random or regular network and flows through it, for `cemon plan`
     Generate(generate::Args),
     /// Ask a running daemon for its busiest links and flows
@@ -53,7 +57,8 @@ fn main() -> ExitCode {
     let cli = Cli::parse();
     let colour = std::io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
-    let usual = if matches!(cli.command, Command::Simulate(_)) { Level::WARN } else { Level::INFO };
+    let usual =
+        if matches!(cli.command, Command::Simulate(_) | Command::Reproduce(_)) { Level::WARN } else { Level::INFO };
     log.log_internal_errors(false).with_max_level(cli.log.unwrap_or(usual)).init();
     let result = match cli.command {
         Command::Run(flags) => run::main(&flags),
@@ -61,6 +66,7 @@ fn main() -> ExitCode {
         Command::Demo(args) => demo::main(args),
         Command::Plan(args) => plan::main(&args),
         Command::Simulate(args) => simulate::main(&args),
+        Command::Reproduce(args) => commands::reproduce::main(&args),
         Command::Generate(args) => generate::main(&args),
         Command::Top(args) => top::main(&args),
     };

@@ -20,6 +20,16 @@ pub struct Comparison {
     pub floor: u64,
 }
 
+impl std::ops::SubAssign for Comparison {
+    fn sub_assign(&mut self, less: Self) {
+        self.polling = self.polling.saturating_sub(less.polling);
+        self.tracking = self.tracking.saturating_sub(less.tracking);
+        self.per_flow = self.per_flow.saturating_sub(less.per_flow);
+        self.poll_all = self.poll_all.saturating_sub(less.poll_all);
+        self.floor = self.floor.saturating_sub(less.floor);
+    }
+}
+
 /// What monitoring has cost since the start.
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]

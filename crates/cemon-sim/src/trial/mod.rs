@@ -41,7 +41,7 @@ pub struct Setting {
     pub loss: f64,
     /// How often the counters of rules are brought up to date; zero for at once.
     pub lag: Duration,
-    /// Seeds the choice of lossy switches, and of lost packets.
+    /// Seeds the places of hosts, and the choice of lossy switches, and of lost packets.
     pub seed: u64,
     /// The engine's configuration. Its mode is taken as controller.
     pub config: Config,
@@ -73,7 +73,7 @@ impl Setting {
         let lossy = ((self.lossy * count as f64).round() as usize).min(count);
         sample(&mut random, count, lossy).into_iter().for_each(|switch| network.switches[switch].loss = self.loss);
         network.switches.iter_mut().for_each(|switch| switch.lag = self.lag);
-        network.random = random;
+        (network.random, network.seed) = (random, self.seed);
         network
     }
 }
@@ -120,6 +120,7 @@ struct Trial {
     owed: HashMap<FiveTuple, i64>,
     /// The task's true bytes and the books as of the last interval.
     last: Step,
+    early_rebuilds: u64,
     reports: BTreeMap<Time, u64>,
     steps: Vec<Step>,
     totals: (u64, u64),
@@ -144,8 +145,19 @@ impl Trial {
         let start = Time::ZERO + interval * (SETTLING.div_duration_f64(interval).ceil() as u32 + 1);
         sim.run_until(start);
         let (owed, last, reports, steps, totals, local) = Default::default();
-        let mut trial =
-            Self { sim, interval, start, next: start + interval, owed, last, reports, steps, totals, local };
+        let mut trial = Self {
+            early_rebuilds: sim.engine.plan().rebuilds,
+            sim,
+            interval,
+            start,
+            next: start + interval,
+            owed,
+            last,
+            reports,
+            steps,
+            totals,
+            local,
+        };
         trial.last = trial.books();
         Ok(trial)
     }
@@ -183,7 +195,8 @@ impl Trial {
             truth,
             measured: None,
             spent,
-            paper_bytes: cost.paper.polling,
+            wire: cost.wire,
+            paper: cost.paper,
             flows: self.sim.engine.flow_counts().active,
         }
     }
@@ -201,14 +214,11 @@ impl Trial {
             }
         }
         let (books, last) = (self.books(), self.last);
-        let mut spent = books.spent;
-        spent -= last.spent;
-        self.steps.push(Step {
-            truth: books.truth - last.truth,
-            spent,
-            paper_bytes: books.paper_bytes - last.paper_bytes,
-            ..books
-        });
+        let mut step = Step { truth: books.truth - last.truth, ..books };
+        step.spent -= last.spent;
+        step.wire -= last.wire;
+        step.paper -= last.paper;
+        self.steps.push(step);
         self.last = books;
         if self.polls_all() {
             for flow in self.sim.engine.flows(&Selection::default(), FlowState::Active, 0, usize::MAX) {
@@ -244,6 +254,15 @@ impl Trial {
         };
         let links = network.links().flat_map(|[a, b]| [load([a, b]), load([b, a])]).collect();
         let Self { steps, totals, local, .. } = self;
-        Outcome { steps, cost: engine.cost(), rebuilds: engine.plan().rebuilds, totals, local, links, anomalies }
+        Outcome {
+            steps,
+            cost: engine.cost(),
+            rebuilds: engine.plan().rebuilds - self.early_rebuilds,
+            hosts: network.hosts(),
+            totals,
+            local,
+            links,
+            anomalies,
+        }
     }
 }

@@ -1,6 +1,6 @@
 use cemon_core::anomalies::Anomaly;
-use cemon_core::view::Cost;
-use cemon_core::{Purpose, Spent};
+use cemon_core::view::{Comparison, Cost};
+use cemon_core::{Endpoint, Purpose, Spent};
 use cemon_openflow::Dpid;
 
 use crate::trace::Amount;
@@ -15,8 +15,10 @@ pub struct Step {
     pub measured: Option<u64>,
     /// The requests for counters, and their replies.
     pub spent: Spent,
-    /// The same for rules alone, by the paper's sizes and times their hops.
-    pub paper_bytes: u64,
+    /// The same for rules alone, times their hops and beside the baselines: in real sizes.
+    pub wire: Comparison,
+    /// And in the paper's.
+    pub paper: Comparison,
     /// The active flows at its end.
     pub flows: u64,
 }
@@ -29,11 +31,13 @@ pub struct Outcome {
     pub steps: Vec<Step>,
     /// The engine's books.
     pub cost: Cost,
-    /// How often the plan was rebuilt.
+    /// How often the plan was rebuilt while there was traffic.
     pub rebuilds: u64,
     /// Over all intervals and active flows: how many totals there were, and how many equalled what was sent.
     /// Both are 0 unless all flows are polled.
     pub totals: (u64, u64),
+    /// Where the hosts were placed, by their addresses.
+    pub hosts: Vec<(std::net::IpAddr, Endpoint)>,
     /// The packets between two hosts at one port, which no switch forwards.
     pub local: Amount,
     /// Each direction of each link, with the bytes that it really carried of packets whose headers the task selects.

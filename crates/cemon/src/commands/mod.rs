@@ -5,6 +5,7 @@ pub(crate) mod demo;
 mod dumps;
 pub(crate) mod generate;
 pub(crate) mod plan;
+pub(crate) mod reproduce;
 pub(crate) mod run;
 pub(crate) mod simulate;
 pub(crate) mod top;

@@ -95,13 +95,15 @@ impl Results {
             json!({ "packets": totals.read.packets, "bytes": totals.read.bytes, "cut_off": totals.cut_off, "shortened_gaps": totals.gaps })
         });
         let name = |dpid: Dpid| self.names.get(dpid.0 as usize - 1);
+        let hosts = self.runs.iter().take(1).flat_map(|run| &run.outcome.hosts);
         let links = self.runs.iter().take(1).flat_map(|run| &run.outcome.links);
         json!({
             "trace": trace,
             "skipped": Map::from_iter(self.skipped().into_iter().map(|(reason, skipped)| (reason.to_owned(), amount(skipped)))),
             "interval": self.interval.as_secs_f64(),
             "links": Vec::from_iter(links.map(|&([from, to], bytes)| json!({ "from": name(from), "to": name(to), "bytes": bytes }))),
-            "runs": Vec::from_iter(self.runs.iter().map(Run::json)),
+            "hosts": Map::from_iter(hosts.map(|(host, place)| (host.to_string(), json!({ "switch": name(place.dpid), "port": place.port.0 })))),
+        "runs": Vec::from_iter(self.runs.iter().map(Run::json)),
         })
     }
 
