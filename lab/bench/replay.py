@@ -11,46 +11,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from lab.agreement import HOST_PORTS, play
 from lab.bench.report import header, row, saving
 from lab.capture import Capture, capture
 from lab.daemon import Daemon, cemon
-from lab.frames import announcement, mac
-from lab.ovs import ABILENE, Ovs, open_vswitch
+from lab.frames import announcement
+from lab.ovs import ABILENE, open_vswitch
 from lab.processes import free_port, wait_for
 from lab.routed import await_links
-from lab.trace import uni1
+from lab.trace import Packet, uni1
 
-HOST_PORTS = 4
 FLOW_REMOVED = 11
 SERIAL = (1 << 46) - 1
-Packet = tuple[float, str, str, bytes]
-
-
-def read_trace(seconds: float) -> list[Packet]:
-    """The unicast IPv4 packets, padded to their length on the wire, with Ethernet addresses of the lab's hosts."""
-    return [
-        (time, src, dst, (mac(dst) + mac(src) + frame[12:]).ljust(length, b"\0"))
-        for time, src, dst, _, _, frame, length in uni1()
-        if time < seconds and not frame[0] & 1
-    ]
 
 
 def place(address: str) -> tuple[int, int]:
     number = zlib.crc32(address.encode())
     return number % 11 + 1, number // 11 % HOST_PORTS + 1
-
-
-def play(ovs: Ovs, packets: list[Packet]) -> float:
-    """Injects the packets in steps of 20 ms, and returns how long that took."""
-    steps: dict[int, dict[tuple[int, int], list[bytes]]] = defaultdict(lambda: defaultdict(list))
-    for when, src, _, frame in packets:
-        steps[int(when * 50)][place(src)].append(frame)
-    start = time.monotonic()
-    for step, ports in steps.items():
-        time.sleep(max(0, start + step / 50 - time.monotonic()))
-        for (switch, port), frames in ports.items():
-            ovs.inject(switch, port, frames)
-    return time.monotonic() - start
 
 
 @dataclass
@@ -98,7 +75,7 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
             ovs.attach(port)
             await_links(ovs, daemon)
             time.sleep(0.5)
-            for address in sorted({address for _, src, dst, _ in packets for address in (src, dst)}):
+            for address in sorted({address for packet in packets for address in (packet.src, packet.dst)}):
                 ovs.inject(*place(address), [announcement(address)])
                 time.sleep(0.002)
             rounds = daemon.get("cost")["rounds"]
@@ -107,7 +84,7 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
             watcher, before = Watcher(daemon), daemon.get("cost")
             thread = threading.Thread(target=watcher.watch, daemon=True)
             thread.start()
-            seconds = play(ovs, packets)
+            seconds = play(ovs, packets, place)
             time.sleep(0.5)
             after = daemon.get("cost")
             wait_for(lambda: not daemon.items("flows"), "end of the flows", 40)
@@ -136,7 +113,7 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
 
 
 def main() -> None:
-    packets = read_trace(60)
+    packets = [packet for packet in uni1() if packet.time < 60 and not packet.frame[0] & 1]
     print(f"{len(packets):,} packets.")
     planners, results = ("mcps", "best"), {}
     header(

@@ -58,7 +58,9 @@ def paths(daemon):
 
 
 @pytest.mark.parametrize(("version", "with_ports"), [("10", True), ("13", True), ("14", False), ("15", True)])
-def test_flows_are_followed_exactly_below_the_floor_when_idle_and_nothing_is_written(root, ovs, tmp_path, version, with_ports):
+def test_flows_are_followed_exactly_below_the_floor_when_idle_and_nothing_is_written(
+    root, ovs, tmp_path, version, with_ports
+):
     ovs.build(CHAIN, version)
     chance, port = random.Random(4), free_port()
     flows = {1000 + n: chance.sample(ovs.switches, 2) for n in range(200)}

@@ -65,7 +65,7 @@ def test_what_is_played_and_what_is_skipped_add_up(capture):
 
 
 @pytest.mark.parametrize("kind", ["pcap", "pcapng", "nsecpcap", "modpcap"])
-@pytest.mark.parametrize("packer", ["cat", "gzip", "xz", "zstd", "bzip2"])
+@pytest.mark.parametrize("packer", ["cat", "gzip", "xz", "zstd", "pzstd", "bzip2"])
 def test_every_format_and_compression_reads_the_same(capture, kind, packer):
     run("editcap", "-F", kind, capture, capture.with_name("other"))
     data = capture.with_name("other").read_bytes()
@@ -114,3 +114,15 @@ def test_loss_and_lag_show_as_error():
     assert 0.05 < lossy["error"] < 0.3
     assert late["error"] > 0.05
     assert late["exact_totals"] < 0.95
+
+
+def test_stamps_of_two_clocks_do_not_add_up_to_hours(tmp_path):
+    packets = [trace.parse(n / 100 + n % 2 * 1e6, udp(host(1), host(2), 1), 100) for n in range(400)]
+    result = simulate("--trace", trace.write(tmp_path / "two.pcap", packets), "--scheme", "best")
+    assert (result["trace"]["shortened_gaps"], len(result["runs"][0]["intervals"])) == (1, 64)
+
+
+def test_packets_without_a_path_are_skipped_and_no_error(tmp_path):
+    (tmp_path / "apart.csv").write_text("a,b\ns1,s2\ns3,s4\n")
+    result = simulate("--topology", tmp_path / "apart.csv", "--duration", "3s", "--scheme", "best")
+    assert (result["skipped"]["no_path"]["packets"] > 100, result["runs"][0]["error"]) == (True, 0)

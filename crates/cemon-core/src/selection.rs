@@ -115,11 +115,14 @@ impl Selector {
         self.selects(flow.id, &flow.matching, || flow.path.iter().map(|&dpid| (dpid, None)).chain(exits()))
     }
 
-    /// Whether the switch that it names has ever attached, and some switch can be read.
+    /// Whether the switch and the port that it names are known, and some switch can be read.
     pub(crate) fn can_be_read(&self, network: &crate::network::Network) -> bool {
         let named = self.selection.link.map(|link| link.dpid).or(self.selection.switch);
         let is_known = |dpid| network.find(dpid).is_some_and(|switch| network[switch].version.is_some());
-        named.is_none_or(is_known) && network.switches.iter().any(|switch| switch.is_readable())
+        let has_port = |link| network.place(link).is_some_and(|place| network.port(place).is_some());
+        named.is_none_or(is_known)
+            && self.selection.link.is_none_or(has_port)
+            && network.switches.iter().any(|switch| switch.is_readable())
     }
 
     pub(crate) fn has_headers(&self) -> bool {

@@ -115,9 +115,8 @@ impl Network {
         hosts
     }
 
-    /// Whether a flow's two hosts are at the same port.
-    pub(crate) fn is_local(&self, flow: &FiveTuple) -> bool {
-        self.hosts.get(&flow.src) == self.hosts.get(&flow.dst)
+    pub(crate) fn place_of(&self, host: IpAddr) -> Option<Place> {
+        self.hosts.get(&host).copied()
     }
 
     /// Counts a frame that leaves a port, or that a host sends.

@@ -101,7 +101,9 @@ impl Select {
         selection.dst_port = read("dst_port", &self.dst_port, &port)?;
         selection.port = read("port", &self.port, &port)?;
         selection.link = read("link", &self.link, link)?;
-        selection.switch = read("switch", &self.switch, values::dpid)?;
+        // TOML reads 0x1 without quotes as a number.
+        let number = self.switch.as_ref().and_then(|given| given.0.as_u64()).map(Dpid);
+        selection.switch = read("switch", &self.switch, |text| number.map_or_else(|| values::dpid(text), Ok))?;
         selection.ids = read("ids", &self.ids, |text| text.split(',').map(whole("one or more flow ids")).collect())?
             .unwrap_or_default();
         Ok(selection)

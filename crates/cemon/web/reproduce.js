@@ -18,7 +18,7 @@ const LOOKS = {
   "best, cookies": ["#00553e", "dash"],
   "best, the paper's requests": ["#56b4e9", "dash"],
   floor: ["#000000", "dot"],
-  "true load": ["#000000", "solid"],
+  "true load": ["#00000033", "solid"],
   auto: ["#000000", "dash"],
 };
 const OTHERS = ["#cc79a7", "#0072b2", "#e69f00", "#d55e00", "#7b52c9", "#999999"];
@@ -71,11 +71,12 @@ function traces(plot, name, own, [color, dash]) {
   const [xs, ys] = [own.map((mark) => mark.x), own.map((mark) => mark.y)];
   const [x, y] = [xs.map(({ mean }) => mean), ys.map(({ mean }) => mean)];
   if (!plot.x) {
-    const label = name.replace(", ", ",<br>");
+    const label = name.replace(", ", ",<br>").replace("-random", ",<br>random");
     return [{ type: "bar", x: [label], y, name, marker: { color }, error_y: bars(ys, "#1c2330"), showlegend: false }];
   }
   /** @type {Partial<Plotly.PlotData>} */
   const line = { x, y, name, legendgroup: name, line: { color, dash, width: 2 }, marker: { color, size: 6 } };
+  if (name === "true load") return [{ ...line, mode: "none", fill: "tozeroy", fillcolor: color }];
   if (own.some((mark) => mark.setting)) {
     const [text, faint] = [own.map((mark) => mark.setting), `${color}55`];
     return [{ ...line, mode: "lines+markers", text, error_x: bars(xs, faint), error_y: bars(ys, faint) }];
@@ -96,7 +97,7 @@ function traces(plot, name, own, [color, dash]) {
 
 /** @param {Axis} axis @returns {Partial<Plotly.LayoutAxis>} */
 function scale({ title, log }) {
-  const common = { title: { text: title }, gridcolor: "#eceef2", automargin: true };
+  const common = { title: { text: title, standoff: 8 }, gridcolor: "#eceef2", automargin: true };
   return log ? { ...common, type: "log", dtick: 1 } : common;
 }
 

@@ -15,7 +15,9 @@ use crate::tracker::FlowRef;
 
 /// A source is judged by its targets in so many samples.
 const SPAN: usize = 3;
-/// A scan has at least so many targets, and this many times what its source has lately had.
+/// After so many samples a source's rate is usual for it.
+const LONGEST_SCAN: u32 = 30;
+/// A scan has at least so many targets, or more if samples are over a second apart, and this many times what its source has lately had.
 const FEWEST_TARGETS: f64 = 50.0;
 const RISE: f64 = 3.0;
 /// What a source has had fades to half in about a minute.
@@ -37,6 +39,8 @@ struct Source {
     /// The most that it has had in a span that has wholly passed and was no scan.
     peak: f64,
     totals: [f64; SPAN],
+    /// The samples for which it has been scanning.
+    scanning: u32,
     flows: Vec<FlowRef>,
 }
 
@@ -90,8 +94,8 @@ impl Arrivals {
         }
     }
 
-    /// Ends a sample. Returns its new flows apart from those of scans, and the sources that are scanning.
-    pub(super) fn sample(&mut self) -> (f64, Vec<(IpAddr, Finding, Vec<FlowRef>)>) {
+    /// Ends a sample of so many seconds. Returns its new flows apart from those of scans, and the sources that are scanning.
+    pub(super) fn sample(&mut self, seconds: f64) -> (f64, Vec<(IpAddr, Finding, Vec<FlowRef>)>) {
         self.samples += 1;
         if self.samples.is_multiple_of(SPAN) {
             self.recent = [Hashes::default(), std::mem::take(&mut self.recent[0])];
@@ -100,12 +104,18 @@ impl Arrivals {
         self.sources.retain(|&host, source| {
             source.counts.rotate_right(1);
             source.counts[0] = std::mem::take(&mut source.targets).len() as u32;
-            source.peak = (source.peak * FADE).max(source.totals[SPAN - 1]);
-            let (observed, usual) = (f64::from(source.counts.iter().sum::<u32>()), source.peak);
-            let threshold = FEWEST_TARGETS.max(usual * RISE);
+            let observed = f64::from(source.counts.iter().sum::<u32>());
+            if source.scanning >= LONGEST_SCAN {
+                source.peak = observed;
+            } else if source.scanning == 0 {
+                source.peak = (source.peak * FADE).max(source.totals[SPAN - 1]);
+            }
+            let (usual, threshold) = (source.peak, (FEWEST_TARGETS * seconds.max(1.0)).max(source.peak * RISE));
+            source.scanning = if observed < threshold { 0 } else { source.scanning + 1 };
             source.totals.rotate_right(1);
-            source.totals[0] = if observed < threshold { observed } else { usual / FADE / FADE };
-            if observed >= threshold {
+            source.totals[0] = observed;
+            if source.scanning > 0 {
+                source.totals = [0.0; SPAN];
                 count = count.saturating_sub(source.counts[0]);
                 scans.push((host, Finding { kind: Kind::Scan, observed, usual, threshold }, source.flows.clone()));
             }

@@ -161,7 +161,7 @@ impl Watch {
         self.round = None;
 
         let mut found = self.loads.sample(parts, |subject, kind| !self.open.contains_key(&(subject, kind)));
-        let (new_flows, scans) = self.arrivals.sample();
+        let (new_flows, scans) = self.arrivals.sample(parts.config.interval.as_secs_f64());
         found.extend(scans.into_iter().map(|(host, finding, flows)| (Subject::Host(host), finding, flows)));
         self.has_seen_flows |= new_flows > 0.0 || self.loads.samples > 0;
         let flood = self

@@ -69,11 +69,12 @@ impl Series {
         let kind = finding.map(|finding| finding.kind);
         let was = std::mem::replace(&mut self.kind, kind);
         if was != kind {
-            // A single burst is part of what is usual, and so are the lulls of a load that has not long been steady.
-            let is_lull = was == Some(Kind::Drop)
-                && quantiles.is_some_and(|[usual, low, ..]| low < usual * STEADY || self.window.len() < WINDOW / 4);
+            // A single burst is part of what is usual. So are the swings of a load that was not steady
+            // anyway, and the lulls of one that has not been steady for long.
+            let is_new = was == Some(Kind::Drop) && self.window.len() < WINDOW / 4;
+            let swings = is_new || quantiles.is_some_and(|[usual, low, ..]| low <= usual * STEADY);
             let run = std::mem::take(&mut self.run);
-            self.window.extend(run.iter().filter(|_| run.len() == 1 || is_lull));
+            self.window.extend(run.iter().filter(|_| run.len() == 1 || swings));
         }
         match kind {
             Some(_) => self.run.push(sample as f32),

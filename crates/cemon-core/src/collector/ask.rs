@@ -17,6 +17,8 @@ pub(super) const MONITOR: u32 = 1;
 pub(crate) enum Ask {
     /// A request of the plan, and how many flows it reads.
     Rules(Filter, u32),
+    /// The same for the flows that have fallen due, which need not be those that the plan reads by it.
+    Due(Filter, u32),
     /// One rule.
     Rule(RuleSlot),
     /// One rule's counters, as an aggregate.
@@ -41,7 +43,12 @@ pub(crate) enum Ask {
 impl Ask {
     pub(crate) const DUMP: Self = Self::Rules(Filter::Everything, 0);
     pub(super) fn is_for_rules(&self) -> bool {
-        matches!(self, Self::Rules(..) | Self::Rule(_) | Self::Sweep) || self.is_sifting()
+        matches!(self, Self::Rules(..) | Self::Due(..) | Self::Rule(_) | Self::Sweep) || self.is_sifting()
+    }
+
+    /// How many flows it is sent for.
+    pub(super) fn expected(&self) -> usize {
+        if let Self::Rules(_, flows) | Self::Due(_, flows) = self { *flows as usize } else { 1 }
     }
 
     pub(super) fn is_sifting(&self) -> bool {
@@ -66,9 +73,13 @@ impl Ask {
 
     pub(super) fn purpose(&self) -> Purpose {
         match self {
-            Self::Rules(..) | Self::Rule(_) | Self::Count(_) | Self::Probe(_) | Self::Part(_) | Self::Tap(_) => {
-                Purpose::Polling
-            }
+            Self::Rules(..)
+            | Self::Due(..)
+            | Self::Rule(_)
+            | Self::Count(_)
+            | Self::Probe(_)
+            | Self::Part(_)
+            | Self::Tap(_) => Purpose::Polling,
             Self::Sweep | Self::Monitor(_) | Self::GroupList => Purpose::Tracking,
             Self::Ports(_) | Self::Groups | Self::Meters => Purpose::Ports,
             Self::PortList | Self::Description | Self::Config => Purpose::Session,
@@ -79,7 +90,7 @@ impl Ask {
     pub(super) fn message(&self, parts: &Parts, channel: &Channel, switch: SwitchId) -> Option<(Message, FlowFilter)> {
         let other = |request| Some((Message::StatsRequest(request), FlowFilter::default()));
         let filter = match *self {
-            Self::Rules(filter, _) => Scope::from(filter).on_the_wire(),
+            Self::Rules(filter, _) | Self::Due(filter, _) => Scope::from(filter).on_the_wire(),
             Self::Rule(slot) | Self::Count(slot) => filter_of_rule(parts, switch, slot)?,
             Self::Probe(node) | Self::Part(node) => channel.sieve.scope(node)?.on_the_wire(),
             Self::Tap(token) => channel.taps.iter().find(|(own, _)| *own == token)?.1.clone(),

@@ -1,7 +1,8 @@
 //! Readings that tasks and queries ask for, beside the rounds.
 //!
 //! A switch that is busy with requests is given no more, since their answers may serve. When it is
-//! done, all the flows that are still wanted there go through the planner together.
+//! done, all the flows that are still wanted there go through the planner together. One that has
+//! used up its work limit is given no more until the next round.
 
 use std::collections::BTreeMap;
 
@@ -43,7 +44,8 @@ impl Collector {
         }
         for (switch, flows) in std::mem::take(&mut self.demand.by_switch) {
             let channel = &mut self.channels[switch as usize];
-            if parts.network[switch].is_readable() && channel.awaits(Ask::is_for_rules) {
+            let is_spent = parts.config.scheme.searches() && channel.sieve.work_left() < 0.0;
+            if parts.network[switch].is_readable() && (is_spent || channel.awaits(Ask::is_for_rules)) {
                 self.demand.by_switch.insert(switch, flows);
                 continue;
             }
@@ -79,6 +81,13 @@ impl Collector {
                 .any(|(switch, channel)| channel.awaits(is_for_counts) && parts.network[switch].is_readable())
     }
 
+    /// How many more walks of its table a switch has time for in this round.
+    pub(crate) fn spare_walks(&self, parts: &Parts, switch: SwitchId) -> f32 {
+        let work = wire_costs(parts, switch).work;
+        let walk = work.per_request as f32 + parts.tracker.size_of(switch).0 as f32 * work.per_rule as f32;
+        self.channel(switch).map_or(0.0, |channel| channel.sieve.work_left() / walk)
+    }
+
     /// The bytes times hops of reading one rule.
     pub(crate) fn price_alone(&self, parts: &Parts, slot: RuleSlot) -> u32 {
         let rule = parts.tracker.rule(slot);
@@ -106,6 +115,7 @@ impl Collector {
         channel.taps = taps;
         shared.unwrap_or_else(|| {
             self.demand.last_token += 1;
+            self.channels[switch as usize].sieve.charge(parts, switch, Ask::Tap(0), 0);
             self.channels[switch as usize].taps.push((self.demand.last_token, filter));
             self.ask_now(parts, switch, Ask::Tap(self.demand.last_token));
             self.demand.last_token

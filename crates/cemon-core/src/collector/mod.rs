@@ -103,6 +103,7 @@ impl Collector {
             if v10 { (parts.config.mode == Mode::Controller).then_some(Ask::Config) } else { Some(Ask::PortList) };
         let asks = [first, Some(Ask::Description), Ask::monitor(parts, switch), Some(Ask::Sweep)];
         asks.into_iter().flatten().for_each(|ask| channel.push(parts.now, ask));
+        channel.sieve.new_round(parts, switch);
         channel.next_port_list = parts.now + parts.config.blind_sweep;
         self.choose_events(parts, switch);
         self.busy.push(switch);
@@ -185,6 +186,7 @@ impl Collector {
         let sweep = stale || parts.now >= channel.next_sweep || channel.thrift.is_dumping();
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
+            channel.sieve.charge(parts, switch, Ask::Sweep, 0);
             return channel.push(parts.now, if dump { Ask::DUMP } else { Ask::Sweep });
         }
         let asks = requests.into_iter().filter_map(|(filter, flows)| match filter {

@@ -68,7 +68,7 @@ impl Channel {
 impl Ask {
     fn plan_filter(self) -> Filter {
         match self {
-            Self::Rules(filter, _) => filter,
+            Self::Rules(filter, _) | Self::Due(filter, _) => filter,
             Self::Rule(_) => Filter::Flow(0),
             _ => Filter::Everything,
         }
@@ -210,6 +210,7 @@ impl Collector {
             _ if asked.ask.is_dump() => self.dump_done(parts, switch, &asked),
             Ask::Rules(_, expected) if asked.awaited >= expected => {}
             Ask::Rule(_) if asked.awaited > 0 => {}
+            Ask::Due(..) => {}
             Ask::Count(_) | Ask::Probe(_) => channel.sifted(parts, switch, &asked),
             Ask::Part(node) => {
                 let members = channel.sieve.members(node).collect();

@@ -46,7 +46,8 @@ impl Scheduler {
         options.effort = EFFORT;
         let ask = |request: &cemon_plan::Request| match request.filter {
             Filter::Flow(index) => Ask::Rule(rules[index as usize]),
-            filter => Ask::Rules(filter, 0),
+            Filter::Everything => Ask::DUMP,
+            filter => Ask::Due(filter, request.flows().len() as u32),
         };
         problem.plan(&options).requests.iter().map(ask).collect()
     }
@@ -71,7 +72,7 @@ impl Scheduler {
                     asks.extend(rules.into_iter().map(Ask::Rule));
                 }
                 Filter::Everything => return vec![Ask::DUMP],
-                _ => asks.push(Ask::Rules(filter, 0)),
+                _ => asks.push(Ask::Due(filter, flows as u32)),
             }
         }
         asks

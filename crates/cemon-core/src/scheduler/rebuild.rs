@@ -101,7 +101,8 @@ impl Scheduler {
         };
         let due = match parts.config.rebuild {
             Rebuild::Every(period) => {
-                state.begun.is_none_or(|begun| parts.now - begun + parts.config.interval / 2 >= period)
+                too_few_left(0.0)
+                    || state.begun.is_none_or(|begun| parts.now - begun + parts.config.interval / 2 >= period)
             }
             Rebuild::Ari(share) => too_few_left(share),
             Rebuild::Adaptive => too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64,

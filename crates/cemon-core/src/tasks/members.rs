@@ -29,6 +29,8 @@ struct Member {
     pace: Pace,
     habit: Habit,
     due: Time,
+    /// Whether it is no longer selected, and stays only for a last reading.
+    is_leaving: bool,
 }
 
 #[derive(Debug)]
@@ -66,10 +68,12 @@ impl Members {
     pub(super) fn review(&mut self, parts: &mut Parts, selector: &Selector, flow: FlowRef, has_just_begun: bool) {
         let tracked = parts.tracker.flow(flow.slot);
         match (self.by_id.get_mut(&flow.id), selector.selects_active(parts, tracked)) {
-            (Some(member), true) => member.outline = parts.tracker.outline(&parts.network, tracked),
-            (Some(_), false) => {
-                self.dismiss(flow.id);
-                parts.watch(flow, false);
+            (Some(member), true) => {
+                (member.outline, member.is_leaving) = (parts.tracker.outline(&parts.network, tracked), false)
+            }
+            (Some(member), false) => {
+                member.is_leaving = true;
+                self.book(flow.id, parts.now);
             }
             (None, true) => self.admit(parts, flow, has_just_begun),
             (None, false) => {}
@@ -79,7 +83,7 @@ impl Members {
     fn admit(&mut self, parts: &mut Parts, flow: FlowRef, has_just_begun: bool) {
         let tracked = parts.tracker.flow(flow.slot);
         let total = tracked.tally.total;
-        let from_here = (self.tuner == Tuner::Flowsense || tracked.read == parts.now).then_some([total; 2]);
+        let from_here = (tracked.read == parts.now).then_some([total; 2]);
         let totals = if has_just_begun { Some([total, Count::ZERO]) } else { from_here };
         let member = Member {
             flow,
@@ -89,6 +93,7 @@ impl Members {
             pace: Pace::new(self.tuner, self.interval, self.range),
             habit: Habit::default(),
             due: Time::NEVER,
+            is_leaving: false,
         };
         self.by_id.insert(flow.id, member);
         parts.watch(flow, true);
@@ -109,7 +114,7 @@ impl Members {
         let Ending { outline, total, unseen } = ending;
         let legs = || outline.legs.iter().map(|leg| (parts.network[leg.switch].dpid, leg.out_port));
         if self.by_id.contains_key(&outline.id) {
-            self.read(parts.now, outline.id, *total);
+            self.count(parts.now, outline.id, *total);
             self.dismiss(outline.id);
         } else if *unseen && selector.selects(outline.id, &outline.headers, legs) {
             self.left.push((outline.clone(), *total));
@@ -117,7 +122,15 @@ impl Members {
     }
 
     /// Takes a reading of a flow, whoever asked for it.
-    pub(super) fn read(&mut self, now: Time, id: u64, total: Count) {
+    pub(super) fn read(&mut self, parts: &mut Parts, flow: FlowRef) {
+        self.count(parts.now, flow.id, parts.tracker.flow(flow.slot).tally.total);
+        if self.by_id.get(&flow.id).is_some_and(|member| member.is_leaving) {
+            self.dismiss(flow.id);
+            parts.watch(flow, false);
+        }
+    }
+
+    fn count(&mut self, now: Time, id: u64, total: Count) {
         let Some(member) = self.by_id.get_mut(&id) else { return };
         let (elapsed, bytes) = (now - member.tuned.0, (total.bytes - member.tuned.1).max(0));
         match member.totals.replace([total, member.totals.map_or(total, |[_, reported]| reported)]) {
@@ -171,6 +184,10 @@ impl Members {
         }
     }
 
+    pub(super) fn read_all(&self, collector: &mut Collector, since: Time) {
+        self.by_id.values().for_each(|member| collector.want(member.flow, since));
+    }
+
     /// Has `auto` choose the flows to read at the end of an interval.
     pub(super) fn choose(&mut self, parts: &Parts, collector: &mut Collector, end: Time) {
         let Tuner::Auto { budget } = self.tuner else { return };
@@ -181,7 +198,7 @@ impl Members {
                 id: member.flow.id,
                 habit: member.habit,
                 waited: waited.div_duration_f32(self.interval),
-                overdue: member.totals.is_none() || waited + self.interval * 3 / 4 > self.range[1],
+                overdue: member.totals.is_none() || member.is_leaving || waited + self.interval * 3 / 4 > self.range[1],
                 price: collector.price_alone(parts, placed.rule) as f32,
             })
         };

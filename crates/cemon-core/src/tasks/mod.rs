@@ -52,8 +52,10 @@ impl Tasks {
                     members.review(parts, selector, flow, index < begun);
                 }
             }
-            for &flow in read.iter().filter(|flow| parts.tracker.exists(**flow)) {
-                members.read(parts.now, flow.id, parts.tracker.flow(flow.slot).tally.total);
+            for &flow in &read {
+                if parts.tracker.exists(flow) {
+                    members.read(parts, flow);
+                }
             }
             ended.iter().for_each(|ending| members.ended(parts, selector, ending));
             parts.tracker.notices.vacated.iter().for_each(|&(id, _)| members.dismiss(id));

@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::members::Members;
 use super::taps::{self, Taps};
 use super::{Operation, Report, Row, Source, Task, TaskId, Tuner, report};
-use crate::collector::{AGGREGATE, Collector};
+use crate::collector::Collector;
 use crate::engine::Parts;
 use crate::meter::Count;
 use crate::network::Place;
-use crate::scheduler::wire_costs;
+
 use crate::selection::Selector;
 use crate::{Poll, Time};
 
@@ -33,6 +33,8 @@ pub(super) struct Running {
     pub(super) members: Option<Members>,
     pub(super) taps: Option<Taps>,
     barred_until: Time,
+    /// Whether the next interval is to come from the flows.
+    wants_flows: bool,
     /// The port that stands for the task with its side, and its epoch and total at the last report.
     port: Option<(Place, usize)>,
     port_total: Option<(u32, Count)>,
@@ -51,6 +53,7 @@ impl Running {
             members,
             taps,
             barred_until: now,
+            wants_flows: false,
             port,
             port_total,
         }
@@ -82,7 +85,11 @@ impl Running {
             self.choose_source(parts, collector);
             self.port.into_iter().for_each(|(place, _)| collector.read_port(parts, place));
             self.taps.iter_mut().for_each(|taps| taps.begin(parts.now));
-            self.members.iter_mut().for_each(|members| members.choose(parts, collector, self.end));
+            match &mut self.members {
+                Some(members) if self.wants_flows => members.choose(parts, collector, self.end),
+                Some(members) => members.read_all(collector, self.end),
+                None => {}
+            }
         }
         self.taps.iter_mut().for_each(|taps| taps.poll(parts, collector));
         self.members.iter_mut().for_each(|members| members.poll(parts, collector));
@@ -107,24 +114,30 @@ impl Running {
 
         let flows_are_free =
             parts.config.poll == Poll::All && task.interval.as_nanos().is_multiple_of(parts.config.interval.as_nanos());
-        let price = |tap: &taps::Tap| {
-            let costs = wire_costs(parts, tap.switch);
-            f64::from(costs.request + costs.prefix_match + costs.reply + AGGREGATE) * hops(tap.switch)
-        };
-        let found = (self.port.is_none() && !flows_are_free && affords(0.0) && parts.now >= self.barred_until)
-            .then(|| taps::find(parts, &self.selector))
-            .flatten()
-            .filter(|(_, taps)| affords(taps.iter().filter(|tap| tap.is_needed(parts, collector)).map(price).sum()));
-        self.taps = match (self.taps.take(), found) {
-            (Some(old), Some((_, taps))) if old.taps == taps => Some(old),
-            (_, found) => found.map(|(source, taps)| Taps::new(source, taps)),
-        };
-        if self.port.is_none() && self.taps.is_none() {
+        let may_tap = self.port.is_none() && affords(0.0) && parts.now >= self.barred_until;
+        let found =
+            (may_tap && (self.taps.is_some() || !flows_are_free)).then(|| taps::find(parts, &self.selector)).flatten();
+        // The budget has to cover every tap, whichever hold rules just now.
+        let found = found.filter(|(_, taps)| affords(taps.iter().map(|tap| tap.price(parts)).sum()));
+        let old = self.taps.take().filter(|old| found.as_ref().is_some_and(|(_, taps)| old.taps == *taps));
+        // A change of source costs a reading of every flow, so the one in use is left only for a clear gain.
+        let slack = if old.is_some() { 2.0 } else { 1.0 };
+        let [is_cheap, is_light] =
+            found.as_ref().map_or([false; 2], |(_, taps)| taps::weigh(parts, collector, taps, slack));
+        if old.is_some() && !is_light {
+            self.barred_until = parts.now + BARRED;
+        }
+        let wants_taps = is_cheap && is_light && !flows_are_free;
+        // The source that is left still closes this interval, while the other takes its first reading.
+        self.taps = old.or(found.filter(|_| wants_taps).map(|(source, taps)| Taps::new(source, taps)));
+        self.wants_flows = self.port.is_none() && !wants_taps;
+        if self.wants_flows {
             self.follow_flows(parts);
         }
     }
 
     fn follow_flows(&mut self, parts: &mut Parts) {
+        self.wants_flows = true;
         self.members.get_or_insert_with(|| Members::enlist(parts, &self.task, &self.selector));
     }
 
@@ -162,7 +175,9 @@ impl Running {
             }
             _ => (None, Vec::new()),
         };
-        if self.taps.is_some() || self.port_total.is_some() {
+        if self.wants_flows {
+            self.taps = None;
+        } else if self.taps.is_some() || self.port_total.is_some() {
             self.members.take().into_iter().for_each(|members| members.disband(parts));
         }
         let start = start?;

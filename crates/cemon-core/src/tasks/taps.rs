@@ -6,9 +6,10 @@ use std::time::Duration;
 use cemon_openflow::{Aggregate, FlowFilter, PortNo};
 
 use super::Source;
-use crate::collector::Collector;
+use crate::collector::{AGGREGATE, Collector};
 use crate::engine::Parts;
 use crate::meter::Count;
+use crate::scheduler::wire_costs;
 use crate::selection::Selector;
 use crate::tracker::rule::{Rule, State};
 use crate::tracker::{Origin, RuleChange};
@@ -21,7 +22,7 @@ const RETRY: Duration = Duration::from_millis(25);
 /// A filter on a switch, and its weight in the sum.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) struct Tap {
-    pub(super) switch: SwitchId,
+    switch: SwitchId,
     filter: FlowFilter,
     weight: i64,
 }
@@ -40,8 +41,15 @@ impl Tap {
         parts.tracker.rules_on(self.switch).map(|slot| parts.tracker.rule(slot)).filter(|rule| self.holds(rule))
     }
 
+    /// Its bytes times hops.
+    pub(super) fn price(&self, parts: &Parts) -> f64 {
+        let costs = wire_costs(parts, self.switch);
+        let matching = if self.filter.matching.is_any() { 0 } else { costs.prefix_match };
+        f64::from(costs.request + matching + costs.reply + AGGREGATE) * f64::from(parts.network[self.switch].distance())
+    }
+
     /// Whether it has to be asked: it holds a rule, or may hold one that is not known.
-    pub(super) fn is_needed(&self, parts: &Parts, collector: &Collector) -> bool {
+    fn is_needed(&self, parts: &Parts, collector: &Collector) -> bool {
         let is_blind =
             self.filter.cookie_mask == 0 && !collector.channel(self.switch).is_some_and(|channel| channel.monitored);
         is_blind && parts.config.mode == Mode::Observer || self.rules(parts).next().is_some()
@@ -102,6 +110,14 @@ pub(super) fn find(parts: &Parts, selector: &Selector) -> Option<(Source, Vec<Ta
     taps.iter()
         .all(|tap| network[tap.switch].is_readable() && !network[tap.switch].narrow_counters)
         .then_some((source, taps))
+}
+
+/// Whether taps take no more requests than their flows would, and whether their switches have the time to spare, give or take `slack`.
+pub(super) fn weigh(parts: &Parts, collector: &Collector, taps: &[Tap], slack: f32) -> [bool; 2] {
+    let needed: Vec<_> = taps.iter().filter(|tap| tap.is_needed(parts, collector)).collect();
+    let flows: i64 = needed.iter().map(|tap| tap.rules(parts).count() as i64 * tap.weight).sum();
+    let has_time = |taps: &[&Tap]| taps.len() as f32 * 2.0 / slack <= collector.spare_walks(parts, taps[0].switch);
+    [needed.len() as f32 <= flows.max(1) as f32 * slack, needed.chunk_by(|a, b| a.switch == b.switch).all(has_time)]
 }
 
 /// Whether the first table has a rule for just the tap's packets, and no wider one that takes any of them first.

@@ -33,7 +33,7 @@ pub enum TraceError {
     },
 }
 
-/// Why a packet of a capture is not played.
+/// Why a packet is not played.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 #[non_exhaustive]
 pub enum Skip {
@@ -45,6 +45,10 @@ pub enum Skip {
     Malformed,
     /// It is outside the [`Excerpt`].
     Unselected,
+    /// Its two hosts are at one port, so no switch forwards it.
+    SamePort,
+    /// No links join its two hosts, or it is IPv6 and the switches speak OpenFlow 1.0.
+    NoPath,
 }
 
 impl Skip {
@@ -55,6 +59,8 @@ impl Skip {
             Self::NotIp => "not_ip",
             Self::Malformed => "malformed",
             Self::Unselected => "unselected",
+            Self::SamePort => "same_port",
+            Self::NoPath => "no_path",
         }
     }
 }
@@ -113,14 +119,33 @@ impl Excerpt {
     }
 }
 
+/// Turns time stamps into a time that never goes back.
+#[derive(Debug, Default)]
+struct Clock {
+    /// The stamp that `time` stands for, and the highest so far.
+    stamps: Option<(Duration, Duration)>,
+    time: Time,
+}
+
+impl Clock {
+    fn advance(&mut self, stamp: Duration, totals: &mut Totals) {
+        let (last, highest) = self.stamps.unwrap_or((stamp, stamp));
+        // A small step back is a packet out of order. A leap is to another clock, and maybe back to the first.
+        let leaps = stamp.abs_diff(last) > LONGEST_GAP;
+        let passed = stamp.saturating_sub(if leaps { highest } else { last });
+        totals.gaps += u64::from(passed > LONGEST_GAP);
+        self.time = self.time + passed.min(LONGEST_GAP);
+        self.stamps = Some((if leaps { stamp } else { last.max(stamp) }, highest.max(stamp)));
+    }
+}
+
 /// The IP packets of a capture, streamed. Their times start at zero and never go back.
 /// After the last one, [`finish`](Self::finish) says whether that was the end.
 pub struct Trace {
     records: Records,
     excerpt: Excerpt,
     totals: Totals,
-    /// The latest time stamp, and the time that it stands for.
-    clock: Option<(Duration, Time)>,
+    clock: Clock,
     ended: Option<Result<(), TraceError>>,
 }
 
@@ -135,7 +160,13 @@ impl Trace {
     pub fn open(input: impl Read + Send + 'static, excerpt: Excerpt) -> Result<Self, TraceError> {
         let stream =
             compression::unpack(input).map_err(|error| TraceError::Damaged { at: 0, cause: error.to_string() })?;
-        Ok(Self { records: Records::open(stream)?, excerpt, totals: Totals::default(), clock: None, ended: None })
+        Ok(Self {
+            records: Records::open(stream)?,
+            excerpt,
+            totals: Totals::default(),
+            clock: Clock::default(),
+            ended: None,
+        })
     }
 
     /// What has been read, or why reading stopped early.
@@ -146,13 +177,9 @@ impl Trace {
     fn read(&mut self) -> Result<Option<Packet>, TraceError> {
         while let Some(record) = self.records.next()? {
             if let Some(stamp) = record.time {
-                let (last, time) = self.clock.unwrap_or((stamp, Time::ZERO));
-                // A small step back is a packet out of order, and a large one the start of another capture.
-                let latest = if last.saturating_sub(stamp) > LONGEST_GAP { stamp } else { last.max(stamp) };
-                self.totals.gaps += u64::from(stamp.saturating_sub(last) > LONGEST_GAP);
-                self.clock = Some((latest, time + stamp.saturating_sub(last).min(LONGEST_GAP)));
+                self.clock.advance(stamp, &mut self.totals);
             }
-            let (time, len) = (self.clock.map_or(Time::ZERO, |(_, time)| time), record.len);
+            let (time, len) = (self.clock.time, record.len);
             if self.excerpt.is_over(time) {
                 break;
             }

@@ -17,7 +17,7 @@ use rand_chacha::ChaCha8Rng;
 
 pub use self::outcome::{Outcome, Step};
 use crate::meter::Meter;
-use crate::trace::Amount;
+use crate::trace::{Amount, Skip};
 use crate::{FiveTuple, HashMap, Network, Packet, Simulation};
 
 /// The time for discovery, before the traffic starts.
@@ -110,6 +110,15 @@ pub fn compare(
     })
 }
 
+fn pieces(topology: &Topology) -> Vec<u32> {
+    let mut pieces = vec![u32::MAX; topology.names().len()];
+    while let Some(first) = pieces.iter().position(|&piece| piece == u32::MAX) {
+        let reached = pieces.iter_mut().zip(topology.hops_to_controller(first as u32));
+        reached.filter(|(_, hops)| hops.is_some()).for_each(|(piece, _)| *piece = first as u32);
+    }
+    pieces
+}
+
 struct Trial {
     sim: Simulation,
     interval: Duration,
@@ -124,7 +133,10 @@ struct Trial {
     reports: BTreeMap<Time, u64>,
     steps: Vec<Step>,
     totals: (u64, u64),
-    local: Amount,
+    skipped: BTreeMap<Skip, Amount>,
+    version: Version,
+    /// For each switch, the first one that it can reach.
+    pieces: Vec<u32>,
 }
 
 impl Trial {
@@ -144,7 +156,8 @@ impl Trial {
         sim.engine.add_task(sim.now(), Self::task(setting))?;
         let start = Time::ZERO + interval * (SETTLING.div_duration_f64(interval).ceil() as u32 + 1);
         sim.run_until(start);
-        let (owed, last, reports, steps, totals, local) = Default::default();
+        let (owed, last, reports, steps, totals, skipped) = Default::default();
+        let (version, pieces) = (setting.version, pieces(&setting.topology));
         let mut trial = Self {
             early_rebuilds: sim.engine.plan().rebuilds,
             sim,
@@ -156,7 +169,9 @@ impl Trial {
             reports,
             steps,
             totals,
-            local,
+            skipped,
+            version,
+            pieces,
         };
         trial.last = trial.books();
         Ok(trial)
@@ -171,8 +186,15 @@ impl Trial {
         let len = packet.len.clamp(if packet.flow.src.is_ipv4() { 54 } else { 74 }, 65_000);
         self.sim.run_until(time);
         self.sim.meet_hosts(&packet.flow);
-        if self.sim.network.is_local(&packet.flow) {
-            return self.local.add(packet.len);
+        let [from, to] = [packet.flow.src, packet.flow.dst].map(|host| self.sim.network.place_of(host));
+        let [piece, other] = [from, to].map(|place| place.map(|(switch, _)| self.pieces[switch]));
+        let has_path = piece == other && (packet.flow.src.is_ipv4() || self.version != Version::V1_0);
+        if from == to || !has_path {
+            return self
+                .skipped
+                .entry(if has_path { Skip::SamePort } else { Skip::NoPath })
+                .or_default()
+                .add(packet.len);
         }
         self.sim.send(&Packet { time, len, ..*packet });
         if self.polls_all() {
@@ -253,14 +275,14 @@ impl Trial {
             ([dpid, to], network.meter.as_ref().map_or(0, |meter| meter.at(Endpoint { dpid, port })))
         };
         let links = network.links().flat_map(|[a, b]| [load([a, b]), load([b, a])]).collect();
-        let Self { steps, totals, local, .. } = self;
+        let Self { steps, totals, skipped, .. } = self;
         Outcome {
             steps,
             cost: engine.cost(),
             rebuilds: engine.plan().rebuilds - self.early_rebuilds,
             hosts: network.hosts(),
             totals,
-            local,
+            skipped,
             links,
             anomalies,
         }

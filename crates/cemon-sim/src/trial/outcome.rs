@@ -1,9 +1,11 @@
+use std::collections::BTreeMap;
+
 use cemon_core::anomalies::Anomaly;
 use cemon_core::view::{Comparison, Cost};
 use cemon_core::{Endpoint, Purpose, Spent};
 use cemon_openflow::Dpid;
 
-use crate::trace::Amount;
+use crate::trace::{Amount, Skip};
 
 /// One interval of a trial.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -38,8 +40,8 @@ pub struct Outcome {
     pub totals: (u64, u64),
     /// Where the hosts were placed, by their addresses.
     pub hosts: Vec<(std::net::IpAddr, Endpoint)>,
-    /// The packets between two hosts at one port, which no switch forwards.
-    pub local: Amount,
+    /// The packets that could not be sent through this network.
+    pub skipped: BTreeMap<Skip, Amount>,
     /// Each direction of each link, with the bytes that it really carried of packets whose headers the task selects.
     pub links: Vec<([Dpid; 2], u64)>,
     /// The anomalies, with times from the start of the traffic.

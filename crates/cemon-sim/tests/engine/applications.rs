@@ -143,3 +143,18 @@ fn counters_that_lag_by_twenty_seconds_give_the_mean_rate_and_no_anomaly() {
         assert!(flows(&sim, FlowState::Active).iter().all(|flow| (150e3..170e3).contains(&flow.bps.unwrap())));
     }
 }
+
+#[test]
+fn a_slow_scan_stays_open_until_it_stops_or_has_become_usual() {
+    for (seconds, lasting) in [(15, 13..17), (60, 29..32)] {
+        let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
+        for port in 0..seconds * 20 {
+            send(&mut sim, FiveTuple { dst_port: port, ..udp(4, 5, 7000) }, 1);
+            sim.run_for(SECOND / 20);
+        }
+        sim.run_for(SECOND * 5);
+        let scans = sim.engine.anomalies().filter(|anomaly| anomaly.kind == Kind::Scan);
+        let lasted: Vec<_> = scans.map(|scan| (scan.ended.unwrap() - scan.started).as_secs()).collect();
+        assert!(matches!(lasted[..], [one] if lasting.contains(&one)), "{lasted:?}");
+    }
+}

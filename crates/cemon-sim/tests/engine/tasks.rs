@@ -310,3 +310,69 @@ fn a_task_that_makes_no_sense_or_is_one_too_many_is_refused() {
         [Ok(TaskId(1)), Err(TaskError::TooMany(1))]
     );
 }
+
+/// Runs for some seconds, and returns the packets and the sources of the reports.
+fn reported(
+    sim: &mut Simulation,
+    seconds: u16,
+    mut traffic: impl FnMut(&mut Simulation, u16),
+) -> (u64, Vec<Option<Source>>) {
+    let (mut packets, mut sources) = (0, Vec::new());
+    for second in 0..seconds {
+        traffic(sim, second);
+        for report in reports(sim) {
+            packets += report.rows.iter().map(|row| row.packets).sum::<u64>();
+            sources.push(report.source);
+        }
+    }
+    sources.dedup();
+    (packets, sources)
+}
+
+#[test]
+fn the_cheaper_source_takes_over_without_a_gap() {
+    let mut sim = only_tasks(abilene(controller(Scheme::Best), Version::V1_3));
+    // Flows within the subnet take three aggregates.
+    start(&mut sim, task(|task| (task.select.link, task.select.subnet) = (Some(LINK), "10.0.0.0/16".parse().ok())));
+    sim.run_for(SECOND * 2);
+    let traffic = |sim: &mut Simulation, second| {
+        (0..if second == 5 { 100 } else { 1 }).for_each(|port| send(sim, udp(0, 1, port), 1))
+    };
+    let (packets, sources) = reported(&mut sim, 30, traffic);
+    assert_eq!((packets, sources), (129, [Source::Aggregate, Source::Flows].repeat(2).into_iter().map(Some).collect()));
+}
+
+#[test]
+fn flowsense_reports_all_that_a_flow_carried_on_a_link_during_the_task() {
+    let mut sim = only_tasks(abilene(controller(Scheme::Best), Version::V1_3));
+    send(&mut sim, udp(0, 2, 1), 1000);
+    sim.run_for(SECOND);
+    start(&mut sim, task(|task| (task.select.link, task.tuner) = (Some(LINK), Tuner::Flowsense)));
+    sim.run_for(SECOND);
+    let traffic = |sim: &mut Simulation, second| {
+        if second == 4 { sim.network.set_link(0, false) } else { send(sim, udp(0, 2, 1), 5) }
+    };
+    assert_eq!(reported(&mut sim, 20, traffic), (20, vec![Some(Source::Flows)]));
+}
+
+#[test]
+fn however_many_tasks_ask_however_often_a_switch_works_little_beyond_its_limit() {
+    let mut config = controller(Scheme::Best);
+    (config.poll, config.interval) = (Poll::Tasks, SECOND / 2);
+    let mut sim = abilene(config, Version::V1_3);
+    (0..4500).for_each(|port| send(&mut sim, udp(0, 1, port), 1));
+    let fast = |task: &mut Task| (task.interval, task.tuner) = (SECOND / 10, Tuner::Fixed);
+    start(&mut sim, task(|task| ((), task.operation) = (fast(task), Operation::Max)));
+    for port in 0..20 {
+        start(
+            &mut sim,
+            task(|task| ((), task.select.link, task.select.src_port) = (fast(task), Some(LINK), Some(port))),
+        );
+    }
+    sim.run_for(SECOND * 2);
+    let before: Vec<_> = sim.network.switches.iter().map(|switch| switch.work()).collect();
+    sim.run_for(SECOND * 2);
+    // Four rounds, each with a limit of 10 ms, and one batch that may go beyond it.
+    let mut work = sim.network.switches.iter().zip(before).map(|(switch, before)| switch.work() - before);
+    assert!(work.clone().any(|work| !work.is_zero()) && work.all(|work| work < Duration::from_millis(4 * 21)));
+}

@@ -60,7 +60,7 @@ fn plans_are_rebuilt_by_the_clock_or_by_the_share_of_flows_left() {
         (config.rebuild, config.controllers) = (rebuild, vec![Dpid(1), Dpid(6)]);
         run_generated(config, Version::V1_3).engine.plan().rebuilds
     };
-    assert_eq!(rebuilds(Rebuild::Every(SECOND * 10)), 5);
+    assert_eq!(rebuilds(Rebuild::Every(SECOND * 10)), 6);
     assert!(rebuilds(Rebuild::Ari(0.3)) < rebuilds(Rebuild::Ari(0.9)));
 }
 

@@ -12,6 +12,7 @@ use super::scenario::{BEST, MCPS, Method, POLL_ALL, RANDOM, Scenario};
 
 const PACKETS: u32 = 1_000;
 const THEOREM: &str = "the paper's theorem";
+const EARLIEST: &str = "mcps, earliest reply";
 const STEPS: [f64; 6] = [0.0, 0.01, 0.05, 0.1, 0.15, 0.2];
 
 /// The hop at which the engine would read each flow. Poll-all has every counter, and can take the first.
@@ -24,6 +25,18 @@ fn readings(scenario: &Scenario, method: Method) -> Vec<usize> {
         .zip(&scenario.flows)
         .map(|(key, flow)| schedule.place(key, flow, preferred).map_or(0, |placement| placement.hop))
         .collect()
+}
+
+/// The same for the greedy, if of several replies that hold a flow the first on its path were taken.
+fn earliest_readings(scenario: &Scenario) -> Vec<usize> {
+    let mut hops = vec![usize::MAX; scenario.flows.len()];
+    for request in scenario.plan(MCPS).requests {
+        for &flow in request.flows() {
+            let hop = scenario.flows[flow as usize].hops.iter().position(|hop| hop.switch == request.switch);
+            hops[flow as usize] = hops[flow as usize].min(hop.unwrap_or(0));
+        }
+    }
+    hops
 }
 
 /// The packets that each rule of each flow counts. A lossy switch drops packets after counting them.
@@ -64,7 +77,9 @@ pub(super) fn under_loss(lab: &Lab) -> Results {
     // Each point comes with the index of its plot.
     let points: Vec<(usize, Point)> = lab.each(&[()], |(), seed| {
         let scenario = Scenario::random(&erdos_renyi(lab.switches(200), seed), lab.flows(20_000), 0, seed);
-        let methods = [RANDOM, POLL_ALL, MCPS, BEST].map(|method| (method.0, readings(&scenario, method)));
+        let mut methods =
+            Vec::from([RANDOM, POLL_ALL, MCPS, BEST].map(|method| (method.0, readings(&scenario, method))));
+        methods.push((EARLIEST, earliest_readings(&scenario)));
         let mut points = Vec::new();
         for (plot, x, rate, share) in STEPS.into_iter().flat_map(|x| [(0, x, x, 0.1), (2, x, 0.01, x)]) {
             let (counters, x) = (counters(&scenario, rate, share), (x * 100.0).round());
@@ -93,7 +108,13 @@ pub(super) fn under_loss(lab: &Lab) -> Results {
     };
     let findings = vec![
         ends(&plots[1], "Accuracy of the matrix, as the loss rate goes from 0 to 20%", "99.9% to 98.1%"),
-        ends(&plots[3], "The same as the lossy switches go from 0 to 20%", "99.9% to 99.7%"),
+        finding(
+            "The same at 20%, from the earliest reply on each path",
+            "-",
+            percent(plots[1].at(EARLIEST, 20.0) / 100.0),
+            "-".to_owned(),
+        ),
+        ends(&plots[3], "Accuracy of the matrix, as the lossy switches go from 0 to 20%", "99.9% to 99.7%"),
     ];
     Results { plots, findings }
 }

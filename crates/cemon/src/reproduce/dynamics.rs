@@ -90,15 +90,16 @@ pub(super) fn plan_repair(lab: &Lab) -> Results {
     let rebuilds = runs.iter().map(|(name, seed, outcome)| point(name, *seed, 0.0, outcome.rebuilds as f64)).collect();
     let rebuilds = Plot { x: None, ..Plot::new("Plans that were made", SECONDS, linear("Rebuilds"), rebuilds) };
 
-    let excess = |series| percent(-costs.saving(series, ALWAYS));
+    let mut later = costs.clone();
+    later.points.retain(|point| point.x > lab.duration().as_secs_f64() / 2.0);
+    let excess = |plot: &Plot, claim, paper| {
+        let [fixed, ari, best] = [FIXED, ARI, "best"].map(|series| percent(-plot.saving(series, ALWAYS)));
+        finding(claim, paper, format!("{fixed} and {ari}"), best)
+    };
     let count = |series| format!("{:.1}", mean(rebuilds.of(series).map(|point| point.y)));
     let findings = vec![
-        finding(
-            "Cost over replanning each second, rebuilt each 10 s and by ARI",
-            "close",
-            format!("{} and {}", excess(FIXED), excess(ARI)),
-            excess("best"),
-        ),
+        excess(&costs, "Cost over replanning each second, rebuilt each 10 s and by ARI", "close"),
+        excess(&later, "The same in the second half of the run", "-"),
         finding(
             "Rebuilds, each 10 s and by ARI",
             "6 and 4",

@@ -13,10 +13,15 @@ use super::scenario::{BEST, MCPS, Method, OPTIMAL, PER_FLOW, PLAIN, POLL_ALL, Sc
 const TIME: Axis = log("Time, ms");
 const CONSTRUCTION: &str = "construction";
 
-fn milliseconds<T>(work: impl FnOnce() -> T) -> f64 {
-    let start = Instant::now();
-    let _result = std::hint::black_box(work());
-    start.elapsed().as_secs_f64() * 1e3
+/// The shortest of up to five runs, as many as begin within a tenth of a second.
+fn milliseconds<T>(work: impl Fn() -> T) -> f64 {
+    let (first, mut shortest) = (Instant::now(), f64::MAX);
+    for _ in (0..5).take_while(|&run| run == 0 || first.elapsed().as_millis() < 100) {
+        let start = Instant::now();
+        let _result = std::hint::black_box(work());
+        shortest = shortest.min(start.elapsed().as_secs_f64() * 1e3);
+    }
+    shortest
 }
 
 /// The time that each method takes to solve the problem.

@@ -15,7 +15,7 @@ use serde::{Deserialize, Deserializer};
 
 use crate::daemon::Target;
 use crate::failure::Failure;
-use crate::task_spec::Checked;
+use crate::task_spec::{Checked, TaskSpec};
 use crate::values::{choice, dpid};
 use crate::{files, values};
 
@@ -105,6 +105,9 @@ pub(super) struct File {
     limits: Limits,
     switches: BTreeMap<Switch, SwitchKeys>,
     links: Vec<LinkKeys>,
+    #[serde(rename = "tasks")]
+    task_specs: Vec<toml::Spanned<TaskSpec>>,
+    #[serde(skip)]
     pub(super) tasks: Vec<Checked>,
 }
 
@@ -153,8 +156,17 @@ impl File {
         files::read(path, |bytes| {
             let text = decode(bytes)?;
             let line = |at: usize| text.bytes().take(at).filter(|&byte| byte == b'\n').count() + 1;
-            toml::from_str(&text)
-                .map_err(|error| InputError::new(error.span().map_or(1, |span| line(span.start)), error.message()))
+            let mut file: Self = toml::from_str(&text)
+                .map_err(|error| InputError::new(error.span().map_or(1, |span| line(span.start)), error.message()))?;
+            for spec in std::mem::take(&mut file.task_specs) {
+                let line = line(spec.span().start);
+                file.tasks.push(
+                    spec.into_inner()
+                        .try_into()
+                        .map_err(|cause| InputError::new(line, format!("in this task, {cause}")))?,
+                );
+            }
+            Ok(file)
         })
     }
 

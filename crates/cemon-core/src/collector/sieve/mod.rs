@@ -94,6 +94,27 @@ impl Sieve {
         self.work_left = site.work_limit.unwrap_or_default().as_nanos() as f32;
     }
 
+    /// The nanoseconds of work that the switch may still be given in this round.
+    pub(super) fn work_left(&self) -> f32 {
+        self.work_left
+    }
+
+    /// Books the work of a request that is not the sieve's own, and that returns so many rules.
+    pub(super) fn charge(&mut self, parts: &Parts, switch: SwitchId, ask: Ask, rules: usize) {
+        let (work, all) = (wire_costs(parts, switch).work, parts.tracker.size_of(switch).0);
+        let is_indexed = matches!(ask, Ask::Rule(rule) | Ask::Count(rule) if ask::has_unique_cookie(parts, rule));
+        let entries = if ask.is_dump() {
+            all
+        } else if ask.is_aggregate() {
+            0
+        } else {
+            rules
+        };
+        let walked = if is_indexed { 0 } else { all };
+        self.work_left -=
+            work.per_request as f32 + walked as f32 * work.per_rule as f32 + entries as f32 * work.per_entry as f32;
+    }
+
     /// Stops using aggregates on this connection.
     pub(super) fn distrust(&mut self) {
         (self.trust, self.batch) = (Trust::Lost, None);
@@ -159,6 +180,7 @@ impl Channel {
         let (singles, mut groups): (Vec<_>, Vec<_>) = asks.into_iter().partition(|ask| matches!(ask, Ask::Rule(_)));
         let mut replaced = Vec::new();
         for ask in singles {
+            self.sieve.charge(parts, switch, ask, 1);
             match ask {
                 Ask::Rule(rule) if usable && alone(parts, rule) != Alone::No => {
                     self.queue.push_back((Ask::Count(rule), false));
@@ -173,7 +195,10 @@ impl Channel {
                 self.queue.extend(self.sieve.spend(steps));
                 replaced.append(&mut groups);
             }
-            None => self.queue.extend(groups.into_iter().map(|ask| (ask, false))),
+            None => groups.into_iter().for_each(|ask| {
+                self.sieve.charge(parts, switch, ask, ask.expected());
+                self.queue.push_back((ask, false));
+            }),
         }
         replaced
     }
@@ -191,9 +216,13 @@ impl Channel {
         }
         let mut tariff = Tariff { costs: wire_costs(parts, switch), rules: tracker.size_of(switch).0, work_price: 0.0 };
         let requests = || {
-            plain
-                .iter()
-                .filter_map(|ask| if let Ask::Rules(filter, flows) = ask { Some((filter, *flows)) } else { None })
+            plain.iter().filter_map(|ask| {
+                if let Ask::Rules(filter, _) | Ask::Due(filter, _) = ask {
+                    Some((filter, ask.expected()))
+                } else {
+                    None
+                }
+            })
         };
         let least_work = |(&filter, flows)| {
             tariff.list(&Scope::from(filter), flows as f32, 0.0).work + tariff.probe(&Scope::from(filter), 0.0).work

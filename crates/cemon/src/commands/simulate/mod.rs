@@ -27,6 +27,13 @@ const GENERATED: Duration = Duration::from_secs(30);
 /// Each run is a thread with a network of its own.
 const MOST_RUNS: usize = 256;
 
+fn interval(text: &str) -> Result<Duration, String> {
+    let allowed = Duration::from_millis(100)..=Duration::from_secs(600);
+    Some(values::duration(text)?)
+        .filter(|interval| allowed.contains(interval))
+        .ok_or_else(|| "it must be from 100ms to 10m".to_owned())
+}
+
 fn share(text: &str) -> Result<f64, String> {
     let percent =
         text.strip_suffix('%').map(|percent| values::number(percent, 0.0..=100.0).map(|percent| percent / 100.0));
@@ -63,7 +70,7 @@ pub(crate) struct Args {
     #[arg(long, num_args = 2, value_names = ["FROM", "TO"], action = clap::ArgAction::Set)]
     link: Vec<String>,
     /// How often flows are read and the load is reported
-    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = values::interval)]
+    #[arg(long, value_name = "TIME", default_value = "1s", value_parser = interval)]
     interval: Duration,
     /// How long rules outlive their last packet
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::idle_timeout)]

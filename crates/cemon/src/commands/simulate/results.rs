@@ -83,10 +83,13 @@ impl Run {
 impl Results {
     /// The packets that were not played, by the reason.
     fn skipped(&self) -> Vec<(&'static str, Amount)> {
-        let in_capture =
-            self.totals.iter().flat_map(|totals| &totals.skipped).map(|(skip, amount)| (skip.name(), *amount));
-        let local = self.runs.first().map(|run| ("same_port", run.outcome.local));
-        in_capture.chain(local).filter(|(_, amount)| amount.packets > 0).collect()
+        let in_network = self.runs.iter().take(1).flat_map(|run| &run.outcome.skipped);
+        self.totals
+            .iter()
+            .flat_map(|totals| &totals.skipped)
+            .chain(in_network)
+            .map(|(skip, amount)| (skip.name(), *amount))
+            .collect()
     }
 
     pub(super) fn json(&self) -> Value {
