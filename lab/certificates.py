@@ -5,7 +5,7 @@ from pathlib import Path
 from lab.processes import run
 
 
-def issue(folder: Path, authority: str, name: str) -> tuple[Path, Path, Path]:
+def issue(folder: Path, authority: str, name: str, *extensions: str) -> tuple[Path, Path, Path]:
     """A certificate, its key and its authority's certificate. The authority is made if it is new."""
 
     def request(subject: str, *more: object) -> None:
@@ -28,7 +28,8 @@ def issue(folder: Path, authority: str, name: str) -> tuple[Path, Path, Path]:
     if not (folder / f"{authority}.pem").exists():
         request(authority)
     signer = ["-CA", folder / f"{authority}.pem", "-CAkey", folder / f"{authority}.key"]
-    request(name, *signer, "-addext", "basicConstraints=critical,CA:FALSE")
+    added = ("basicConstraints=critical,CA:FALSE", *extensions)
+    request(name, *signer, *(word for extension in added for word in ("-addext", extension)))
     return folder / f"{name}.pem", folder / f"{name}.key", folder / f"{authority}.pem"
 
 

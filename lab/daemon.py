@@ -5,7 +5,7 @@ import subprocess
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,11 @@ class Daemon:
     port: int
     http: int
     log: Path
+    headers: dict[str, str] = field(default_factory=dict)
 
     def text(self, route: str, method: str = "GET", body: object = None) -> str:
         data = None if body is None else json.dumps(body).encode()
-        headers = {"Content-Type": "application/json"}
+        headers = {"Content-Type": "application/json"} | self.headers
         request = urllib.request.Request(f"http://127.0.0.1:{self.http}{route}", data, headers, method=method)
         with _DIRECT.open(request, timeout=20) as response:
             return str(response.read().decode())
@@ -52,6 +53,10 @@ class Daemon:
                 faults[name] = faults.get(name, 0) + count
         return faults
 
+    @property
+    def address(self) -> str:
+        return f"http://127.0.0.1:{self.http}/"
+
     def is_up(self) -> bool:
         if self.process.poll() is not None:
             raise RuntimeError(f"cemon has exited: {self.log.read_text()}")
@@ -59,6 +64,17 @@ class Daemon:
             return self.text("/healthz") == "ok\n"
         except OSError:
             return False
+
+
+@contextmanager
+def demo(folder: Path, *flags: object) -> Iterator[Daemon]:
+    http, log = free_port(), folder / "demo.log"
+    with background([CEMON, "demo", "--http", f"127.0.0.1:{http}", *flags], log) as process:
+        daemon = Daemon(process, 0, http, log)
+        wait_for(lambda: daemon.is_up() and daemon.get("cost")["rounds"] >= 3, "three rounds")
+        yield daemon
+    if process.returncode != 0:
+        raise RuntimeError(f"the demo has exited with {process.returncode}: {log.read_text()}")
 
 
 @contextmanager

@@ -24,7 +24,8 @@ def configuration() -> str:
             "    hardware: Open vSwitch",
             *(["    stack: {priority: 1}"] if n == 1 else []),
         ]
-        lines += ["    interfaces:", *(f"      {port}: {{native_vlan: office}}" for port in (1, 2))]
+        lines += ["    interfaces:", "      1: {native_vlan: office}"]
+        lines += ["      desk: {number: 2, native_vlan: office, description: by the window}"]
         peers = (b if a == n else a for a, b in LINE if n in (a, b))
         lines += [f"      {link_port(peer)}: {{stack: {{dp: s{peer}, port: {link_port(n)}}}}}" for peer in peers]
     return "\n".join(lines) + "\n"
@@ -66,12 +67,13 @@ def faucet(ovs: Ovs, folder: Path) -> Iterator[Path]:
 
 
 @contextmanager
-def gauge(ovs: Ovs, folder: Path) -> Iterator[tuple["subprocess.Popen[bytes]", int]]:
+def gauge(ovs: Ovs, folder: Path, metrics: int | None = None) -> Iterator[tuple["subprocess.Popen[bytes]", int]]:
     """Polls ports and tables every second. Yields the process and the port that switches are to call."""
+    metrics = metrics or free_port()
     watchers = "".join(
         f"  {kind}: {{type: {kind}, all_dps: true, interval: 1, db: prom}}\n" for kind in ("port_stats", "flow_table")
     )
-    store = f"  prom: {{type: prometheus, prometheus_addr: 127.0.0.1, prometheus_port: {free_port()}}}\n"
+    store = f"  prom: {{type: prometheus, prometheus_addr: 127.0.0.1, prometheus_port: {metrics}}}\n"
     (folder / "gauge.yaml").write_text(
         f"faucet_configs: [{folder / 'faucet.yaml'}]\nwatchers:\n{watchers}dbs:\n{store}"
     )

@@ -19,6 +19,10 @@ def oxm(number: int, value: bytes, kind: int = 0x8000) -> bytes:
     return struct.pack("!HBB", kind, number << 1, len(value)) + value
 
 
+def addresses(src: str, dst: str) -> bytes:
+    return oxm(11, socket.inet_aton(src)) + oxm(12, socket.inet_aton(dst))
+
+
 def padded(data: bytes) -> bytes:
     return data + bytes(-len(data) % 8)
 
@@ -45,6 +49,12 @@ class Rule:
     def fields(self) -> bytes:
         headers = oxm(5, b"\x08\x00") + oxm(10, b"\x11") + oxm(15, struct.pack("!H", self.port))
         return oxm(0, struct.pack("!I", self.in_port)) + headers + self.extra
+
+    def removal(self) -> bytes:
+        """The body of its flow-removed message."""
+        return struct.pack("!QHBBIIHHQQ", 0, 10, 0, self.table, 1, 0, 1, 0, self.packets, self.size) + match(
+            self.fields()
+        )
 
     def entry(self) -> bytes:
         output = struct.pack("!HH4xHHIH6x", 4, 24, 0, 16, self.out_port, 0)

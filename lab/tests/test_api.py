@@ -7,24 +7,21 @@ import urllib.error
 
 import pytest
 
-from lab.daemon import CEMON, Daemon
-from lab.processes import background, free_port, run, wait_for
+import lab.daemon
+from lab.daemon import CEMON
+from lab.processes import run, wait_for
 
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    http, log = free_port(), tmp_path_factory.mktemp("demo") / "demo.log"
-    with background([CEMON, "demo", "--http", f"127.0.0.1:{http}"], log) as process:
-        daemon = Daemon(process, 0, http, log)
-        wait_for(lambda: daemon.is_up() and daemon.get("cost")["rounds"] >= 3, "three rounds")
+    with lab.daemon.demo(tmp_path_factory.mktemp("demo")) as daemon:
         yield daemon
-    assert process.returncode == 0
 
 
 def test_the_demo_has_abilene_with_traffic_on_it(demo):
     links = demo.items("links")
     assert (len(demo.items("switches")), len(links)) == (11, 28)
-    assert max(link["utilization"] for link in links) == max(link["bps"] for link in links) / 20e6 > 0
+    assert max(link["utilization"] for link in links) == max(link["bps"] for link in links) / 40e6 > 0
     assert sum(request["flow_count"] for request in demo.items("plan")) > 20
     assert f"http://127.0.0.1:{demo.http}/" in demo.log.read_text()
 

@@ -148,6 +148,10 @@ pub struct Config {
     pub overhear: Option<bool>,
     /// Bounds on load and memory.
     pub limits: Limits,
+    /// The ids of flows start above this, so that they differ from those of an earlier run.
+    pub last_flow_id: u64,
+    /// The same for anomalies.
+    pub last_anomaly_id: u64,
     /// Keys the link probes and seeds random choices. On a real network it must be random.
     pub secret: u128,
 }
@@ -180,6 +184,8 @@ impl Default for Config {
             links: Vec::new(),
             overhear: None,
             limits: Limits::default(),
+            last_flow_id: 0,
+            last_anomaly_id: 0,
             secret: 0,
         }
     }

@@ -52,6 +52,8 @@ pub enum Event {
     Loss(QueryId, Result<Loss, LossError>),
     /// An anomaly has started or ended.
     Anomaly(Anomaly),
+    /// The readings of the round that began then are in. It comes at most about once a second.
+    Round(Time),
     /// A flow has ended.
     FlowEnded(view::Flow),
 }
@@ -114,7 +116,7 @@ impl Engine {
             router: (config.mode == Mode::Controller).then(|| Router::new(&config)),
             joiner: Joiner::default(),
             tasks: Tasks::default(),
-            watch: Watch::default(),
+            watch: Watch::new(&config),
             overheard: Overheard::default(),
             counters_asked: None,
             traffic: Traffic::default(),
@@ -348,7 +350,7 @@ impl Engine {
         if now >= self.next_round {
             let interval = self.parts.config.interval;
             self.next_round = (now + interval / 4).next_multiple(interval);
-            self.watch.round_started(now);
+            self.watch.round_started(now.last_multiple(interval));
             self.prepared = false;
             self.scheduler.count_round(&self.parts);
             self.collector.start_round(&mut self.parts, &self.scheduler);

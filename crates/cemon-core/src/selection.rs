@@ -5,7 +5,7 @@ use ipnet::IpNet;
 
 use crate::collector::with_net;
 use crate::engine::Parts;
-use crate::{Endpoint, tracker, view};
+use crate::{Endpoint, tracker};
 
 /// Conditions that a flow must all meet; the default selects every flow. A condition on headers is
 /// met by a flow whose match is as narrow or narrower, so a wider flow is never counted in part.
@@ -32,6 +32,14 @@ pub struct Selection {
     pub switch: Option<Dpid>,
     /// It has one of these ids, unless there are none.
     pub ids: Vec<u64>,
+}
+
+impl Selection {
+    /// A test for flows that the caller has kept. It takes a flow's `id`, `matching`, `path` and `exits`.
+    pub fn test(&self) -> impl Fn(u64, &Match, &[Dpid], &[Endpoint]) -> bool + use<> {
+        let selector = Selector::new(self);
+        move |id, matching, path, exits| selector.selects_record(id, matching, path, exits)
+    }
 }
 
 /// Matches with weights. The weights of those that cover a flow add up to 1 if it is selected, and else to 0.
@@ -110,9 +118,9 @@ impl Selector {
         flow.shown && (self.is_all() || self.selects(flow.id, &tracker.rule(flow.rules[0]).headers, legs))
     }
 
-    pub(crate) fn selects_ended(&self, flow: &view::Flow) -> bool {
-        let exits = || flow.exits.iter().map(|exit| (exit.dpid, Some(exit.port)));
-        self.selects(flow.id, &flow.matching, || flow.path.iter().map(|&dpid| (dpid, None)).chain(exits()))
+    pub(crate) fn selects_record(&self, id: u64, matching: &Match, path: &[Dpid], exits: &[Endpoint]) -> bool {
+        let exits = || exits.iter().map(|exit| (exit.dpid, Some(exit.port)));
+        self.selects(id, matching, || path.iter().map(|&dpid| (dpid, None)).chain(exits()))
     }
 
     /// Whether the switch and the port that it names are known, and some switch can be read.

@@ -1,15 +1,20 @@
 //! The `cemon` program.
 
+mod access;
 mod api;
+mod client;
 mod commands;
 mod daemon;
 mod failure;
 mod files;
 mod filter_json;
+mod ipfix;
 mod output;
 mod plotly_js;
+mod records;
 mod reproduce;
 mod settings;
+mod store;
 mod task_spec;
 mod values;
 
@@ -47,6 +52,8 @@ enum Command {
     Simulate(Box<simulate::Args>),
     /// Run the paper's experiments, and write their plots and data
     Reproduce(commands::reproduce::Args),
+    /// Write the stored history as CSV or JSON Lines
+    Export(commands::export::Args),
     /// Write a random or regular network and flows through it, for `cemon plan`
     Generate(generate::Args),
     /// Ask a running daemon for its busiest links and flows
@@ -67,6 +74,7 @@ fn main() -> ExitCode {
         Command::Plan(args) => plan::main(&args),
         Command::Simulate(args) => simulate::main(&args),
         Command::Reproduce(args) => commands::reproduce::main(&args),
+        Command::Export(args) => commands::export::main(&args),
         Command::Generate(args) => generate::main(&args),
         Command::Top(args) => top::main(&args),
     };

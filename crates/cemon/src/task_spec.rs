@@ -3,9 +3,9 @@
 use std::net::IpAddr;
 use std::str::FromStr;
 
+use cemon_core::Selection;
 use cemon_core::tasks::{Operation, Task, TaskError, Tuner};
-use cemon_core::{Endpoint, Selection};
-use cemon_openflow::{Dpid, PortNo};
+use cemon_openflow::Dpid;
 use cemon_plan::input::parse_rate;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -55,14 +55,6 @@ pub(crate) fn protocol(text: &str) -> Result<u8, String> {
     named.map_or_else(|| whole("tcp, udp, sctp, icmp, icmpv6 or a number up to 255")(text), |(_, number)| Ok(number))
 }
 
-fn link(text: &str) -> Result<Endpoint, String> {
-    let ends = text
-        .rsplit_once(':')
-        .and_then(|(dpid, port)| Some(Endpoint { dpid: Dpid::parse(dpid)?, port: PortNo(port.parse().ok()?) }));
-    ends.filter(|end| end.port.is_physical())
-        .ok_or_else(|| "expected the datapath id and port that it starts at, such as 0x1:2".to_owned())
-}
-
 /// Conditions that a flow must all meet.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema, IntoParams)]
 #[serde(deny_unknown_fields)]
@@ -100,7 +92,7 @@ impl Select {
         selection.src_port = read("src_port", &self.src_port, &port)?;
         selection.dst_port = read("dst_port", &self.dst_port, &port)?;
         selection.port = read("port", &self.port, &port)?;
-        selection.link = read("link", &self.link, link)?;
+        selection.link = read("link", &self.link, values::port)?;
         // TOML reads 0x1 without quotes as a number.
         let number = self.switch.as_ref().and_then(|given| given.0.as_u64()).map(Dpid);
         selection.switch = read("switch", &self.switch, |text| number.map_or_else(|| values::dpid(text), Ok))?;

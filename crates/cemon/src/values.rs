@@ -1,12 +1,14 @@
 //! The values of flags. An error says what is expected.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
-use cemon_core::{Mode, Poll, Rebuild};
-use cemon_openflow::Dpid;
+use cemon_core::{Endpoint, Mode, Poll, Rebuild};
+use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::{Policy, Scheme};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::store::{STEPS, Span};
 
 /// A parser for one of a few names.
 pub(crate) fn one_of<T: Copy + Send + Sync + 'static>(
@@ -31,6 +33,63 @@ pub(crate) fn dpid(text: &str) -> Result<Dpid, String> {
     Dpid::parse(text).ok_or_else(|| format!("{text:?} is not a datapath id (16 hex digits, or hex digits after 0x)"))
 }
 
+/// A port of a switch, as `DPID:PORT`.
+pub(crate) fn port(text: &str) -> Result<Endpoint, String> {
+    let parts = text.rsplit_once(':').and_then(|(dpid, port)| Dpid::parse(dpid).zip(port.parse().ok()));
+    let port = parts.map(|(dpid, port)| Endpoint { dpid, port: PortNo(port) }).filter(|end| end.port.is_physical());
+    port.ok_or_else(|| "expected the datapath id and port that it starts at, such as 0x1:2".to_owned())
+}
+
+pub(crate) fn name_of<T: PartialEq>(value: T, choices: &[(&'static str, T)]) -> &'static str {
+    choices.iter().find(|(_, choice)| *choice == value).map_or("", |&(name, _)| name)
+}
+
+/// A time as seconds since 1970.
+fn moment(text: &str, now: f64) -> Option<f64> {
+    let dated = |text: &str| {
+        Some(humantime::parse_rfc3339_weak(text).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs_f64())
+    };
+    let moment = match text.trim() {
+        "now" => Some(now),
+        ago if ago.starts_with('-') => duration(&ago[1..]).ok().map(|ago| (now - ago.as_secs_f64()).max(0.0)),
+        text => text.parse().ok().or_else(|| dated(text)).or_else(|| dated(&format!("{text}T00:00:00"))),
+    };
+    moment.filter(|moment| (0.0..=Span::ALWAYS.to).contains(moment))
+}
+
+/// A time range, or `None` if neither end is given.
+pub(crate) fn span(from: Option<&str>, to: Option<&str>, now: f64) -> Result<Option<Span>, String> {
+    let read = |name: &str, text: Option<&str>, open: f64| {
+        text.map_or(Ok(open), |text| {
+            moment(text, now).ok_or_else(|| format!("{name}: {text:?} is not seconds since 1970, a time in UTC such as 2026-12-20T08:00:00Z, or one ago such as -15m"))
+        })
+    };
+    let span = Span { from: read("from", from, Span::ALWAYS.from)?, to: read("to", to, Span::ALWAYS.to)? };
+    if span.from < span.to { Ok(from.or(to).map(|_| span)) } else { Err("from must be before to".to_owned()) }
+}
+
+/// The step of a series, in seconds.
+pub(crate) fn step(text: &str) -> Result<i64, String> {
+    STEPS
+        .into_iter()
+        .find(|&step| duration(text) == Ok(Duration::from_secs(step as u64)))
+        .ok_or_else(|| "expected 1s, 1m or 1h".to_owned())
+}
+
+/// Bytes, such as `500MB` or `2GiB`.
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+    let unit = unit.strip_suffix('b').unwrap_or(unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    let bytes = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * base.powi(power as i32));
+    bytes
+        .filter(|bytes| (1e6..1e16).contains(bytes))
+        .map(|bytes| bytes as u64)
+        .ok_or_else(|| "expected a size from 1MB up, such as 500MB or 2GB".to_owned())
+}
+
 pub(crate) const POLLS: [(&str, Poll); 3] = [("all", Poll::All), ("links", Poll::Links), ("tasks", Poll::Tasks)];
 pub(crate) const MODES: [(&str, Mode); 2] = [("observer", Mode::Observer), ("controller", Mode::Controller)];
 pub(crate) const POLICIES: [(&str, Policy); 3] =
@@ -53,11 +112,20 @@ pub(crate) fn duration(text: &str) -> Result<Duration, String> {
     duration.ok_or_else(|| "expected a time such as 500ms, 10s or 2m".to_owned())
 }
 
-pub(crate) fn interval(text: &str) -> Result<Duration, String> {
-    let allowed = Duration::from_millis(10)..=Duration::from_secs(86_400);
+pub(crate) fn within(text: &str, allowed: std::ops::RangeInclusive<Duration>) -> Result<Duration, String> {
+    let [least, most] = [*allowed.start(), *allowed.end()]
+        .map(|end| humantime::format_duration(end).to_string().replace("1day", "24h"));
     Some(duration(text)?)
-        .filter(|interval| allowed.contains(interval))
-        .ok_or_else(|| "it must be from 10ms to 24h".to_owned())
+        .filter(|time| allowed.contains(time))
+        .ok_or_else(|| format!("it must be from {least} to {most}"))
+}
+
+pub(crate) fn interval(text: &str) -> Result<Duration, String> {
+    within(text, Duration::from_millis(10)..=Duration::from_secs(86_400))
+}
+
+pub(crate) fn retention(text: &str) -> Result<Duration, String> {
+    within(text, Duration::from_secs(1)..=Duration::from_secs(100 * 31_557_600))
 }
 
 pub(crate) fn idle_timeout(text: &str) -> Result<u16, String> {

@@ -132,6 +132,10 @@ pub(crate) struct Watch {
 }
 
 impl Watch {
+    pub(crate) fn new(config: &crate::Config) -> Self {
+        Self { last_id: config.last_anomaly_id, ..Self::default() }
+    }
+
     /// Takes the tracker's news.
     pub(crate) fn follow(&mut self, parts: &mut Parts) {
         let tracker = &mut parts.tracker;
@@ -170,6 +174,7 @@ impl Watch {
         let flood = flood.flatten().map(|finding| Finding { kind: Kind::Flood, ..finding });
         found.extend(flood.map(|finding| (Subject::Network, finding, self.arrivals.flows.clone())));
         self.record(parts, found);
+        parts.announce(Event::Round(round));
     }
 
     fn record(&mut self, parts: &mut Parts, found: Vec<Found>) {

@@ -80,6 +80,9 @@ pub(crate) struct Flow {
     pub(crate) tail_lost: bool,
     /// Whether it began while its switch was being watched, so that none of its packets are history.
     pub(crate) is_new: bool,
+    /// The part of its total that is history, and its total at the last [`take_matrix`](crate::Engine::take_matrix).
+    pub(crate) inherited: Count,
+    pub(crate) taken: Count,
     /// How many tasks and queries read it.
     pub(crate) watchers: u32,
 }
@@ -88,6 +91,12 @@ impl Flow {
     /// Whether the plan has to read it.
     pub(crate) fn is_wanted(&self, config: &Config) -> bool {
         self.shown && !self.resting && (config.poll == Poll::All || self.watchers > 0)
+    }
+
+    /// What it has carried since the last call, its history apart.
+    pub(crate) fn take(&mut self) -> Count {
+        let total = if self.read == Time::NEVER && !self.is_new { self.inherited } else { self.tally.total };
+        total.minus(std::mem::replace(&mut self.taken, total).max(self.inherited))
     }
 
     pub(crate) fn was_read_since(&self, time: Time) -> bool {
@@ -127,6 +136,8 @@ pub(crate) struct Tracker {
     /// What the flows that have ended carried between hosts.
     pub(crate) ended_pairs: matrix::Matrix,
     pub(crate) ended_sizes: view::Sizes,
+    /// The same since the matrix was last taken, once it has been.
+    pub(crate) untaken: Option<matrix::Matrix>,
     /// Whether there are tasks, to leave notices for.
     pub(crate) has_tasks: bool,
     pub(crate) notices: Notices,
@@ -141,6 +152,7 @@ impl Tracker {
         Self {
             owns_cookies: config.mode == Mode::Controller,
             ended_limit: config.limits.ended_flows,
+            last_id: config.last_flow_id,
             ..Self::default()
         }
     }
@@ -277,6 +289,8 @@ impl Tracker {
             resting: false,
             tail_lost: false,
             is_new: false,
+            inherited: Count::ZERO,
+            taken: Count::ZERO,
             watchers: 0,
         }) as FlowSlot
     }

@@ -210,6 +210,9 @@ impl Tracker {
         if matches!(effect, Effect::Ignored | Effect::Check(_)) {
             return;
         }
+        if flow.read == Time::NEVER && !flow.is_new {
+            flow.inherited = flow.tally.total;
+        }
         (flow.read, flow.grown) = (now, if flow.tally.total == before { flow.grown } else { now });
         self.notices.read.extend((flow.watchers > 0).then_some(FlowRef { slot: flow_slot, id: flow.id }));
         // A stand-in's own steps give the rate, so that corrections to the total do not show in it.

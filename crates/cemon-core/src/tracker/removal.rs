@@ -9,6 +9,7 @@ use super::matrix::Seen;
 use super::rule::{self, State};
 use super::tally::Inheritance;
 use super::{Ending, FlowSlot, Origin, RuleChange, RuleSlot, Tracker, hash_of};
+use crate::meter::Count;
 use crate::network::Network;
 use crate::{Config, Fault, SwitchId, Time, view};
 
@@ -180,6 +181,7 @@ impl Tracker {
     }
 
     fn end(&mut self, now: Time, network: &Network, slot: FlowSlot) {
+        let untaken = self.flow_mut(slot).take();
         let flow = self.flow(slot);
         if flow.shown || flow.origin == Origin::Foreign && !flow.split_off {
             let (outline, total, unseen) = (self.outline(network, flow), flow.tally.total, flow.is_new && !flow.shown);
@@ -188,6 +190,10 @@ impl Tracker {
             self.ended_sizes.add(total);
             self.ended_pairs.add(&outline, Seen { count: total, bps: Some(0.0) });
             self.ended_pairs.trim();
+            if let Some(matrix) = self.untaken.as_mut().filter(|_| untaken != Count::ZERO) {
+                matrix.add(&outline, Seen { count: untaken, bps: None });
+                matrix.trim();
+            }
             self.notices.attempts.extend(unseen.then(|| Clone::clone(&outline.headers)));
             self.notices.ended.extend(self.has_tasks.then_some(Ending { outline, total, unseen }));
             self.notices.records.push(ended.clone());

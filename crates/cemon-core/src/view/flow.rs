@@ -38,6 +38,8 @@ pub struct Flow {
     pub packets: u64,
     /// The bytes so far. This never falls.
     pub bytes: u64,
+    /// The packets and bytes among those that its rules had counted before they were first seen.
+    pub inherited: (u64, u64),
     /// Bits per second, once that is known, and while the flow can be read.
     pub bps: Option<f64>,
     /// When it was first seen.
@@ -75,6 +77,7 @@ impl Flow {
             cookie: first.cookie,
             packets: flow.tally.total.packets.max(0) as u64,
             bytes: flow.tally.total.bytes.max(0) as u64,
+            inherited: (flow.inherited.packets.max(0) as u64, flow.inherited.bytes.max(0) as u64),
             bps: rate_of(flow),
             started: flow.started,
             read: Some(flow.read).filter(|&read| read != Time::NEVER),
@@ -104,6 +107,24 @@ pub enum FlowState {
     Ended,
     /// Both.
     All,
+}
+
+/// Which flows to list. The default is all active ones.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Listing {
+    /// What they must be like.
+    pub select: Selection,
+    /// Whether they may have ended.
+    pub state: FlowState,
+    /// Only those that were active at some time in this range.
+    pub during: Option<std::ops::Range<Time>>,
+}
+
+impl From<FlowState> for Listing {
+    fn from(state: FlowState) -> Self {
+        Self { state, ..Self::default() }
+    }
 }
 
 /// What makes a flow large.
@@ -140,13 +161,13 @@ enum Held {
 
 impl Engine {
     /// Up to `limit` flows with ids above `after`, lowest id first.
-    pub fn flows(&self, selection: &Selection, state: FlowState, after: u64, limit: usize) -> Vec<Flow> {
-        self.first_flows(selection, state, limit, |id, _, _| (id > after).then_some(id))
+    pub fn flows(&self, listing: &Listing, after: u64, limit: usize) -> Vec<Flow> {
+        self.first_flows(listing, limit, |id, _, _| (id > after).then_some(id))
     }
 
     /// The `limit` largest flows, largest first.
-    pub fn top_flows(&self, selection: &Selection, state: FlowState, rank: Rank, limit: usize) -> Vec<Flow> {
-        self.first_flows(selection, state, limit, |id, bytes, bps| {
+    pub fn top_flows(&self, listing: &Listing, rank: Rank, limit: usize) -> Vec<Flow> {
+        self.first_flows(listing, limit, |id, bytes, bps| {
             let size = if rank == Rank::Bytes { bytes } else { bps.map_or(0, |bps| bps as u64 + 1) };
             Some((Reverse(size), Reverse(bytes), id))
         })
@@ -155,27 +176,25 @@ impl Engine {
     /// The flows with the lowest keys. `key` takes a flow's id, bytes and rate.
     fn first_flows<K: Ord>(
         &self,
-        selection: &Selection,
-        state: FlowState,
+        listing: &Listing,
         limit: usize,
         key: impl Fn(u64, u64, Option<f64>) -> Option<K>,
     ) -> Vec<Flow> {
         let tracker = &self.parts.tracker;
-        let selector = Selector::new(selection);
-        let active = tracker
-            .flows
-            .iter()
-            .take_while(|_| state != FlowState::Ended)
-            .filter(|(_, flow)| selector.selects_active(&self.parts, flow));
+        let (selector, state) = (Selector::new(&listing.select), listing.state);
+        let overlaps =
+            |started, ended| listing.during.as_ref().is_none_or(|during| started < during.end && during.start <= ended);
+        let active =
+            tracker.flows.iter().take_while(|_| state != FlowState::Ended).filter(|(_, flow)| {
+                overlaps(flow.started, self.parts.now) && selector.selects_active(&self.parts, flow)
+            });
         let active = active.filter_map(|(slot, flow)| {
             Some((key(flow.id, flow.tally.total.bytes as u64, rate_of(flow))?, Held::Active(slot)))
         });
-        let ended = tracker
-            .ended
-            .iter()
-            .enumerate()
-            .take_while(|_| state != FlowState::Active)
-            .filter(|(_, flow)| selector.selects_ended(flow));
+        let ended = tracker.ended.iter().enumerate().take_while(|_| state != FlowState::Active).filter(|(_, flow)| {
+            overlaps(flow.started, flow.ended.unwrap_or(Time::NEVER))
+                && selector.selects_record(flow.id, &flow.matching, &flow.path, &flow.exits)
+        });
         let ended = ended.filter_map(|(index, flow)| Some((key(flow.id, flow.bytes, flow.bps)?, Held::Ended(index))));
         let mut first = BinaryHeap::new();
         for item in active.chain(ended) {

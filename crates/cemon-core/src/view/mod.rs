@@ -8,8 +8,8 @@ mod summaries;
 
 pub use cost::{Comparison, Cost, Plan, PlannedRequest};
 pub(crate) use flow::rate_of;
-pub use flow::{Flow, FlowCounts, FlowState, Rank};
+pub use flow::{Flow, FlowCounts, FlowState, Listing, Rank};
 pub use network::{Link, Port, Switch};
 pub use rules::{Counts, Rule, RuleGroup, RuleSelection};
 pub(crate) use summaries::Sizes;
-pub use summaries::{Grain, Pair, Party, SizeClass};
+pub use summaries::{Exchange, Grain, Pair, Party, SizeClass};

@@ -61,6 +61,31 @@ pub struct Pair {
     pub bps: Option<f64>,
 }
 
+/// What one host has sent to another in some time.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Exchange {
+    /// The sender and the receiver.
+    pub hosts: [std::net::IpAddr; 2],
+    /// Their edge switches, as far as they are known.
+    pub switches: [Option<Dpid>; 2],
+    /// The packets.
+    pub packets: u64,
+    /// The bytes.
+    pub bytes: u64,
+}
+
+impl Grain {
+    /// The row or column of a host at an edge switch.
+    pub fn party(self, host: std::net::IpAddr, switch: Option<Dpid>) -> Option<Party> {
+        match self {
+            Self::Host => Some(Party::Host(host)),
+            Self::Subnet(length) => Some(Party::Subnet(shorten(host.into(), Some(length)))),
+            Self::Switch => switch.map(Party::Switch),
+        }
+    }
+}
+
 /// The flows whose bytes lie in a range.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
@@ -103,11 +128,7 @@ impl Engine {
         }
         let mut cells = BTreeMap::<_, Seen>::new();
         for ((src, dst), views) in matrix.pairs() {
-            let party = |host: std::net::IpAddr, end: usize| match grain {
-                Grain::Host => Some(Party::Host(host)),
-                Grain::Subnet(length) => Some(Party::Subnet(shorten(host.into(), Some(length)))),
-                Grain::Switch => views.edges[end].map(|switch| Party::Switch(network[switch].dpid)),
-            };
+            let party = |host, end: usize| grain.party(host, views.edges[end].map(|switch| network[switch].dpid));
             if let Some(parties) = party(src, 0).zip(party(dst, 1)) {
                 cells.entry(parties).and_modify(|cell| *cell = cell.plus(views.most())).or_insert_with(|| views.most());
             }
@@ -120,6 +141,30 @@ impl Engine {
             bps,
         };
         cells.into_iter().map(pair).collect()
+    }
+
+    /// What each pair of hosts has carried since the last call, in no order. The first call gives all that was
+    /// carried since the start, in the flows that are still active. What rules had counted before then is left out.
+    pub fn take_matrix(&mut self) -> Vec<Exchange> {
+        let (tracker, network) = (&mut self.parts.tracker, &self.parts.network);
+        let mut matrix = tracker.untaken.replace(Default::default()).unwrap_or_default();
+        for slot in 0..tracker.flows.capacity() {
+            let count = tracker.flows.get_mut(slot).filter(|flow| flow.shown).map(|flow| flow.take());
+            if let Some(count) = count.filter(|count| count.bytes > 0) {
+                matrix.add(&tracker.outline(network, &tracker.flows[slot]), Seen { count, bps: None });
+            }
+        }
+        let exchange = |((src, dst), views): (_, &crate::tracker::matrix::Views)| {
+            let (count, switches) =
+                (views.most().count, views.edges.map(|edge| edge.map(|switch| network[switch].dpid)));
+            Exchange {
+                hosts: [src, dst],
+                switches,
+                packets: count.packets.max(0) as u64,
+                bytes: count.bytes.max(0) as u64,
+            }
+        };
+        matrix.pairs().map(exchange).collect()
     }
 
     /// The distribution of flows over their bytes, from the smallest class that has any to the largest.

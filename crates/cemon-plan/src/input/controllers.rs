@@ -75,6 +75,7 @@ struct Datapath {
 struct Interface {
     number: Option<u32>,
     name: Option<String>,
+    description: Option<String>,
     stack: Option<Stack>,
 }
 
@@ -120,6 +121,12 @@ pub(super) fn read_faucet(text: &str) -> Result<TopologyFile, InputError> {
         file.add_node(line, Some(&format!("{dpid:016x}")), Some(name))?;
     }
     for (switch, (name, datapath)) in (0..).zip(&faucet.dps) {
+        for (key, interface) in &datapath.interfaces {
+            let given = |of: fn(&Interface) -> &Option<String>| interface.as_ref().and_then(|it| of(it).clone());
+            let label = given(|it| &it.name).unwrap_or_else(|| key.clone());
+            let description = given(|it| &it.description).unwrap_or_else(|| label.clone());
+            file.port_labels.push((End { switch, port: datapath.port(key) }, [label, description]));
+        }
         for (key, stack) in datapath.interfaces.iter().filter_map(|(key, it)| Some((key, it.as_ref()?.stack.as_ref()?)))
         {
             let line = line_of(text, &format!("dp: {}", stack.dp), 0);

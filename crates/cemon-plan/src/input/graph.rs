@@ -14,6 +14,8 @@ pub struct TopologyFile {
     by_label: HashMap<String, Option<u32>>,
     /// The line of the link that uses each port.
     ports: HashMap<(u32, u32), usize>,
+    /// The names and descriptions that Faucet's configuration gives to ports, with their switches and numbers.
+    pub port_labels: Vec<(End, [String; 2])>,
 }
 
 impl From<Topology> for TopologyFile {

@@ -7,8 +7,8 @@ use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use cemon_core::tasks::{Task, TaskError};
-use cemon_core::view::{self, FlowState};
-use cemon_core::{Config, Endpoint, Event, Mode, Poll, Purpose, Selection, Spent, Time};
+use cemon_core::view::{self, Listing};
+use cemon_core::{Config, Endpoint, Event, Mode, Poll, Purpose, Spent, Time};
 use cemon_openflow::Version;
 use cemon_plan::Topology;
 use rand::SeedableRng;
@@ -243,7 +243,7 @@ impl Trial {
         self.steps.push(step);
         self.last = books;
         if self.polls_all() {
-            for flow in self.sim.engine.flows(&Selection::default(), FlowState::Active, 0, usize::MAX) {
+            for flow in self.sim.engine.flows(&Listing::default(), 0, usize::MAX) {
                 let owed = FiveTuple::of(&flow.matching).and_then(|tuple| self.owed.get(&tuple));
                 self.totals = (self.totals.0 + 1, self.totals.1 + u64::from(owed == Some(&(flow.bytes as i64))));
             }

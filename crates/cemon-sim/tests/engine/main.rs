@@ -49,7 +49,7 @@ fn send(sim: &mut Simulation, flow: FiveTuple, packets: u32) {
 }
 
 fn flows(sim: &Simulation, state: FlowState) -> Vec<Flow> {
-    sim.engine.flows(&Default::default(), state, 0, usize::MAX)
+    sim.engine.flows(&state.into(), 0, usize::MAX)
 }
 
 fn polling_bytes(sim: &Simulation) -> u64 {

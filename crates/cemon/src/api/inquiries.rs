@@ -11,8 +11,9 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::paging::Paging;
 use super::problem::{Body, Id, Query};
-use super::{Answer, Flow, Page, Problem, change};
+use super::{Answer, Page, Problem, change};
 use crate::daemon::Handle;
+use crate::records::Flow;
 use crate::task_spec::Select;
 use crate::values;
 

@@ -1,17 +1,35 @@
-//! Metrics for Prometheus. There is no series for a flow, so their number follows the network's size alone.
+//! Metrics for Prometheus. Unless flows are asked for, the number of series follows the network's size alone.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
 
 use axum::extract::State;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
-use cemon_core::{Engine, Fault, Purpose, view};
+use cemon_core::anomalies::Kind;
+use cemon_core::{Endpoint, Engine, Fault, Purpose, view};
 use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
 use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily};
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
-use super::{Problem, ask};
+use super::counters::fresh_switches;
+use super::{Problem, ask, gauge};
 use crate::daemon::{Clock, Handle};
+use crate::filter_json::fields_text;
+use crate::records::match_json;
 
-type Labels = Vec<(&'static str, String)>;
+pub(super) type Labels = Vec<(&'static str, String)>;
+
+/// The series that are there only when asked for.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct MetricOptions {
+    /// How many of the fastest flows get one.
+    pub(crate) flows: usize,
+    /// Whether Gauge's are added.
+    pub(crate) gauge: bool,
+    /// The names and descriptions that Faucet gives to ports.
+    pub(crate) port_labels: BTreeMap<Endpoint, [String; 2]>,
+}
 
 #[derive(Debug)]
 struct Snapshot {
@@ -21,12 +39,26 @@ struct Snapshot {
     flows: view::FlowCounts,
     cost: view::Cost,
     faults: Vec<(Fault, u64)>,
+    /// For each kind, how many are open.
+    anomalies: [(Kind, usize); 4],
+    fastest: Vec<view::Flow>,
+    tasks: usize,
 }
 
-/// One metric. Values that are not known are left out.
+/// One of CeMon's own metrics.
 fn family(
     kind: MetricType,
     name: &str,
+    help: &str,
+    series: impl IntoIterator<Item = (Labels, Option<f64>)>,
+) -> MetricFamily {
+    named(kind, format!("cemon_{name}{}", if kind == COUNTER { "_total" } else { "" }), help, series)
+}
+
+/// One metric. Values that are not known are left out.
+pub(super) fn named(
+    kind: MetricType,
+    name: String,
     help: &str,
     series: impl IntoIterator<Item = (Labels, Option<f64>)>,
 ) -> MetricFamily {
@@ -49,7 +81,7 @@ fn family(
         Some(metric)
     };
     let mut family = MetricFamily::default();
-    family.set_name(format!("cemon_{name}{}", if kind == COUNTER { "_total" } else { "" }));
+    family.set_name(name);
     family.set_help(help.to_owned());
     family.set_field_type(kind);
     family.set_metric(series.into_iter().filter_map(metric).collect());
@@ -93,7 +125,20 @@ impl Snapshot {
         let baselines = baselines.map(|(name, bytes)| (vec![("baseline", name.to_owned())], Some(bytes as f64)));
         let faults =
             self.faults.iter().map(|&(fault, count)| (vec![("fault", fault.name().to_owned())], Some(count as f64)));
+        let names = self
+            .switches
+            .iter()
+            .map(|it| (vec![("dpid", it.dpid.to_string()), ("name", it.name.clone().unwrap_or_default())], Some(1.0)));
+        let open = self.anomalies.map(|(kind, open)| (vec![("kind", kind.name().to_owned())], Some(open as f64)));
+        let fastest = self.fastest.iter().map(|flow| {
+            let labels = vec![("id", flow.id.to_string()), ("match", fields_text(&match_json(&flow.matching), "any"))];
+            (labels, Some(flow.bytes as f64))
+        });
         vec![
+            family(GAUGE, "switch_info", "Always 1, with the switch's name.", names),
+            family(GAUGE, "anomalies_open", "Anomalies that have not ended.", open),
+            family(GAUGE, "tasks", "Measurement tasks.", plain(self.tasks as u64)),
+            family(COUNTER, "flow_bytes", "Bytes of the flows that are fastest now.", fastest),
             family(
                 GAUGE,
                 "switch_connected",
@@ -158,8 +203,32 @@ impl Snapshot {
     }
 }
 
+/// How the history and the IPFIX export are doing.
+fn outputs(handle: &Handle) -> [MetricFamily; 4] {
+    let history = handle.store.health();
+    let records = handle.ipfix.iter().flat_map(|ipfix| ["sent", "dropped"].into_iter().zip(ipfix.counts.iter()));
+    let records = records
+        .map(|(result, count)| (vec![("result", result.to_owned())], Some(count.load(Ordering::Relaxed) as f64)));
+    [
+        family(GAUGE, "history_writable", "Whether the history can be written.", plain(history.fault.is_none().into())),
+        family(GAUGE, "history_size_bytes", "What the history takes.", plain(history.bytes)),
+        family(
+            COUNTER,
+            "history_dropped_records",
+            "Records that were lost because too many were waiting.",
+            plain(history.dropped),
+        ),
+        family(COUNTER, "ipfix_records", "Flow records for the IPFIX collector.", records),
+    ]
+}
+
 pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoResponse, Problem> {
-    let clock = handle.clock;
+    let (clock, options) = (handle.clock, handle.metrics.borrow().clone());
+    let gauge =
+        if options.gauge { gauge::families(&fresh_switches(&handle).await?, &options.port_labels) } else { Vec::new() };
+    let open = |engine: &Engine, kind| {
+        engine.anomalies().filter(|anomaly| anomaly.kind == kind && anomaly.ended.is_none()).count()
+    };
     let snapshot = move |engine: &Engine| Snapshot {
         clock,
         switches: engine.switches(),
@@ -167,8 +236,16 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoRes
         flows: engine.flow_counts(),
         cost: engine.cost(),
         faults: engine.faults(),
+        anomalies: [Kind::Surge, Kind::Drop, Kind::Scan, Kind::Flood].map(|kind| (kind, open(engine, kind))),
+        fastest: if options.flows > 0 {
+            engine.top_flows(&Default::default(), view::Rank::Bps, options.flows)
+        } else {
+            Vec::new()
+        },
+        tasks: engine.tasks().count(),
     };
     let mut families = ask(&handle, snapshot).await?.families();
+    families.extend(outputs(&handle).into_iter().chain(gauge));
     families.retain(|family| !family.get_metric().is_empty());
     let body = TextEncoder::new().encode_to_string(&families).map_err(Problem::internal)?;
     Ok(([(CONTENT_TYPE, TEXT_FORMAT)], body))

@@ -4,16 +4,21 @@ mod anomalies;
 mod cost;
 mod counters;
 mod flows;
+mod gauge;
+mod guard;
+mod history;
 mod inquiries;
 mod metrics;
 mod network;
+mod page;
 mod paging;
 mod problem;
 mod rules;
+mod status;
 mod summaries;
 mod tasks;
 
-use axum::response::Html;
+use axum::extract::DefaultBodyLimit;
 use axum::routing::get;
 use axum::{Json, Router};
 use utoipa::openapi::{Info, OpenApi, Paths};
@@ -21,16 +26,20 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use self::cost::Cost;
-pub(crate) use self::flows::{Flow, match_json};
+pub(crate) use self::metrics::MetricOptions;
 pub(crate) use self::network::{Link, Switch};
 pub(crate) use self::paging::{MOST_ITEMS, Page};
 use self::problem::{Answer, Problem};
+use crate::access::Access;
 use crate::daemon::Handle;
 
-pub(crate) fn router(handle: Handle) -> Router {
+pub(crate) fn router(handle: Handle, access: tokio::sync::watch::Receiver<Access>) -> Router {
     let v1 = OpenApiRouter::new()
         .routes(routes!(network::switches))
+        .routes(routes!(status::status))
         .routes(routes!(network::links))
+        .routes(routes!(history::link_history))
+        .routes(routes!(history::cost_history))
         .routes(routes!(flows::flows))
         .routes(routes!(flows::top))
         .routes(routes!(inquiries::loss))
@@ -50,27 +59,16 @@ pub(crate) fn router(handle: Handle) -> Router {
         .routes(routes!(cost::cost));
     let about = OpenApi::new(Info::new("CeMon", env!("CARGO_PKG_VERSION")), Paths::new());
     let (router, document) = OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts();
-    let index = index(&document);
     router
-        .route("/", get(async move || Html(index)))
+        .merge(page::routes())
         .route("/api/v1/openapi.json", get(async move || Json(document)))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics::metrics))
         .fallback(async || Problem::not_found("there is no such route; /api/v1/openapi.json lists them"))
         .method_not_allowed_fallback(async || Problem::wrong_method())
+        .layer(DefaultBodyLimit::max(problem::MOST_BYTES))
+        .layer(axum::middleware::from_fn_with_state(access, guard::guard))
         .with_state(handle)
-}
-
-/// A page that links to every route.
-fn index(document: &OpenApi) -> String {
-    let item = |(path, item): (&String, &utoipa::openapi::PathItem)| {
-        let summary = item.get.as_ref().filter(|_| !path.contains('{'))?.summary.as_deref()?;
-        Some(format!("<li><a href=\"{path}\">{path}</a>: {summary}</li>"))
-    };
-    let items: String = document.paths.paths.iter().filter_map(item).collect();
-    format!(
-        "<!doctype html><html lang=en><meta charset=utf-8><title>CeMon</title><h1>CeMon</h1><ul>{items}<li><a href=/metrics>/metrics</a></ul>"
-    )
 }
 
 async fn health(axum::extract::State(handle): axum::extract::State<Handle>) -> Result<&'static str, Problem> {

@@ -8,10 +8,13 @@ use cemon_core::{Engine, view};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::history::Range;
 use super::paging::Paging;
 use super::problem::Query;
-use super::{Answer, Page, ask};
+use super::{Answer, Page, Problem, ask};
 use crate::daemon::{Clock, Handle};
+use crate::records::port_text;
+use crate::store::series;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Switch {
@@ -126,10 +129,25 @@ impl Link {
     }
 }
 
-/// Both directions of every link that is up
-#[utoipa::path(get, path = "/links", params(Paging), responses((status = OK, body = Page<Link>)))]
-pub(super) async fn links(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Link>> {
-    let all = ask(&handle, Engine::links).await?;
+/// Both directions of every link that is up. With a time range, the figures are of that range
+#[utoipa::path(get, path = "/links", params(Range, Paging), responses((status = OK, body = Page<Link>)))]
+pub(super) async fn links(
+    State(handle): State<Handle>,
+    Query(range): Query<Range>,
+    Query(paging): Query<Paging>,
+) -> Answer<Page<Link>> {
+    let loads = match range.span(&handle)? {
+        Some(span) => Some(handle.store.read(move |db| series::links(db, span)).await.map_err(Problem::internal)?),
+        None => None,
+    };
+    let item = |mut link: view::Link| {
+        if let Some(loads) = &loads {
+            let load = loads.get(&[link.src, link.dst].map(port_text));
+            (link.packets, link.bytes, link.bps) =
+                (load.map(|it| it.packets), load.map(|it| it.bytes), load.and_then(|it| it.bps));
+        }
+        Link::new(link, handle.clock)
+    };
     let key = |link: &view::Link| u128::from(link.src.dpid.0) << 32 | u128::from(link.src.port.0);
-    paging.by_key(all, key, |link| Link::new(link, handle.clock)).map(Json)
+    paging.by_key(ask(&handle, Engine::links).await?, key, item).map(Json)
 }

@@ -13,12 +13,20 @@ use utoipa::IntoParams;
 
 use crate::task_spec::Select;
 
+/// The most that a request's body may have, and the time for it.
+pub(super) const MOST_BYTES: usize = 64 << 10;
+const BODY_TIME: std::time::Duration = std::time::Duration::from_secs(10);
+
 pub(super) type Answer<T> = Result<Json<T>, Problem>;
 
 #[derive(Debug)]
 pub(crate) struct Problem(StatusCode, String);
 
 impl Problem {
+    pub(super) fn new(status: StatusCode, why: &str) -> Self {
+        Self(status, why.to_owned())
+    }
+
     pub(super) fn bad_request(why: impl Into<String>) -> Self {
         Self(StatusCode::BAD_REQUEST, why.into())
     }
@@ -113,8 +121,11 @@ impl<T: DeserializeOwned, S: Send + Sync> FromRequest<S> for Body<T> {
     type Rejection = Problem;
 
     async fn from_request(request: Request, state: &S) -> Result<Self, Problem> {
-        let bytes =
-            Bytes::from_request(request, state).await.map_err(|error| Problem(error.status(), error.body_text()))?;
+        let bytes = tokio::time::timeout(BODY_TIME, Bytes::from_request(request, state)).await;
+        let bytes = bytes.map_err(|_| Problem::new(StatusCode::REQUEST_TIMEOUT, "the body did not come in time"))?;
+        let bytes = bytes.map_err(|error| {
+            Problem(error.status(), format!("{}; a body has at most {MOST_BYTES} bytes", error.body_text()))
+        })?;
         let json = match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).trim_ascii() {
             [] => b"{}",
             json @ [b'{', ..] => json,

@@ -8,11 +8,11 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
-use super::flows::match_json;
 use super::paging::Paging;
 use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::{Clock, Handle};
+use crate::records::match_json;
 
 /// A rule, or with `group_by` the rules of one table that agree in what they are grouped by.
 #[derive(Debug, Serialize, ToSchema)]

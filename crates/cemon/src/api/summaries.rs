@@ -1,16 +1,22 @@
 //! All flows, summed up: the matrix and the distribution of sizes.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
 use axum::Json;
 use axum::extract::State;
-use cemon_core::view::{self, FlowState, Grain};
+use cemon_core::view::{self, FlowState, Grain, Party};
+use cemon_openflow::Dpid;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
-use super::flows::Stage;
+use super::flows::{By, Stage};
+use super::history::Range;
 use super::paging::Paging;
 use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::Handle;
+use crate::store::{Span, flows, series};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -28,13 +34,16 @@ pub(super) struct Graining {
     #[serde(default)]
     #[param(inline)]
     by: Parties,
+    /// Largest first, by this; unless given, by source and destination.
+    #[param(inline)]
+    order: Option<By>,
     /// The length of a subnet's prefix; 24 unless given. With up to 32, IPv6 addresses are cut to 64.
     prefix: Option<u8>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct Pair {
-    /// An address, a prefix or a datapath id.
+    /// An address, a prefix or a datapath id. In a time range, `other` stands for the pairs that were too small to keep.
     src: String,
     dst: String,
     packets: u64,
@@ -43,10 +52,11 @@ pub(super) struct Pair {
 }
 
 /// The traffic between hosts, subnets or edge switches, in active and ended flows whose rules name both hosts
-#[utoipa::path(get, path = "/matrix", params(Graining, Paging), responses((status = OK, body = Page<Pair>)))]
+#[utoipa::path(get, path = "/matrix", params(Graining, Range, Paging), responses((status = OK, body = Page<Pair>)))]
 pub(super) async fn matrix(
     State(handle): State<Handle>,
     Query(graining): Query<Graining>,
+    Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Pair>> {
     let grain = match (graining.by, graining.prefix) {
@@ -55,14 +65,39 @@ pub(super) async fn matrix(
         (Parties::Subnet, prefix @ (None | Some(..=128))) => Grain::Subnet(prefix.unwrap_or(24)),
         _ => return Err(Problem::bad_request("prefix is only for by=subnet, and at most 128")),
     };
-    let item = |view::Pair { src, dst, packets, bytes, bps, .. }| Pair {
-        src: src.to_string(),
-        dst: dst.to_string(),
-        packets,
-        bytes,
-        bps,
+    let mut cells = match range.span(&handle)? {
+        Some(span) => handle.store.read(move |db| stored_cells(db, span, grain)).await.map_err(Problem::internal)?,
+        None => {
+            let pairs = ask(&handle, move |engine| engine.matrix(grain)).await?.into_iter();
+            pairs.map(|pair| (Some([pair.src, pair.dst]), pair.packets, pair.bytes, pair.bps)).collect()
+        }
     };
-    paging.by_position(ask(&handle, move |engine| engine.matrix(grain)).await?, item).map(Json)
+    graining
+        .order
+        .into_iter()
+        .for_each(|by| cells.sort_by_key(|&(_, _, bytes, bps)| Reverse((by.size(bytes, bps), bytes))));
+    let item = |(parties, packets, bytes, bps): Cell| {
+        let [src, dst] =
+            parties.map_or(["other"; 2].map(str::to_owned), |parties| parties.map(|party| party.to_string()));
+        Pair { src, dst, packets, bytes, bps }
+    };
+    paging.by_position(cells, item).map(Json)
+}
+
+/// Its source and destination, packets, bytes and rate.
+type Cell = (Option<[Party; 2]>, u64, u64, Option<f64>);
+
+fn stored_cells(db: &rusqlite::Connection, span: Span, grain: Grain) -> rusqlite::Result<Vec<Cell>> {
+    let mut sums = BTreeMap::<_, (u64, u64)>::new();
+    let measured = series::matrix(db, span, |cell| {
+        let party = |end: usize| grain.party(cell.hosts[end].parse().ok()?, Dpid::parse(cell.switches[end]));
+        let sum = sums.entry(party(0).zip(party(1)).map(<[Party; 2]>::from)).or_default();
+        *sum = (sum.0.saturating_add(cell.packets), sum.1.saturating_add(cell.bytes));
+    })?;
+    let cell = |(parties, (packets, bytes))| {
+        (parties, packets, bytes, (measured > 0.0).then(|| (bytes as f64 * 8.0 / measured).round()))
+    };
+    Ok(sums.into_iter().map(cell).collect())
 }
 
 /// The flows whose bytes lie in a range.
@@ -77,13 +112,31 @@ pub(super) struct SizeClass {
     bytes: u64,
 }
 
-/// The distribution of flows over their bytes
-#[utoipa::path(get, path = "/sizes", params(Stage, Paging), responses((status = OK, body = Page<SizeClass>)))]
+/// The distribution of flows over their bytes: of those since the start, or of those that ended in a time range
+#[utoipa::path(get, path = "/sizes", params(Stage, Range, Paging), responses((status = OK, body = Page<SizeClass>)))]
 pub(super) async fn sizes(
     State(handle): State<Handle>,
     Query(stage): Query<Stage>,
+    Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<SizeClass>> {
+    if let Some(span) = range.span(&handle)? {
+        let counts = handle.store.read(move |db| flows::sizes(db, span)).await.map_err(Problem::internal)?;
+        let class = |(bits, [flows, packets, bytes]): (u32, [u64; 3])| SizeClass {
+            from: (1 << bits) / 2,
+            to: (1 << bits) - 1,
+            flows,
+            packets,
+            bytes,
+        };
+        let used = counts.iter().rposition(|[flows, ..]| *flows > 0).map_or(0, |last| last + 1);
+        return paging
+            .by_position(
+                (0..).zip(counts).take(used).map(class).skip_while(|class| class.flows == 0).collect(),
+                |class| class,
+            )
+            .map(Json);
+    }
     let item = |view::SizeClass { from, to, flows, packets, bytes, .. }| SizeClass { from, to, flows, packets, bytes };
     paging.by_position(ask(&handle, move |engine| engine.sizes(stage.or(FlowState::All))).await?, item).map(Json)
 }

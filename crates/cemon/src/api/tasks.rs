@@ -9,89 +9,23 @@ use axum::http::header::LOCATION;
 use axum::http::{HeaderMap, StatusCode};
 use axum::response::IntoResponse;
 use axum::response::sse::{Event, KeepAlive, Sse};
-use cemon_core::tasks::{self, TaskId};
+use cemon_core::tasks;
 use serde::Serialize;
-use serde_json::Value;
+
 use tokio::sync::Semaphore;
 use utoipa::ToSchema;
 
-use super::flows::match_json;
+use super::history::Range;
 use super::paging::Paging;
 use super::problem::{Body, Id, Query};
 use super::{Answer, Page, Problem, change};
 use crate::daemon::{Clock, Handle, Posted};
+use crate::records::Report;
+use crate::store::{Span, events};
 use crate::task_spec::{Checked, TaskSpec};
 
 const MOST_STREAMS: usize = 100;
 static STREAMS: Semaphore = Semaphore::const_new(MOST_STREAMS);
-
-/// What a group, or one flow of it, carried in an interval.
-#[derive(Debug, Serialize, ToSchema)]
-struct Row {
-    /// The fields that the group agrees in, and its `ingress` and `egress` switch, as far as it is grouped by them.
-    #[schema(value_type = Object)]
-    group: Value,
-    /// The flow's id, if the row is about one.
-    flow: Option<u64>,
-    /// That flow's headers.
-    #[serde(rename = "match")]
-    #[schema(value_type = Option<Object>)]
-    matching: Option<Value>,
-    packets: u64,
-    bytes: u64,
-    bps: f64,
-    /// `bps` over the configured capacity of the task's link.
-    utilization: Option<f64>,
-}
-
-/// A task's answer for one interval.
-#[derive(Debug, Serialize, ToSchema)]
-pub(super) struct Report {
-    /// Counts the task's reports from 1.
-    number: u64,
-    /// In seconds since 1970.
-    start: f64,
-    end: f64,
-    /// `flows`, `port`, `aggregate` or `rule`. Null if the interval could not be measured; there are no rows then.
-    source: Option<&'static str>,
-    /// How many flows are selected, if they are read one by one.
-    flows: Option<usize>,
-    /// How many of those could not be read.
-    unread: usize,
-    /// The largest first, and at most 10,000.
-    rows: Vec<Row>,
-}
-
-impl Report {
-    fn new(report: &tasks::Report, clock: Clock) -> Self {
-        let row = |row: &tasks::Row| {
-            let mut group = match_json(&row.group.matching);
-            for (end, dpid) in [("ingress", row.group.ingress), ("egress", row.group.egress)] {
-                dpid.into_iter().for_each(|dpid| group[end] = dpid.to_string().into());
-            }
-            let (flow, matching) = row.flow.as_ref().map(|(id, matching)| (*id, match_json(matching))).unzip();
-            let bps = report.bps(row).round();
-            Row {
-                group,
-                flow,
-                matching,
-                packets: row.packets,
-                bytes: row.bytes,
-                bps,
-                utilization: report.capacity.map(|capacity| bps / capacity),
-            }
-        };
-        Self {
-            number: report.number,
-            start: clock.unix(report.start),
-            end: clock.unix(report.end),
-            source: report.source.map(tasks::Source::name),
-            flows: report.flows,
-            unread: report.unread,
-            rows: report.rows.iter().map(row).collect(),
-        }
-    }
-}
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct Task {
@@ -106,9 +40,8 @@ pub(super) struct Task {
 
 impl Task {
     fn new(Posted { id, spec, configured, reports }: Posted, clock: Clock, most_rows: usize) -> Self {
-        let mut latest = reports.borrow().back().cloned().map(Arc::unwrap_or_clone);
-        latest.iter_mut().for_each(|report| report.rows.truncate(most_rows));
-        Self { id: id.0, configured, spec, latest: latest.map(|report| Report::new(&report, clock)) }
+        let latest = reports.borrow().back().cloned();
+        Self { id, configured, spec, latest: latest.map(|report| Report::new(&report, clock, most_rows)) }
     }
 }
 
@@ -117,13 +50,13 @@ fn missing(id: u64) -> Problem {
 }
 
 fn find(handle: &Handle, id: u64) -> Result<Posted, Problem> {
-    handle.board.task(TaskId(id)).ok_or_else(|| missing(id))
+    handle.board.task(id).ok_or_else(|| missing(id))
 }
 
 /// The measurement tasks
 #[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<Task>)))]
 pub(super) async fn tasks(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Task>> {
-    paging.by_key(handle.board.tasks(), |posted| posted.id.0, |posted| Task::new(posted, handle.clock, 10)).map(Json)
+    paging.by_key(handle.board.tasks(), |posted| posted.id, |posted| Task::new(posted, handle.clock, 10)).map(Json)
 }
 
 /// Start a task
@@ -134,7 +67,7 @@ pub(super) async fn create_task(
 ) -> Result<impl IntoResponse, Problem> {
     let (board, clock) = (handle.board.clone(), handle.clock);
     let posted = change(&handle, move |engine| board.add(engine, clock.now(), task, false)).await??;
-    Ok((StatusCode::CREATED, [(LOCATION, format!("/api/v1/tasks/{}", posted.id.0))], Json(Task::new(posted, clock, 0))))
+    Ok((StatusCode::CREATED, [(LOCATION, format!("/api/v1/tasks/{}", posted.id))], Json(Task::new(posted, clock, 0))))
 }
 
 /// One task, with its last report
@@ -147,21 +80,32 @@ pub(super) async fn task(State(handle): State<Handle>, Id(id): Id) -> Answer<Tas
 #[utoipa::path(delete, path = "/tasks/{id}", params(("id" = u64, Path)), responses((status = NO_CONTENT)))]
 pub(super) async fn delete_task(State(handle): State<Handle>, Id(id): Id) -> Result<StatusCode, Problem> {
     let board = handle.board.clone();
-    change(&handle, move |engine| board.remove(engine, TaskId(id)))
+    change(&handle, move |engine| board.remove(engine, id))
         .await?
         .then_some(StatusCode::NO_CONTENT)
         .ok_or_else(|| missing(id))
 }
 
-/// A task's latest reports, oldest first. A report's number serves as a cursor
-#[utoipa::path(get, path = "/tasks/{id}/reports", params(("id" = u64, Path), Paging), responses((status = OK, body = Page<Report>)))]
+/// A task's reports, oldest first: the latest, or those of a time range. A report's number serves as a cursor
+#[utoipa::path(get, path = "/tasks/{id}/reports", params(("id" = u64, Path), Range, Paging), responses((status = OK, body = Page<Report>)))]
 pub(super) async fn reports(
     State(handle): State<Handle>,
     Id(id): Id,
+    Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Report>> {
-    let reports = find(&handle, id)?.reports.borrow().clone();
-    paging.by_key(reports, |report| report.number, |report| Report::new(&report, handle.clock)).map(Json)
+    let (span, running) = (range.span(&handle)?, handle.board.task(id));
+    if let (None, Some(posted)) = (span, &running) {
+        let reports = posted.reports.borrow().clone();
+        return paging
+            .by_key(reports, |report| report.number, |report| Report::new(&report, handle.clock, usize::MAX))
+            .map(Json);
+    }
+    let (after, limit) = (paging.cursor()?.unwrap_or(0), paging.limit()?);
+    let found =
+        handle.store.read(move |db| events::reports(db, id, span.unwrap_or(Span::ALWAYS), after, limit + 1)).await;
+    let found = found.map_err(Problem::internal)?.or(running.map(|_| Vec::new())).ok_or_else(|| missing(id))?;
+    Ok(Json(Page::cut(found, limit, |report| report.number, |report| report)))
 }
 
 /// A task's reports as server-sent events, from the next one on or from after `Last-Event-ID`
@@ -182,7 +126,8 @@ pub(super) async fn stream(
         let is_next = |report: &&Arc<tasks::Report>| report.number > after;
         let next =
             reports.wait_for(|reports| reports.back().iter().any(is_next)).await.ok()?.iter().find(is_next).cloned()?;
-        let event = Event::default().id(next.number.to_string()).json_data(Report::new(&next, clock)).ok()?;
+        let event =
+            Event::default().id(next.number.to_string()).json_data(Report::new(&next, clock, usize::MAX)).ok()?;
         Some((Ok::<_, Infallible>(event), (reports, next.number, permit)))
     });
     Ok(Sse::new(events).keep_alive(KeepAlive::default()))

@@ -22,7 +22,7 @@ pub(crate) enum Command {
 
 pub(crate) fn main(Command::Check { file, config }: Command) -> Result<(), Failure> {
     let path = file.or(config).unwrap_or_default();
-    let Settings { engine, tasks, .. } = Flags::of_file(&path).settings()?;
+    let Settings { engine, tasks, .. } = Flags::of_file(&path).settings(None)?;
     print(&format!(
         "{} is good: {} links, {} described switches, {} tasks.\n",
         path.display(),

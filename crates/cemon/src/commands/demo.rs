@@ -6,16 +6,20 @@ use std::time::{Duration, Instant};
 
 use cemon_core::{Config, LinkConfig, Mode, Time};
 use cemon_openflow::Version;
-use cemon_plan::Scheme;
+use cemon_plan::{Scheme, Topology};
 use cemon_sim::{Generator, Network, TrafficModel, topologies};
 
+use crate::access::AccessKeys;
+use crate::client::Client;
 use crate::commands::top;
-use crate::daemon::Daemon;
+use crate::daemon::{Daemon, Outlets, Terms};
 use crate::failure::{Doing, Failure};
 use crate::output::print;
+use crate::store::Retention;
 use crate::values;
 
-const CAPACITY: f64 = 20e6;
+const CAPACITY: f64 = 40e6;
+const HOST_PORTS: u32 = 4;
 const STEP: Duration = Duration::from_millis(5);
 /// When hosts announce themselves, after the links have been found, and when they start sending.
 const HOSTS_AT: Duration = Duration::from_millis(500);
@@ -32,13 +36,29 @@ pub(crate) struct Args {
     /// How to choose the requests
     #[arg(long, default_value = "best", value_parser = values::one_of(values::schemes()))]
     scheme: Scheme,
+    /// A random network of so many switches, in place of Abilene
+    #[arg(long, value_parser = clap::value_parser!(u32).range(2..=500))]
+    switches: Option<u32>,
+    /// New flows a second
+    #[arg(long, value_name = "RATE", default_value_t = TrafficModel::default().arrivals, value_parser = |text: &str| values::number(text, 0.1..=10_000.0))]
+    arrivals: f64,
+    /// How long rules outlive their last packet
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = values::idle_timeout)]
+    idle_timeout: u16,
+    /// The folder for the history [default: a short history in memory]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<std::path::PathBuf>,
+    #[command(flatten)]
+    access: AccessKeys,
 }
 
 pub(crate) fn main(args: Args) -> Result<(), Failure> {
-    let topology = topologies::abilene();
-    let network = emulated();
+    let topology = args.switches.map_or_else(topologies::abilene, |switches| topologies::ring(switches, 0));
+    let (network, mut model) = (emulated(&topology), TrafficModel::default());
+    (model.arrivals, model.hosts) =
+        (args.arrivals, args.switches.map_or(model.hosts, |switches| switches * HOST_PORTS));
     let mut config = Config::default();
-    (config.mode, config.scheme) = (Mode::Controller, args.scheme);
+    (config.mode, config.scheme, config.idle_timeout) = (Mode::Controller, args.scheme, args.idle_timeout);
     for (switch, name) in network.switches.iter().zip(topology.names()) {
         config.switches.entry(switch.dpid()).or_default().name = Some(name.clone());
     }
@@ -46,37 +66,41 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     config.links.extend(network.links().map(|ends| LinkConfig::new(ends.map(|(dpid, _)| (dpid, None)))));
     config.links.iter_mut().for_each(|link| link.capacity = Some(CAPACITY));
 
-    let mut daemon = Daemon::start(config, args.http)?;
+    let access = args.access.load(args.http)?;
+    let (token, hosts) = (access.token().cloned(), model.hosts);
+    let outlets = Outlets { http: args.http, data_dir: args.data_dir, ipfix: None };
+    let mut daemon =
+        Daemon::start(config, &outlets, Terms { access, metrics: Default::default(), retention: Retention::ON_DISK })?;
     let address = daemon.listen((Ipv4Addr::LOCALHOST, 0).into())?;
     std::thread::spawn(move || {
-        emulate(address).inspect_err(|error| tracing::debug!("the emulated network has stopped: {error}"))
+        emulate(address, &topology, model)
+            .inspect_err(|error| tracing::debug!("the emulated network has stopped: {error}"))
     });
-    let http = daemon.http_address();
+    let http = daemon.address();
     print(&format!(
-        "CeMon is routing and measuring generated traffic on an emulated Abilene network:\n\
+        "CeMon is routing and measuring generated traffic on an emulated network:\n\
          {} switches that speak OpenFlow 1.3 over loopback, and {} hosts.\n\n  \
-         In a browser:         http://{http}/\n  In another terminal:  cemon top --http {http} --watch\n\n{}\n",
+         In a browser:         {http}/\n  In another terminal:  cemon top --http {http} --watch\n\n{}\n",
         network.switches.len(),
-        TrafficModel::default().hosts,
+        hosts,
         args.duration.map_or("Press Ctrl-C to stop.".to_owned(), |time| format!(
             "It stops in {}.",
             humantime::format_duration(time)
         )),
     ))?;
     daemon.wait(args.duration)?;
-    print(&format!(
-        "\n{}",
-        top::Snapshot::fetch(&format!("http://{http}"), "bytes", 5).doing("ask the daemon")?.tables()
-    ))
+    // Over HTTPS it would need the authority of its own certificate.
+    let Ok(client) = Client::new(http, token, None) else { return Ok(()) };
+    print(&format!("\n{}", top::Snapshot::fetch(&client, "bytes", 5).doing("ask the daemon")?.tables()))
 }
 
-fn emulated() -> Network {
-    Network::new(&topologies::abilene(), Version::V1_3, 4)
+fn emulated(topology: &Topology) -> Network {
+    Network::new(topology, Version::V1_3, HOST_PORTS)
 }
 
 /// Runs the network in real time, until the daemon closes a connection.
-fn emulate(daemon: SocketAddr) -> std::io::Result<()> {
-    let (mut network, start) = (emulated(), Instant::now());
+fn emulate(daemon: SocketAddr, topology: &Topology, model: TrafficModel) -> std::io::Result<()> {
+    let (mut network, start) = (emulated(topology), Instant::now());
     let mut connections = Vec::new();
     for switch in &mut network.switches {
         let stream = TcpStream::connect(daemon)?;
@@ -85,7 +109,7 @@ fn emulate(daemon: SocketAddr) -> std::io::Result<()> {
         switch.connect();
         connections.push((stream, Vec::new()));
     }
-    let generator = Generator::new(TrafficModel::default(), Time::ZERO + TRAFFIC_AT);
+    let generator = Generator::new(model, Time::ZERO + TRAFFIC_AT);
     let (mut hosts, mut packets) = (generator.hosts(), generator.peekable());
     let mut buffer = vec![0; 1 << 16];
     loop {

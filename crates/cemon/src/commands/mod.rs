@@ -3,6 +3,7 @@
 pub(crate) mod config;
 pub(crate) mod demo;
 mod dumps;
+pub(crate) mod export;
 pub(crate) mod generate;
 pub(crate) mod plan;
 pub(crate) mod reproduce;

@@ -9,12 +9,8 @@ use crate::failure::Failure;
 use crate::settings::{Flags, Settings};
 
 pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
-    let Settings { fixed, engine, sources, tasks } = flags.settings()?;
-    if let Some(dir) = &fixed.data_dir {
-        std::fs::create_dir_all(dir)
-            .map_err(|error| Failure::Input(format!("--data-dir {}: {error}", dir.display())))?;
-    }
-    let mut daemon = Daemon::start(engine, fixed.http)?;
+    let Settings { fixed, engine, sources, tasks, terms } = flags.settings(None)?;
+    let mut daemon = Daemon::start(engine, &fixed.outlets, terms)?;
     let calls_out = !sources.targets.is_empty() || sources.ovs.is_some();
     daemon.attach(sources);
     daemon.set_tasks(tasks);
@@ -25,12 +21,12 @@ pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
         result => _ = result?,
     }
     while daemon.wait(None)? == Wake::Reload {
-        match flags.settings() {
+        match flags.settings(Some(fixed.outlets.http)) {
             Ok(new) => {
                 if new.fixed != fixed {
-                    tracing::warn!("mode, listen, http and data_dir change only with a restart");
+                    tracing::warn!("mode, listen, http, data_dir and ipfix change only with a restart");
                 }
-                daemon.reconfigure(new.engine);
+                daemon.reconfigure(new.engine, new.terms);
                 daemon.attach(new.sources);
                 daemon.set_tasks(new.tasks);
                 tracing::info!("the configuration is reloaded");

@@ -4,19 +4,28 @@ use std::io::IsTerminal;
 use std::time::Duration;
 
 use serde::Serialize;
-use serde::de::DeserializeOwned;
+
 use serde_json::Value;
 
-use crate::api::{Cost, Flow, Link, MOST_ITEMS, Page, Switch};
+use crate::access::Token;
+use crate::api::{Cost, Link, MOST_ITEMS, Page, Switch};
+use crate::client::{Client, Fetched};
 use crate::failure::{Doing, Failure};
 use crate::filter_json::fields_text;
 use crate::output::{print, print_json, saving, scaled, table};
+use crate::records::Flow;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
     /// Where the daemon serves its API
     #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8653")]
     http: String,
+    /// A file with its token [default: $CEMON_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<std::path::PathBuf>,
+    /// The authority that has signed its certificate, for an https:// address
+    #[arg(long, value_name = "FILE")]
+    ca: Option<std::path::PathBuf>,
     /// What makes a flow or link large
     #[arg(long, default_value = "bps", value_parser = ["bps", "bytes"])]
     by: String,
@@ -40,8 +49,9 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
                 .map_err(|why| Failure::Input(format!("--http {:?}: {why}", args.http)))?
         ),
     };
+    let client = Client::new(base.clone(), Token::find(args.token_file.as_deref())?, args.ca.as_deref())?;
     loop {
-        let snapshot = Snapshot::fetch(&base, &args.by, args.limit.into())
+        let snapshot = Snapshot::fetch(&client, &args.by, args.limit.into())
             .doing(format_args!("ask the daemon at {base} (is `cemon run` running?)"))?;
         let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
         if args.json { print_json(&snapshot) } else { print(&format!("{clear}{}", snapshot.tables())) }?;
@@ -62,35 +72,8 @@ pub(crate) struct Snapshot {
     cost: Cost,
 }
 
-struct Client<'a> {
-    agent: ureq::Agent,
-    base: &'a str,
-}
-
-type Fetched<T> = Result<T, Box<dyn std::error::Error>>;
-
-impl Client<'_> {
-    fn get<T: DeserializeOwned>(&self, route: &str) -> Fetched<T> {
-        let response = self.agent.get(format!("{}/api/v1/{route}", self.base)).call()?;
-        Ok(serde_json::from_reader(std::io::BufReader::new(response.into_body().into_reader()))?)
-    }
-
-    fn all<T: DeserializeOwned>(&self, route: &str) -> Fetched<Vec<T>> {
-        let (mut items, mut cursor) = (Vec::new(), String::new());
-        loop {
-            let page: Page<T> = self.get(&format!("{route}?limit={MOST_ITEMS}{cursor}"))?;
-            items.extend(page.items);
-            let Some(next) = page.next else { return Ok(items) };
-            cursor = format!("&cursor={next}");
-        }
-    }
-}
-
 impl Snapshot {
-    pub(crate) fn fetch(base: &str, by: &str, limit: usize) -> Fetched<Self> {
-        let agent =
-            ureq::Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(10))).build().into();
-        let client = Client { agent, base };
+    pub(crate) fn fetch(client: &Client, by: &str, limit: usize) -> Fetched<Self> {
         let mut links: Vec<Link> = client.all("links")?;
         let size =
             |link: &Link| if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }.unwrap_or(-1.0);

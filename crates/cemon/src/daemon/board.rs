@@ -1,15 +1,19 @@
-//! Where the engine's events wait for those who want them: each task's latest reports, and the answers to queries.
+//! The tasks with their latest reports, and the queries that wait for an answer.
+//!
+//! The engine numbers tasks and reports from 1 in each run. Here they get numbers that go on from the history's.
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use cemon_core::tasks::{QueryId, Report, TaskError, TaskId};
 use cemon_core::{Engine, Event, Time};
 use tokio::sync::{oneshot, watch};
 
+use crate::store::events::StoredTask;
+use crate::store::{Record, Store, locked};
 use crate::task_spec::{Checked, TaskSpec};
 
-/// A task keeps so many reports, or fewer if they have more rows than this together.
+/// A task keeps so many reports in memory, or fewer if they have more rows than this together.
 const MOST_REPORTS: usize = 600;
 const MOST_ROWS: usize = 30_000;
 
@@ -18,7 +22,7 @@ pub(crate) type Reports = VecDeque<Arc<Report>>;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Posted {
-    pub(crate) id: TaskId,
+    pub(crate) id: u64,
     pub(crate) spec: TaskSpec,
     /// Whether it comes from the configuration.
     pub(crate) configured: bool,
@@ -26,45 +30,91 @@ pub(crate) struct Posted {
     pub(crate) reports: watch::Receiver<Reports>,
 }
 
+#[derive(Debug)]
+struct Entry {
+    posted: Posted,
+    sender: watch::Sender<Reports>,
+    /// Its reports in earlier runs.
+    earlier: u64,
+}
+
 #[derive(Debug, Default)]
 struct State {
-    tasks: BTreeMap<TaskId, (Posted, watch::Sender<Reports>)>,
+    tasks: BTreeMap<TaskId, Entry>,
+    last_id: u64,
     waiting: HashMap<QueryId, oneshot::Sender<Event>>,
 }
 
 /// Whatever takes the engine must be called on its thread, so that no event comes before its place is ready.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct Board(Arc<Mutex<State>>);
+#[derive(Debug, Clone)]
+pub(crate) struct Board {
+    state: Arc<Mutex<State>>,
+    store: Store,
+}
 
 impl Board {
-    fn state(&self) -> MutexGuard<'_, State> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    pub(super) fn new(store: Store, last_id: u64) -> Self {
+        Self { state: Arc::new(State { last_id, ..State::default() }.into()), store }
     }
 
+    /// The tasks, oldest first.
     pub(crate) fn tasks(&self) -> Vec<Posted> {
-        self.state().tasks.values().map(|(posted, _)| posted.clone()).collect()
+        locked(&self.state).tasks.values().map(|entry| entry.posted.clone()).collect()
     }
 
-    pub(crate) fn task(&self, id: TaskId) -> Option<Posted> {
-        self.state().tasks.get(&id).map(|(posted, _)| posted.clone())
+    pub(crate) fn task(&self, id: u64) -> Option<Posted> {
+        locked(&self.state).tasks.values().find(|entry| entry.posted.id == id).map(|entry| entry.posted.clone())
+    }
+
+    fn start(
+        &self,
+        engine: &mut Engine,
+        now: Time,
+        Checked { spec, task }: Checked,
+        stored: (u64, bool, u64),
+    ) -> Result<Posted, TaskError> {
+        let ((id, configured, earlier), (sender, reports)) = (stored, watch::channel(Reports::new()));
+        let (own, posted) = (engine.add_task(now, task)?, Posted { id, spec, configured, reports });
+        let mut state = locked(&self.state);
+        state.last_id = state.last_id.max(id);
+        state.tasks.insert(own, Entry { posted: posted.clone(), sender, earlier });
+        Ok(posted)
     }
 
     pub(crate) fn add(
         &self,
         engine: &mut Engine,
         now: Time,
-        Checked { spec, task }: Checked,
+        task: Checked,
         configured: bool,
     ) -> Result<Posted, TaskError> {
-        let (id, (sender, reports)) = (engine.add_task(now, task)?, watch::channel(Reports::new()));
-        let posted = Posted { id, spec, configured, reports };
-        self.state().tasks.insert(id, (posted.clone(), sender));
+        let id = locked(&self.state).last_id + 1;
+        let posted = self.start(engine, now, task, (id, configured, 0))?;
+        self.store.write(Record::Task(id, serde_json::to_string(&posted.spec).unwrap_or_default(), configured));
         Ok(posted)
     }
 
-    pub(crate) fn remove(&self, engine: &mut Engine, id: TaskId) -> bool {
-        self.state().tasks.remove(&id);
-        engine.remove_task(id)
+    /// Starts the tasks of the last run again.
+    pub(super) fn restore(&self, engine: &mut Engine, now: Time, tasks: Vec<StoredTask>) {
+        for StoredTask { id, spec, configured, last_report } in tasks {
+            let task = serde_json::from_value(spec).map_err(|error| error.to_string());
+            let started = task.and_then(|task| {
+                self.start(engine, now, task, (id, configured, last_report)).map_err(|error| error.to_string())
+            });
+            if let Err(cause) = started {
+                tracing::error!("the stored task {id} is not started: {cause}");
+            }
+        }
+    }
+
+    pub(crate) fn remove(&self, engine: &mut Engine, id: u64) -> bool {
+        let mut state = locked(&self.state);
+        let Some(own) = state.tasks.iter().find(|(_, entry)| entry.posted.id == id).map(|(&own, _)| own) else {
+            return false;
+        };
+        state.tasks.remove(&own);
+        self.store.write(Record::TaskEnded(id));
+        engine.remove_task(own)
     }
 
     /// Makes these the configuration's tasks. Those that it had already carry on.
@@ -82,36 +132,30 @@ impl Board {
 
     pub(crate) fn expect(&self, id: QueryId) -> oneshot::Receiver<Event> {
         let (sender, receiver) = oneshot::channel();
-        self.state().waiting.insert(id, sender);
+        locked(&self.state).waiting.insert(id, sender);
         receiver
     }
 
-    pub(super) fn post(&self, event: Event) {
-        match event {
-            Event::Report(report) => {
-                let Some(sender) = self.state().tasks.get(&report.task).map(|(_, sender)| sender.clone()) else {
-                    return;
-                };
-                sender.send_modify(|reports| {
-                    reports.push_back(Arc::new(report));
-                    let mut rows = 0;
-                    let fits = |report: &&Arc<Report>| {
-                        rows += report.rows.len();
-                        rows <= MOST_ROWS
-                    };
-                    let kept = reports.iter().rev().take(MOST_REPORTS).take_while(fits).count();
-                    reports.drain(..reports.len() - kept);
-                });
-            }
-            Event::Answer(id, _) | Event::Loss(id, _) => {
-                // Whoever asked may have hung up.
-                self.state().waiting.remove(&id).and_then(|sender| sender.send(event).ok());
-            }
-            Event::Anomaly(anomaly) if anomaly.ended.is_none() => {
-                let place = anomaly.evidence.first().map(|evidence| evidence.subject.to_string());
-                tracing::info!(id = anomaly.id, "anomaly: a {} at {}", anomaly.kind.name(), place.unwrap_or_default());
-            }
-            _ => {}
-        }
+    pub(super) fn answer(&self, id: QueryId, event: Event) {
+        // Whoever asked may have hung up.
+        locked(&self.state).waiting.remove(&id).and_then(|sender| sender.send(event).ok());
+    }
+
+    pub(super) fn report(&self, mut report: Report) {
+        let state = locked(&self.state);
+        let Some(entry) = state.tasks.get(&report.task) else { return };
+        report.number += entry.earlier;
+        let report = Arc::new(report);
+        self.store.write(Record::Report(entry.posted.id, Arc::clone(&report)));
+        entry.sender.send_modify(|reports| {
+            reports.push_back(report);
+            let mut rows = 0;
+            let fits = |report: &&Arc<Report>| {
+                rows += report.rows.len();
+                rows <= MOST_ROWS
+            };
+            let kept = reports.iter().rev().take(MOST_REPORTS).take_while(fits).count();
+            reports.drain(..reports.len() - kept);
+        });
     }
 }

@@ -23,6 +23,11 @@ impl Clock {
         (self.now() - time).as_millis() as f64 / 1e3
     }
 
+    /// The time at so many seconds since 1970. Whatever lies before the start is the start.
+    pub(crate) fn time(&self, unix: f64) -> Time {
+        Time::ZERO + Duration::try_from_secs_f64(unix).unwrap_or_default().saturating_sub(self.wall_start)
+    }
+
     /// A time as seconds since 1970, to the millisecond.
     pub(crate) fn unix(&self, time: Time) -> f64 {
         (self.wall_start + (time - Time::ZERO)).as_millis() as f64 / 1e3

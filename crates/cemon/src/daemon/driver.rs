@@ -1,16 +1,21 @@
 //! The engine's thread. Everything else reaches the engine through a [`Handle`].
 
 use std::collections::HashMap;
+use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
-use cemon_core::{Config, ConnectionId, Engine, Input, Output, PlanResult, Time};
+use cemon_core::{Config, ConnectionId, Engine, Event, Input, Output, PlanResult, Time};
 use cemon_openflow::{Message, Version};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc as channel, oneshot, watch};
 
 use super::Clock;
 use super::board::Board;
+use super::recorder::Recorder;
+use crate::api::MetricOptions;
+use crate::ipfix::Exporter;
+use crate::store::{Legacy, Record, Store};
 
 /// How long the engine takes inputs before it looks at its timers and sends.
 const BATCH: Duration = Duration::from_millis(5);
@@ -32,6 +37,11 @@ pub(super) enum Command {
 pub(crate) struct Handle {
     pub(crate) clock: Clock,
     pub(crate) board: Board,
+    pub(crate) store: Store,
+    pub(crate) ipfix: Option<Exporter>,
+    pub(crate) metrics: watch::Sender<MetricOptions>,
+    /// Where switches connect to, once that is open.
+    pub(crate) listening: Arc<OnceLock<SocketAddr>>,
     pub(super) versions: &'static [Version],
     commands: mpsc::Sender<Command>,
     connections: Arc<AtomicU64>,
@@ -73,19 +83,35 @@ impl Handle {
     }
 }
 
-pub(super) fn start(config: Config) -> std::io::Result<Handle> {
+pub(super) fn start(
+    mut config: Config,
+    clock: Clock,
+    (store, legacy): (Store, Legacy),
+    ipfix: Option<Exporter>,
+) -> std::io::Result<Handle> {
+    (config.last_flow_id, config.last_anomaly_id) = (legacy.last_flow_id, legacy.last_anomaly_id);
     let ((commands, received), (running, alive)) = (mpsc::channel(), watch::channel(()));
-    let (clock, versions) = (Clock::start(), config.mode.versions());
+    let versions = config.mode.versions();
     let handle = Handle {
         clock,
-        board: Board::default(),
+        board: Board::new(store.clone(), legacy.last_task_id),
+        store,
+        ipfix,
+        metrics: Default::default(),
+        listening: Arc::default(),
         versions,
         commands,
         connections: Arc::default(),
         questions: Semaphore::new(QUESTIONS).into(),
         alive,
     };
-    let mut driver = Driver { engine: Engine::new(config), connections: HashMap::new(), handle: handle.clone() };
+    let mut driver = Driver {
+        engine: Engine::new(config),
+        connections: HashMap::new(),
+        recorder: Recorder::default(),
+        handle: handle.clone(),
+    };
+    handle.board.restore(&mut driver.engine, clock.now(), legacy.tasks);
     std::thread::Builder::new().name("engine".to_owned()).spawn(move || {
         let _running = running;
         loop {
@@ -97,6 +123,7 @@ pub(super) fn start(config: Config) -> std::io::Result<Handle> {
 
 struct Driver {
     engine: Engine,
+    recorder: Recorder,
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
     handle: Handle,
 }
@@ -138,6 +165,26 @@ impl Driver {
         None
     }
 
+    fn announce(&mut self, event: Event) {
+        let Handle { clock, board, store, ipfix, .. } = &self.handle;
+        match event {
+            Event::Report(report) => board.report(report),
+            Event::Answer(id, _) | Event::Loss(id, _) => board.answer(id, event),
+            Event::Round(time) => self.recorder.round(&mut self.engine, time, *clock, store),
+            Event::FlowEnded(flow) => {
+                ipfix.iter().for_each(|ipfix| ipfix.ended(flow.clone()));
+                store.write(Record::Flow(Box::new(flow)));
+            }
+            Event::Anomaly(anomaly) => {
+                if let (None, Some(evidence)) = (anomaly.ended, anomaly.evidence.first()) {
+                    tracing::info!(id = anomaly.id, "anomaly: a {} at {}", anomaly.kind.name(), evidence.subject);
+                }
+                store.write(Record::Anomaly(Box::new(anomaly)));
+            }
+            _ => {}
+        }
+    }
+
     fn perform(&mut self) {
         let mut outgoing = HashMap::<ConnectionId, Outgoing>::new();
         while let Some(output) = self.engine.poll_output() {
@@ -146,7 +193,7 @@ impl Driver {
                     outgoing.entry(connection).or_default().push((xid, message))
                 }
                 Output::Close(connection) => _ = self.connections.remove(&connection),
-                Output::Event(event) => self.handle.board.post(*event),
+                Output::Event(event) => self.announce(*event),
                 Output::Plan(job) => {
                     let handle = self.handle.clone();
                     std::thread::spawn(move || handle.send(Command::Planned(job.run())));

@@ -4,10 +4,13 @@ mod board;
 mod clock;
 mod connection;
 mod driver;
+mod http;
+mod recorder;
 mod target;
 mod tls;
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use cemon_core::Config;
@@ -20,12 +23,35 @@ pub(crate) use self::board::Posted;
 pub(crate) use self::clock::Clock;
 pub(crate) use self::driver::Handle;
 pub(crate) use self::target::{Sources, Target};
-pub(crate) use self::tls::Tls;
-use crate::api;
+pub(crate) use self::tls::{Tls, certificates, https_acceptor, provider};
+use crate::access::Access;
+use crate::api::{self, MetricOptions};
 use crate::failure::{Doing, Failure};
+use crate::ipfix::{Collector, Exporter};
+use crate::store::{Retention, Store};
 use crate::task_spec::Checked;
 
+/// Active flows that are fetched from the engine at once, for the IPFIX collector.
+const EXPORTED_AT_ONCE: usize = 20_000;
+
+/// Where the daemon's results go. Only a restart changes this.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Outlets {
+    pub(crate) http: SocketAddr,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) ipfix: Option<Collector>,
+}
+
+/// What a reload can change about that.
+#[derive(Debug, Clone)]
+pub(crate) struct Terms {
+    pub(crate) access: Access,
+    pub(crate) metrics: MetricOptions,
+    pub(crate) retention: Retention,
+}
+
 pub(crate) struct Daemon {
+    access: watch::Sender<Access>,
     runtime: Runtime,
     handle: Handle,
     http: SocketAddr,
@@ -42,7 +68,12 @@ pub(crate) enum Wake {
 
 impl Daemon {
     /// Starts the engine and serves HTTP. It stops when it is dropped.
-    pub(crate) fn start(mut config: Config, http: SocketAddr) -> Result<Self, Failure> {
+    pub(crate) fn start(mut config: Config, outlets: &Outlets, terms: Terms) -> Result<Self, Failure> {
+        let (Outlets { http, data_dir, ipfix }, clock) = (outlets, Clock::start());
+
+        let store = Store::open(data_dir.as_deref(), terms.retention, clock)?;
+        let ipfix =
+            ipfix.map(|collector| Exporter::start(collector, clock)).transpose().doing("start the IPFIX export")?;
         let mut secret = [0; 16];
         getrandom::fill(&mut secret).doing("get random numbers")?;
         config.secret = u128::from_le_bytes(secret);
@@ -50,17 +81,28 @@ impl Daemon {
         let _entered = runtime.enter();
         let catch = |kind| signal(kind).doing("catch signals");
         let signals = [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?, catch(SignalKind::hangup())?];
-        let (listener, http) = bind(&runtime, http).doing(format_args!("serve HTTP on {http}"))?;
-        let handle = driver::start(config).doing("start the engine")?;
-        runtime.spawn(axum::serve(listener, api::router(handle.clone())).into_future());
-        tracing::info!("serving the API on http://{http}/");
+        let (listener, http) = bind(&runtime, *http).doing(format_args!("serve HTTP on {http}"))?;
+        let handle = driver::start(config, clock, store, ipfix).doing("start the engine")?;
+        handle.metrics.send_replace(terms.metrics);
+        let access = watch::Sender::new(terms.access);
+        runtime.spawn(http::serve(listener, api::router(handle.clone(), access.subscribe()), access.subscribe()));
+        let exporting = handle.clone();
+        runtime.spawn(async move {
+            while let Some(ipfix) = &exporting.ipfix {
+                tokio::time::sleep(ipfix.period).await;
+                export_active(&exporting).await;
+            }
+        });
         let sources = watch::Sender::default();
         runtime.spawn(target::call(sources.subscribe(), handle.clone()));
-        Ok(Self { handle, http, sources, signals, runtime })
+        let daemon = Self { access, handle, http, sources, signals, runtime };
+        tracing::info!("serving the page and the API on {}/", daemon.address());
+        Ok(daemon)
     }
 
-    pub(crate) fn http_address(&self) -> SocketAddr {
-        self.http
+    /// Where the API is, as a URL without a path.
+    pub(crate) fn address(&self) -> String {
+        format!("http{}://{}", if self.access.borrow().tls.is_some() { "s" } else { "" }, self.http)
     }
 
     /// Takes connections from switches, and returns the address that it got.
@@ -68,6 +110,7 @@ impl Daemon {
         let (listener, address) =
             bind(&self.runtime, address).doing(format_args!("listen for switches on {address}"))?;
         tracing::info!("listening for switches on {address}");
+        self.handle.listening.get_or_init(|| address);
         self.runtime.spawn(target::accept(listener, self.sources.subscribe(), self.handle.clone()));
         Ok(address)
     }
@@ -77,7 +120,10 @@ impl Daemon {
         self.sources.send_replace(sources);
     }
 
-    pub(crate) fn reconfigure(&self, config: Config) {
+    pub(crate) fn reconfigure(&self, config: Config, terms: Terms) {
+        self.access.send_replace(terms.access);
+        self.handle.metrics.send_replace(terms.metrics);
+        self.handle.store.retain(terms.retention);
         self.handle.tell(|engine| engine.reconfigure(config));
     }
 
@@ -99,6 +145,29 @@ impl Daemon {
                 () = self.handle.stopped() => Err(Failure::Other("the engine has stopped".to_owned())),
             }
         })
+    }
+}
+
+/// What has ended is written, and what active flows have carried is sent.
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if let Some(ipfix) = &self.handle.ipfix {
+            self.runtime.block_on(export_active(&self.handle));
+            ipfix.close();
+        }
+        self.handle.store.close();
+    }
+}
+
+async fn export_active(handle: &Handle) {
+    let mut after = Some(0);
+    while let (Some(last), Some(ipfix)) = (after, handle.ipfix.clone()) {
+        let flows = handle
+            .ask(move |engine| engine.flows(&Default::default(), last, EXPORTED_AT_ONCE))
+            .await
+            .unwrap_or_default();
+        after = flows.get(EXPORTED_AT_ONCE - 1).map(|flow| flow.id);
+        tokio::task::spawn_blocking(move || ipfix.active(flows)).await.ok();
     }
 }
 

@@ -12,7 +12,7 @@ use rustls::{ClientConfig, DigitallySignedStruct, Error, RootCertStore, ServerCo
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use crate::failure::Failure;
-use crate::files;
+use crate::files::{self, about as bad};
 
 #[derive(Clone)]
 pub(crate) struct Tls {
@@ -20,11 +20,32 @@ pub(crate) struct Tls {
     pub(super) connector: TlsConnector,
 }
 
-fn bad(path: &Path, cause: impl std::fmt::Display) -> Failure {
-    Failure::Input(format!("{}: {cause}", path.display()))
+fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, Failure> {
+    let key = files::read(path, |bytes| Ok(PrivateKeyDer::from_pem_slice(bytes)))?;
+    key.map_err(|_| bad(path, "there is no unencrypted private key in PEM in this file"))
 }
 
-fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
+#[allow(
+    deprecated,
+    reason = "it lacks post-quantum key exchange, but the other provider needs more than a C compiler to build"
+)]
+pub(crate) fn provider() -> Arc<rustls::crypto::CryptoProvider> {
+    Arc::new(rustls::crypto::ring::default_provider())
+}
+
+fn unfit(cert: &Path, key: &Path, error: Error) -> Failure {
+    bad(cert, format_args!("it cannot be used with the key {}: {error}", key.display()))
+}
+
+/// For the API, whose clients show a token and no certificate.
+pub(crate) fn https_acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor, Failure> {
+    let (chain, secret) = (certificates(cert)?, private_key(key)?);
+    let server = ServerConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let server = server.and_then(|server| server.with_no_client_auth().with_single_cert(chain, secret));
+    server.map(|server| Arc::new(server).into()).map_err(|error| unfit(cert, key, error))
+}
+
+pub(crate) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
     let found = files::read(path, |bytes| Ok(CertificateDer::pem_slice_iter(bytes).collect::<Result<Vec<_>, _>>()))?;
     found.ok().filter(|found| !found.is_empty()).ok_or_else(|| bad(path, "there is no certificate in PEM in this file"))
 }
@@ -32,21 +53,16 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
 impl Tls {
     pub(crate) fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self, Failure> {
         let chain = certificates(cert)?;
-        let secret = files::read(key, |bytes| Ok(PrivateKeyDer::from_pem_slice(bytes)))?;
-        let secret = secret.map_err(|_| bad(key, "there is no unencrypted private key in PEM in this file"))?;
+        let secret = private_key(key)?;
         let mut roots = RootCertStore::empty();
         certificates(ca)?.into_iter().try_for_each(|root| roots.add(root)).map_err(|error| bad(ca, error))?;
         let roots = Arc::new(roots);
 
-        #[allow(
-            deprecated,
-            reason = "it lacks post-quantum key exchange, but the other provider needs more than a C compiler to build"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = provider();
         let clients = WebPkiClientVerifier::builder_with_provider(Arc::clone(&roots), Arc::clone(&provider))
             .build()
             .map_err(|error| bad(ca, error))?;
-        let unfit = |error: Error| bad(cert, format_args!("it cannot be used with the key {}: {error}", key.display()));
+        let unfit = |error| unfit(cert, key, error);
         let server = ServerConfig::builder_with_provider(Arc::clone(&provider))
             .with_safe_default_protocol_versions()
             .map_err(unfit)?;

@@ -48,6 +48,10 @@ readers! {
     routing -> Policy = |text| choice(text, &values::POLICIES);
     address -> SocketAddr = values::address;
     interval -> Duration = values::interval;
+    retention -> Duration = values::retention;
+    size -> u64 = values::size;
+    period -> Duration = |text| values::within(text, Duration::from_secs(1)..=Duration::from_secs(3600));
+    flow_count -> usize = |text| values::number(text, 0.0..=1000.0).map(|count| count as usize);
     rebuild -> Rebuild = values::rebuild;
     idle_timeout -> u16 = values::idle_timeout;
     rate -> f64 = parse_rate;
@@ -96,6 +100,18 @@ pub(super) struct File {
     #[serde(deserialize_with = "address")]
     pub(super) http: Option<SocketAddr>,
     pub(super) data_dir: Option<PathBuf>,
+    #[serde(deserialize_with = "retention")]
+    pub(super) retention: Option<Duration>,
+    #[serde(deserialize_with = "size")]
+    pub(super) history_size: Option<u64>,
+    #[serde(deserialize_with = "address")]
+    pub(super) ipfix: Option<SocketAddr>,
+    #[serde(deserialize_with = "period")]
+    pub(super) ipfix_period: Option<Duration>,
+    pub(super) gauge_metrics: bool,
+    #[serde(deserialize_with = "flow_count")]
+    pub(super) flow_metrics: Option<usize>,
+    pub(super) access: crate::access::AccessKeys,
     pub(super) tls: Option<TlsFiles>,
     #[serde(deserialize_with = "interval")]
     sweep: Option<Duration>,

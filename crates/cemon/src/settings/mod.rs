@@ -11,8 +11,12 @@ use cemon_core::{Config, Mode, Poll, Rebuild};
 use cemon_plan::{Policy, Scheme};
 
 use self::file::File;
-use crate::daemon::{Sources, Target, Tls};
+use crate::access::AccessKeys;
+use crate::api::MetricOptions;
+use crate::daemon::{Outlets, Sources, Target, Terms, Tls};
 use crate::failure::Failure;
+use crate::ipfix::Collector;
+use crate::store::Retention;
 use crate::task_spec::Checked;
 use crate::values;
 
@@ -66,12 +70,26 @@ pub(crate) struct Flags {
     /// How long the controller's rules outlive their last packet [default: 10s]
     #[arg(long, value_name = "TIME", value_parser = values::idle_timeout)]
     idle_timeout: Option<u16>,
-    /// Where to serve the API [default: 127.0.0.1:8653]
+    /// Where to serve the page and the API [default: 127.0.0.1:8653]
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     http: Option<SocketAddr>,
-    /// The folder for stored data; it is created if it is missing
+    /// The folder for the history; it is created if it is missing [default: a short history in memory]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<PathBuf>,
+    /// How long the history is kept [default: 30d]
+    #[arg(long, value_name = "TIME", value_parser = values::retention)]
+    retention: Option<Duration>,
+    /// How large it may grow [default: 1GB]
+    #[arg(long, value_name = "SIZE", value_parser = values::size)]
+    history_size: Option<u64>,
+    /// Send flow records to this IPFIX collector, over UDP
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    ipfix: Option<SocketAddr>,
+    /// Add Gauge's port metrics to /metrics, under Gauge's names
+    #[arg(long)]
+    gauge_metrics: bool,
+    #[command(flatten)]
+    access: AccessKeys,
 }
 
 /// What a reload cannot change.
@@ -79,8 +97,7 @@ pub(crate) struct Flags {
 pub(crate) struct Fixed {
     pub(crate) mode: Mode,
     pub(crate) listen: Option<SocketAddr>,
-    pub(crate) http: SocketAddr,
-    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) outlets: Outlets,
 }
 
 pub(crate) struct Settings {
@@ -88,6 +105,7 @@ pub(crate) struct Settings {
     pub(crate) engine: Config,
     pub(crate) sources: Sources,
     pub(crate) tasks: Vec<Checked>,
+    pub(crate) terms: Terms,
 }
 
 impl Flags {
@@ -96,7 +114,8 @@ impl Flags {
     }
 
     /// Reads the configuration and every file that it or a flag names.
-    pub(crate) fn settings(&self) -> Result<Settings, Failure> {
+    /// On a reload, `serving` is the address that is open and has to stay guarded.
+    pub(crate) fn settings(&self, serving: Option<SocketAddr>) -> Result<Settings, Failure> {
         let file = self.config.as_deref().map(File::read).transpose()?.unwrap_or_default();
         let path = |flag: &Option<PathBuf>, key: &Option<PathBuf>| {
             flag.clone().or_else(|| Some(self.config.as_ref()?.with_file_name("").join(key.as_ref()?)))
@@ -118,7 +137,7 @@ impl Flags {
             )));
         }
         let controllers = if self.controller.is_empty() { &file.controllers } else { &self.controller };
-        network::add(&mut engine, path(&self.topology, &file.topology).as_deref(), controllers)?;
+        let port_labels = network::add(&mut engine, path(&self.topology, &file.topology).as_deref(), controllers)?;
 
         let tls = [(&self.tls_cert, 0), (&self.tls_key, 1), (&self.tls_ca, 2)].map(|(flag, index)| {
             path(flag, &file.tls.as_ref().map(|tls| [&tls.cert, &tls.key, &tls.ca][index].clone()))
@@ -136,12 +155,22 @@ impl Flags {
         let ovs = (self.ovs || file.ovs)
             .then(|| std::env::var_os("OVS_RUNDIR").map_or("/var/run/openvswitch".into(), PathBuf::from));
         let http = self.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8653).into());
-        let fixed = Fixed {
-            mode: engine.mode,
-            listen: self.listen.or(file.listen),
-            http,
-            data_dir: path(&self.data_dir, &file.data_dir),
+        let period = file.ipfix_period.unwrap_or(Duration::from_secs(60));
+        let ipfix = self.ipfix.or(file.ipfix).map(|address| Collector { address, period });
+        let outlets = Outlets { http, data_dir: path(&self.data_dir, &file.data_dir), ipfix };
+        let fixed = Fixed { mode: engine.mode, listen: self.listen.or(file.listen), outlets };
+        let terms = Terms {
+            access: self.access.over(file.access, path).load(serving.unwrap_or(http))?,
+            metrics: MetricOptions {
+                flows: file.flow_metrics.unwrap_or(0),
+                gauge: self.gauge_metrics || file.gauge_metrics,
+                port_labels,
+            },
+            retention: Retention {
+                age: self.retention.or(file.retention).unwrap_or(Retention::ON_DISK.age),
+                bytes: self.history_size.or(file.history_size).unwrap_or(Retention::ON_DISK.bytes),
+            },
         };
-        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, tls }, tasks: file.tasks })
+        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, tls }, tasks: file.tasks, terms })
     }
 }

@@ -1,8 +1,9 @@
 //! Takes a topology file and the controllers' places into the engine's configuration.
 
+use std::collections::BTreeMap;
 use std::path::Path;
 
-use cemon_core::{Config, LinkConfig, Mode};
+use cemon_core::{Config, Endpoint, LinkConfig, Mode};
 use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::input::{InputError, TopologyFile, read_topology};
 
@@ -10,8 +11,12 @@ use crate::failure::Failure;
 use crate::files;
 use crate::values::dpid;
 
-/// What the configuration already says of a switch or link overrules the topology file.
-pub(super) fn add(config: &mut Config, topology: Option<&Path>, controllers: &[String]) -> Result<(), Failure> {
+/// What the configuration already says of a switch or link overrules the topology file. Returns the labels of ports.
+pub(super) fn add(
+    config: &mut Config,
+    topology: Option<&Path>,
+    controllers: &[String],
+) -> Result<BTreeMap<Endpoint, [String; 2]>, Failure> {
     let topology = topology.map(|path| add_topology(config, path)).transpose()?;
     for name in controllers {
         let in_file = topology.as_ref().and_then(|(file, dpids)| Some(dpids[file.find(name).ok()? as usize]));
@@ -26,7 +31,9 @@ pub(super) fn add(config: &mut Config, topology: Option<&Path>, controllers: &[S
         }
         config.controllers.push(found);
     }
-    Ok(())
+    let (labels, dpids) = topology.map(|(file, dpids)| (file.port_labels, dpids)).unwrap_or_default();
+    let port = |end: cemon_plan::End| Some(Endpoint { dpid: dpids[end.switch as usize], port: PortNo(end.port?) });
+    Ok(labels.into_iter().filter_map(|(end, labels)| Some((port(end)?, labels))).collect())
 }
 
 /// Returns the file with each switch's datapath id.

@@ -28,10 +28,7 @@ const GENERATED: Duration = Duration::from_secs(30);
 const MOST_RUNS: usize = 256;
 
 fn interval(text: &str) -> Result<Duration, String> {
-    let allowed = Duration::from_millis(100)..=Duration::from_secs(600);
-    Some(values::duration(text)?)
-        .filter(|interval| allowed.contains(interval))
-        .ok_or_else(|| "it must be from 100ms to 10m".to_owned())
+    values::within(text, Duration::from_millis(100)..=Duration::from_secs(600))
 }
 
 fn share(text: &str) -> Result<f64, String> {

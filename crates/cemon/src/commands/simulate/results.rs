@@ -9,8 +9,8 @@ use cemon_sim::trace::{Amount, Totals};
 use cemon_sim::trial::Outcome;
 use serde_json::{Map, Value, json};
 
-use crate::api::match_json;
 use crate::output::table;
+use crate::records::match_json;
 
 pub(super) struct Run {
     pub(super) scheme: Scheme,

@@ -1,0 +1,127 @@
+//! Time ranges, and the series of the history.
+
+use axum::Json;
+use axum::extract::State;
+use serde::{Deserialize, Serialize};
+use utoipa::{IntoParams, ToSchema};
+
+use super::paging::Paging;
+use super::problem::Query;
+use super::{Answer, Page, Problem};
+use crate::daemon::Handle;
+use crate::records::port_text;
+use crate::store::Span;
+use crate::store::series::{self, CostPoint, Load, Stretch};
+use crate::values;
+
+/// The range of a series unless one is given.
+const HOUR: f64 = 3600.0;
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Range {
+    /// The start of a time range: seconds since 1970, `2026-12-20T08:00:00Z`, or a time ago such as `-15m`.
+    from: Option<String>,
+    /// Its end; now unless given.
+    to: Option<String>,
+}
+
+impl Range {
+    /// `None` if neither end is given.
+    pub(super) fn span(&self, handle: &Handle) -> Result<Option<Span>, Problem> {
+        let now = handle.clock.unix(handle.clock.now());
+        values::span(self.from.as_deref(), self.to.as_deref(), now).map_err(Problem::bad_request)
+    }
+}
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Stepping {
+    /// `1s`, `1m` or `1h`; unless given, the finest that is kept and gives at most 3,600 points.
+    step: Option<String>,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Series<T> {
+    /// The seconds that a point stands for. A step in which nothing was measured has no point.
+    step: i64,
+    #[serde(flatten)]
+    points: Page<T>,
+}
+
+/// Reads a page of a table's points.
+async fn page<T: Send + 'static>(
+    handle: &Handle,
+    (range, stepping, paging): (Range, Stepping, Paging),
+    table: &'static str,
+    time: fn(&T) -> i64,
+    read: impl FnOnce(&rusqlite::Connection, Stretch, usize) -> rusqlite::Result<Vec<T>> + Send + 'static,
+) -> Answer<Series<T>> {
+    let step = stepping
+        .step
+        .map(|text| values::step(&text))
+        .transpose()
+        .map_err(|cause| Problem::bad_request(format!("step: {cause}")))?;
+    let span =
+        range.span(handle)?.unwrap_or(Span { from: handle.clock.unix(handle.clock.now()) - HOUR, ..Span::ALWAYS });
+    let (after, limit) = (paging.cursor::<u32>()?, paging.limit()?);
+    let found = handle.store.read(move |db| {
+        let whole = Stretch::choose(db, table, span, step)?;
+        let from =
+            after.map_or(whole.from, |after| whole.from.max(i64::from(after) / whole.step * whole.step + whole.step));
+        Ok((whole.step, read(db, Stretch { from, ..whole }, limit + 1)?))
+    });
+    let (step, points) = found.await.map_err(Problem::internal)?;
+    Ok(Json(Series { step, points: Page::cut(points, limit, time, |point| point) }))
+}
+
+#[derive(Debug, Deserialize, IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Which {
+    /// The port that the link starts at, as `DPID:PORT`.
+    link: String,
+}
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct LinkPoint {
+    /// When the step starts, in seconds since 1970.
+    time: i64,
+    #[serde(flatten)]
+    load: Load,
+}
+
+/// The load of one direction of a link over time; the last hour unless a range is given
+#[utoipa::path(get, path = "/links/history", params(Which, Range, Stepping, Paging), responses((status = OK, body = Series<LinkPoint>)))]
+pub(super) async fn link_history(
+    State(handle): State<Handle>,
+    Query(which): Query<Which>,
+    Query(range): Query<Range>,
+    Query(stepping): Query<Stepping>,
+    Query(paging): Query<Paging>,
+) -> Answer<Series<LinkPoint>> {
+    let src = port_text(values::port(&which.link).map_err(|cause| Problem::bad_request(format!("link: {cause}")))?);
+    page(
+        &handle,
+        (range, stepping, paging),
+        "link_series",
+        |point: &LinkPoint| point.time,
+        move |db, stretch, limit| {
+            Ok(series::link(db, &src, stretch, limit)?
+                .into_iter()
+                .map(|(time, load)| LinkPoint { time, load })
+                .collect())
+        },
+    )
+    .await
+}
+
+/// What monitoring has cost over time; the last hour unless a range is given
+#[utoipa::path(get, path = "/cost/history", params(Range, Stepping, Paging), responses((status = OK, body = Series<CostPoint>)))]
+pub(super) async fn cost_history(
+    State(handle): State<Handle>,
+    Query(range): Query<Range>,
+    Query(stepping): Query<Stepping>,
+    Query(paging): Query<Paging>,
+) -> Answer<Series<CostPoint>> {
+    page(&handle, (range, stepping, paging), "cost_series", |point| point.time, series::cost).await
+}

@@ -1,0 +1,53 @@
+//! How the daemon is set up, and how it is doing.
+
+use axum::extract::State;
+use axum::{Extension, Json};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use super::{Answer, ask};
+use crate::access::Rights;
+use crate::daemon::Handle;
+use crate::store::Health;
+use crate::values::{self, name_of};
+
+#[derive(Debug, Serialize, ToSchema)]
+pub(super) struct Status {
+    version: &'static str,
+    /// The daemon's clock, in seconds since 1970.
+    now: f64,
+    /// `observer` or `controller`.
+    mode: &'static str,
+    /// Where switches may connect to.
+    listen: Option<String>,
+    /// The seconds between two rounds, and what is read in one: `all`, `links` or `tasks`.
+    interval: f64,
+    poll: &'static str,
+    /// The active flows, and how many of those that are to be read cannot be.
+    flows: u64,
+    unread_flows: u64,
+    history: Health,
+    /// Whether whoever asks may create and delete tasks.
+    may_change: bool,
+}
+
+/// How the daemon is set up, and how it is doing
+#[utoipa::path(get, path = "/status", responses((status = OK, body = Status)))]
+pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Extension<Rights>) -> Answer<Status> {
+    let ((mode, poll, interval), counts) = ask(&handle, |engine| {
+        ((engine.config().mode, engine.config().poll, engine.config().interval), engine.flow_counts())
+    })
+    .await?;
+    Ok(Json(Status {
+        version: env!("CARGO_PKG_VERSION"),
+        now: handle.clock.unix(handle.clock.now()),
+        mode: name_of(mode, &values::MODES),
+        listen: handle.listening.get().map(ToString::to_string),
+        interval: interval.as_secs_f64(),
+        poll: name_of(poll, &values::POLLS),
+        flows: counts.active,
+        unread_flows: counts.unread,
+        history: handle.store.health(),
+        may_change: rights == Rights::Change,
+    }))
+}

@@ -1,0 +1,66 @@
+//! Asks a running daemon.
+
+use std::path::Path;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
+
+use crate::access::Token;
+use crate::api::{MOST_ITEMS, Page};
+use crate::daemon::{certificates, provider};
+use crate::failure::Failure;
+use crate::output::plain;
+
+pub(crate) type Fetched<T> = Result<T, Box<dyn std::error::Error>>;
+
+pub(crate) struct Client {
+    agent: ureq::Agent,
+    base: String,
+    token: Option<Token>,
+}
+
+impl Client {
+    /// `base` is a URL without a path, and `ca` the authority that has signed the daemon's certificate.
+    pub(crate) fn new(base: String, token: Option<Token>, ca: Option<&Path>) -> Result<Self, Failure> {
+        if base.starts_with("https:") && ca.is_none() {
+            return Err(Failure::Input(
+                "an https:// address needs --ca, such as /etc/ssl/certs/ca-certificates.crt".to_owned(),
+            ));
+        }
+        let roots = ca.map(certificates).transpose()?.unwrap_or_default();
+        let roots = RootCerts::from(roots.iter().map(|root| Certificate::from_der(root).to_owned()));
+        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider()).root_certs(roots).build();
+        let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).tls_config(tls);
+        Ok(Self { agent: config.timeout_global(Some(Duration::from_secs(10))).build().into(), base, token })
+    }
+
+    pub(crate) fn get<T: DeserializeOwned>(&self, route: &str) -> Fetched<T> {
+        let request = self.agent.get(format!("{}/api/v1/{route}", self.base));
+        let response = self
+            .token
+            .iter()
+            .fold(request, |request, Token(token)| request.header("authorization", format!("Bearer {token}")))
+            .call()?;
+        let (status, body) = (response.status(), std::io::BufReader::new(response.into_body().into_reader()));
+        match status.as_u16() {
+            200 => Ok(serde_json::from_reader(body)?),
+            401 => Err("it needs its token; give --token-file or set CEMON_TOKEN".into()),
+            _ => {
+                let problem: serde_json::Value = serde_json::from_reader(body).unwrap_or_default();
+                Err(format!("{status}: {}", plain(problem["error"].as_str().unwrap_or("it gives no reason"))).into())
+            }
+        }
+    }
+
+    /// Every page of a list.
+    pub(crate) fn all<T: DeserializeOwned>(&self, route: &str) -> Fetched<Vec<T>> {
+        let (mut items, mut cursor) = (Vec::new(), String::new());
+        loop {
+            let page: Page<T> = self.get(&format!("{route}?limit={MOST_ITEMS}{cursor}"))?;
+            items.extend(page.items);
+            let Some(next) = page.next else { return Ok(items) };
+            cursor = format!("&cursor={next}");
+        }
+    }
+}

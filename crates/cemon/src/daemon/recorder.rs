@@ -1,0 +1,88 @@
+//! Turns the engine's events into records of the history. It runs on the engine's thread, and never waits.
+
+use std::collections::HashMap;
+
+use cemon_core::view::{Comparison, Link};
+use cemon_core::{Endpoint, Engine, Time};
+
+use super::Clock;
+use crate::records::port_text;
+use crate::store::{Carried, Record, Round, Store};
+
+/// The matrix takes a pass over all flows, so with more than this it is recorded only every so many rounds.
+const FLOWS_A_ROUND: u64 = 100_000;
+/// Names are recorded when the network has changed, and after so many rounds.
+const NAMES_AFTER: u64 = 60;
+
+#[derive(Debug, Default)]
+pub(super) struct Recorder {
+    rounds: u64,
+    last: Time,
+    cost: Comparison,
+    /// When each link was last read, and its packets and bytes then.
+    links: HashMap<[Endpoint; 2], (Time, u64, u64)>,
+    /// The links, and whether there were rules, when names were last recorded.
+    named: (usize, u64),
+}
+
+impl Recorder {
+    pub(super) fn round(&mut self, engine: &mut Engine, time: Time, clock: Clock, store: &Store) {
+        let (links, cost, counts) = (engine.links(), engine.cost(), engine.flow_counts());
+        let known = (links.len(), counts.rules.min(1));
+        if std::mem::replace(&mut self.named, known) != known || self.rounds.is_multiple_of(NAMES_AFTER) {
+            store.write(Record::Names(names(engine, &links)));
+        }
+        let pairs = if self.rounds.is_multiple_of(1 + counts.active / FLOWS_A_ROUND) {
+            engine.take_matrix()
+        } else {
+            Vec::new()
+        };
+        let (mut spent, start) = (cost.wire, std::mem::replace(&mut self.last, time));
+        spent -= std::mem::replace(&mut self.cost, cost.wire);
+        self.rounds += 1;
+
+        // A link's first reading holds all that its port ever counted, and is only a start.
+        let before = std::mem::take(&mut self.links);
+        let mut carried = Vec::new();
+        for link in links {
+            let (ends, Some(((read, packets), bytes))) =
+                ([link.src, link.dst], link.read.zip(link.packets).zip(link.bytes))
+            else {
+                continue;
+            };
+            self.links.insert(ends, (read, packets, bytes));
+            if let Some(&(last, old_packets, old_bytes)) = before.get(&ends).filter(|&&(last, ..)| last < read) {
+                let millis = (read - last).as_millis() as u64;
+                carried.push(Carried {
+                    ends,
+                    millis,
+                    packets: packets.saturating_sub(old_packets),
+                    bytes: bytes.saturating_sub(old_bytes),
+                });
+            }
+        }
+        let (millis, middle) = ((time - start).as_millis() as u64, start + (time - start) / 2);
+        store.write(Record::Round(Box::new(Round {
+            time: clock.unix(middle) as i64,
+            millis,
+            links: carried,
+            pairs,
+            cost: spent,
+        })));
+    }
+}
+
+fn names(engine: &Engine, links: &[Link]) -> Vec<(String, String)> {
+    let mut names = Vec::new();
+    for switch in engine.switches() {
+        let ports =
+            switch.ports.into_iter().map(|it| (Endpoint { dpid: switch.dpid, port: it.port.number }, it.port.name));
+        let of_links = ports.filter(|(port, _)| links.binary_search_by_key(port, |link| link.src).is_ok());
+        names.extend(
+            of_links
+                .map(|(port, name)| (port_text(port), name))
+                .chain(switch.name.map(|name| (switch.dpid.to_string(), name))),
+        );
+    }
+    names
+}

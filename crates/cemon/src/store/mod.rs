@@ -1,0 +1,188 @@
+//! History, in SQLite. Without a folder it is kept in memory, and less of it.
+
+pub(crate) mod events;
+pub(crate) mod flows;
+mod format;
+mod retention;
+pub(crate) mod series;
+mod write;
+mod writer;
+
+use std::path::Path;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::time::Duration;
+
+use rusqlite::{Connection, OptionalExtension};
+use serde::Serialize;
+use utoipa::ToSchema;
+
+use self::format::OpenError;
+pub(crate) use self::format::open_to_read;
+pub(crate) use self::retention::Retention;
+pub(crate) use self::write::{Carried, Record, Round};
+use self::writer::{Order, Writer};
+use crate::daemon::Clock;
+use crate::failure::{Doing, Failure};
+
+/// The steps of a series, in seconds.
+pub(crate) const STEPS: [i64; 3] = [1, 60, 3600];
+/// Flows, or as much of other records, that may wait to be written. They take about 100 MB.
+const QUEUE: usize = 200_000;
+
+type Database = Arc<Mutex<Connection>>;
+
+pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+fn millis(seconds: f64) -> i64 {
+    (seconds * 1e3).round() as i64
+}
+
+fn seconds(millis: i64) -> f64 {
+    millis as f64 / 1e3
+}
+
+fn mark(db: &Connection, name: &str) -> rusqlite::Result<i64> {
+    db.prepare_cached("SELECT value FROM marks WHERE name = ?")?
+        .query_row([name], |row| row.get(0))
+        .optional()
+        .map(Option::unwrap_or_default)
+}
+
+/// From one time up to another, in seconds since 1970.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(crate) struct Span {
+    pub(crate) from: f64,
+    pub(crate) to: f64,
+}
+
+impl Span {
+    pub(crate) const ALWAYS: Self = Self { from: 0.0, to: 1e11 };
+}
+
+#[derive(Debug)]
+struct Shared {
+    retention: Mutex<Retention>,
+    queued: AtomicUsize,
+    dropped: AtomicU64,
+    bytes: AtomicU64,
+    fault: Mutex<Option<String>>,
+}
+
+/// How the history is doing.
+#[derive(Debug, Serialize, ToSchema)]
+pub(crate) struct Health {
+    /// Whether it is on disk, and so survives a restart.
+    pub(crate) on_disk: bool,
+    pub(crate) bytes: u64,
+    /// Why it is not being written to disk, if it should be.
+    pub(crate) fault: Option<String>,
+    /// The records that were lost because too many were waiting.
+    pub(crate) dropped: u64,
+}
+
+/// What an earlier run has left for this one to go on from.
+#[derive(Debug, Default)]
+pub(crate) struct Legacy {
+    pub(crate) last_flow_id: u64,
+    pub(crate) last_anomaly_id: u64,
+    pub(crate) last_task_id: u64,
+    pub(crate) tasks: Vec<events::StoredTask>,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Store {
+    orders: mpsc::Sender<Order>,
+    reader: Database,
+    shared: Arc<Shared>,
+    /// The lock on the folder if it is on disk, and else why it is not, if it should be.
+    home: Result<Arc<std::fs::File>, Option<String>>,
+}
+
+impl Store {
+    pub(crate) fn open(folder: Option<&Path>, retention: Retention, clock: Clock) -> Result<(Self, Legacy), Failure> {
+        let on_disk =
+            folder.map(|folder| Ok((format::lock(folder)?, format::open_to_write(folder)?, open_to_read(folder)?)));
+        let shared = |connection| Arc::new(Mutex::new(connection));
+        let (home, db, reader) = match on_disk.transpose() {
+            Ok(Some((lock, db, reader))) => (Ok(Arc::new(lock)), shared(db), shared(reader)),
+            other @ (Ok(None) | Err(OpenError::Full(..))) => {
+                let fault = other
+                    .err()
+                    .map(|error| format!("{error}. Monitoring goes on, with its history in memory until a restart"));
+                fault.iter().for_each(|fault| tracing::error!("{fault}"));
+                let db = shared(format::in_memory().doing("make a database in memory")?);
+                (Err(fault), Arc::clone(&db), db)
+            }
+            Err(error) => return Err(error.into()),
+        };
+        let name = folder
+            .filter(|_| home.is_ok())
+            .map_or("memory".to_owned(), |folder| folder.join(format::FILE).display().to_string());
+        let legacy = events::legacy(&locked(&db)).doing(format_args!("read {name}, which may be damaged"))?;
+        let (queued, dropped, bytes, fault) = Default::default();
+        let (orders, received) = mpsc::channel();
+        let store = Self {
+            orders,
+            reader,
+            shared: Arc::new(Shared { retention: retention.into(), queued, dropped, bytes, fault }),
+            home,
+        };
+        store.retain(retention);
+        let writer = Writer { db, shared: Arc::clone(&store.shared), clock, name };
+        std::thread::Builder::new()
+            .name("store".to_owned())
+            .spawn(move || writer.run(received))
+            .doing("start the store")?;
+        Ok((store, legacy))
+    }
+
+    pub(crate) fn retain(&self, Retention { age, bytes }: Retention) {
+        let most = if self.home.is_ok() { Retention { age, bytes } } else { Retention::IN_MEMORY };
+        *locked(&self.shared.retention) = Retention { age: age.min(most.age), bytes: bytes.min(most.bytes) };
+    }
+
+    /// Queues a record, and never waits.
+    pub(crate) fn write(&self, record: Record) {
+        let is_vital = matches!(record, Record::Task(..) | Record::TaskEnded(_));
+        if self.shared.queued.load(Relaxed) < QUEUE * if is_vital { 2 } else { 1 } {
+            self.shared.queued.fetch_add(record.weight(), Relaxed);
+            self.orders.send(Order::Write(record)).ok();
+        } else if (self.shared.dropped.fetch_add(1, Relaxed) + 1).is_power_of_two() {
+            tracing::warn!(
+                count = self.shared.dropped.load(Relaxed),
+                "records of the history are dropped, because too many wait to be written"
+            );
+        }
+    }
+
+    /// Reads in one transaction, on a thread that may block.
+    pub(crate) async fn read<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, String> {
+        let reader = Arc::clone(&self.reader);
+        let result = tokio::task::spawn_blocking(move || read(&*locked(&reader).transaction()?)).await;
+        result.map_err(|error| error.to_string())?.map_err(|error| format!("cannot read the history: {error}"))
+    }
+
+    pub(crate) fn health(&self) -> Health {
+        let fault = self.home.clone().err().flatten().or_else(|| locked(&self.shared.fault).clone());
+        Health {
+            on_disk: self.home.is_ok(),
+            bytes: self.shared.bytes.load(Relaxed),
+            fault,
+            dropped: self.shared.dropped.load(Relaxed),
+        }
+    }
+
+    /// Waits until what is queued has been written.
+    pub(crate) fn close(&self) {
+        let (done, closed) = mpsc::channel();
+        self.orders.send(Order::Close(done)).ok();
+        closed.recv_timeout(Duration::from_secs(30)).ok();
+    }
+}

@@ -1,0 +1,168 @@
+//! Forgetting what is too old, and the oldest of whatever takes most room when the database is too large.
+
+use std::time::Duration;
+
+use rusqlite::{Connection, Result, params};
+
+use super::write::raise_mark;
+
+/// Rows that are deleted in one go, so that new ones never wait long.
+const CHUNK: i64 = 20_000;
+const SERIES: [(&str, i64); 3] = [("link_series", 26), ("matrix_series", 80), ("cost_series", 32)];
+/// Each step, and how long its rows are kept at most.
+const KEPT: [(i64, i64); 3] = [(1, 2 * 3600), (60, 7 * 86_400), (3600, i64::MAX)];
+/// Tables of records, the column that tells their age, and about the bytes of a row.
+const RECORDS: [(&str, &str, i64); 3] =
+    [("flows", "ended", 420), ("reports", "ended", 1_500), ("anomalies", "started", 5_000)];
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Retention {
+    pub(crate) age: Duration,
+    pub(crate) bytes: u64,
+}
+
+impl Retention {
+    pub(crate) const ON_DISK: Self = Self { age: Duration::from_secs(30 * 86_400), bytes: 1_000_000_000 };
+    pub(crate) const IN_MEMORY: Self = Self { age: Duration::from_secs(86_400), bytes: 32_000_000 };
+}
+
+/// The name of the mark before which the rows of a step are gone.
+pub(super) fn horizon(table: &str, step: i64) -> String {
+    format!("{table}/{step}")
+}
+
+fn number(db: &Connection, sql: &str, params: impl rusqlite::Params) -> Result<Option<i64>> {
+    db.prepare_cached(sql)?.query_row(params, |row| row.get(0))
+}
+
+/// The bytes in use, and those of free pages.
+pub(super) fn size(db: &Connection) -> Result<(u64, u64)> {
+    let pragma = |name| db.pragma_query_value(None, name, |row| row.get::<_, u32>(0).map(u64::from));
+    let (pages, free, page) = (pragma("page_count")?, pragma("freelist_count")?, pragma("page_size")?);
+    Ok(((pages - free) * page, free * page))
+}
+
+/// Deletes up to about `rows` rows of a series from before a time, and no part of a step.
+fn cut_series(db: &Connection, table: &str, step: i64, before: i64, rows: i64) -> Result<usize> {
+    let last =
+        format!("SELECT max(time) FROM (SELECT time FROM {table} WHERE step = ? AND time < ? ORDER BY time LIMIT ?)");
+    let Some(last) = number(db, &last, [step, before, rows])? else { return Ok(0) };
+    raise_mark(db, &horizon(table, step), last + step)?;
+    db.execute(&format!("DELETE FROM {table} WHERE step = ? AND time <= ?"), [step, last])
+}
+
+fn cut_records(db: &Connection, table: &str, age: &str, before: i64, rows: i64) -> Result<usize> {
+    let oldest = format!("SELECT rowid FROM {table} WHERE {age} < ? ORDER BY {age} LIMIT ?");
+    db.execute(&format!("DELETE FROM {table} WHERE rowid IN ({oldest})"), [before, rows])
+}
+
+/// Deletes a twentieth of whatever seems to take most room. Counting rows would take too long.
+fn cut_largest(db: &Connection) -> Result<usize> {
+    // Each is its bytes, its rows, its table, and its step or the column of its age.
+    let mut parts = Vec::new();
+    for ((table, bytes), (step, _)) in SERIES.into_iter().flat_map(|series| KEPT.map(|kept| (series, kept))) {
+        let [first, last] =
+            ["min", "max"].map(|end| number(db, &format!("SELECT {end}(time) FROM {table} WHERE step = ?"), [step]));
+        let Some((first, last)) = first?.zip(last?) else { continue };
+        let per_step = number(
+            db,
+            &format!("SELECT count(*) FROM {table} WHERE step = ? AND time IN (?, ?)"),
+            [step, first, last],
+        )?
+        .unwrap_or(0)
+            / 2;
+        let rows = per_step.max(1) * ((last - first) / step);
+        parts.push((rows * bytes, rows, table, Ok(step)));
+    }
+    for (table, age, bytes) in RECORDS {
+        let rows =
+            number(db, &format!("SELECT (SELECT max(rowid) FROM {table}) - (SELECT min(rowid) FROM {table}) + 1"), [])?
+                .unwrap_or(0);
+        // One flow that lasted long can have a far lower id than the rest.
+        let rows = if rows > 50 * CHUNK {
+            rows
+        } else {
+            number(db, &format!("SELECT count(*) FROM {table}"), [])?.unwrap_or(0)
+        };
+        parts.push((rows * bytes, rows, table, Err(age)));
+    }
+    match parts.into_iter().max().map(|(_, rows, table, by)| (table, by, (rows / 20).clamp(1, CHUNK))) {
+        Some((table, Ok(step), rows)) => cut_series(db, table, step, i64::MAX, rows),
+        Some((table, Err(age), rows)) => cut_records(db, table, age, i64::MAX, rows),
+        None => Ok(0),
+    }
+}
+
+impl Retention {
+    /// Deletes some of what is due at `now`, in seconds since 1970. Returns whether there may be more.
+    pub(super) fn trim(&self, db: &mut Connection, now: i64) -> Result<bool> {
+        let (db, age) = (db.transaction()?, self.age.as_secs() as i64);
+        let mut most = 0;
+        for ((table, _), (step, kept)) in SERIES.into_iter().flat_map(|series| KEPT.map(|kept| (series, kept))) {
+            most = most.max(cut_series(&db, table, step, now - age.min(kept) - step, CHUNK)?);
+        }
+        for (table, column, _) in RECORDS {
+            most = most.max(cut_records(&db, table, column, (now - age) * 1000, CHUNK)?);
+        }
+        db.execute("DELETE FROM tasks WHERE ended < ?", params![(now - age) * 1000])?;
+        let (used, free) = size(&db)?;
+        let is_too_large = used > self.bytes && cut_largest(&db)? > 0;
+        // Free pages are used again, so the file is only shrunk when its limit has been lowered.
+        if used + free > self.bytes + self.bytes / 5 {
+            db.prepare_cached("PRAGMA incremental_vacuum(2000)")?
+                .query_map([], |_| Ok(()))?
+                .try_for_each(|step| step)?;
+        }
+        db.commit()?;
+        Ok(is_too_large || most as i64 >= CHUNK)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const NOW: i64 = 1_800_000_000;
+
+    /// Ten days of one link, and flows that ended one a second.
+    fn filled(flows: i64) -> Connection {
+        let db = super::super::format::in_memory().unwrap();
+        let counting = "WITH RECURSIVE back(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM back WHERE n < ?1)";
+        for (step, count) in [(1, 10_000), (60, 14_400), (3600, 240)] {
+            db.execute(
+                &format!("{counting} INSERT INTO link_series SELECT ?2, ?3 - n * ?2, 1, 1, 1, 1 FROM back"),
+                [count, step, NOW],
+            )
+            .unwrap();
+        }
+        let flow = "?1 - n, 0, (?2 - n) * 1000, NULL, 1, 1, hex(zeroblob(200)), '', '', 0, '', 0, 0, '', 0";
+        db.execute(&format!("{counting} INSERT INTO flows SELECT {flow} FROM back"), [flows, NOW]).unwrap();
+        db
+    }
+
+    /// The age of the oldest row of each step, and of the oldest flow.
+    fn trimmed(db: &mut Connection, retention: Retention) -> [i64; 4] {
+        while retention.trim(db, NOW).unwrap() {}
+        let [a, b, c] =
+            [1, 60, 3600].map(|step| number(db, "SELECT min(time) FROM link_series WHERE step = ?", [step]));
+        [a, b, c, number(db, "SELECT min(ended) / 1000 FROM flows", [])].map(|time| NOW - time.unwrap().unwrap())
+    }
+
+    #[test]
+    fn each_step_goes_at_its_own_age() {
+        assert_eq!(trimmed(&mut filled(1000), Retention::ON_DISK), [7201, 7 * 86_400 + 60, 10 * 86_400, 1000]);
+        assert_eq!(
+            trimmed(&mut filled(1000), Retention { age: Duration::from_secs(600), ..Retention::ON_DISK }),
+            [601, 660, 3600, 600]
+        );
+    }
+
+    #[test]
+    fn for_room_the_oldest_flows_go_and_the_roll_ups_stay() {
+        let mut db = filled(40_000);
+        let [.., hours, flows] = trimmed(&mut db, Retention { bytes: 5_000_000, ..Retention::ON_DISK });
+        let (used, free) = size(&db).unwrap();
+        assert!(hours == 10 * 86_400 && (7_000..11_000).contains(&flows), "{hours} {flows}");
+        assert!((4_500_000..=5_000_000).contains(&used) && used + free <= 6_100_000, "{used} {free}");
+    }
+}

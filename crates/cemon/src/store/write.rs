@@ -1,0 +1,189 @@
+//! What is stored, and the statements that store it.
+
+use cemon_core::tasks::Report;
+use cemon_core::view::{self, Comparison, Exchange};
+use cemon_core::{Endpoint, anomalies};
+use rusqlite::{Connection, OptionalExtension, Result, params};
+use serde::Serialize;
+
+use super::{STEPS, millis};
+use crate::daemon::Clock;
+use crate::records::{self, port_text};
+
+/// The largest pairs of a round, and the largest rows of a report, that are stored.
+const MOST_PAIRS: usize = 2_000;
+const MOST_ROWS: usize = 100;
+
+/// What one direction of a link has carried.
+#[derive(Debug)]
+pub(crate) struct Carried {
+    pub(crate) ends: [Endpoint; 2],
+    pub(crate) millis: u64,
+    pub(crate) packets: u64,
+    pub(crate) bytes: u64,
+}
+
+/// What has happened since the round before.
+#[derive(Debug)]
+pub(crate) struct Round {
+    /// The second that it is booked under.
+    pub(crate) time: i64,
+    pub(crate) millis: u64,
+    pub(crate) links: Vec<Carried>,
+    pub(crate) pairs: Vec<Exchange>,
+    pub(crate) cost: Comparison,
+}
+
+#[derive(Debug)]
+pub(crate) enum Record {
+    Flow(Box<view::Flow>),
+    Round(Box<Round>),
+    Names(Vec<(String, String)>),
+    Anomaly(Box<anomalies::Anomaly>),
+    /// A task's id, its JSON, and whether it is from the configuration.
+    Task(u64, String, bool),
+    TaskEnded(u64),
+    Report(u64, std::sync::Arc<Report>),
+}
+
+/// SQLite has no unsigned integer. A switch that reports more than this reports nonsense, and sums of it stay in range.
+fn signed(count: u64) -> i64 {
+    count.min(1 << 46) as i64
+}
+
+fn json(value: &impl Serialize) -> Result<String> {
+    serde_json::to_string(value).map_err(|error| rusqlite::Error::ToSqlConversionFailure(error.into()))
+}
+
+pub(super) fn raise_mark(db: &Connection, name: &str, value: i64) -> Result<usize> {
+    db.prepare_cached("INSERT INTO marks VALUES (?, ?) ON CONFLICT DO UPDATE SET value = max(value, excluded.value)")?
+        .execute(params![name, value])
+}
+
+impl Record {
+    /// About its share of the queue, in flows.
+    pub(super) fn weight(&self) -> usize {
+        match self {
+            Self::Round(round) => 1 + (round.links.len() + round.pairs.len()) / 6,
+            Self::Report(_, report) => 1 + report.rows.len() / 3,
+            Self::Anomaly(_) => 10,
+            _ => 1,
+        }
+    }
+
+    pub(super) fn write(&mut self, db: &Connection, clock: Clock) -> Result<()> {
+        match self {
+            Self::Flow(flow) => write_flow(db, flow, clock)?,
+            Self::Round(round) => round.write(db)?,
+            Self::Names(names) => {
+                let mut insert = db.prepare_cached("INSERT OR REPLACE INTO names VALUES (?, ?)")?;
+                names.iter().try_for_each(|(place, name)| insert.execute([place, name]).map(drop))?;
+            }
+            Self::Anomaly(anomaly) => {
+                let it = records::Anomaly::new((**anomaly).clone(), clock);
+                let row = params![it.id as i64, millis(it.started), it.ended.map(millis), json(&it)?];
+                db.prepare_cached("INSERT OR REPLACE INTO anomalies VALUES (?, ?, ?, ?)")?.execute(row)?;
+                raise_mark(db, "anomalies", it.id as i64)?;
+            }
+            Self::Task(id, spec, configured) => {
+                db.execute(
+                    "INSERT OR IGNORE INTO tasks (id, spec, configured) VALUES (?, ?, ?)",
+                    params![*id as i64, *spec, *configured],
+                )?;
+                raise_mark(db, "tasks", *id as i64)?;
+            }
+            Self::TaskEnded(id) => {
+                _ = db
+                    .execute("UPDATE tasks SET ended = ? WHERE id = ?", [millis(clock.unix(clock.now())), *id as i64])?
+            }
+            Self::Report(task, report) => {
+                let (task, it) = (*task as i64, records::Report::new(report, clock, MOST_ROWS));
+                let row = params![task, it.number as i64, millis(it.end), json(&it)?];
+                db.prepare_cached("INSERT OR REPLACE INTO reports VALUES (?, ?, ?, ?)")?.execute(row)?;
+                db.prepare_cached("UPDATE tasks SET last_report = ? WHERE id = ?")?
+                    .execute([it.number as i64, task])?;
+            }
+        }
+        Ok(())
+    }
+}
+
+fn write_flow(db: &Connection, flow: &view::Flow, clock: Clock) -> Result<()> {
+    let (it, read) = (records::Flow::new(flow.clone(), clock), flow.read.map(|time| millis(clock.unix(time))));
+    db.prepare_cached("INSERT OR REPLACE INTO flows VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(
+        params![
+            it.id as i64,
+            millis(it.started),
+            it.ended.map(millis),
+            read,
+            it.packets as i64,
+            it.bytes as i64,
+            json(&it.matching)?,
+            it.path.join(" "),
+            it.exits.join(" "),
+            it.routed,
+            json(&it.join)?,
+            it.table,
+            it.priority,
+            it.cookie,
+            it.tail_unmeasured,
+        ],
+    )?;
+    Ok(())
+}
+
+impl Round {
+    /// Adds to the rows of all three steps at once, so that they always agree.
+    fn write(&mut self, db: &Connection) -> Result<()> {
+        let buckets = STEPS.map(|step| (step, self.time - self.time % step));
+        let mut add = db.prepare_cached(
+            "INSERT INTO link_series VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+             SET millis = millis + excluded.millis, packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
+        )?;
+        for link in &self.links {
+            let id = link_id(db, link.ends)?;
+            for (step, time) in buckets {
+                add.execute([step, time, id, signed(link.millis), signed(link.packets), signed(link.bytes)])?;
+            }
+        }
+
+        let mut add = db.prepare_cached(
+            "INSERT INTO matrix_series VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+             SET packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
+        )?;
+        self.pairs.sort_unstable_by_key(|pair| std::cmp::Reverse(pair.bytes));
+        let (large, small) = self.pairs.split_at(self.pairs.len().min(MOST_PAIRS));
+        let named = large.iter().map(|pair| {
+            let switches = pair.switches.map(|dpid| dpid.map(|dpid| dpid.to_string()).unwrap_or_default());
+            (pair.hosts.map(|host| host.to_string()), switches, pair.packets, pair.bytes)
+        });
+        let sum = |of: fn(&Exchange) -> u64| small.iter().map(of).fold(0, u64::saturating_add);
+        let rest = (!small.is_empty())
+            .then(|| (Default::default(), Default::default(), sum(|pair| pair.packets), sum(|pair| pair.bytes)));
+        for ([src, dst], [ingress, egress], packets, bytes) in named.chain(rest) {
+            for (step, time) in buckets {
+                add.execute(params![step, time, src, dst, ingress, egress, signed(packets), signed(bytes)])?;
+            }
+        }
+
+        let mut add = db.prepare_cached(
+            "INSERT INTO cost_series VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+             SET millis = millis + excluded.millis, polling = polling + excluded.polling, tracking = tracking + excluded.tracking,
+                 per_flow = per_flow + excluded.per_flow, poll_all = poll_all + excluded.poll_all, floor = floor + excluded.floor",
+        )?;
+        let Comparison { polling, tracking, per_flow, poll_all, floor, .. } = self.cost;
+        let counts = [self.millis, polling, tracking, per_flow, poll_all, floor].map(signed);
+        buckets.into_iter().try_for_each(|(step, time)| {
+            add.execute(rusqlite::params_from_iter([step, time].into_iter().chain(counts))).map(drop)
+        })
+    }
+}
+
+fn link_id(db: &Connection, ends: [Endpoint; 2]) -> Result<i64> {
+    let ends = ends.map(port_text);
+    let known = db
+        .prepare_cached("SELECT id FROM links WHERE src = ? AND dst = ?")?
+        .query_row(ends.each_ref(), |row| row.get(0))
+        .optional()?;
+    known.map_or_else(|| db.prepare_cached("INSERT INTO links (src, dst) VALUES (?, ?)")?.insert(ends), Ok)
+}

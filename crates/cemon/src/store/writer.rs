@@ -1,0 +1,98 @@
+//! The thread that writes. Nothing waits for it: what does not fit into its queue is counted and dropped.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use super::format::is_damage;
+use super::write::{Record, raise_mark};
+use super::{Database, Shared, locked, retention};
+use crate::daemon::Clock;
+
+/// How long records gather for one transaction, and how long after a failure they are tried again.
+const GATHERING: Duration = Duration::from_millis(300);
+const RETRY: Duration = Duration::from_secs(2);
+/// Records in one transaction, and the time for deleting after one.
+const MOST_AT_ONCE: usize = 25_000;
+const TRIMMING: Duration = Duration::from_millis(400);
+
+pub(super) enum Order {
+    Write(Record),
+    /// Write all that came before, and hang up.
+    Close(mpsc::Sender<()>),
+}
+
+pub(super) struct Writer {
+    pub(super) db: Database,
+    pub(super) shared: Arc<Shared>,
+    pub(super) clock: Clock,
+    /// For messages.
+    pub(super) name: String,
+}
+
+impl Writer {
+    pub(super) fn run(self, orders: mpsc::Receiver<Order>) {
+        let (mut waiting, mut pause, mut is_damaged) = (Vec::new(), GATHERING, false);
+        loop {
+            let (until, mut closing) = (Instant::now() + pause, None);
+            while closing.is_none() && (waiting.len() < MOST_AT_ONCE || pause == RETRY) {
+                match orders.recv_timeout(until.saturating_duration_since(Instant::now())) {
+                    Ok(Order::Write(record)) => waiting.push(record),
+                    Ok(Order::Close(done)) => closing = Some(done),
+                    Err(mpsc::RecvTimeoutError::Timeout) => break,
+                    Err(mpsc::RecvTimeoutError::Disconnected) => return,
+                }
+            }
+            if !is_damaged {
+                let result = self.write(&mut waiting);
+                (pause, is_damaged) =
+                    (if result.is_ok() { GATHERING } else { RETRY }, result.as_ref().is_err_and(is_damage));
+                self.report(result);
+            }
+            if closing.is_some() {
+                if !waiting.is_empty() {
+                    tracing::error!("{} records could not be written to {}, and are lost", waiting.len(), self.name);
+                }
+                return drop((self, closing));
+            }
+        }
+    }
+
+    fn write(&self, waiting: &mut Vec<Record>) -> rusqlite::Result<()> {
+        while !waiting.is_empty() {
+            let (mut db, count) = (locked(&self.db), waiting.len().min(MOST_AT_ONCE));
+            let transaction = db.transaction()?;
+            waiting[..count].iter_mut().try_for_each(|record| record.write(&transaction, self.clock))?;
+            let ids = waiting[..count]
+                .iter()
+                .filter_map(|record| if let Record::Flow(flow) = record { Some(flow.id as i64) } else { None });
+            ids.max().map(|id| raise_mark(&transaction, "flows", id)).transpose()?;
+            transaction.commit()?;
+            self.shared.queued.fetch_sub(waiting.drain(..count).map(|record| record.weight()).sum(), Relaxed);
+        }
+        waiting.shrink_to(MOST_AT_ONCE);
+        let (begun, now) = (Instant::now(), self.clock.unix(self.clock.now()) as i64);
+        let retention = *locked(&self.shared.retention);
+        while retention.trim(&mut locked(&self.db), now)? && begun.elapsed() < TRIMMING {}
+        self.shared.bytes.store(retention::size(&locked(&self.db))?.0, Relaxed);
+        Ok(())
+    }
+
+    /// Says when writing stops working, and when it works again.
+    fn report(&self, result: rusqlite::Result<()>) {
+        let fault = result.err().map(|error| match is_damage(&error) {
+            true => format!(
+                "{} is damaged ({error}), so nothing more is written to it; move it away and restart",
+                self.name
+            ),
+            false => format!("cannot write to {}: {error}; is the disk full?", self.name),
+        });
+        match (std::mem::replace(&mut *locked(&self.shared.fault), fault.clone()), fault) {
+            (None, Some(fault)) => {
+                tracing::error!("{fault} Monitoring goes on, and history waits in memory as far as it fits")
+            }
+            (Some(_), None) => tracing::info!("history is written to {} again", self.name),
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,154 @@
+// The frame of the page: its views, its time range, and the loop that keeps the open view up to date.
+
+import { Refusal, all, call, useToken } from "./api.js";
+import { forget } from "./charts.js";
+import { card, h, note, show, valuesOf } from "./dom.js";
+import { count, duration, moment, size } from "./format.js";
+import { change, href, params, range, viewName } from "./place.js";
+import { anomalies } from "./views/anomalies.js";
+import { cost } from "./views/cost.js";
+import { flows } from "./views/flows.js";
+import { map } from "./views/map.js";
+import { matrix } from "./views/matrix.js";
+import { sizes } from "./views/sizes.js";
+import { switches } from "./views/switches.js";
+import { tasks } from "./views/tasks.js";
+
+/** @import {Network, Status, Switch, View} from "./api.js" */
+
+/** @type {Map<string, View>} */
+const VIEWS = new Map(Object.entries({ map, flows, matrix, sizes, anomalies, switches, tasks, cost }));
+
+/** @param {string} selector */
+const find = (selector) => /** @type {HTMLInputElement} */ (document.querySelector(selector));
+/** @param {string} name */
+const titleOf = (name) => name[0].toUpperCase() + name.slice(1);
+const main = find("main");
+
+/** What is open: its address, and the function that refreshes it. */
+let open = { key: "", refresh: /** @type {ReturnType<View>} */ (async () => {}) };
+let timer = 0;
+let turn = 0;
+
+/** @param {Status} status */
+function howToAttach({ mode, listen }) {
+  const target = `tcp:${(listen ?? "127.0.0.1:6654").replace("0.0.0.0", location.hostname)}`;
+  const service = `ovs-vsctl -- --id=@c create controller 'target="${target}"' type=service connection_mode=out-of-band \\
+          -- add bridge br0 controller @c`;
+  return card(
+    "No switch is attached yet",
+    h("p", {}, "Run this on the switch's host, with the name of your bridge for br0:"),
+    h("pre", {}, mode === "controller" ? `ovs-vsctl set-controller br0 ${target}` : service),
+    note(
+      mode === "controller"
+        ? "CeMon will then route its traffic."
+        : "CeMon only reads, and your controller stays in charge.",
+    ),
+  );
+}
+
+/** @returns {Promise<Network>} */
+async function survey() {
+  /** @type {[Status, Switch[]]} */
+  const [status, switches] = await Promise.all([call("status"), all("switches")]);
+  const names = new Map(switches.map(({ dpid, name }) => [dpid, name]));
+  const { on_disk, bytes } = status.history;
+  show(
+    find("footer"),
+    `CeMon ${status.version}, as ${status.mode}. ${switches.filter((it) => it.connected).length} of ${switches.length} switches `,
+    `connected, ${count(status.flows)} flows, polled every ${duration(status.interval)}. `,
+    `History: ${size(bytes)} ${on_disk ? "on disk" : "in memory only"}. As of ${moment(status.now)}.`,
+  );
+  return { status, switches, name: (dpid) => names.get(dpid) ?? `0x${dpid.replace(/^0+(?=.)/, "")}` };
+}
+
+/** Opens the view of the address, unless it is open. A field that had the focus gets it back. @param {Network} network */
+function mount({ status, switches }) {
+  const isEmpty = !switches.length && viewName() === "map";
+  const key = isEmpty ? "empty" : location.hash || "#";
+  if (key === open.key) return;
+  const [hadFocus, field] = [main.contains(document.activeElement), document.activeElement?.getAttribute("name")];
+  forget(main);
+  main.replaceChildren(...(isEmpty ? [howToAttach(status)] : []));
+  open = { key, refresh: isEmpty ? async () => {} : (VIEWS.get(viewName()) ?? map)(main) };
+  /** @type {HTMLElement?} */
+  const next = main.querySelector(field ? `[name="${field}"]` : "[data-start]");
+  if (hadFocus) next?.focus({ preventScroll: true });
+}
+
+async function refresh() {
+  clearTimeout(timer);
+  const [own, begun] = [++turn, performance.now()];
+  let [notice, failed] = ["", false];
+  try {
+    const network = await survey();
+    if (own !== turn) return;
+    find("#login").hidden = true;
+    mount(network);
+    await open.refresh(network);
+    const { history, unread_flows } = network.status;
+    notice = history.fault ?? (unread_flows ? `${count(unread_flows)} flows cannot be read just now.` : "");
+  } catch (error) {
+    const isLocked = error instanceof Refusal && error.status === 401;
+    if (isLocked && find("#login").hidden) {
+      find("#login").hidden = false;
+      find("#login input").focus();
+    }
+    const why = error instanceof Error ? error.message : String(error);
+    if (isLocked) notice = sessionStorage.getItem("token") ? "That is not the daemon's token." : "";
+    else notice = error instanceof Refusal ? why : `The daemon does not answer (${why}). What is shown is old.`;
+    failed = true;
+  }
+  if (own !== turn) return;
+  show(find("#notice"), notice);
+  main.classList.toggle("stale", failed);
+  // A slow answer is asked for less often, so that an open page never takes much of the daemon's time.
+  const taken = performance.now() - begun;
+  const isPaused = find("#pause").ariaPressed === "true";
+  if (!isPaused && !document.hidden)
+    timer = window.setTimeout(refresh, Math.max((range() ? 5000 : 1000) - taken, taken * 2));
+}
+
+function navigate() {
+  const links = [...VIEWS.keys()].map((name) =>
+    h("a", { href: href(name), "aria-current": name === viewName() ? "page" : null }, titleOf(name)),
+  );
+  show(find("nav"), ...links);
+  document.title = `${titleOf(viewName())} · CeMon`;
+  const { range, from, to } = params();
+  find("#range").value = from || to ? "fixed" : (range ?? "");
+  find("#fixed").hidden = !from && !to;
+  for (const [end, time] of Object.entries({ from, to }))
+    find(`#${end}`).value = +time < 1e11 ? moment(+time).replace(" ", "T") : "";
+  void refresh();
+}
+
+find("#range").addEventListener("change", () => {
+  const [chosen, now] = [find("#range").value, Math.floor(Date.now() / 1000)];
+  change(chosen === "fixed" ? { range: null, from: now - 900, to: now } : { range: chosen, from: null, to: null });
+});
+for (const end of ["from", "to"]) {
+  find(`#${end}`).addEventListener("change", () => {
+    const time = new Date(find(`#${end}`).value).getTime() / 1000;
+    if (time > 0) change({ [end]: time });
+  });
+}
+find("#pause").addEventListener("click", () => {
+  find("#pause").ariaPressed = String(find("#pause").ariaPressed !== "true");
+  void refresh();
+});
+find("#theme").addEventListener("click", () => {
+  const { dataset } = document.documentElement;
+  const isDark = (dataset.theme || (matchMedia("(prefers-color-scheme: dark)").matches ? "dark" : "light")) === "dark";
+  localStorage.setItem("theme", (dataset.theme = isDark ? "light" : "dark"));
+  void refresh();
+});
+find("#login").addEventListener("submit", (event) => {
+  event.preventDefault();
+  useToken(valuesOf(find("#login")).token);
+  void refresh();
+});
+document.documentElement.dataset.theme = localStorage.getItem("theme") ?? "";
+document.addEventListener("visibilitychange", () => document.hidden || refresh());
+window.addEventListener("hashchange", navigate);
+navigate();

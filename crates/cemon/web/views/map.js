@@ -1,0 +1,182 @@
+// The network, with each link coloured by its load. The half of a link that starts at a switch is what that switch sends.
+
+import { all, some } from "../api.js";
+import { h, show } from "../dom.js";
+import { percent, portKey, rate } from "../format.js";
+import { arrange } from "../layout.js";
+import { href, params, range } from "../place.js";
+import { details } from "./details.js";
+
+/** @import {Flow, Link, Network, View} from "../api.js" */
+
+/** The shares at which a link gets the next colour. */
+const LEVELS = [0.01, 0.2, 0.5, 0.8];
+/** With more switches in sight than about this, only those that are chosen are named. */
+const MOST_NAMED = 60;
+
+/** The places of the switches, and the part in sight. They outlast a click, which opens the view anew. */
+const scene = { key: "", points: /** @type {Map<string, number[]>} */ (new Map()), zoom: 1, x: 0, y: 0 };
+
+/** @param {Network} network @param {Link[]} links */
+function settle({ switches }, links) {
+  const dpids = [...new Set([...switches.map((it) => it.dpid), ...links.map((link) => link.src.dpid)])].sort();
+  // A link that fails moves no switch.
+  const key = `${dpids} ${Math.max(links.length, scene.key.startsWith(`${dpids} `) ? +scene.key.split(" ")[1] : 0)}`;
+  if (key === scene.key) return;
+  const index = new Map(dpids.map((dpid, at) => [dpid, at]));
+  const pairs = links.map((link) => [link.src, link.dst].map((end) => index.get(end.dpid) ?? 0));
+  const points = arrange(dpids.length, pairs);
+  Object.assign(scene, { key, points: new Map(dpids.map((dpid, at) => [dpid, points[at]])) });
+}
+
+/**
+ * @param {HTMLElement} svg
+ * @param {Network} network
+ * @param {Link[]} links
+ * @param {Flow | undefined} flow
+ * @param {(link: Link) => number?} share
+ */
+function paint(svg, network, links, flow, share) {
+  const { width, height } = svg.getBoundingClientRect();
+  const points = [...scene.points.values()];
+  const [[left, right], [top, bottom]] = [0, 1].map((axis) =>
+    [Math.min, Math.max].map((end) => end(...points.map((it) => it[axis]))),
+  );
+  const fit = [(width - 120) / (right - left || 1), (height - 70) / (bottom - top || 1)];
+  // One direction may be stretched a little, to use the room.
+  const [kx, ky] = fit.map((own) => Math.min(own, Math.min(...fit) * 1.8, 260) * scene.zoom);
+  /** @param {string} dpid */
+  const at = (dpid) => {
+    const [x, y] = scene.points.get(dpid) ?? [0, 0];
+    return [width / 2 + scene.x + (x - (left + right) / 2) * kx, height / 2 + scene.y + (y - (top + bottom) / 2) * ky];
+  };
+  const [chosen, isCrowded] = [params(), points.length / scene.zoom ** 2 > MOST_NAMED];
+
+  /** @type {Map<string, number>} */
+  const parallels = new Map();
+  const lines = links.map((link) => {
+    const [[ax, ay], [bx, by], own] = [at(link.src.dpid), at(link.dst.dpid), share(link)];
+    const pair = link.src.dpid + link.dst.dpid;
+    const rank = parallels.set(pair, (parallels.get(pair) ?? -1) + 1).get(pair) ?? 0;
+    const aside = (rank * 9 * (link.src.dpid < link.dst.dpid ? 1 : -1)) / (Math.hypot(bx - ax, by - ay) || 1);
+    const [dx, dy] = [(ay - by) * aside, (bx - ax) * aside];
+    const ends = { x1: ax + dx, y1: ay + dy, x2: ax + dx + (bx - ax) * 0.49, y2: ay + dy + (by - ay) * 0.49 };
+    const [key, level] = [portKey(link.src), LEVELS.filter((level) => (own ?? 0) >= level).length];
+    const isOnPath = flow?.exits.some((exit) => exit === key || exit === portKey(link.dst));
+    const look = own === null ? { class: "unknown" } : { style: `stroke: var(--load-${level})` };
+    const used = link.utilization === null ? "" : `, ${percent(link.utilization)}`;
+    return h(
+      "svg:a",
+      {
+        href: href("map", { link: key }),
+        tabindex: -1,
+        class: key === chosen.link || isOnPath ? "chosen" : null,
+      },
+      h("title", {}, `${network.name(link.src.dpid)} → ${network.name(link.dst.dpid)}: ${rate(link.bps)}${used}`),
+      h("line", { ...ends, class: "reach" }),
+      h("line", {
+        ...ends,
+        class: null,
+        style: null,
+        ...look,
+        "stroke-width": (2 + level * 1.3) * (isCrowded ? 0.6 : 1),
+      }),
+    );
+  });
+
+  const healthy = new Set(network.switches.filter((it) => it.connected && !it.stale).map((it) => it.dpid));
+  const nodes = [...scene.points.keys()].map((dpid) => {
+    const [[x, y], name] = [at(dpid), network.name(dpid)];
+    const isChosen = dpid === chosen.switch || Boolean(flow?.path.includes(dpid));
+    const marks = [!healthy.has(dpid) && "away", isChosen && "chosen", dpid === flow?.read_at && "read"];
+    return h(
+      "svg:a",
+      { href: href("map", { switch: dpid }), tabindex: -1, class: marks.filter(Boolean).join(" ") },
+      h("title", {}, healthy.has(dpid) ? name : `${name}: not answering`),
+      h("circle", { cx: x, cy: y, r: isCrowded ? 4 : 8 }),
+      (!isCrowded || isChosen) && h("text", { x, y: y - 14 }, name.length > 20 ? `${name.slice(0, 19)}…` : name),
+    );
+  });
+  show(svg, h("g", {}, ...lines), h("g", {}, ...nodes));
+}
+
+/** Lets the wheel, a drag and three buttons move the view. @param {HTMLElement} svg @param {() => void} repaint */
+function steering(svg, repaint) {
+  /** @param {number} factor @param {number} x @param {number} y From the middle. */
+  const zoom = (factor, x = 0, y = 0) => {
+    const applied = Math.min(20, Math.max(1, scene.zoom * factor)) / scene.zoom;
+    const kept = Number(scene.zoom * applied > 1.001);
+    Object.assign(scene, {
+      zoom: scene.zoom * applied,
+      x: kept * (x + (scene.x - x) * applied),
+      y: kept * (y + (scene.y - y) * applied),
+    });
+    repaint();
+  };
+  svg.addEventListener("wheel", (event) => {
+    const box = svg.getBoundingClientRect();
+    event.preventDefault();
+    zoom(event.deltaY < 0 ? 1.25 : 0.8, event.clientX - box.x - box.width / 2, event.clientY - box.y - box.height / 2);
+  });
+  let dragged = 0;
+  svg.addEventListener("pointerdown", () => (dragged = 0));
+  svg.addEventListener("pointermove", ({ buttons, movementX, movementY }) => {
+    if (buttons !== 1) return;
+    dragged += Math.hypot(movementX, movementY);
+    Object.assign(scene, { x: scene.x + movementX, y: scene.y + movementY });
+    repaint();
+  });
+  svg.addEventListener("click", (event) => dragged > 5 && event.preventDefault());
+  svg.addEventListener("dragstart", (event) => event.preventDefault());
+  const buttons = Object.entries({ "Zoom in": 1.5, "Zoom out": 1 / 1.5, Fit: 0 }).map(([text, factor]) => {
+    const button = h("button", { type: "button" }, text);
+    button.addEventListener("click", () => zoom(factor));
+    return button;
+  });
+  return h("span", { class: "zoom" }, ...buttons.flatMap((button) => [button, " "]));
+}
+
+/** @type {View} */
+export function map(root) {
+  const svg = h("svg", {
+    class: "map",
+    role: "img",
+    "aria-label": "Map of the network; the tables beside it have the same figures",
+  });
+  const [key, side] = [h("span", { class: "legend" }), h("section", { class: "card" })];
+  let repaint = () => {};
+  const legend = h(
+    "div",
+    { class: "legend" },
+    key,
+    steering(svg, () => repaint()),
+  );
+  root.append(h("div", { class: "split" }, h("section", { class: "card" }, svg, legend), side));
+  const refreshDetails = details(side);
+  return async (network) => {
+    const id = params().flow;
+    /** @type {[Link[], Flow[]]} */
+    const [links, [flow]] = await Promise.all([
+      all("links", range() ?? {}),
+      id ? some("flows", { ids: id, state: "all" }) : [],
+    ]);
+    const [most, hasCapacities] = [
+      Math.max(1, ...links.map((link) => link.bps ?? 0)),
+      links.every((link) => link.capacity),
+    ];
+    /** @param {Link} link */
+    const share = (link) => (hasCapacities ? link.utilization : link.bps === null ? null : link.bps / most);
+    settle(network, links);
+    repaint = () => paint(svg, network, links, flow, share);
+    repaint();
+    const swatches = [0, ...LEVELS].map((level, index) =>
+      h("span", {}, h("i", { style: `background: var(--load-${index})` }), index ? `${level * 100}%+` : "idle"),
+    );
+    show(
+      key,
+      ...swatches,
+      hasCapacities ? "of capacity, leaving each switch" : `of the busiest link (${rate(most)}), leaving each switch`,
+    );
+    await refreshDetails(network, links, flow);
+  };
+}
