@@ -1,7 +1,19 @@
 import importlib
 import sys
 
-BENCHMARKS = ["replay", "mininet", "wire", "idle", "tuners", "agreement", "anomalies", "gauge", "planning", "quality"]
+BENCHMARKS = [
+    "replay",
+    "mininet",
+    "wire",
+    "idle",
+    "tuners",
+    "agreement",
+    "anomalies",
+    "gauge",
+    "store",
+    "planning",
+    "quality",
+]
 
 unknown = [name for name in sys.argv[1:] if name not in BENCHMARKS]
 if unknown:

@@ -150,7 +150,7 @@ def test_names_stay_text_in_the_page_the_metrics_the_terminal_and_the_csv(browse
                 for text in texts:
                     expect(page.locator("main")).to_contain_text(text, timeout=15_000)
                 if view.startswith("matrix"):
-                    expect(page.locator(".ytick").first).to_contain_text("<img src=x", timeout=15_000)
+                    expect(page.locator(".ytick text").first).to_contain_text("<img src=x", timeout=15_000)
                 assert page.locator("main img, main b, main dd i").count() == 0
 
         metrics = daemon.text("/metrics")

@@ -111,6 +111,8 @@ pub(super) fn start(
         recorder: Recorder::default(),
         handle: handle.clone(),
     };
+    // Only from the first call on does it keep what ended flows carried.
+    driver.engine.take_matrix();
     handle.board.restore(&mut driver.engine, clock.now(), legacy.tasks);
     std::thread::Builder::new().name("engine".to_owned()).spawn(move || {
         let _running = running;

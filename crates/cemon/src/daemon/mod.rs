@@ -55,6 +55,8 @@ pub(crate) struct Daemon {
     runtime: Runtime,
     handle: Handle,
     http: SocketAddr,
+    /// HTTP is served last, so that whoever gets an answer finds everything else ready.
+    unserved: Option<TcpListener>,
     sources: watch::Sender<Sources>,
     signals: [Signal; 3],
 }
@@ -67,7 +69,7 @@ pub(crate) enum Wake {
 }
 
 impl Daemon {
-    /// Starts the engine and serves HTTP. It stops when it is dropped.
+    /// Starts the engine. It stops when it is dropped.
     pub(crate) fn start(mut config: Config, outlets: &Outlets, terms: Terms) -> Result<Self, Failure> {
         let (Outlets { http, data_dir, ipfix }, clock) = (outlets, Clock::start());
 
@@ -85,7 +87,7 @@ impl Daemon {
         let handle = driver::start(config, clock, store, ipfix).doing("start the engine")?;
         handle.metrics.send_replace(terms.metrics);
         let access = watch::Sender::new(terms.access);
-        runtime.spawn(http::serve(listener, api::router(handle.clone(), access.subscribe()), access.subscribe()));
+
         let exporting = handle.clone();
         runtime.spawn(async move {
             while let Some(ipfix) = &exporting.ipfix {
@@ -95,7 +97,7 @@ impl Daemon {
         });
         let sources = watch::Sender::default();
         runtime.spawn(target::call(sources.subscribe(), handle.clone()));
-        let daemon = Self { access, handle, http, sources, signals, runtime };
+        let daemon = Self { access, handle, http, unserved: Some(listener), sources, signals, runtime };
         tracing::info!("serving the page and the API on {}/", daemon.address());
         Ok(daemon)
     }
@@ -133,8 +135,12 @@ impl Daemon {
         self.handle.tell(move |engine| board.configure(engine, clock.now(), tasks));
     }
 
-    /// Waits for a signal or the end of `duration`.
+    /// Serves HTTP, until a signal comes or `duration` ends.
     pub(crate) fn wait(&mut self, duration: Option<Duration>) -> Result<Wake, Failure> {
+        if let Some(listener) = self.unserved.take() {
+            let router = api::router(self.handle.clone(), self.access.subscribe());
+            self.runtime.spawn(http::serve(listener, router, self.access.subscribe()));
+        }
         let [interrupt, terminate, hangup] = &mut self.signals;
         self.runtime.block_on(async {
             tokio::select! {
