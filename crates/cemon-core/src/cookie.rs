@@ -24,6 +24,7 @@ const SERIAL_MASK: u64 = GENERATION - 1;
 pub(crate) const PLUMBING: u64 = TAG;
 /// Under this mask one request returns just the labelled rules.
 pub(crate) const LABEL_MASK: u64 = TAG_MASK | LABEL;
+pub(crate) const LABELLED: u64 = TAG | LABEL;
 
 /// Under this mask, the rules with that cookie see each routed packet once.
 pub(crate) const INGRESS_MASK: u64 = TAG_MASK | INGRESS;

@@ -15,6 +15,14 @@ use crate::tasks::{Loss, LossError, QueryId, Report, Tasks};
 use crate::tracker::{FlowRef, Tracker};
 use crate::{Config, Fault, Input, Mode, PlanJob, PlanResult, Poll, Purpose, SwitchId, Time, Traffic, view};
 
+/// A review of the network takes time for each switch and link. With more than this many, changes gather for so long for each.
+const SMALL_NETWORK: u32 = 200;
+const REVIEW_GAP: Duration = Duration::from_micros(30);
+
+/// The lags at which polls wait, and at which those in flight get their time anew.
+const BEHIND: Duration = Duration::from_millis(30);
+const STALLED: Duration = Duration::from_millis(500);
+
 /// The caller's name for a connection. It must not be used for another one later.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(pub u64);
@@ -65,6 +73,8 @@ pub(crate) struct Parts {
     pub(crate) config: Config,
     pub(crate) network: Network,
     pub(crate) tracker: Tracker,
+    /// See [`Engine::set_lag`].
+    pub(crate) is_behind: bool,
 }
 
 impl Parts {
@@ -98,8 +108,11 @@ pub struct Engine {
     overheard: Overheard,
     counters_asked: Option<Time>,
     pub(crate) traffic: Traffic,
-
+    next_review: Time,
     next_round: Time,
+    /// When the last round began, and how long after the one before, if that had held it up.
+    last_round: Time,
+    stretched: Option<Duration>,
     /// Whether a rebuild has been considered for the next round.
     prepared: bool,
 }
@@ -121,9 +134,12 @@ impl Engine {
             counters_asked: None,
             traffic: Traffic::default(),
 
+            next_review: Time::ZERO,
             next_round: Time::ZERO + config.interval,
+            last_round: Time::ZERO,
+            stretched: None,
             prepared: false,
-            parts: Parts { now: Time::ZERO, tracker: Tracker::new(&config), network, config },
+            parts: Parts { now: Time::ZERO, tracker: Tracker::new(&config), network, config, is_behind: false },
         }
     }
 
@@ -161,6 +177,21 @@ impl Engine {
     /// Whether a switch has yet to answer [`read_counters`](Self::read_counters).
     pub fn is_reading_counters(&self) -> bool {
         self.collector.is_reading_counters()
+    }
+
+    /// Says by how much the times that the engine is given trail the clock, because inputs pile up. While it is
+    /// behind no further switch is polled, so rounds may take longer than the interval, and no switch is blamed for that.
+    pub fn set_lag(&mut self, lag: Duration) {
+        self.parts.is_behind = lag > BEHIND;
+        if lag > STALLED {
+            self.collector.excuse(self.parts.now + lag);
+        }
+    }
+
+    /// The time between the last two rounds, if overload has made it longer than the interval.
+    pub fn stretched(&self) -> Option<Duration> {
+        let running = Some(self.parts.now - self.last_round).filter(|_| self.collector.is_in_round());
+        self.stretched.max(running.filter(|&running| running > self.parts.config.interval * 5 / 4))
     }
 
     /// Takes an input that arrived at `now`.
@@ -299,10 +330,14 @@ impl Engine {
             dumped.into_iter().for_each(|switch| router.dumped(parts, switch));
         }
         self.joiner.note(parts);
-        if parts.network.changed || self.overheard.deadline.is_some_and(|deadline| deadline <= parts.now) {
+        if parts.network.changed && parts.now >= self.next_review
+            || self.overheard.deadline.is_some_and(|deadline| deadline <= parts.now)
+        {
             self.overheard.review(parts.now, &mut parts.network);
         }
-        if std::mem::take(&mut parts.network.changed) {
+        if parts.now >= self.next_review && std::mem::take(&mut parts.network.changed) {
+            let size = (parts.network.switches.len() + parts.network.links.len()) as u32;
+            self.next_review = parts.now + REVIEW_GAP * size.saturating_sub(SMALL_NETWORK);
             parts.network.review_links(&parts.config);
             self.scheduler.review_switches(parts, &self.collector);
             if let Some(router) = &mut self.router {
@@ -344,17 +379,14 @@ impl Engine {
         if !self.prepared && now >= self.preparation() {
             self.prepared = true;
             self.scheduler.review_switches(&self.parts, &self.collector);
-            self.scheduler.consider_rebuild(&self.parts, self.collector.planned_bytes);
+            let is_settled = !self.joiner.is_swamped() && !self.collector.has_newcomers();
+            self.scheduler.consider_rebuild(&self.parts, self.collector.planned_bytes, is_settled);
         }
         self.scheduler.step(&mut self.parts);
-        if now >= self.next_round {
-            let interval = self.parts.config.interval;
-            self.next_round = (now + interval / 4).next_multiple(interval);
-            self.watch.round_started(now.last_multiple(interval));
-            self.prepared = false;
-            self.scheduler.count_round(&self.parts);
-            self.collector.start_round(&mut self.parts, &self.scheduler);
+        if now >= self.next_round && !self.collector.is_in_round() {
+            self.start_round();
         }
+        self.collector.take_turns(&mut self.parts, &self.scheduler, !self.joiner.is_swamped());
         let checks = std::mem::take(&mut self.parts.tracker.notices.checks);
         self.collector.check(&mut self.parts, checks);
         self.tasks.poll(&mut self.parts, &mut self.collector);
@@ -364,6 +396,17 @@ impl Engine {
         self.watch.conclude(&mut self.parts, &self.collector);
         self.settle();
         self.collector.flush(&mut self.parts);
+    }
+
+    fn start_round(&mut self) {
+        let (now, interval) = (self.parts.now, self.parts.config.interval);
+        let gap = now - std::mem::replace(&mut self.last_round, now);
+        self.stretched = Some(gap).filter(|&gap| gap > interval * 5 / 4 && now - self.next_round > interval / 4);
+        self.next_round = (now + interval / 4).next_multiple(interval);
+        self.watch.round_started(now.last_multiple(interval));
+        self.prepared = false;
+        self.scheduler.count_round(&self.parts);
+        self.collector.start_round(&self.parts, &self.scheduler);
     }
 
     /// When a rebuild is considered: so late that the plan is fresh for its round, and so early that it is ready.
@@ -377,11 +420,13 @@ impl Engine {
         if self.scheduler.is_busy() || self.collector.has_demand() {
             return self.parts.now;
         }
-        let round = if self.prepared { self.next_round } else { self.preparation() };
+        let next_round = if self.collector.is_in_round() { Time::NEVER } else { self.next_round };
+        let round = if self.prepared { next_round } else { self.preparation() };
         let observer = || self.joiner.deadline(&self.parts).min(self.overheard.deadline.unwrap_or(Time::NEVER));
         round
             .min(self.router.as_ref().map_or_else(observer, Router::deadline))
-            .min(self.collector.deadline)
+            .min(self.collector.deadline())
+            .min(if self.parts.network.changed { self.next_review } else { Time::NEVER })
             .min(self.tasks.deadline())
             .min(self.watch.deadline(&self.parts))
             .min(self.parts.tracker.deadline())

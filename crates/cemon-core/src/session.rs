@@ -147,6 +147,11 @@ impl Session {
         }
     }
 
+    /// Notes that the caller has not been reading, so that the switch is not taken for silent.
+    pub fn excuse(&mut self, now: Time) {
+        self.heard = now;
+    }
+
     /// Lets time pass.
     pub fn tick(&mut self, now: Time) -> Result<(), SessionError> {
         if self.unsent.len() > MAX_UNSENT {
@@ -178,7 +183,8 @@ impl Session {
             let left = self.split(&buffer, inputs)?.len();
             buffer.drain(..buffer.len() - left);
         }
-        self.received = buffer;
+        // A thousand idle connections should not each keep room for the longest message.
+        self.received = if buffer.is_empty() { Vec::new() } else { buffer };
         Ok(())
     }
 

@@ -1,5 +1,6 @@
 //! The counters of rules: asking for them, and the three ways in which they come back.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::wire::{Decoded, Encoded, Reader, Writer};
@@ -83,9 +84,13 @@ pub struct FlowStats {
     pub packets: Option<u64>,
     /// Bytes that matched it.
     pub bytes: Option<u64>,
-    /// What it does.
-    pub instructions: Vec<Instruction>,
+    /// What it does. The rules of one reply that do the same mostly share this.
+    pub instructions: Arc<[Instruction]>,
 }
+
+/// Instructions that have been decoded, with their bytes. Decoding them anew would take as long as the rest of an entry.
+type Known<'a> = (&'a [u8], Arc<[Instruction]>);
+const KNOWN: usize = 64;
 
 impl FlowStats {
     /// The bytes of this record in a reply, or `None` if `version` cannot express it.
@@ -95,7 +100,15 @@ impl FlowStats {
         Some(bytes.len())
     }
 
-    pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
+    pub(crate) fn read_all(r: &mut Reader) -> Decoded<Vec<Self>> {
+        let (mut entries, mut known) = (Vec::with_capacity(r.remaining() / 96), [const { None }; KNOWN]);
+        while r.remaining() > 0 {
+            entries.push(Self::read(r, &mut known)?);
+        }
+        Ok(entries)
+    }
+
+    fn read<'a>(r: &mut Reader<'a>, known: &mut [Option<Known<'a>>; KNOWN]) -> Decoded<Self> {
         let r = &mut r.record("a flow record", 0, 32)?;
         let mut s = Self::default();
         r.skip(if r.version == Version::V1_5 { 4 } else { 2 })?;
@@ -112,7 +125,11 @@ impl FlowStats {
         r.skip(if r.version == Version::V1_5 { 2 } else { 4 })?;
         s.cookie = r.u64()?;
         s.read_counters_and_match(r)?;
-        s.instructions = Instruction::read_all(r)?;
+        let bytes = r.clone().rest();
+        s.instructions = match &mut known[bytes.iter().map(|&byte| usize::from(byte)).sum::<usize>() % KNOWN] {
+            Some((same, instructions)) if *same == bytes => Arc::clone(instructions),
+            place => Arc::clone(&place.insert((bytes, Instruction::read_all(r)?.into())).1),
+        };
         Ok(s)
     }
 

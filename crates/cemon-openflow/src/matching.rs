@@ -11,10 +11,18 @@ use crate::{Field, FieldMatch, PortNo, match_v10};
 ///
 /// The form is canonical: two matches are equal if they name the same fields and bits, whatever
 /// version or order they arrived in. Unknown fields are kept, so they keep rules apart.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Match {
     /// OXM entries in the order of [`Field::rank`]. An IPv4 five-tuple with its port fits inline.
     entries: SmallVec<[u8; 56]>,
+}
+
+/// The derived one would copy byte by byte.
+impl Clone for Match {
+    #[inline]
+    fn clone(&self) -> Self {
+        Self { entries: SmallVec::from_slice(&self.entries) }
+    }
 }
 
 /// Splits the first OXM entry from the rest.
@@ -28,6 +36,25 @@ pub(crate) fn split_entry(bytes: &[u8]) -> Option<(FieldMatch<'_>, &[u8])> {
     }
     let (value, mask) = payload.split_at(payload.len() / 2);
     (value.len() == mask.len()).then_some((FieldMatch { field, value, mask: Some(mask) }, rest))
+}
+
+/// The entries in canonical order, if they are a few different fields without masks, as those of most rules are.
+fn plain_entries(mut bytes: &[u8]) -> Option<SmallVec<[u8; 56]>> {
+    let (mut sorted, mut count) = ([(0, &bytes[..0]); 12], 0);
+    while !bytes.is_empty() {
+        let (entry, rest) = split_entry(bytes).filter(|(entry, _)| entry.mask.is_none() && count < sorted.len())?;
+        let (rank, mut at) = (entry.field.rank(), count);
+        while at > 0 && sorted[at - 1].0 >= rank {
+            (sorted[at], at) = (Some(sorted[at - 1]).filter(|before| before.0 != rank)?, at - 1);
+        }
+        (sorted[at], count, bytes) = ((rank, &bytes[..bytes.len() - rest.len()]), count + 1, rest);
+    }
+    let (mut entries, mut len) = ([0; 56], 0);
+    for (_, raw) in &sorted[..count] {
+        entries.get_mut(len..len + raw.len())?.copy_from_slice(raw);
+        len += raw.len();
+    }
+    Some(SmallVec::from_buf_and_len(entries, len))
 }
 
 impl Match {
@@ -101,7 +128,7 @@ impl Match {
             EXPERIMENTER => FieldMatch { mask: None, ..entry },
             _ => entry,
         };
-        let masked = (0..entry.value.len()).any(|i| entry.mask_byte(i) != 0xff);
+        let masked = entry.mask.is_some() && (0..entry.value.len()).any(|i| entry.mask_byte(i) != 0xff);
         let len = entry.value.len().min(if masked { 127 } else { 255 });
         let mut raw = SmallVec::<[u8; 40]>::new();
         if !masked || (0..len).any(|i| entry.mask_byte(i) != 0) {
@@ -114,6 +141,7 @@ impl Match {
         self.insert_raw(entry.field, &raw);
     }
 
+    #[inline]
     fn insert_raw(&mut self, field: Field, raw: &[u8]) {
         let before =
             self.raw_fields().take_while(|(other, other_raw)| (other.field.rank(), *other_raw) < (field.rank(), raw));
@@ -123,8 +151,13 @@ impl Match {
 
     /// Stops matching on a field.
     pub fn remove(&mut self, field: Field) {
-        if self.get(field).is_some() {
-            *self = self.filtered(|other| other != field);
+        match split_entry(&self.entries) {
+            // The input port comes first, and is taken out of every entry of every reply.
+            Some((first, rest)) if first.field == field && field.class != EXPERIMENTER => {
+                self.entries = SmallVec::from_slice(rest)
+            }
+            _ if self.get(field).is_some() => *self = self.filtered(|other| other != field),
+            _ => {}
         }
     }
 
@@ -138,20 +171,33 @@ impl Match {
         Self { entries }
     }
 
+    /// The fields that `keep` accepts, with every bit set that is matched on. Matches that differ only in their values give the same.
+    #[must_use]
+    pub fn bits(&self, keep: impl Fn(FieldMatch<'_>) -> bool) -> Self {
+        let mut entries = SmallVec::new();
+        for (entry, raw) in self.raw_fields().filter(|&(entry, _)| keep(entry)) {
+            let value = entries.len() + 4..entries.len() + 4 + entry.value.len();
+            entries.extend_from_slice(raw);
+            entries[value].iter_mut().enumerate().for_each(|(index, byte)| *byte = entry.mask_byte(index));
+        }
+        Self { entries }
+    }
+
     /// Whether `other` is as specific as this or more, so that this matches all its packets.
     pub fn covers(&self, other: &Self) -> bool {
-        self.raw_fields().all(|(ours, raw)| {
-            if ours.field.class == EXPERIMENTER {
-                return other.raw_fields().any(|(_, theirs)| theirs == raw);
-            }
-            other.get(ours.field).is_some_and(|theirs| {
-                ours.value.len() == theirs.value.len()
-                    && (0..ours.value.len()).all(|i| {
-                        let mask = ours.mask_byte(i);
-                        mask & !theirs.mask_byte(i) == 0 && theirs.value[i] & mask == ours.value[i]
-                    })
+        self == other
+            || self.raw_fields().all(|(ours, raw)| {
+                if ours.field.class == EXPERIMENTER {
+                    return other.raw_fields().any(|(_, theirs)| theirs == raw);
+                }
+                other.get(ours.field).is_some_and(|theirs| {
+                    ours.value.len() == theirs.value.len()
+                        && (0..ours.value.len()).all(|i| {
+                            let mask = ours.mask_byte(i);
+                            mask & !theirs.mask_byte(i) == 0 && theirs.value[i] & mask == ours.value[i]
+                        })
+                })
             })
-        })
     }
 
     /// Whether some packet may match both. It errs towards yes: only a field that both name,
@@ -167,6 +213,9 @@ impl Match {
 
     /// The packets that match both, or `None` if the two do not [overlap](Self::overlaps).
     pub fn intersection(&self, other: &Self) -> Option<Self> {
+        if self == other {
+            return Some(self.clone());
+        }
         let mut both = Some(self.clone()).filter(|_| self.overlaps(other))?;
         for (theirs, raw) in other.raw_fields() {
             match self.get(theirs.field) {
@@ -196,6 +245,10 @@ impl Match {
 
     /// Reads bare OXM entries, up to the end.
     pub(crate) fn read_entries(r: &mut Reader) -> Decoded<Self> {
+        if let Some(entries) = plain_entries(r.clone().rest()) {
+            r.rest();
+            return Ok(Self { entries });
+        }
         let mut matching = Self::any();
         let mut highest = None;
         while r.remaining() > 0 {

@@ -138,7 +138,7 @@ impl FlowUpdate {
                 r.skip_padding(match_len)?;
             }
         }
-        s.instructions = Instruction::read_all(r)?;
+        s.instructions = Instruction::read_all(r)?.into();
         Ok(Self::Rule(change, s))
     }
 

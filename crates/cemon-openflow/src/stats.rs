@@ -184,7 +184,7 @@ impl StatsReply {
         let (kind, known, more) = read_header(r)?;
         let body = match known {
             Some(DESCRIPTION) => Self::Description(Description::read(r)?),
-            Some(FLOWS) => Self::Flows(r.list(FlowStats::read)?),
+            Some(FLOWS) => Self::Flows(FlowStats::read_all(r)?),
             Some(AGGREGATE) => Self::Aggregate(Aggregate::read(r)?),
             Some(TABLES) => Self::Tables(r.list(TableStats::read)?),
             Some(PORTS) => Self::Ports(r.list(PortStats::read)?),

@@ -258,7 +258,7 @@ impl FlowStats {
                 (name, text) => rule.matching = add_to_match(rule.matching, name, text)?,
             }
         }
-        rule.instructions = instructions(actions, &rule.matching)?;
+        rule.instructions = instructions(actions, &rule.matching)?.into();
         Ok(rule)
     }
 }

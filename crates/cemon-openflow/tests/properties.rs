@@ -87,7 +87,7 @@ fn rule(version: Version) -> impl Strategy<Value = FlowStats> {
             duration,
             packets,
             bytes,
-            instructions,
+            instructions: instructions.into(),
             ..FlowStats::default()
         },
     )
@@ -111,7 +111,7 @@ fn about_rules(version: Version) -> impl Strategy<Value = Message> {
             }
             3 => Message::FlowRemoved(FlowRemoved {
                 reason: RemovedReason::Deleted,
-                rule: FlowStats { instructions: vec![], ..first },
+                rule: FlowStats { instructions: Default::default(), ..first },
             }),
             4 => Message::StatsRequest(StatsRequest::Flows(FlowFilter {
                 table: Some(first.table),
@@ -125,7 +125,7 @@ fn about_rules(version: Version) -> impl Strategy<Value = Message> {
                 cookie: first.cookie,
                 idle_timeout: first.idle_timeout,
                 out_port: port,
-                instructions: first.instructions,
+                instructions: first.instructions.to_vec(),
                 ..FlowMod::new(FlowCommand::ModifyStrict, first.priority, first.matching)
             }),
         }
@@ -242,8 +242,10 @@ proptest! {
 
 #[test]
 fn a_record_or_action_of_length_zero_fails_with_its_offset() {
-    let rule =
-        FlowStats { instructions: vec![Instruction::Apply(vec![Action::output(PortNo(1))])], ..FlowStats::default() };
+    let rule = FlowStats {
+        instructions: vec![Instruction::Apply(vec![Action::output(PortNo(1))])].into(),
+        ..FlowStats::default()
+    };
     let good = encode(Version::V1_3, &Message::StatsReply { body: StatsReply::Flows(vec![rule]), more: false });
     for (start, length_at, what) in
         [(16, 17, "flow record"), (64, 67, "match"), (72, 75, "instruction"), (80, 83, "action")]

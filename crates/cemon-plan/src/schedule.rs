@@ -3,7 +3,7 @@
 use crate::cost::Load;
 use crate::filter::Shape;
 use crate::random::{Random, mix};
-use crate::{Filter, Flow, HashMap, Hop, Options, Plan, Scheme, Site};
+use crate::{Filter, Flow, HashMap, Hop, Options, Scheme, Site};
 
 /// Where a flow is read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -90,8 +90,8 @@ impl Schedule {
         }
     }
 
-    /// Makes the plan's requests the standing ones. Others last until their flows have moved.
-    pub fn adopt(&mut self, plan: &Plan) {
+    /// Makes a plan's requests, by their switches and filters, the standing ones. Others last until their flows have moved.
+    pub fn adopt(&mut self, requests: impl IntoIterator<Item = (u32, Filter)>) {
         for polled in self.switches.iter_mut().filter(|_| self.options.scheme != Scheme::PollAll) {
             polled.shapes.clear();
             polled.requests.retain(|_, standing| {
@@ -99,11 +99,16 @@ impl Schedule {
                 standing.flows > 0
             });
         }
-        for request in plan.requests.iter().filter(|request| request.filter.shape().is_some()) {
-            if let Some(polled) = self.switches.get_mut(request.switch as usize) {
-                polled.open(request.filter);
+        for (switch, filter) in requests.into_iter().filter(|(_, filter)| filter.shape().is_some()) {
+            if let Some(polled) = self.switches.get_mut(switch as usize) {
+                polled.open(filter);
             }
         }
+    }
+
+    /// Whether a request belongs to the plan in force, so that its flows need not move.
+    pub fn is_standing(&self, switch: u32, filter: &Filter) -> bool {
+        self.switches.get(switch as usize).and_then(|polled| polled.requests.get(filter)).is_some_and(|it| it.open)
     }
 
     /// Chooses where to read a flow, or returns `None` if none of its switches can be reached.

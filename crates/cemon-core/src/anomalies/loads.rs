@@ -1,13 +1,12 @@
 //! Surges and drops in the load of each link, of the flows from each switch and subnet, and of all flows.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
+use super::origins::Origins;
 use super::series::Series;
 use super::{Found, Kind, MOST_FLOWS, Subject};
-use crate::collector::net_of;
 use crate::engine::Parts;
-use crate::tasks::shorten;
-use crate::tracker::{Flow, FlowRef};
+use crate::tracker::{FlowRef, FlowSlot};
 use crate::{Endpoint, KeyedMap, Poll, view};
 
 /// So that a quiet place's ripples are no anomaly, a rise counts from this share of the high load of the
@@ -23,23 +22,16 @@ const MOST_SUBNETS: usize = 1_000;
 #[derive(Debug, Default)]
 pub(super) struct Loads {
     series: BTreeMap<Subject, Series>,
+    origins: Origins,
     /// The samples since the first traffic, whose start is no surge.
     pub(super) samples: usize,
 }
 
-/// Where a flow counts, apart from its links. Only flows that start in one table are sure to share no packet.
-fn origins(parts: &Parts, flow: &Flow) -> impl Iterator<Item = Subject> + use<> {
-    let first = parts.tracker.rule(flow.rules[0]);
-    let switch = (first.table == 0).then(|| Subject::Switch(parts.network[first.switch].dpid));
-    let enters = first.table == 0 && parts.network.links.at(first.entrance()).is_none();
-    let subnet = net_of(&first.headers, 0).filter(|_| enters).map(|net| Subject::Subnet(shorten(net, Some(24))));
-    [switch, subnet, enters.then_some(Subject::Network)].into_iter().flatten()
-}
-
 impl Loads {
     /// The rates that were measured in this round.
-    fn rates(&self, parts: &Parts) -> Vec<(Subject, f64)> {
-        let Parts { now, config, network, tracker } = parts;
+    fn rates(&mut self, parts: &Parts) -> Vec<(Subject, f64)> {
+        let Parts { now, config, network, tracker, .. } = parts;
+        self.origins.review(parts);
         let mut sums = KeyedMap::<Subject, Option<f64>>::default();
         if config.poll == Poll::All && network.switches.iter().any(|switch| switch.is_readable()) {
             let switches = network
@@ -48,13 +40,19 @@ impl Loads {
                 .map(|switch| (Subject::Switch(switch.dpid), switch.is_readable().then_some(0.0)));
             let subnets = self.series.keys().copied().filter(|subject| matches!(subject, Subject::Subnet(_)));
             sums.extend(switches.chain(subnets.chain([Subject::Network]).map(|subject| (subject, Some(0.0)))));
-            for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
-                let is_known =
-                    flow.resting || flow.placed.is_some_and(|placed| network[placed.switch].rule_refresh.is_known());
-                let bps = is_known.then(|| view::rate_of(flow).unwrap_or(0.0));
-                for subject in (bps != Some(0.0)).then(|| origins(parts, flow)).into_iter().flatten() {
+            let known: Vec<bool> = network.switches.iter().map(|switch| switch.rule_refresh.is_known()).collect();
+            // A sum that is not known is NaN.
+            let mut of_origins = Vec::new();
+            for (slot, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
+                let is_known = flow.resting || flow.placed.is_some_and(|placed| known[placed.switch as usize]);
+                let index = self.origins.of(parts, slot, flow);
+                of_origins.resize(of_origins.len().max(index + 1), 0.0);
+                of_origins[index] += if is_known { view::rate_of(flow).unwrap_or(0.0) } else { f64::NAN };
+            }
+            for (origin, bps) in self.origins.all.iter().zip(of_origins).filter(|&(_, bps)| bps != 0.0) {
+                for &subject in origin.iter().flatten() {
                     let sum = sums.entry(subject).or_insert(Some(0.0));
-                    *sum = sum.zip(bps).map(|(sum, bps)| sum + bps);
+                    *sum = sum.map(|sum| sum + bps).filter(|sum| !sum.is_nan());
                 }
             }
         }
@@ -114,34 +112,39 @@ impl Loads {
         }
 
         let new = found.iter().filter(|(subject, finding, _)| is_new(*subject, finding.kind));
-        let mut culprits = culprits(parts, new.map(|(subject, finding, _)| (*subject, finding.kind)).collect());
+        let mut culprits =
+            culprits(parts, &mut self.origins, new.map(|(subject, finding, _)| (*subject, finding.kind)).collect());
         found.iter_mut().for_each(|(subject, _, flows)| *flows = culprits.remove(subject).unwrap_or_default());
         found
     }
 }
 
 /// For each place, the fastest of its flows after a surge, or those furthest below their mean rate after a drop.
-fn culprits(parts: &Parts, places: BTreeMap<Subject, Kind>) -> BTreeMap<Subject, Vec<FlowRef>> {
+fn culprits(parts: &Parts, origins: &mut Origins, places: KeyedMap<Subject, Kind>) -> BTreeMap<Subject, Vec<FlowRef>> {
     let Parts { now, network, tracker, .. } = parts;
-    let mut ranked = BTreeMap::<Subject, Vec<(f64, FlowRef)>>::new();
-    for (slot, flow) in tracker.flows.iter().take_while(|_| !places.is_empty()).filter(|(_, flow)| flow.shown) {
+    let mut ranked = BTreeMap::<Subject, Vec<(f64, u64, FlowSlot)>>::new();
+    let mut rank = |subject, slot: FlowSlot| {
+        let (Some(&kind), flow) = (places.get(&subject), tracker.flow(slot)) else { return };
         let (bps, age) = (view::rate_of(flow).unwrap_or(0.0), (*now - flow.started).as_secs_f64());
-        let links = tracker
-            .legs(flow)
-            .filter_map(|leg| Some(Subject::Link(Endpoint { dpid: network[leg.switch].dpid, port: leg.out_port? })));
-        for subject in links.chain(origins(parts, flow)) {
-            let Some(&kind) = places.get(&subject) else { continue };
-            let weight =
-                if kind == Kind::Surge { bps } else { flow.tally.total.bytes as f64 * 8.0 / age.max(1.0) - bps };
-            let flows = ranked.entry(subject).or_default();
-            if weight > 0.0 {
-                flows.insert(
-                    flows.partition_point(|&(other, _)| other >= weight),
-                    (weight, tracker.reference(slot as u32)),
-                );
-                flows.truncate(MOST_FLOWS);
-            }
+        let weight = if kind == Kind::Surge { bps } else { flow.tally.total.bytes as f64 * 8.0 / age.max(1.0) - bps };
+        let (flows, entry) = (ranked.entry(subject).or_default(), (-weight, flow.id, slot));
+        if weight > 0.0 && flow.shown && !flows.contains(&entry) {
+            flows.insert(flows.partition_point(|other| *other < entry), entry);
+            flows.truncate(MOST_FLOWS);
+        }
+    };
+    let switch = |subject: &Subject| if let Subject::Link(start) = subject { network.find(start.dpid) } else { None };
+    for switch in places.keys().filter_map(switch).collect::<BTreeSet<_>>() {
+        for rule in tracker.rules_on(switch).map(|slot| tracker.rule(slot)).filter(|rule| rule.on_path) {
+            rule.outputs()
+                .for_each(|port| rank(Subject::Link(Endpoint { dpid: network[switch].dpid, port }), rule.flow));
         }
     }
-    ranked.into_iter().map(|(subject, flows)| (subject, flows.into_iter().map(|(_, flow)| flow).collect())).collect()
+    let has_origins = places.keys().any(|subject| !matches!(subject, Subject::Link(_)));
+    for (slot, flow) in tracker.flows.iter().take_while(|_| has_origins).filter(|(_, flow)| flow.shown) {
+        let index = origins.of(parts, slot, flow);
+        origins.all[index].into_iter().flatten().for_each(|subject| rank(subject, slot as FlowSlot));
+    }
+    let references = |flows: Vec<_>| flows.into_iter().map(|(_, id, slot)| FlowRef { slot, id }).collect();
+    ranked.into_iter().map(|(subject, flows)| (subject, references(flows))).collect()
 }

@@ -2,6 +2,7 @@
 
 mod arrivals;
 mod loads;
+mod origins;
 mod series;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -152,7 +153,7 @@ impl Watch {
     }
 
     pub(crate) fn deadline(&self, parts: &Parts) -> Time {
-        self.round.map_or(Time::NEVER, |round| round + parts.config.interval * 3 / 4)
+        self.round.map_or(Time::NEVER, |round| round + parts.config.interval * 9 / 10)
     }
 
     /// Takes a sample once a round's readings are in.

@@ -75,6 +75,8 @@ pub(crate) struct Channel {
     pub(super) taps: Vec<(u64, FlowFilter)>,
     /// Whether some of the requests for rules are those of a round.
     pub(super) in_round: bool,
+    /// Whether it has attached, and waits for its first dump to be asked for.
+    pub(super) is_newcomer: bool,
     pub(super) next_port_list: Time,
     pub(super) next_sweep: Time,
     /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
@@ -109,6 +111,7 @@ impl Channel {
             sieve: Default::default(),
             taps: Vec::new(),
             in_round: true,
+            is_newcomer: false,
             next_port_list: Time::ZERO,
             next_sweep: Time::ZERO,
             overruns: 0,

@@ -74,7 +74,8 @@ impl Collector {
     /// Whether counters are on their way from a switch that answers.
     pub(crate) fn is_reading(&self, parts: &Parts) -> bool {
         let is_for_counts = |ask: &Ask| ask.is_for_rules() || matches!(ask, Ask::Ports(_));
-        self.has_demand()
+        self.is_in_round()
+            || self.has_demand()
             || !self.demand.by_switch.is_empty()
             || (0..)
                 .zip(&self.channels)

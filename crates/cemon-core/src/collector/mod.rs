@@ -3,6 +3,7 @@
 mod ask;
 mod channel;
 mod demand;
+mod pace;
 mod replies;
 mod scope;
 mod sieve;
@@ -25,7 +26,8 @@ pub(crate) struct Collector {
     channels: Vec<Channel>,
     /// Switches that may have requests to send.
     busy: Vec<SwitchId>,
-    pub(crate) deadline: Time,
+    deadline: Time,
+    pace: pace::Pace,
     demand: demand::Demand,
     /// Switches that have just answered a dump in full.
     pub(crate) dumped: Vec<SwitchId>,
@@ -45,6 +47,15 @@ fn paper_bytes(parts: &Parts, switch: SwitchId, entries: u32, is_aggregate: bool
 }
 
 impl Collector {
+    pub(crate) fn deadline(&self) -> Time {
+        self.deadline.min(self.pace.deadline)
+    }
+
+    /// Counts the time that switches take to answer from then on.
+    pub(crate) fn excuse(&mut self, until: Time) {
+        self.channels.iter_mut().for_each(|channel| channel.progress = channel.progress.max(until));
+    }
+
     pub(crate) fn channel(&self, switch: SwitchId) -> Option<&Channel> {
         self.channels.get(switch as usize)
     }
@@ -95,40 +106,24 @@ impl Collector {
         let v10 = parts.network[switch].is_v10();
         self.channels.resize_with(parts.network.switches.len(), || Channel::new(v10));
         let channel = &mut self.channels[switch as usize];
+        let was_newcomer = channel.is_newcomer;
         *channel = Channel { answered: channel.answered, ..Channel::new(v10) };
+        if was_newcomer {
+            self.pace.newcomers.retain(|&waiting| waiting != switch);
+        }
         if parts.network[switch].connection.is_none() {
             return;
         }
         let first =
             if v10 { (parts.config.mode == Mode::Controller).then_some(Ask::Config) } else { Some(Ask::PortList) };
-        let asks = [first, Some(Ask::Description), Ask::monitor(parts, switch), Some(Ask::Sweep)];
+        let asks = [first, Some(Ask::Description), Ask::monitor(parts, switch)];
+        channel.is_newcomer = true;
+        self.pace.newcomers.push_back(switch);
         asks.into_iter().flatten().for_each(|ask| channel.push(parts.now, ask));
         channel.sieve.new_round(parts, switch);
         channel.next_port_list = parts.now + parts.config.blind_sweep;
         self.choose_events(parts, switch);
         self.busy.push(switch);
-    }
-
-    /// Queues one round of requests to every switch.
-    pub(crate) fn start_round(&mut self, parts: &mut Parts, scheduler: &Scheduler) {
-        let mut ports = vec![Vec::new(); self.channels.len()];
-        parts
-            .network
-            .links
-            .ports_to_read()
-            .filter(|_| parts.config.poll != Poll::Tasks)
-            .for_each(|place| ports[place.switch as usize].push(place.port));
-        for (switch, ports) in (0..).zip(ports) {
-            if parts.network[switch].connection.is_some() {
-                if parts.config.mode == Mode::Observer {
-                    self.settle_account(parts, switch);
-                }
-                self.poll_facts(parts, switch);
-                self.poll_ports(parts, switch, ports);
-                self.poll_rules(parts, scheduler, switch);
-                self.busy.push(switch);
-            }
-        }
     }
 
     /// Asks for what no event reports: groups, and for an observer in 1.0 the ports.
@@ -183,7 +178,9 @@ impl Collector {
         }
         let requests = if parts.config.poll == Poll::All { scheduler.requests(switch) } else { Vec::new() };
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
-        let sweep = stale || parts.now >= channel.next_sweep || channel.thrift.is_dumping();
+        let is_due = parts.now >= channel.next_sweep && self.pace.sweeps > 0.0;
+        self.pace.sweeps -= if is_due { parts.tracker.size_of(switch).0 as f64 } else { 0.0 };
+        let sweep = stale || is_due || channel.thrift.is_dumping();
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
             channel.sieve.charge(parts, switch, Ask::Sweep, 0);
@@ -216,8 +213,8 @@ impl Collector {
         rules.retain(|&rule| {
             let Some(flow) = parts.tracker.rules.get(rule as usize).map(|rule| rule.flow) else { return false };
             let checked = &mut parts.tracker.flow_mut(flow).checked;
-            let due = checked.is_none_or(|last| parts.now - last >= parts.config.interval / 2);
-            *checked = if due { Some(parts.now) } else { *checked };
+            let due = *checked == Time::NEVER || parts.now - *checked >= parts.config.interval / 2;
+            *checked = if due { parts.now } else { *checked };
             due
         });
         let parts = &*parts;

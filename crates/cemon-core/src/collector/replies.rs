@@ -12,6 +12,7 @@ use super::channel::{Asked, Channel, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
 use super::{Ask, Collector, paper_bytes};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
+use crate::tracker::recognition::BATCH;
 use crate::tracker::rule::State;
 use crate::{Fault, Purpose, SwitchId, Time};
 
@@ -22,7 +23,7 @@ impl Channel {
     fn hear(&mut self, now: Time, xid: u32) -> Option<usize> {
         let index = self.in_flight.iter().position(|asked| asked.xid == xid)?;
         if self.in_flight[index].sent <= self.in_flight[0].sent {
-            self.progress = now;
+            self.progress = self.progress.max(now);
         }
         Some(index)
     }
@@ -132,8 +133,15 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         let mut asked = channel.in_flight.iter_mut().find(|asked| asked.xid == xid);
         let mut ignored = None;
-        for entry in entries {
-            let rule = parts.tracker.entry(parts.now, &parts.config, &mut parts.network, switch, xid, entry);
+        let mut known = [None; BATCH];
+        for (index, entry) in entries.iter().enumerate() {
+            let Parts { now, config, network, tracker, .. } = parts;
+            if index % BATCH == 0 && !network[switch].is_v10() {
+                known = tracker.recognize(switch, &entries[index..]);
+            }
+            let rule =
+                known[index % BATCH].inspect(|&rule| tracker.take_entry(*now, config, network, rule, xid, entry));
+            let rule = rule.or_else(|| tracker.entry(*now, config, network, switch, xid, entry));
             let (Some(asked), Some(rule)) = (&mut asked, rule) else { continue };
             let awaited = match asked.ask {
                 Ask::Rules(Filter::Everything, _) | Ask::Sweep => true,

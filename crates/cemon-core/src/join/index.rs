@@ -3,15 +3,17 @@
 //! Rules with the same fields and masks form a shape. For a query, a shape is looked up by the
 //! bits that both match on, in a hash table that is built when that combination is first needed.
 
+use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
 use cemon_openflow::{Field, FieldMatch, Match};
+use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
+use crate::HashMap;
 use crate::tracker::RuleSlot;
 use crate::tracker::rule::Rule;
-use crate::{HashMap, KeyedMap};
 
 /// Hash tables for each shape. Further combinations walk the shape.
 const MOST_VIEWS: usize = 6;
@@ -34,31 +36,34 @@ const KEYS: [Field; 12] = [
     Field::ARP_TPA,
 ];
 
-/// A shape's rules by the hash of some of their bits.
+const END: RuleSlot = RuleSlot::MAX;
+
+/// A shape's rules by the hash of some of their bits: for each hash, the first rule of a chain.
 #[derive(Debug)]
 struct View {
     bits: Match,
-    rules: KeyedMap<u64, SmallVec<[RuleSlot; 4]>>,
+    hasher: foldhash::fast::RandomState,
+    firsts: HashTable<(u32, RuleSlot)>,
 }
 
 #[derive(Debug, Default)]
 struct Shape {
-    rules: HashMap<RuleSlot, ()>,
+    /// A bit for each slot, in the words that have any.
+    rules: BTreeMap<u32, u64>,
+    count: usize,
     views: Vec<View>,
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Index {
     shapes: HashMap<Match, Shape>,
+    /// For the first view of any shape, the second, and so on: each rule's next in its chain.
+    chains: [Vec<RuleSlot>; MOST_VIEWS],
 }
 
 /// The indexed bits that a match has, set.
 fn bits(matching: &Match) -> Match {
-    let mut bits = Match::any();
-    let keys =
-        matching.fields().filter(|entry| KEYS.contains(&entry.field) && Some(entry.value.len()) == entry.field.width());
-    keys.for_each(|entry| bits.set(FieldMatch { value: &[0xff; 16][..entry.value.len()], ..entry }));
-    bits
+    matching.bits(|entry| KEYS.contains(&entry.field) && Some(entry.value.len()) == entry.field.width())
 }
 
 /// Whether the index cannot narrow a query by this match.
@@ -68,43 +73,75 @@ pub(crate) fn is_wide(matching: &Match) -> bool {
 
 /// The values of a match under `bits`.
 fn project(matching: &Match, bits: &Match) -> SmallVec<[u8; 48]> {
-    let masked = |wanted: FieldMatch| {
-        let value = matching.get(wanted.field).map_or(&[][..], |entry| entry.value);
-        value.iter().zip(wanted.value).map(|(value, mask)| value & mask).collect::<SmallVec<[u8; 16]>>()
-    };
-    bits.fields().flat_map(masked).collect()
+    let (mut values, mut entries) = (SmallVec::new(), matching.fields());
+    // Both are in canonical order.
+    for wanted in bits.fields() {
+        let value = entries.find(|entry| entry.field == wanted.field).map_or(&[][..], |entry| entry.value);
+        values.extend(value.iter().zip(wanted.value).map(|(value, mask)| value & mask));
+    }
+    values
+}
+
+/// A table wants all 64 bits of a hash filled.
+fn widen(key: u32) -> u64 {
+    u64::from(key) << 32 | u64::from(key)
 }
 
 impl View {
-    fn key(&self, matching: &Match) -> u64 {
-        self.rules.hasher().hash_one(project(matching, &self.bits))
+    fn key(&self, matching: &Match) -> u32 {
+        self.hasher.hash_one(project(matching, &self.bits)) as u32
     }
 
-    fn add(&mut self, slot: RuleSlot, headers: &Match) {
-        self.rules.entry(self.key(headers)).or_default().push(slot);
+    fn add(&mut self, chain: &mut Vec<RuleSlot>, slot: RuleSlot, headers: &Match) {
+        let key = self.key(headers);
+        let first = self.firsts.entry(widen(key), |it| it.0 == key, |it| widen(it.0)).or_insert((key, END)).into_mut();
+        chain.resize(chain.len().max(slot as usize + 1), END);
+        chain[slot as usize] = std::mem::replace(&mut first.1, slot);
+    }
+
+    fn alike<'a>(&self, chain: &'a [RuleSlot], key: u32) -> impl Iterator<Item = RuleSlot> + use<'a> {
+        let first = self.firsts.find(widen(key), |it| it.0 == key).map(|it| it.1);
+        std::iter::successors(first, |&slot| Some(chain[slot as usize]).filter(|&next| next != END))
+    }
+
+    fn remove(&mut self, chain: &mut [RuleSlot], slot: RuleSlot, headers: &Match) {
+        let key = self.key(headers);
+        let before = self.alike(chain, key).take_while(|&other| other != slot).last();
+        let Ok(mut first) = self.firsts.find_entry(widen(key), |it| it.0 == key) else { return };
+        match (before, chain[slot as usize]) {
+            (Some(before), next) => chain[before as usize] = next,
+            (None, END) => _ = first.remove(),
+            (None, next) => first.get_mut().1 = next,
+        }
+    }
+}
+
+impl Shape {
+    fn slots(&self) -> impl Iterator<Item = RuleSlot> {
+        self.rules
+            .iter()
+            .flat_map(|(&at, &word)| (0..64).filter(move |bit| word >> bit & 1 == 1).map(move |bit| at * 64 + bit))
     }
 }
 
 impl Index {
     pub(crate) fn insert(&mut self, slot: RuleSlot, headers: &Match) {
         let shape = self.shapes.entry(bits(headers)).or_default();
-        shape.rules.insert(slot, ());
-        shape.views.iter_mut().for_each(|view| view.add(slot, headers));
+        *shape.rules.entry(slot / 64).or_default() |= 1 << (slot % 64);
+        shape.count += 1;
+        shape.views.iter_mut().zip(&mut self.chains).for_each(|(view, chain)| view.add(chain, slot, headers));
     }
 
     pub(crate) fn remove(&mut self, slot: RuleSlot, headers: &Match) {
-        let bits = bits(headers);
+        let (bits, bit) = (bits(headers), 1 << (slot % 64));
         let Some(shape) = self.shapes.get_mut(&bits) else { return };
-        shape.rules.remove(&slot);
-        for view in &mut shape.views {
-            if let std::collections::hash_map::Entry::Occupied(mut alike) = view.rules.entry(view.key(headers)) {
-                alike.get_mut().retain(|other| *other != slot);
-                if alike.get().is_empty() {
-                    alike.remove();
-                }
-            }
+        let Some(word) = shape.rules.get_mut(&(slot / 64)).filter(|word| **word & bit != 0) else { return };
+        (*word, shape.count) = (*word ^ bit, shape.count - 1);
+        if *word == 0 {
+            shape.rules.remove(&(slot / 64));
         }
-        if shape.rules.is_empty() {
+        shape.views.iter_mut().zip(&mut self.chains).for_each(|(view, chain)| view.remove(chain, slot, headers));
+        if shape.count == 0 {
             self.shapes.remove(&bits);
         }
     }
@@ -117,24 +154,26 @@ impl Index {
         keep: impl Fn(&Rule) -> bool,
     ) -> Vec<RuleSlot> {
         let (mut found, asked) = (Vec::new(), bits(query));
-        let fits = |slot: &RuleSlot| keep(&rules[*slot as usize]) && rules[*slot as usize].headers.overlaps(query);
+        let overlaps = |headers: &Match| headers == query || headers.overlaps(query);
+        let fits = |slot: &RuleSlot| keep(&rules[*slot as usize]) && overlaps(&rules[*slot as usize].headers);
         for (own, shape) in &mut self.shapes {
-            let mut common = Match::any();
-            for (ours, theirs) in own.fields().filter_map(|ours| Some((ours, asked.get(ours.field)?))) {
+            let mut common = if *own == asked { own.clone() } else { Match::any() };
+            for (ours, theirs) in
+                own.fields().take_while(|_| *own != asked).filter_map(|ours| Some((ours, asked.get(ours.field)?)))
+            {
                 let mask: SmallVec<[u8; 16]> = ours.value.iter().zip(theirs.value).map(|(a, b)| a & b).collect();
                 common.set(FieldMatch { field: ours.field, value: &mask, mask: Some(&mask) });
             }
             let known = shape.views.iter().any(|view| view.bits == common);
-            if !known && !common.is_any() && shape.rules.len() > FEW && shape.views.len() < MOST_VIEWS {
-                let mut view = View { bits: common.clone(), rules: KeyedMap::default() };
-                shape.rules.keys().for_each(|&slot| view.add(slot, &rules[slot as usize].headers));
+            if !known && !common.is_any() && shape.count > FEW && shape.views.len() < MOST_VIEWS {
+                let mut view = View { bits: common.clone(), hasher: Default::default(), firsts: HashTable::new() };
+                let chain = &mut self.chains[shape.views.len()];
+                shape.slots().for_each(|slot| view.add(chain, slot, &rules[slot as usize].headers));
                 shape.views.push(view);
             }
-            match shape.views.iter().find(|view| view.bits == common) {
-                Some(view) => {
-                    found.extend(view.rules.get(&view.key(query)).into_iter().flatten().copied().filter(fits))
-                }
-                None => found.extend(shape.rules.keys().copied().filter(fits)),
+            match shape.views.iter().zip(&self.chains).find(|(view, _)| view.bits == common) {
+                Some((view, chain)) => found.extend(view.alike(chain, view.key(query)).filter(fits)),
+                None => found.extend(shape.slots().filter(fits)),
             }
         }
         found

@@ -266,6 +266,11 @@ impl Joiner {
         }
     }
 
+    /// Whether so many rules wait that more would only take memory: each is a flow until it is joined.
+    pub(crate) fn is_swamped(&self) -> bool {
+        self.queue.len() > SLICE
+    }
+
     pub(crate) fn deadline(&self, parts: &Parts) -> Time {
         let waiting = [
             (self.queue.len(), Time::ZERO),

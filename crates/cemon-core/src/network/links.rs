@@ -46,6 +46,10 @@ pub(crate) struct Links {
 }
 
 impl Links {
+    pub(crate) fn len(&self) -> usize {
+        self.links.len()
+    }
+
     pub(crate) fn up(&self) -> impl Iterator<Item = &Link> {
         self.links.values().filter(|link| link.up)
     }
@@ -53,6 +57,11 @@ impl Links {
     /// The link that is or was last at a port.
     pub(crate) fn at(&self, place: Place) -> Option<&Link> {
         self.links.get(self.lower_ends.get(&place)?)
+    }
+
+    /// Whether a link is or was at a port.
+    pub(crate) fn has(&self, place: Place) -> bool {
+        self.lower_ends.contains_key(&place)
     }
 
     /// The other end of the link that is up at a port.

@@ -39,7 +39,7 @@ impl Router {
                     priority,
                     matching,
                     cookie: cookie::PLUMBING,
-                    instructions: forward(PortNo::CONTROLLER),
+                    instructions: forward(PortNo::CONTROLLER).into(),
                     ..FlowStats::default()
                 };
                 let flow = parts.tracker.add_flow(parts.now, Origin::Plumbing);

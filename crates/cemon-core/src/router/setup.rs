@@ -67,7 +67,7 @@ pub(super) fn command(parts: &mut Parts, command: FlowCommand, switch: SwitchId,
         cookie_mask: if v10 || add { 0 } else { u64::MAX },
         idle_timeout: if rule.cookie == cookie::PLUMBING { 0 } else { parts.config.idle_timeout },
         flags: FlowMod::SEND_FLOW_REMOVED | if add && !v10 { FlowMod::RESET_COUNTS } else { 0 },
-        instructions: if command == FlowCommand::DeleteStrict { Vec::new() } else { rule.instructions },
+        instructions: if command == FlowCommand::DeleteStrict { Vec::new() } else { rule.instructions.to_vec() },
         ..FlowMod::new(command, rule.priority, rule.matching)
     };
     parts.network.send(switch, Purpose::Routing, Message::FlowMod(change))
@@ -193,7 +193,7 @@ impl Router {
             priority: PRIORITY,
             matching,
             cookie,
-            instructions: forward(step.out_port),
+            instructions: forward(step.out_port).into(),
             ..FlowStats::default()
         };
         let slot = parts.tracker.add_rule(parts.now, &parts.network, flow.slot, switch, &entry, State::Pending);

@@ -3,6 +3,7 @@
 pub(crate) mod describe;
 mod due;
 mod rebuild;
+mod shortcut;
 
 use cemon_plan::{Costs, Filter, Filters, Options, Schedule, Scheme, Site};
 
@@ -80,7 +81,7 @@ impl Scheduler {
             Self { rounds: self.rounds, paper: self.paper, wire: self.wire, rebuilding, ..Self::new(&parts.config) };
         parts.tracker.flows.iter_mut().for_each(|(_, flow)| flow.placed = None);
         self.review_switches(parts, collector);
-        self.rebuilding.switches_changed();
+        self.rebuilding.start_over();
     }
 
     pub(crate) fn requests(&self, switch: SwitchId) -> Vec<(Filter, u32)> {
@@ -105,7 +106,7 @@ impl Scheduler {
         site
     }
 
-    /// Describes the switches anew. If one's reach or filters have changed, every flow is placed again.
+    /// Describes the switches anew. If one's reach or filters have changed, its flows are placed again.
     pub(crate) fn review_switches(&mut self, parts: &Parts, collector: &Collector) {
         for switch in parts.network.ids() {
             let site = self.site(parts, collector, switch);
@@ -113,11 +114,16 @@ impl Scheduler {
             match self.sites.get_mut(switch as usize) {
                 Some(old) => {
                     if (&old.hops, old.filters) != (&site.hops, site.filters) {
-                        self.rebuilding.switches_changed();
+                        self.rebuilding.switch_changed(switch);
                     }
                     *old = site;
                 }
-                None => self.sites.push(site),
+                None => {
+                    self.sites.push(site);
+                    if parts.tracker.size_of(switch).0 > 0 {
+                        self.rebuilding.switch_changed(switch);
+                    }
+                }
             }
         }
     }

@@ -3,15 +3,21 @@
 //! Flows are copied for the planner a slice at a time, the caller runs the planner wherever it
 //! likes, and flows move to the new plan a slice at a time. So polling never waits.
 
-use cemon_plan::{Filter, Options, Plan, Problem, Scheme};
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use cemon_plan::{Filter, Options, Problem, Scheme};
 
 use super::describe::{bystanders, describe};
+use super::shortcut::Shortcut;
 use super::{Placed, Scheduler};
 use crate::engine::Parts;
-use crate::{Output, Rebuild, Time};
+use crate::{Output, Rebuild, SwitchId, Time};
 
 /// Flows that are copied or moved in one step.
 const SLICE: usize = 10_000;
+/// With more flows than this, the shortcut is tried before the planner.
+const MANY: u64 = 50_000;
 /// The paper's threshold for ARI.
 const ARI: f64 = 0.3;
 /// [`Rebuild::Adaptive`] rebuilds when this share of the flows has needed a patch, or when the cost over the floor has grown by as much.
@@ -27,12 +33,14 @@ pub struct PlanJob {
 
 /// What a [`PlanJob`] found.
 #[derive(Debug)]
-pub struct PlanResult(Plan);
+pub struct PlanResult(Vec<(SwitchId, Filter)>);
 
 impl PlanJob {
     /// Plans. This can take a while with many flows.
     pub fn run(self) -> PlanResult {
-        PlanResult(self.problem.plan(&self.options))
+        let plan = self.problem.plan(&self.options);
+        let standing = plan.requests.iter().filter(|request| !matches!(request.filter, Filter::Flow(_)));
+        PlanResult(standing.map(|request| (request.switch, request.filter)).collect())
     }
 }
 
@@ -40,6 +48,8 @@ impl PlanJob {
 enum Stage {
     #[default]
     Idle,
+    /// Flows are being added up for the shortcut, from this slot on.
+    Checking(Box<Shortcut>, usize),
     /// Flows are being copied, from this slot on.
     Copying(Box<Problem>, usize),
     Planning,
@@ -50,6 +60,8 @@ pub(super) struct Rebuilding {
     stage: Stage,
     /// The slot from which on flows are still to be placed again.
     moving: Option<usize>,
+    /// The switches whose flows are to be placed again.
+    changed: BTreeSet<SwitchId>,
     outdated: bool,
     /// When the last plan was begun, the last flow id then, its flows, and how many of them have ended.
     begun: Option<Time>,
@@ -65,7 +77,12 @@ pub(super) struct Rebuilding {
 }
 
 impl Rebuilding {
-    pub(super) fn switches_changed(&mut self) {
+    pub(super) fn switch_changed(&mut self, switch: SwitchId) {
+        self.changed.insert(switch);
+        self.outdated = true;
+    }
+
+    pub(super) fn start_over(&mut self) {
         (self.moving, self.outdated) = (Some(0), true);
     }
 
@@ -85,7 +102,7 @@ impl Scheduler {
     }
 
     /// Starts a rebuild if one is due. Called once a round, with the collector's bytes so far.
-    pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: u64) {
+    pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: u64, is_settled: bool) {
         let state = &mut self.rebuilding;
         let (last_spent, last_floor) = std::mem::replace(&mut state.books, (spent, self.paper.floor));
         let ratio = (self.paper.floor > last_floor)
@@ -108,9 +125,15 @@ impl Scheduler {
             Rebuild::Adaptive => too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64,
         };
         let plans = self.options.scheme.searches() || self.options.scheme == Scheme::Mcps;
-        if plans && (due || state.outdated && flows > 0) && matches!(state.stage, Stage::Idle) && state.moving.is_none()
-        {
-            state.stage = Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0);
+        let is_free = matches!(state.stage, Stage::Idle) && state.moving.is_none() && state.changed.is_empty();
+        // A large network's plan waits until its rules are known, and is then renewed at most once in so many seconds.
+        let rest = Duration::from_secs(flows / MANY / 2);
+        let is_ripe = flows < MANY || is_settled && state.begun.is_none_or(|begun| parts.now - begun >= rest);
+        if plans && (due || state.outdated && flows > 0) && is_free && is_ripe {
+            state.stage = match flows >= MANY && self.options.scheme == Scheme::Best {
+                true => Stage::Checking(Box::default(), 0),
+                false => Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0),
+            };
             (state.begun, state.last_id, state.planned) = (Some(parts.now), parts.tracker.last_id, flows);
             (state.ended, state.patched, state.best_ratio, state.outdated) = (0, 0, None, false);
         }
@@ -118,7 +141,8 @@ impl Scheduler {
 
     /// Whether [`step`](Self::step) has work.
     pub(crate) fn is_busy(&self) -> bool {
-        self.rebuilding.moving.is_some() || matches!(self.rebuilding.stage, Stage::Copying(..))
+        let Rebuilding { moving, changed, stage, .. } = &self.rebuilding;
+        moving.is_some() || !changed.is_empty() || matches!(stage, Stage::Checking(..) | Stage::Copying(..))
     }
 
     /// Copies or moves one slice of the flows.
@@ -129,12 +153,34 @@ impl Scheduler {
             let (range, next) = slice(from);
             self.rebuilding.moving = next;
             for slot in range {
-                if parts.tracker.flows.contains(slot) {
+                let stays = |placed: Placed| self.schedule.is_standing(placed.switch, &placed.filter);
+                if parts.tracker.flows.get(slot).is_some_and(|flow| !flow.placed.is_some_and(stays)) {
                     self.place(parts, slot as u32);
                 }
             }
         }
+        let mut flows = Vec::new();
+        while let Some(switch) = (flows.len() < SLICE).then(|| self.rebuilding.changed.pop_first()).flatten() {
+            flows.extend(parts.tracker.rules_on(switch).map(|rule| parts.tracker.rule(rule).flow));
+        }
+        flows.sort_unstable();
+        flows.dedup();
+        flows.into_iter().for_each(|flow| self.place(parts, flow));
         self.rebuilding.stage = match std::mem::take(&mut self.rebuilding.stage) {
+            Stage::Checking(mut shortcut, from) => {
+                let (range, next) = slice(from);
+                range
+                    .filter(|&slot| parts.tracker.flows.contains(slot))
+                    .for_each(|slot| shortcut.add(parts, slot as u32));
+                if let Some(next) = next {
+                    Stage::Checking(shortcut, next)
+                } else if let Some(requests) = shortcut.requests(parts, &self.sites, self.sums.entry_bytes) {
+                    self.adopt(PlanResult(requests));
+                    Stage::Idle
+                } else {
+                    Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0)
+                }
+            }
             Stage::Copying(mut problem, from) => {
                 let (range, next) = slice(from);
                 let mut flow = cemon_plan::Flow::new(Vec::new());
@@ -161,8 +207,8 @@ impl Scheduler {
         };
     }
 
-    pub(crate) fn adopt(&mut self, PlanResult(plan): PlanResult) {
-        self.schedule.adopt(&plan);
+    pub(crate) fn adopt(&mut self, PlanResult(requests): PlanResult) {
+        self.schedule.adopt(requests);
         self.rebuilding.count += 1;
         (self.rebuilding.stage, self.rebuilding.moving) = (Stage::Idle, Some(0));
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::rule::State;
 use super::tally::{Inheritance, Tally};
-use super::{FlowSlot, Origin, RuleSlot, Tracker};
+use super::{FlowSlot, Origin, RuleSlot, Tracker, matrix};
 use crate::Time;
 use crate::join::Apart;
 use crate::meter::Count;
@@ -207,7 +207,9 @@ impl Tracker {
                 (rule.flow, rule.value) = (new, rule.odometer.count());
             }
             let total = self.rule(piece[0]).value;
+            let batch = matrix::batch(matrix::hosts(&self.rule(piece[0]).headers));
             let split_off = self.flow_mut(new);
+            split_off.batch = batch;
             (split_off.rules, split_off.tally.total, split_off.split_off) = (piece.into(), total, true);
             self.relabel(new);
         }

@@ -4,7 +4,10 @@
 //! But the rules of one table never share a packet. So a pair's flows are added up table by table,
 //! and the table that has seen most stands for the pair.
 
+use std::hash::BuildHasher;
 use std::net::IpAddr;
+
+use cemon_openflow::Match;
 
 use smallvec::SmallVec;
 
@@ -56,16 +59,30 @@ impl Views {
     }
 }
 
+pub(super) fn hosts(headers: &Match) -> Option<(IpAddr, IpAddr)> {
+    let host = |side| net_of(headers, side).filter(|net| net.prefix_len() == net.max_prefix_len());
+    Some((host(0)?.addr(), host(1)?.addr()))
+}
+
+/// Pairs are put into batches, to be taken in turn.
+pub(super) fn batch(hosts: Option<(IpAddr, IpAddr)>) -> u8 {
+    foldhash::quality::FixedState::default().hash_one(hosts) as u8
+}
+
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Matrix(KeyedMap<(IpAddr, IpAddr), Views>);
 
 impl Matrix {
     /// Adds a flow, if its first rule names one source and one destination.
     pub(crate) fn add(&mut self, flow: &Outline, seen: Seen) {
-        let host = |side| net_of(&flow.headers, side).filter(|net| net.prefix_len() == net.max_prefix_len());
-        if let Some((src, dst)) = host(0).zip(host(1)) {
-            self.0.entry((src.addr(), dst.addr())).or_default().add(flow, seen);
+        if let Some(hosts) = hosts(&flow.headers) {
+            self.0.entry(hosts).or_default().add(flow, seen);
         }
+    }
+
+    /// Takes out the pairs of some batches.
+    pub(crate) fn take(&mut self, is_due: impl Fn(u8) -> bool) -> Self {
+        Self(self.0.extract_if(|&hosts, _| is_due(batch(Some(hosts)))).collect())
     }
 
     pub(super) fn trim(&mut self) {

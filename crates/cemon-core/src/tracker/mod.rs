@@ -6,6 +6,7 @@ mod notices;
 pub(crate) mod outline;
 mod pulse;
 mod readings;
+pub(crate) mod recognition;
 mod removal;
 pub(crate) mod rule;
 pub(crate) mod tally;
@@ -62,8 +63,8 @@ pub(crate) struct Flow {
     pub(crate) started: Time,
     /// When its total was last brought up to date; `NEVER` before the first time.
     pub(crate) read: Time,
-    /// When one of its rules was last read beside the plan.
-    pub(crate) checked: Option<Time>,
+    /// When one of its rules was last read beside the plan; `NEVER` before the first time.
+    pub(crate) checked: Time,
     /// When its total last grew.
     grown: Time,
     pub(crate) placed: Option<Placed>,
@@ -83,6 +84,8 @@ pub(crate) struct Flow {
     /// The part of its total that is history, and its total at the last [`take_matrix`](crate::Engine::take_matrix).
     pub(crate) inherited: Count,
     pub(crate) taken: Count,
+    /// The batch of its hosts in the matrix.
+    pub(crate) batch: u8,
     /// How many tasks and queries read it.
     pub(crate) watchers: u32,
 }
@@ -138,6 +141,7 @@ pub(crate) struct Tracker {
     pub(crate) ended_sizes: view::Sizes,
     /// The same since the matrix was last taken, once it has been.
     pub(crate) untaken: Option<matrix::Matrix>,
+    pub(crate) takings: u8,
     /// Whether there are tasks, to leave notices for.
     pub(crate) has_tasks: bool,
     pub(crate) notices: Notices,
@@ -279,7 +283,7 @@ impl Tracker {
             rate_from: None,
             started: now,
             read: Time::NEVER,
-            checked: None,
+            checked: Time::NEVER,
             grown: now,
             placed: None,
             shown: false,
@@ -291,6 +295,7 @@ impl Tracker {
             is_new: false,
             inherited: Count::ZERO,
             taken: Count::ZERO,
+            batch: 0,
             watchers: 0,
         }) as FlowSlot
     }
@@ -313,7 +318,7 @@ impl Tracker {
             priority: entry.priority,
             in_port,
             headers: self.headers.share(&headers),
-            instructions: self.instructions.share(&entry.instructions),
+            instructions: self.instructions.share(&entry.instructions.to_vec()),
             cookie: entry.cookie,
             entry_bytes: 0,
             state,
@@ -338,22 +343,26 @@ impl Tracker {
         let slot = self.rules.insert(rule) as RuleSlot;
         let hash = |&slot: &RuleSlot| hash_of(&self.hasher, &self.rules[slot as usize]);
         table.index.insert_unique(hash(&slot), slot, hash);
-        self.flow_mut(flow).rules.push(slot);
+        let tracked = self.flow_mut(flow);
+        if tracked.rules.is_empty() {
+            tracked.batch = matrix::batch(matrix::hosts(&headers));
+        }
+        tracked.rules.push(slot);
         self.edited(slot, false, true);
         self.touch(flow);
         slot
     }
 
     /// Gives a rule another cookie or other instructions.
-    pub(crate) fn amend(&mut self, network: &Network, slot: RuleSlot, cookie: u64, instructions: &Vec<Instruction>) {
+    pub(crate) fn amend(&mut self, network: &Network, slot: RuleSlot, cookie: u64, instructions: &[Instruction]) {
         let rule = &mut self.rules[slot as usize];
-        if rule.cookie == cookie && *rule.instructions == *instructions
+        if rule.cookie == cookie && **rule.instructions == *instructions
             || matches!(rule.state, State::Leaving | State::Gone)
         {
             return;
         }
         let before = self.has_tasks.then(|| rule.clone());
-        rule.instructions = self.instructions.share(instructions);
+        rule.instructions = self.instructions.share(&instructions.to_vec());
         rule.cookie = cookie;
         self.notices.rules.extend(before.map(|before| RuleChange::Amended(Box::new([before, rule.clone()]))));
         let table = &mut self.tables[rule.switch as usize];

@@ -51,7 +51,7 @@ impl Tracker {
 
     pub(crate) fn outline(&self, network: &Network, flow: &Flow) -> Outline {
         let first = self.rule(flow.rules[0]);
-        let edge = |place: Place| network.links.at(place).is_none().then_some(place.switch);
+        let edge = |place: Place| (!network.links.has(place)).then_some(place.switch);
         Outline {
             id: flow.id,
             headers: Arc::clone(&first.headers),

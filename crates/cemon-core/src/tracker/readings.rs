@@ -31,7 +31,7 @@ impl Tracker {
             rule.state == State::Live && !self.is_ours(rule.cookie) && !(twins && Some(rule.seen_in) == xid)
         });
         let unlike = |rule: &rule::Rule| {
-            (rule.cookie != entry.cookie, *rule.instructions != entry.instructions, rule.odometer.distance(entry))
+            (rule.cookie != entry.cookie, **rule.instructions != *entry.instructions, rule.odometer.distance(entry))
         };
         let mut open = open.peekable();
         let first = open.next()?;
@@ -88,6 +88,20 @@ impl Tracker {
             }
             None => self.discover(now, config, network, switch, entry)?,
         };
+        self.take_entry(now, config, network, slot, xid, entry);
+        Some(slot)
+    }
+
+    /// The same for an entry whose rule is known.
+    pub(crate) fn take_entry(
+        &mut self,
+        now: Time,
+        config: &Config,
+        network: &mut Network,
+        slot: RuleSlot,
+        xid: u32,
+        entry: &FlowStats,
+    ) {
         // The controller knows what its own rules do, and a reply may be older than its last change.
         if !self.is_ours(entry.cookie) {
             self.amend(network, slot, entry.cookie, &entry.instructions);
@@ -95,7 +109,6 @@ impl Tracker {
         self.count(now, config, network, slot, entry.into());
         let rule = self.rule_mut(slot);
         (rule.seen, rule.seen_in) = (now, xid);
-        Some(slot)
     }
 
     /// Takes a rule's counters as the aggregate that answers request `xid` shows them.

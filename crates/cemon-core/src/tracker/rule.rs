@@ -89,7 +89,7 @@ impl Rule {
             priority: self.priority,
             matching: self.matching(),
             cookie: self.cookie,
-            instructions: Vec::clone(&self.instructions),
+            instructions: self.instructions[..].into(),
             duration: Some(std::time::Duration::ZERO),
             ..FlowStats::default()
         }
@@ -102,10 +102,11 @@ impl Rule {
 
 /// Splits a match into its input port and the rest.
 pub(crate) fn split(matching: &Match) -> (PortNo, Match) {
-    match matching.in_port() {
-        Some(port) => (port, matching.filtered(|field| field != Field::IN_PORT)),
-        None => (PortNo::ANY, matching.clone()),
+    let (port, mut headers) = (matching.in_port(), matching.clone());
+    if port.is_some() {
+        headers.remove(Field::IN_PORT);
     }
+    (port.unwrap_or(PortNo::ANY), headers)
 }
 
 /// Keeps one copy of each value that is in use.

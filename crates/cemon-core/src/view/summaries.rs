@@ -10,6 +10,8 @@ use crate::Engine;
 use crate::tasks::shorten;
 use crate::tracker::matrix::Seen;
 
+const TAKEN_AT_ONCE: usize = 50_000;
+
 /// What the matrix has a row and a column for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
@@ -145,12 +147,17 @@ impl Engine {
 
     /// What each pair of hosts has carried since the last call, in no order. The first call gives all that was
     /// carried since the start, in the flows that are still active. What rules had counted before then is left out.
+    ///
+    /// With more than 50,000 flows a call takes only some of the pairs, in turn, so that each takes about as long.
     pub fn take_matrix(&mut self) -> Vec<Exchange> {
         let (tracker, network) = (&mut self.parts.tracker, &self.parts.network);
-        let mut matrix = tracker.untaken.replace(Default::default()).unwrap_or_default();
+        let batches = (1 + tracker.flows.len() / TAKEN_AT_ONCE).next_power_of_two().min(128) as u8;
+        tracker.takings = tracker.takings.wrapping_add(1);
+        let turn = tracker.takings % batches;
+        let mut matrix = tracker.untaken.get_or_insert_default().take(|batch| batch % batches == turn);
         for slot in 0..tracker.flows.capacity() {
-            let count = tracker.flows.get_mut(slot).filter(|flow| flow.shown).map(|flow| flow.take());
-            if let Some(count) = count.filter(|count| count.bytes > 0) {
+            let flow = tracker.flows.get_mut(slot).filter(|flow| flow.batch % batches == turn && flow.shown);
+            if let Some(count) = flow.map(|flow| flow.take()).filter(|count| count.bytes > 0) {
                 matrix.add(&tracker.outline(network, &tracker.flows[slot]), Seen { count, bps: None });
             }
         }

@@ -70,7 +70,7 @@ fn a_flow_record_has_its_annotated_values() {
         duration: Some(Duration::new(1, 2)),
         packets: Some(10),
         bytes: Some(1000),
-        instructions: vec![Instruction::Apply([1, 2].map(|port| Action::output(PortNo(port))).to_vec())],
+        instructions: vec![Instruction::Apply([1, 2].map(|port| Action::output(PortNo(port))).to_vec())].into(),
     };
     assert_eq!(rules, [expected]);
 }

@@ -130,7 +130,7 @@ impl Fabric {
                 priority,
                 matching,
                 cookie,
-                instructions,
+                instructions: instructions.into(),
                 ..Default::default()
             }),
         }

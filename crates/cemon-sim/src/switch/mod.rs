@@ -126,7 +126,7 @@ impl Switch {
                 duration: None,
                 packets,
                 bytes,
-                instructions,
+                instructions: instructions.into(),
             };
             self.report(FlowChange::Added, &entry, xid);
             self.tables.insert(Rule { entry, added: now, used: now, unpublished: (0, 0) });
@@ -149,7 +149,7 @@ impl Switch {
             if matches!(change.command, FlowCommand::Delete | FlowCommand::DeleteStrict) {
                 self.remove(now, slot, RemovedReason::Deleted, xid);
             } else {
-                self.tables.rules[slot].entry.instructions.clone_from(&change.instructions);
+                self.tables.rules[slot].entry.instructions = change.instructions[..].into();
                 self.report(FlowChange::Modified, &self.tables.rules[slot].entry.clone(), xid);
             }
         }

@@ -42,7 +42,7 @@ impl Switch {
             add(&mut rule.entry.bytes, len);
             rule.used = now;
             frame.missed = rule.entry.priority == 0 && rule.entry.matching.is_any();
-            for instruction in rule.entry.instructions.clone() {
+            for instruction in rule.entry.instructions.clone().iter().cloned() {
                 match instruction {
                     Instruction::Apply(actions) => self.act(now, in_port, &actions, &mut frame),
                     Instruction::Write(actions) => {

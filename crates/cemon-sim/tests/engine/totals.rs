@@ -97,7 +97,7 @@ fn pollute(sim: &mut Simulation, switch: usize, packets: u32) {
     let mut bytes = Vec::new();
     (0..packets).for_each(|_| Message::PacketOut(out.clone()).encode(Version::V1_3, 0, &mut bytes).unwrap());
     sim.network.control(now, switch, &bytes);
-    sim.network.switches[switch].change(now, change(rule.instructions.clone()));
+    sim.network.switches[switch].change(now, change(rule.instructions.to_vec()));
 }
 
 #[test]

@@ -43,6 +43,8 @@ struct Snapshot {
     anomalies: [(Kind, usize); 4],
     fastest: Vec<view::Flow>,
     tasks: usize,
+    /// The seconds between rounds, and whether that is longer than was asked for.
+    interval: (f64, bool),
 }
 
 /// One of CeMon's own metrics.
@@ -137,6 +139,8 @@ impl Snapshot {
         vec![
             family(GAUGE, "switch_info", "Always 1, with the switch's name.", names),
             family(GAUGE, "anomalies_open", "Anomalies that have not ended.", open),
+            family(GAUGE, "interval_seconds", "The time between rounds.", [(Vec::new(), Some(self.interval.0))]),
+            family(GAUGE, "overloaded", "Whether the interval is stretched.", plain(self.interval.1.into())),
             family(GAUGE, "tasks", "Measurement tasks.", plain(self.tasks as u64)),
             family(COUNTER, "flow_bytes", "Bytes of the flows that are fastest now.", fastest),
             family(
@@ -243,6 +247,7 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoRes
             Vec::new()
         },
         tasks: engine.tasks().count(),
+        interval: (engine.stretched().unwrap_or(engine.config().interval).as_secs_f64(), engine.stretched().is_some()),
     };
     let mut families = ask(&handle, snapshot).await?.families();
     families.extend(outputs(&handle).into_iter().chain(gauge));

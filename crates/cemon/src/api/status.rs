@@ -23,6 +23,8 @@ pub(super) struct Status {
     /// The seconds between two rounds, and what is read in one: `all`, `links` or `tasks`.
     interval: f64,
     poll: &'static str,
+    /// The seconds that a round takes instead, while the daemon is overloaded.
+    stretched: Option<f64>,
     /// The active flows, and how many of those that are to be read cannot be.
     flows: u64,
     unread_flows: u64,
@@ -34,8 +36,12 @@ pub(super) struct Status {
 /// How the daemon is set up, and how it is doing
 #[utoipa::path(get, path = "/status", responses((status = OK, body = Status)))]
 pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Extension<Rights>) -> Answer<Status> {
-    let ((mode, poll, interval), counts) = ask(&handle, |engine| {
-        ((engine.config().mode, engine.config().poll, engine.config().interval), engine.flow_counts())
+    let ((mode, poll, interval), counts, stretched) = ask(&handle, |engine| {
+        (
+            (engine.config().mode, engine.config().poll, engine.config().interval),
+            engine.flow_counts(),
+            engine.stretched(),
+        )
     })
     .await?;
     Ok(Json(Status {
@@ -45,6 +51,7 @@ pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Exte
         listen: handle.listening.get().map(ToString::to_string),
         interval: interval.as_secs_f64(),
         poll: name_of(poll, &values::POLLS),
+        stretched: stretched.map(|time| time.as_millis() as f64 / 1e3),
         flows: counts.active,
         unread_flows: counts.unread,
         history: handle.store.health(),

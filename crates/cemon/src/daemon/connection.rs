@@ -1,20 +1,18 @@
 //! The task of one connection. Whatever goes wrong here closes this connection and no other.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use cemon_core::{ConnectionId, Input, Session, SessionError};
 use cemon_openflow::Message;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::sync::{Semaphore, mpsc};
+use tokio::sync::mpsc;
+
+use super::backlog::Backlog;
 
 use super::driver::{Command, Handle, Outgoing};
 
-const READ: usize = 64 << 10;
-/// Bytes from one switch that may wait for the engine: a dump of 250,000 rules. Beyond that the switch has to wait.
-const QUEUE: usize = 32 << 20;
-/// Packet-ins are dropped while this much waits.
-const SHED_AT: usize = 8 << 20;
+/// The room for a read: little, unless the last one filled it.
+const READ: [usize; 2] = [2 << 10, 128 << 10];
 
 #[derive(Debug, thiserror::Error)]
 enum End {
@@ -32,7 +30,7 @@ struct Connection {
     id: ConnectionId,
     session: Session,
     handle: Handle,
-    queue: Arc<Semaphore>,
+    backlog: Backlog,
 }
 
 /// Speaks OpenFlow on a stream until either side ends it. Returns whether the engine did, which it
@@ -41,7 +39,7 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer:
     let (id, (sender, outgoing)) = (handle.next_connection(), mpsc::unbounded_channel());
     handle.send(Command::Open(id, sender));
     let session = Session::new(handle.clock.now(), handle.versions);
-    let mut connection = Connection { id, session, handle, queue: Semaphore::new(QUEUE).into() };
+    let mut connection = Connection { id, session, backlog: Backlog::new(handle.backlog.clone()), handle };
     let Err(end) = connection.run(&mut stream, outgoing).await;
     let farewell = connection.session.unsent().to_vec();
     drop(connection);
@@ -72,13 +70,9 @@ impl Connection {
         mut outgoing: mpsc::UnboundedReceiver<Outgoing>,
     ) -> Result<std::convert::Infallible, End> {
         let (mut reader, mut writer) = tokio::io::split(stream);
-        let (clock, mut buffer, mut flushed) = (self.handle.clock, Vec::with_capacity(READ), true);
+        let (clock, mut buffer, mut flushed) = (self.handle.clock, Vec::with_capacity(READ[0]), true);
         loop {
-            let queue = Arc::clone(&self.queue);
-            let read = async {
-                drop(queue.acquire_many(READ as u32).await);
-                reader.read_buf(&mut buffer).await
-            };
+            let is_held = self.backlog.is_full();
             // TLS holds back what the socket did not take, until it is flushed.
             let unsent = self.session.unsent();
             let write =
@@ -93,17 +87,21 @@ impl Connection {
                     messages.ok_or(End::Engine)?.iter().for_each(|(xid, message)| self.session.send(*xid, message));
                     self.forward(Vec::new(), 0);
                 }
-                len = read => {
+                () = self.backlog.fallen(), if is_held => {}
+                len = reader.read_buf(&mut buffer), if !is_held => {
                     if len? == 0 {
                         return Err(End::Peer);
                     }
                     let mut inputs = Vec::new();
                     let result = self.session.receive(clock.now(), &buffer, &mut inputs);
                     self.forward(inputs, buffer.len());
-                    buffer.clear();
+                    buffer = Vec::with_capacity(READ[usize::from(buffer.len() == buffer.capacity())]);
                     result?;
                 }
                 () = tokio::time::sleep(self.session.deadline() - clock.now()) => {}
+            }
+            if is_held {
+                self.session.excuse(clock.now());
             }
             self.session.tick(clock.now())?;
         }
@@ -111,16 +109,14 @@ impl Connection {
 
     /// Hands inputs that took `len` bytes to the engine, after the traffic since the last time.
     fn forward(&mut self, mut inputs: Vec<Input>, len: usize) {
-        if QUEUE - self.queue.available_permits() > SHED_AT {
+        if self.backlog.sheds() {
             let before = inputs.len();
             inputs.retain(|input| !matches!(input, Input::Message(_, Message::PacketIn(_))));
             inputs.push(Input::Shed((before - inputs.len()) as u32));
         }
         inputs.splice(0..0, self.session.spent());
         if !inputs.is_empty() {
-            // A small batch takes more memory than its bytes.
-            let share = Arc::clone(&self.queue).try_acquire_many_owned(len.clamp(512, READ) as u32).ok();
-            self.handle.send(Command::Inputs(self.id, self.handle.clock.now(), inputs, share));
+            self.handle.send(Command::Inputs(self.id, self.handle.clock.now(), inputs, self.backlog.add(len)));
         }
     }
 }

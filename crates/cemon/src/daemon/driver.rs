@@ -2,15 +2,16 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::{Duration, Instant};
 
 use cemon_core::{Config, ConnectionId, Engine, Event, Input, Output, PlanResult, Time};
 use cemon_openflow::{Message, Version};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc as channel, oneshot, watch};
+use tokio::sync::{Semaphore, mpsc as channel, oneshot, watch};
 
 use super::Clock;
+use super::backlog::Share;
 use super::board::Board;
 use super::recorder::Recorder;
 use crate::api::MetricOptions;
@@ -19,6 +20,9 @@ use crate::store::{Legacy, Record, Store};
 
 /// How long the engine takes inputs before it looks at its timers and sends.
 const BATCH: Duration = Duration::from_millis(5);
+
+/// How often the log says that the interval is stretched.
+const COMPLAINTS: Duration = Duration::from_secs(60);
 /// Questions that may wait for the engine. More wait their turn outside, so that HTTP clients cannot crowd out switches.
 const QUESTIONS: usize = 2;
 
@@ -28,7 +32,7 @@ pub(super) enum Command {
     /// A new connection, and where its messages go. Dropping the sender closes it.
     Open(ConnectionId, channel::UnboundedSender<Outgoing>),
     /// What a connection received, and its share of the connection's queue.
-    Inputs(ConnectionId, Time, Vec<Input>, Option<OwnedSemaphorePermit>),
+    Inputs(ConnectionId, Time, Vec<Input>, Share),
     Planned(PlanResult),
     Run(Box<dyn FnOnce(&mut Engine) + Send>),
 }
@@ -43,6 +47,8 @@ pub(crate) struct Handle {
     /// Where switches connect to, once that is open.
     pub(crate) listening: Arc<OnceLock<SocketAddr>>,
     pub(super) versions: &'static [Version],
+    /// The bytes that wait for the engine.
+    pub(super) backlog: Arc<AtomicUsize>,
     commands: mpsc::Sender<Command>,
     connections: Arc<AtomicU64>,
     questions: Arc<Semaphore>,
@@ -100,6 +106,7 @@ pub(super) fn start(
         metrics: Default::default(),
         listening: Arc::default(),
         versions,
+        backlog: Arc::default(),
         commands,
         connections: Arc::default(),
         questions: Semaphore::new(QUESTIONS).into(),
@@ -108,7 +115,9 @@ pub(super) fn start(
     let mut driver = Driver {
         engine: Engine::new(config),
         connections: HashMap::new(),
+        now: Time::ZERO,
         recorder: Recorder::default(),
+        complained: None,
         handle: handle.clone(),
     };
     // Only from the first call on does it keep what ended flows carried.
@@ -125,7 +134,10 @@ pub(super) fn start(
 
 struct Driver {
     engine: Engine,
+    /// The time up to which it has had its inputs.
+    now: Time,
     recorder: Recorder,
+    complained: Option<Instant>,
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
     handle: Handle,
 }
@@ -134,17 +146,25 @@ impl Driver {
     fn turn(&mut self, commands: &mpsc::Receiver<Command>) {
         let clock = self.handle.clock;
         let mut next = commands.recv_timeout(self.engine.deadline() - clock.now()).ok();
-        let (begun, mut now) = (Instant::now(), None);
-        while let Some(command) = next.take() {
-            let arrived = self.obey(command);
-            if begun.elapsed() < BATCH {
-                next = commands.try_recv().ok();
-            } else {
-                // Replies may still be queued, and they must not be timed out by the time that they wait there.
-                now = arrived;
+        let begun = Instant::now();
+        // Replies may still be queued, and they must not be timed out by the time that they wait there.
+        let is_drained = loop {
+            let Some(command) = next else { break true };
+            self.now = self.obey(command).unwrap_or(self.now);
+            if begun.elapsed() >= BATCH {
+                break self.handle.backlog.load(Ordering::Relaxed) == 0;
             }
+            next = commands.try_recv().ok();
+        };
+        self.now = if is_drained { clock.now() } else { self.now };
+        self.engine.set_lag(clock.now() - self.now);
+        self.engine.tick(self.now);
+        self.engine.set_lag(clock.now() - self.now);
+        let may_complain = self.complained.is_none_or(|when| when.elapsed() >= COMPLAINTS);
+        if let Some(interval) = self.engine.stretched().filter(|_| may_complain) {
+            tracing::warn!("overloaded: the interval is stretched to {:.1} s", interval.as_secs_f64());
+            self.complained = Some(Instant::now());
         }
-        self.engine.tick(now.unwrap_or_else(|| clock.now()));
         self.perform();
     }
 

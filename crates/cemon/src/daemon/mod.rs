@@ -1,5 +1,6 @@
 //! The daemon: a thread for the engine, and a task for each connection and for HTTP.
 
+mod backlog;
 mod board;
 mod clock;
 mod connection;

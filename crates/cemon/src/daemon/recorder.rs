@@ -9,8 +9,6 @@ use super::Clock;
 use crate::records::port_text;
 use crate::store::{Carried, Record, Round, Store};
 
-/// The matrix takes a pass over all flows, so with more than this it is recorded only every so many rounds.
-const FLOWS_A_ROUND: u64 = 100_000;
 /// Names are recorded when the network has changed, and after so many rounds.
 const NAMES_AFTER: u64 = 60;
 
@@ -21,22 +19,18 @@ pub(super) struct Recorder {
     cost: Comparison,
     /// When each link was last read, and its packets and bytes then.
     links: HashMap<[Endpoint; 2], (Time, u64, u64)>,
-    /// The links, and whether there were rules, when names were last recorded.
-    named: (usize, u64),
+    /// The links, and whether a switch had been polled, when names were last recorded.
+    named: (usize, bool),
 }
 
 impl Recorder {
     pub(super) fn round(&mut self, engine: &mut Engine, time: Time, clock: Clock, store: &Store) {
-        let (links, cost, counts) = (engine.links(), engine.cost(), engine.flow_counts());
-        let known = (links.len(), counts.rules.min(1));
+        let (links, cost, pairs) = (engine.links(), engine.cost(), engine.take_matrix());
+        let known = (links.len(), cost.wire.poll_all > 0);
         if std::mem::replace(&mut self.named, known) != known || self.rounds.is_multiple_of(NAMES_AFTER) {
             store.write(Record::Names(names(engine, &links)));
         }
-        let pairs = if self.rounds.is_multiple_of(1 + counts.active / FLOWS_A_ROUND) {
-            engine.take_matrix()
-        } else {
-            Vec::new()
-        };
+
         let (mut spent, start) = (cost.wire, std::mem::replace(&mut self.last, time));
         spent -= std::mem::replace(&mut self.cost, cost.wire);
         self.rounds += 1;

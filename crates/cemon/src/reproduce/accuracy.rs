@@ -19,7 +19,7 @@ const STEPS: [f64; 6] = [0.0, 0.01, 0.05, 0.1, 0.15, 0.2];
 fn readings(scenario: &Scenario, method: Method) -> Vec<usize> {
     let mut schedule = Schedule::new(scenario.options(method.1));
     (0..).zip(scenario.sites(method.2)).for_each(|(switch, site)| schedule.set_site(switch, site, 0));
-    schedule.adopt(&scenario.plan(method));
+    schedule.adopt(scenario.plan(method).requests.iter().map(|request| (request.switch, request.filter)));
     let preferred = (method.1 == Scheme::PollAll).then_some(0);
     (0..)
         .zip(&scenario.flows)

@@ -1,0 +1,140 @@
+//! Spreads a round over its interval, and lets switches that have just attached be dumped a few at a time.
+//!
+//! So the replies of a large network never come all at once. While the engine is behind, no further
+//! switch is asked: the round then takes longer, and the next one waits for it.
+
+use std::collections::VecDeque;
+use std::time::Duration;
+
+use cemon_openflow::PortNo;
+use cemon_plan::Filter;
+
+use super::{Ask, Collector};
+use crate::engine::Parts;
+use crate::scheduler::Scheduler;
+use crate::{Mode, Poll, SwitchId, Time};
+
+/// So many entries are asked for at the start of a round, which makes a small network's round one snapshot.
+const AT_ONCE: u64 = 20_000;
+/// The rest follow at this pace, or faster if they would take more than this share of the interval.
+const AN_ENTRY: Duration = Duration::from_micros(5);
+const SPREAD: f64 = 0.7;
+/// Entries that may be under way. A switch stops counting after this time, so that slow ones hold up no others.
+const UNDER_WAY: u64 = 60_000;
+const PROMPT: Duration = Duration::from_millis(60);
+/// What a table is taken to hold until it has been dumped.
+const UNKNOWN_TABLE: u64 = 4_000;
+/// Sweeps may add so many entries to a round, beyond twice what keeps up with their periods.
+const SWEEPS: f64 = 50_000.0;
+
+#[derive(Debug)]
+struct Turn {
+    due: Time,
+    switch: SwitchId,
+    ports: Vec<PortNo>,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Pace {
+    turns: VecDeque<Turn>,
+    pub(super) newcomers: VecDeque<SwitchId>,
+    /// The switches that were asked lately: when, and for how many entries.
+    asked: Vec<(Time, SwitchId, u64)>,
+    /// The entries that sweeps may still add to this round.
+    pub(super) sweeps: f64,
+    /// When more can be asked, unless an answer makes room sooner.
+    pub(super) deadline: Time,
+}
+
+fn entries(parts: &Parts, scheduler: &Scheduler, switch: SwitchId) -> u64 {
+    let entries = |(filter, flows): (Filter, u32)| match filter {
+        Filter::Everything => parts.tracker.size_of(switch).0 as u64,
+        _ => flows.into(),
+    };
+    scheduler.requests(switch).into_iter().filter(|_| parts.config.poll == Poll::All).map(entries).sum()
+}
+
+impl Collector {
+    /// Whether some switch has yet to have its turn in this round.
+    pub(crate) fn is_in_round(&self) -> bool {
+        !self.pace.turns.is_empty()
+    }
+
+    pub(crate) fn has_newcomers(&self) -> bool {
+        !self.pace.newcomers.is_empty()
+    }
+
+    /// Gives every switch its turn in a round that starts now.
+    pub(crate) fn start_round(&mut self, parts: &Parts, scheduler: &Scheduler) {
+        let Parts { now, config, network, tracker, .. } = parts;
+        let mut ports = vec![Vec::new(); self.channels.len()];
+        let of_links = network.links.ports_to_read().filter(|_| config.poll != Poll::Tasks);
+        of_links.for_each(|place| ports[place.switch as usize].push(place.port));
+        let attached = (0..).zip(ports).filter(|&(switch, _)| network[switch].connection.is_some());
+        let loads: Vec<_> =
+            attached.map(|(switch, ports)| (switch, ports, entries(parts, scheduler, switch))).collect();
+        let total: u64 = loads.iter().map(|&(.., entries)| entries).sum();
+        let step = AN_ENTRY.as_secs_f64().min(config.interval.as_secs_f64() * SPREAD / total.max(1) as f64);
+        let mut before = 0;
+        self.pace.sweeps = SWEEPS;
+        for (switch, ports, entries) in loads {
+            let due = *now + Duration::from_secs_f64(step * u64::saturating_sub(before, AT_ONCE) as f64);
+            self.pace.turns.push_back(Turn { due, switch, ports });
+            before += entries;
+            let period = if self.channels[switch as usize].monitored { config.sweep } else { config.blind_sweep };
+            self.pace.sweeps += 2.0 * tracker.size_of(switch).0 as f64 * config.interval.div_duration_f64(period);
+        }
+    }
+
+    /// Asks the switches whose turn it is. `welcomes` says whether there is time for the rules of another switch.
+    pub(crate) fn take_turns(&mut self, parts: &mut Parts, scheduler: &Scheduler, welcomes: bool) {
+        let (now, channels) = (parts.now, &self.channels);
+        let is_under_way = |when, switch| now - when < PROMPT && channels[switch as usize].awaits(Ask::is_for_rules);
+        self.pace.asked.retain(|&(when, switch, _)| is_under_way(when, switch));
+        let mut under_way: u64 = self.pace.asked.iter().map(|&(.., entries)| entries).sum();
+        while under_way < UNDER_WAY && !parts.is_behind {
+            let asked = if let Some(switch) = welcomes.then(|| self.pace.newcomers.pop_front()).flatten() {
+                self.welcome(parts, switch)
+            } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now) {
+                self.pace.turns.pop_front().and_then(|turn| self.take_turn(parts, scheduler, turn))
+            } else {
+                break;
+            };
+            if let Some((switch, entries)) = asked {
+                self.pace.asked.push((now, switch, entries));
+                self.busy.push(switch);
+                under_way += entries;
+            }
+        }
+        let newcomer = self.pace.newcomers.front().map(|_| now);
+        let next = newcomer.or(self.pace.turns.front().map(|turn| turn.due)).unwrap_or(Time::NEVER);
+        let room = self.pace.asked.first().filter(|_| under_way >= UNDER_WAY).map_or(now, |&(when, ..)| when + PROMPT);
+        self.pace.deadline = next.max(room);
+    }
+
+    fn welcome(&mut self, parts: &Parts, switch: SwitchId) -> Option<(SwitchId, u64)> {
+        let channel = &mut self.channels[switch as usize];
+        std::mem::take(&mut channel.is_newcomer).then(|| {
+            channel.push(parts.now, Ask::Sweep);
+            (switch, UNKNOWN_TABLE.max(parts.tracker.size_of(switch).0 as u64))
+        })
+    }
+
+    fn take_turn(&mut self, parts: &mut Parts, scheduler: &Scheduler, turn: Turn) -> Option<(SwitchId, u64)> {
+        let Turn { switch, ports, .. } = turn;
+        parts.network[switch].connection?;
+        if parts.config.mode == Mode::Observer {
+            self.settle_account(parts, switch);
+        }
+        self.poll_facts(parts, switch);
+        self.poll_ports(parts, switch, ports);
+        if !self.channels[switch as usize].is_newcomer {
+            self.poll_rules(parts, scheduler, switch);
+        }
+        let is_dumped = self.channels[switch as usize].awaits(Ask::is_dump);
+        Some((
+            switch,
+            if is_dumped { parts.tracker.size_of(switch).0 as u64 } else { entries(parts, scheduler, switch) },
+        ))
+    }
+}

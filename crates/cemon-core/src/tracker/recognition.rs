@@ -1,0 +1,48 @@
+//! Finds the rules of many entries at once.
+//!
+//! With a million flows nearly every step from an entry to its flow misses the processor's caches. Taking
+//! each step for a batch before the next lets those waits overlap.
+
+use std::hash::BuildHasher;
+use std::hint::black_box;
+
+use cemon_openflow::{FlowStats, Match, PortNo};
+use smallvec::SmallVec;
+
+use super::rule::{self, State};
+use super::{RuleSlot, Tracker};
+use crate::SwitchId;
+
+pub(crate) const BATCH: usize = 32;
+
+impl Tracker {
+    /// The live rules of the first [`BATCH`] entries, where they are plain to see. The switch must have no twins, as 1.0 can.
+    pub(crate) fn recognize(&self, switch: SwitchId, entries: &[FlowStats]) -> [Option<RuleSlot>; BATCH] {
+        let (mut found, entries) = ([None; BATCH], &entries[..entries.len().min(BATCH)]);
+        let Some(table) = self.tables.get(switch as usize) else { return found };
+        let keys: SmallVec<[(PortNo, Match); BATCH]> = entries.iter().map(|it| rule::split(&it.matching)).collect();
+        let mut hashes = [0; BATCH];
+        for ((hash, entry), (in_port, headers)) in hashes.iter_mut().zip(entries).zip(&keys) {
+            *hash = self.hasher.hash_one((entry.priority, in_port, headers));
+        }
+        for (slot, &hash) in found.iter_mut().zip(&hashes[..entries.len()]) {
+            *slot = table.index.iter_hash(hash).next().copied();
+        }
+        let rules = || found.iter().flatten().map(|&slot| self.rule(slot));
+        black_box(rules().fold(0, |sum, rule| sum ^ rule.cookie ^ rule.value.bytes as u64 ^ u64::from(rule.priority)));
+        black_box(rules().fold(0, |sum, rule| {
+            let flow = self.flow(rule.flow);
+            let words = [flow.id, flow.tally.total.bytes as u64, flow.rules.len() as u64, flow.watchers.into()];
+            let flags = [flow.placed.is_some(), flow.shown, flow.rate_from.is_some(), rule.headers.is_any()];
+            sum ^ words.iter().fold(0, |all, word| all ^ word) ^ flags.map(u64::from).iter().sum::<u64>()
+        }));
+        for ((slot, entry), (in_port, headers)) in found.iter_mut().zip(entries).zip(&keys) {
+            slot.take_if(|slot| {
+                let rule = self.rule(*slot);
+                (rule.state, rule.cookie, rule.table, rule.priority, rule.in_port, &*rule.headers)
+                    != (State::Live, entry.cookie, entry.table, entry.priority, *in_port, headers)
+            });
+        }
+        found
+    }
+}
