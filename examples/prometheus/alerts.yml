@@ -36,3 +36,8 @@ groups:
         for: 1m
         labels: {severity: warning}
         annotations: {summary: "CeMon cannot write its history; its log says why"}
+      - alert: MonitorOverloaded
+        expr: cemon_overloaded == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "CeMon has stretched its interval; cemon_interval_seconds says how far"}

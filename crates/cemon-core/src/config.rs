@@ -15,15 +15,7 @@ pub enum Mode {
     Controller,
 }
 
-impl Mode {
-    /// The OpenFlow versions that the mode speaks.
-    pub fn versions(self) -> &'static [Version] {
-        match self {
-            Self::Observer => Version::ALL,
-            Self::Controller => &[Version::V1_0, Version::V1_3],
-        }
-    }
-}
+
 
 /// What is read every interval without a task asking for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -152,11 +144,24 @@ pub struct Config {
     pub last_flow_id: u64,
     /// The same for anomalies.
     pub last_anomaly_id: u64,
+    /// Whether it is one of several instances. As controller it then routes only while it leads.
+    #[doc(hidden)]
+    pub clustered: bool,
     /// Keys the link probes and seeds random choices. On a real network it must be random.
     pub secret: u128,
 }
 
 impl Config {
+    /// The OpenFlow versions to offer to switches.
+    pub fn versions(&self) -> &'static [Version] {
+        match self.mode {
+            Mode::Observer => Version::ALL,
+            // 1.0 has no roles.
+            Mode::Controller if self.clustered => &[Version::V1_3],
+            Mode::Controller => &[Version::V1_0, Version::V1_3],
+        }
+    }
+
     pub(crate) fn bounded(self) -> Self {
         Self { interval: self.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400)), ..self }
     }
@@ -186,7 +191,8 @@ impl Default for Config {
             limits: Limits::default(),
             last_flow_id: 0,
             last_anomaly_id: 0,
-            secret: 0,
+            clustered: false,
+secret: 0,
         }
     }
 }

@@ -42,6 +42,11 @@ pub(crate) fn is_egress(cookie: u64) -> bool {
     cookie & EGRESS != 0
 }
 
+/// Whether the rule was added to a flow that had been laid before.
+pub(crate) fn is_relaid(cookie: u64) -> bool {
+    cookie & GENERATION_MASK != 0
+}
+
 pub(crate) fn serial(cookie: u64) -> u64 {
     cookie & SERIAL_MASK
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use cemon_openflow::{Features, Message, Version};
 
 use crate::anomalies::{Anomaly, Watch};
+use crate::cluster::{Cluster, Shared};
 use crate::collector::Collector;
 use crate::join::Joiner;
 use crate::network::overheard::Overheard;
@@ -46,6 +47,9 @@ pub enum Output {
     Plan(Box<PlanJob>),
     /// Nothing, unless the caller wants to know.
     Event(Box<Event>),
+    /// Hand these readings to the other instances of a cluster.
+    #[doc(hidden)]
+    Share(Vec<u8>),
 }
 
 /// Something that the engine has found out.
@@ -75,6 +79,7 @@ pub(crate) struct Parts {
     pub(crate) tracker: Tracker,
     /// See [`Engine::set_lag`].
     pub(crate) is_behind: bool,
+    pub(crate) shared: Shared,
 }
 
 impl Parts {
@@ -103,7 +108,8 @@ pub struct Engine {
     pub(crate) collector: Collector,
     pub(crate) tasks: Tasks,
     pub(crate) watch: Watch,
-    router: Option<Router>,
+    pub(crate) cluster: Cluster,
+    pub(crate) router: Option<Router>,
     joiner: Joiner,
     overheard: Overheard,
     counters_asked: Option<Time>,
@@ -127,7 +133,8 @@ impl Engine {
             scheduler: Scheduler::new(&config),
             collector: Collector::default(),
             router: (config.mode == Mode::Controller).then(|| Router::new(&config)),
-            joiner: Joiner::default(),
+            cluster: Cluster::default(),
+joiner: Joiner::default(),
             tasks: Tasks::default(),
             watch: Watch::new(&config),
             overheard: Overheard::default(),
@@ -139,7 +146,7 @@ impl Engine {
             last_round: Time::ZERO,
             stretched: None,
             prepared: false,
-            parts: Parts { now: Time::ZERO, tracker: Tracker::new(&config), network, config, is_behind: false },
+            parts: Parts { now: Time::ZERO, tracker: Tracker::new(&config), network, config, is_behind: false, shared: Shared::default() },
         }
     }
 
@@ -151,7 +158,8 @@ impl Engine {
     /// Puts another configuration in force, but for its mode and secret. Flows and their totals carry on.
     pub fn reconfigure(&mut self, config: Config) {
         let parts = &mut self.parts;
-        let config = Config { mode: parts.config.mode, secret: parts.config.secret, ..config.bounded() };
+        let Config { mode, secret, clustered, .. } = parts.config;
+        let config = Config { mode, secret, clustered, ..config.bounded() };
         parts.network.unconfigure(&parts.config);
         parts.network.configure(&config);
         self.next_round = self.next_round.min(parts.now.next_multiple(config.interval));
@@ -167,7 +175,7 @@ impl Engine {
     /// Reads the counters of all ports, groups and meters, unless that was done within half an interval.
     /// No round needs them, so they cost nothing until somebody asks.
     pub fn read_counters(&mut self, now: Time) {
-        self.parts.now = self.parts.now.max(now);
+        self.advance(now);
         if self.counters_asked.is_none_or(|asked| now - asked >= self.parts.config.interval / 2) {
             self.counters_asked = Some(now);
             self.collector.read_counters(&self.parts);
@@ -196,10 +204,10 @@ impl Engine {
 
     /// Takes an input that arrived at `now`.
     pub fn handle(&mut self, now: Time, connection: ConnectionId, input: Input) {
-        self.parts.now = self.parts.now.max(now);
+        self.advance(now);
         match (input, self.parts.network.by_connection.get(&connection).copied()) {
             (Input::Spent(traffic), switch) => {
-                let hops = switch.map_or(1, |switch| u64::from(self.parts.network[switch].distance()));
+                let hops = switch.map_or(1, |switch| u64::from(self.parts.network[switch].own_distance()));
                 self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
                 self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
                 self.traffic += &traffic;
@@ -270,13 +278,23 @@ impl Engine {
         (network[switch].since, network[switch].stale, network.changed) = (self.parts.now, false, true);
         network[switch].ports_known &= connection.is_none();
         network[switch].rules_known = false;
+        network[switch].is_fenced = self.parts.config.clustered && self.router.is_some();
         self.collector.reset(&mut self.parts, switch);
+        self.claim(switch);
+        if self.parts.config.clustered && self.parts.network[switch].share.is_none() {
+            self.assign();
+        }
         if let Some(router) = &mut self.router {
             router.reset(switch);
         }
     }
 
     fn message(&mut self, switch: SwitchId, xid: u32, message: Message) {
+        match &message {
+            Message::RoleReply(change) => return self.role_reply(switch, *change),
+            Message::Error(error) if self.role_refused(switch, error) => return,
+            _ => {}
+        }
         let parts = &mut self.parts;
         match (message, &mut self.router) {
             (Message::StatsReply { body, more }, _) => self.collector.reply(parts, switch, xid, body, more),
@@ -317,7 +335,7 @@ impl Engine {
     }
 
     /// Passes each part's news on to the others.
-    fn settle(&mut self) {
+    pub(crate) fn settle(&mut self) {
         let parts = &mut self.parts;
         let dumped = std::mem::take(&mut self.collector.dumped);
         if let Some(router) = &mut self.router {
@@ -327,6 +345,11 @@ impl Engine {
             std::mem::take(&mut parts.tracker.notices.damaged)
                 .into_iter()
                 .for_each(|(flow, headers)| router.damaged(parts, flow, &headers));
+            for flow in std::mem::take(&mut parts.tracker.notices.relaid) {
+                if parts.tracker.exists(flow) {
+                    Router::order(parts, flow.slot);
+                }
+            }
             dumped.into_iter().for_each(|switch| router.dumped(parts, switch));
         }
         self.joiner.note(parts);
@@ -364,10 +387,11 @@ impl Engine {
 
     /// Lets time pass, and sends what has gathered since the last call.
     pub fn tick(&mut self, now: Time) {
-        self.parts.now = self.parts.now.max(now);
+        self.advance(now);
         let now = self.parts.now;
         self.parts.tracker.tick(now, &mut self.parts.network);
         self.collector.tick(&mut self.parts);
+        self.exchange();
         self.settle();
         if let Some(router) = &mut self.router {
             router.tick(&mut self.parts);
@@ -380,7 +404,9 @@ impl Engine {
             self.prepared = true;
             self.scheduler.review_switches(&self.parts, &self.collector);
             let is_settled = !self.joiner.is_swamped() && !self.collector.has_newcomers();
-            self.scheduler.consider_rebuild(&self.parts, self.collector.planned_bytes, is_settled);
+            if !self.cluster.follows() {
+                self.scheduler.consider_rebuild(&self.parts, self.collector.planned_bytes, is_settled);
+            }
         }
         self.scheduler.step(&mut self.parts);
         if now >= self.next_round && !self.collector.is_in_round() {
@@ -405,6 +431,7 @@ impl Engine {
         self.next_round = (now + interval / 4).next_multiple(interval);
         self.watch.round_started(now.last_multiple(interval));
         self.prepared = false;
+        self.review_shares();
         self.scheduler.count_round(&self.parts);
         self.collector.start_round(&self.parts, &self.scheduler);
     }
@@ -428,6 +455,7 @@ impl Engine {
             .min(self.collector.deadline())
             .min(if self.parts.network.changed { self.next_review } else { Time::NEVER })
             .min(self.tasks.deadline())
+.min(self.parts.shared.deadline())
             .min(self.watch.deadline(&self.parts))
             .min(self.parts.tracker.deadline())
     }

@@ -6,6 +6,8 @@
 
 pub mod anomalies;
 mod books;
+#[doc(hidden)]
+pub mod cluster;
 mod collector;
 mod config;
 mod cookie;

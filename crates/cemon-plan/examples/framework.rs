@@ -50,7 +50,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
 
     let mut schedule = Schedule::new(Options::default());
     (0..).zip(sites).for_each(|(switch, site)| schedule.set_site(switch, site, 7));
-    schedule.adopt(&plan);
+    schedule.adopt(plan.requests.iter().map(|request| (request.switch, request.filter)));
     let placement = schedule.place(7, &flow(1, 2).ok_or("no path")?, None).ok_or("no switch can be reached")?;
     println!("a new flow is read at switch {} with {:?}", placement.switch, placement.filter);
     schedule.release(placement.switch, &placement.filter);

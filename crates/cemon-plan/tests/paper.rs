@@ -54,7 +54,7 @@ fn repair_adds_a_single_request_only_for_a_flow_that_is_not_covered() {
     let (sites, flows) = example(&["S3"]);
     let mut schedule = Schedule::new(Scheme::Mcps.into());
     (0..).zip(sites).for_each(|(switch, site)| schedule.set_site(switch, site, 4));
-    schedule.adopt(&plan(&["S3"], Scheme::Mcps));
+    schedule.adopt(plan(&["S3"], Scheme::Mcps).requests.iter().map(|request| (request.switch, request.filter)));
 
     let covered = schedule.place(10, &flows[0], None).unwrap();
     assert_eq!((covered.switch, covered.filter), (2, Filter::Everything));

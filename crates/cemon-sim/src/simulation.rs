@@ -53,7 +53,7 @@ impl Simulation {
             self.connections += 1;
             self.switch_of.insert(ConnectionId(self.connections), switch);
             self.sessions[switch] =
-                Some((ConnectionId(self.connections), Session::new(self.now, self.engine.config().mode.versions())));
+                Some((ConnectionId(self.connections), Session::new(self.now, self.engine.config().versions())));
         }
     }
 

@@ -3,6 +3,7 @@
 mod access;
 mod api;
 mod client;
+mod cluster;
 mod commands;
 mod daemon;
 mod failure;

@@ -57,6 +57,7 @@ async function survey() {
     find("footer"),
     `CeMon ${status.version}, as ${status.mode}. ${switches.filter((it) => it.connected).length} of ${switches.length} switches `,
     `connected, ${count(status.flows)} flows, polled every ${duration(status.interval)}. `,
+    status.cluster ? `This is ${status.cluster.instance}, one of ${status.cluster.instances.length} instances. ` : "",
     `History: ${size(bytes)} ${on_disk ? "on disk" : "in memory only"}. As of ${moment(status.now)}.`,
   );
   return { status, switches, name: (dpid) => names.get(dpid) ?? `0x${dpid.replace(/^0+(?=.)/, "")}` };
@@ -86,8 +87,14 @@ async function refresh() {
     find("#login").hidden = true;
     mount(network);
     await open.refresh(network);
-    const { history, unread_flows } = network.status;
-    notice = history.fault ?? (unread_flows ? `${count(unread_flows)} flows cannot be read just now.` : "");
+    const { history, unread_flows, cluster, stretched } = network.status;
+    const notices = [
+      cluster?.partial && `This view is partial: ${cluster.partial}.`,
+      stretched && `CeMon is overloaded, and polls only every ${duration(stretched)}.`,
+      history.fault,
+      unread_flows && `${count(unread_flows)} flows cannot be read just now.`,
+    ];
+    notice = notices.filter(Boolean).join(" ");
   } catch (error) {
     const isLocked = error instanceof Refusal && error.status === 401;
     if (isLocked && find("#login").hidden) {

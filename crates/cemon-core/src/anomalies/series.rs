@@ -29,6 +29,8 @@ pub(super) struct Finding {
 #[derive(Debug, Default)]
 pub(super) struct Series {
     window: VecDeque<f32>,
+    /// The median of the window, a low and a high sample, and the highest.
+    quantiles: Option<[f64; 4]>,
     /// The samples that have stood out in a row, and which way.
     run: Vec<f32>,
     kind: Option<Kind>,
@@ -37,10 +39,16 @@ pub(super) struct Series {
 impl Series {
     /// A measure that has been zero for so many samples.
     pub(super) fn silent_for(samples: usize) -> Self {
-        Self { window: vec![0.0; samples.min(WINDOW)].into(), ..Self::default() }
+        let mut series = Self { window: vec![0.0; samples.min(WINDOW)].into(), ..Self::default() };
+        series.quantiles = series.measure();
+        series
     }
-    /// The median, a low and a high sample, and the highest.
+
     pub(super) fn quantiles(&self) -> Option<[f64; 4]> {
+        self.quantiles
+    }
+
+    fn measure(&self) -> Option<[f64; 4]> {
         let mut sorted: Vec<f32> = self.window.iter().copied().collect();
         sorted.sort_unstable_by(f32::total_cmp);
         let count = Some(sorted.len()).filter(|&count| count >= WARM_UP)?;
@@ -85,6 +93,7 @@ impl Series {
             (self.window, self.kind) = (std::mem::take(&mut self.run).into(), None);
         }
         self.window.drain(..self.window.len().saturating_sub(WINDOW));
+        self.quantiles = self.measure();
         finding.filter(|_| self.run.len() > 1)
     }
 }

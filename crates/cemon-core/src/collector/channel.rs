@@ -75,6 +75,8 @@ pub(crate) struct Channel {
     pub(super) taps: Vec<(u64, FlowFilter)>,
     /// Whether some of the requests for rules are those of a round.
     pub(super) in_round: bool,
+    /// How often checks have called for a walk of its table in this round.
+    pub(super) walks: usize,
     /// Whether it has attached, and waits for its first dump to be asked for.
     pub(super) is_newcomer: bool,
     pub(super) next_port_list: Time,
@@ -112,6 +114,7 @@ impl Channel {
             taps: Vec::new(),
             in_round: true,
             is_newcomer: false,
+walks: 0,
             next_port_list: Time::ZERO,
             next_sweep: Time::ZERO,
             overruns: 0,

@@ -60,7 +60,7 @@ impl Collector {
             if parts.network[switch].is_readable() && !rules.is_empty() {
                 rules.sort_unstable();
                 let asks = if channel.only_dumps { vec![Ask::DUMP] } else { scheduler.plan_due(parts, switch, &rules) };
-                channel.sift(parts, switch, asks, |rule, _| rules.binary_search(&rule).is_ok());
+                channel.sift(parts, switch, asks, |rule, _| rules.binary_search(&rule).is_ok(), &mut self.pace.sifting);
                 self.busy.push(switch);
             }
         }
@@ -73,13 +73,11 @@ impl Collector {
 
     /// Whether counters are on their way from a switch that answers.
     pub(crate) fn is_reading(&self, parts: &Parts) -> bool {
-        let is_for_counts = |ask: &Ask| ask.is_for_rules() || matches!(ask, Ask::Ports(_));
+        
         self.is_in_round()
             || self.has_demand()
             || !self.demand.by_switch.is_empty()
-            || (0..)
-                .zip(&self.channels)
-                .any(|(switch, channel)| channel.awaits(is_for_counts) && parts.network[switch].is_readable())
+            || parts.network.ids().any(|switch| self.is_asking(switch) && parts.network[switch].is_readable())
     }
 
     /// How many more walks of its table a switch has time for in this round.
@@ -97,7 +95,7 @@ impl Collector {
         let matching = if has_unique_cookie(parts, slot) { 0 } else { costs.flow_match };
         let bytes = u32::from(costs.request + matching + costs.reply)
             + u32::from(if counted { AGGREGATE } else { rule.entry_bytes });
-        bytes * parts.network[rule.switch].distance()
+        bytes * parts.network[rule.switch].own_distance()
     }
 
     fn ask_now(&mut self, parts: &Parts, switch: SwitchId, ask: Ask) {

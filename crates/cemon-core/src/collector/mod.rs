@@ -19,7 +19,7 @@ pub(crate) use self::sieve::AGGREGATE;
 use crate::engine::Parts;
 use crate::scheduler::Scheduler;
 use crate::tracker::RuleSlot;
-use crate::{Fault, Mode, Poll, SwitchId, Time};
+use crate::{Fault, Mode, SwitchId, Time};
 
 #[derive(Debug, Default)]
 pub(crate) struct Collector {
@@ -43,7 +43,7 @@ pub(crate) struct Collector {
 fn paper_bytes(parts: &Parts, switch: SwitchId, entries: u32, is_aggregate: bool) -> u64 {
     let Costs { request, reply, entry, .. } = Costs::PAPER;
     let bytes = u64::from(request + reply + if is_aggregate { AGGREGATE } else { 0 });
-    (bytes + u64::from(entry) * u64::from(entries)) * u64::from(parts.network[switch].distance())
+    (bytes + u64::from(entry) * u64::from(entries)) * u64::from(parts.network[switch].own_distance())
 }
 
 impl Collector {
@@ -76,6 +76,19 @@ impl Collector {
                     .for_each(|ask| channel.push(parts.now, ask));
                 self.busy.push(switch);
             }
+        }
+    }
+
+    /// Whether counters of rules or ports are on their way from a switch.
+    pub(crate) fn is_asking(&self, switch: SwitchId) -> bool {
+        self.channel(switch).is_some_and(|channel| channel.awaits(|ask| ask.is_for_rules() || matches!(ask, Ask::Ports(_))))
+    }
+
+    /// Asks a switch for the events of a new role, and for all its rules.
+    pub(crate) fn start_anew(&mut self, parts: &mut Parts, switch: SwitchId) {
+        self.choose_events(parts, switch);
+        if !std::mem::replace(&mut self.channels[switch as usize].is_newcomer, true) {
+            self.pace.newcomers.push_back(switch);
         }
     }
 
@@ -141,7 +154,11 @@ impl Collector {
         }
     }
 
-    fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, ports: Vec<PortNo>) {
+    fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, mut ports: Vec<PortNo>) {
+        let owner = &parts.network[switch];
+        let last_read = |port: &PortNo| Some(owner.ports.get(port)?.last.as_ref()?.0);
+        let is_left_out = |port: &PortNo| parts.now - last_read(port).unwrap_or(owner.since) > crate::cluster::patience(parts);
+        ports.retain(|port| !owner.is_remote() || is_left_out(port) && !owner.is_silent());
         let channel = &mut self.channels[switch as usize];
         if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
             return;
@@ -157,6 +174,7 @@ impl Collector {
     fn poll_rules(&mut self, parts: &mut Parts, scheduler: &Scheduler, switch: SwitchId) {
         let channel = &mut self.channels[switch as usize];
         let stale = parts.network[switch].stale;
+        channel.walks = 0;
         channel.sieve.new_round(parts, switch);
         if channel.awaits(Ask::is_dump) || channel.in_round && channel.awaits(Ask::is_for_rules) {
             if channel.in_round && !stale && channel.answered.is_some() {
@@ -176,7 +194,7 @@ impl Collector {
         if parts.now >= channel.widen.0 {
             channel.window = WINDOW;
         }
-        let requests = if parts.config.poll == Poll::All { scheduler.requests(switch) } else { Vec::new() };
+        let requests = scheduler.round(parts, switch);
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
         let is_due = parts.now >= channel.next_sweep && self.pace.sweeps > 0.0;
         self.pace.sweeps -= if is_due { parts.tracker.size_of(switch).0 as f64 } else { 0.0 };
@@ -196,7 +214,7 @@ impl Collector {
             true => tracker.flow(tracker.rule(rule).flow).placed.is_some_and(|placed| placed.rule == rule),
             false => tracker.is_planned(rule, filter),
         };
-        for ask in channel.sift(parts, switch, asks.collect(), wanted) {
+        for ask in channel.sift(parts, switch, asks.collect(), wanted, &mut self.pace.sifting) {
             let entries = match ask {
                 Ask::Rules(Filter::Everything, _) => tracker.size_of(switch).0 as u32,
                 Ask::Rules(_, flows) => flows,
@@ -227,10 +245,11 @@ impl Collector {
                 continue;
             }
             let size = parts.tracker.size_of(switch).0;
-            let walks = rules.iter().filter(|&&rule| !ask::has_unique_cookie(parts, rule)).count();
+            channel.walks += rules.iter().filter(|&&rule| !ask::has_unique_cookie(parts, rule)).count();
             // A walk of the table costs a switch about a ninth of a dump, and a quarter of a microsecond a rule.
-            if channel.only_dumps || rules.len() * 2 > size + 1 || walks > 9 && walks * size > 40_000 {
-                channel.push(parts.now, Ask::DUMP);
+            if channel.only_dumps || rules.len() * 2 > size + 1 || channel.walks > 9 && channel.walks * size > 40_000 {
+                // Dumps of a large network wait for their turns.
+                if parts.tracker.rules.len() > pace::MANY_RULES { channel.sweep_soon() } else { channel.push(parts.now, Ask::DUMP) }
             } else {
                 rules.iter().for_each(|&rule| channel.push(parts.now, Ask::Rule(rule)));
             }

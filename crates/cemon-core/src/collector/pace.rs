@@ -27,6 +27,11 @@ const UNKNOWN_TABLE: u64 = 4_000;
 /// Sweeps may add so many entries to a round, beyond twice what keeps up with their periods.
 const SWEEPS: f64 = 50_000.0;
 
+/// With more rules than this, there is no time to dump all switches beside a round.
+pub(super) const MANY_RULES: usize = 200_000;
+/// How many rules the search for idle ones may look at in a second. The switches beyond that get plain requests.
+const SIFTING: f64 = 1e6;
+
 #[derive(Debug)]
 struct Turn {
     due: Time,
@@ -42,6 +47,8 @@ pub(super) struct Pace {
     asked: Vec<(Time, SwitchId, u64)>,
     /// The entries that sweeps may still add to this round.
     pub(super) sweeps: f64,
+    /// The rules that the search for idle ones may still look at.
+    pub(super) sifting: usize,
     /// When more can be asked, unless an answer makes room sooner.
     pub(super) deadline: Time,
 }
@@ -51,7 +58,7 @@ fn entries(parts: &Parts, scheduler: &Scheduler, switch: SwitchId) -> u64 {
         Filter::Everything => parts.tracker.size_of(switch).0 as u64,
         _ => flows.into(),
     };
-    scheduler.requests(switch).into_iter().filter(|_| parts.config.poll == Poll::All).map(entries).sum()
+    scheduler.round(parts, switch).into_iter().map(entries).sum()
 }
 
 impl Collector {
@@ -76,7 +83,7 @@ impl Collector {
         let total: u64 = loads.iter().map(|&(.., entries)| entries).sum();
         let step = AN_ENTRY.as_secs_f64().min(config.interval.as_secs_f64() * SPREAD / total.max(1) as f64);
         let mut before = 0;
-        self.pace.sweeps = SWEEPS;
+        (self.pace.sweeps, self.pace.sifting) = (SWEEPS, (SIFTING * config.interval.as_secs_f64()) as usize);
         for (switch, ports, entries) in loads {
             let due = *now + Duration::from_secs_f64(step * u64::saturating_sub(before, AT_ONCE) as f64);
             self.pace.turns.push_back(Turn { due, switch, ports });
@@ -126,6 +133,7 @@ impl Collector {
         if parts.config.mode == Mode::Observer {
             self.settle_account(parts, switch);
         }
+        parts.record(switch);
         self.poll_facts(parts, switch);
         self.poll_ports(parts, switch, ports);
         if !self.channels[switch as usize].is_newcomer {

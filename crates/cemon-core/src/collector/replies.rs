@@ -86,9 +86,10 @@ impl Collector {
             StatsReply::Aggregate(sum) => self.channels[switch as usize].sieve.judge_trial(xid, &sum),
             StatsReply::Monitor(updates) => updates.iter().for_each(|update| self.update(parts, switch, xid, update)),
             StatsReply::Ports(ports) => {
-                ports
-                    .into_iter()
-                    .for_each(|port| parts.network.port_counters(parts.now, switch, port, parts.config.interval));
+                for port in ports {
+                    parts.share_port(switch, &port);
+                    parts.network.port_counters(parts.now, switch, port, parts.config.interval);
+                }
             }
             StatsReply::PortList(ports) => {
                 ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port))
@@ -143,6 +144,9 @@ impl Collector {
                 known[index % BATCH].inspect(|&rule| tracker.take_entry(*now, config, network, rule, xid, entry));
             let rule = rule.or_else(|| tracker.entry(*now, config, network, switch, xid, entry));
             let (Some(asked), Some(rule)) = (&mut asked, rule) else { continue };
+            if parts.config.clustered {
+                parts.share_rule(rule);
+            }
             let awaited = match asked.ask {
                 Ask::Rules(Filter::Everything, _) | Ask::Sweep => true,
                 Ask::Rules(filter, _) => parts.tracker.is_planned(rule, &filter),
@@ -241,7 +245,9 @@ impl Collector {
         channel.patience = ((parts.now - asked.sent) * 4).clamp(PATIENCE, MOST_PATIENCE);
         channel.next_sweep = parts.now + if channel.monitored { parts.config.sweep } else { parts.config.blind_sweep };
         channel.short.clear();
-        self.dumped.push(switch);
+        if !channel.is_newcomer {
+            self.dumped.push(switch);
+        }
         parts.network[switch].rules_known = true;
         let tracker = &parts.tracker;
         let there = |&(slot, _): &(RuleSlot, Ask)| {

@@ -55,7 +55,8 @@ impl Collector {
         let Some(version) = parts.network[switch].version.filter(|&version| version != Version::V1_0) else { return };
         let controller = parts.config.mode == Mode::Controller;
         let (packets, removals) = if version == Version::V1_3 { (0b11, 0x0f) } else { (0b11011, 0x3f) };
-        let packets = if controller || parts.config.overhears() && thrift.deaf == 0 { packets } else { 0 };
+        let routes = controller && !parts.network[switch].is_fenced;
+        let packets = if routes || parts.config.overhears() && thrift.deaf == 0 { packets } else { 0 };
         let removals = if thrift.removals_off { 0 } else { removals };
         let events = AsyncConfig {
             packet_in: [packets, if controller { 0 } else { packets }],

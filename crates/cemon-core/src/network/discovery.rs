@@ -79,6 +79,10 @@ impl Discovery {
         was_link && network.links.peer(place).is_none()
     }
 
+    pub(crate) fn is_linked(&self, place: Place) -> bool {
+        self.ports.get(&place).is_some_and(|port| port.linked)
+    }
+
     pub(crate) fn host_heard(&mut self, now: Time, place: Place) {
         if let Some(port) = self.ports.get_mut(&place) {
             port.host_heard = Some(now);

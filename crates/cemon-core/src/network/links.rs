@@ -94,6 +94,10 @@ impl Links {
         }
     }
 
+    pub(crate) fn disbelieve_all(&mut self) {
+        self.links.values_mut().for_each(|link| link.believed = false);
+    }
+
     /// The ports whose counters give the loads of all links.
     pub(crate) fn ports_to_read(&self) -> impl Iterator<Item = Place> {
         self.up().filter_map(|link| Some(link.ends[link.read_at?]))
@@ -198,10 +202,10 @@ impl Network {
         for link in self.links.links.values_mut() {
             let switch = |end: usize| &self.switches[link.ends[end].switch as usize];
             let readable = |end: &usize| switch(*end).is_readable();
-            link.read_at = link
-                .read_at
-                .filter(readable)
-                .or_else(|| (0..2).filter(readable).min_by_key(|&end| switch(end).distance()));
+            // Instances of a cluster must choose alike, whatever each has seen before.
+            let rank = |&end: &usize| (switch(end).distance(), config.clustered.then_some(switch(end).dpid));
+            let kept = link.read_at.filter(|end| readable(end) && !config.clustered);
+            link.read_at = kept.or_else(|| (0..2).filter(readable).min_by_key(rank));
         }
     }
 

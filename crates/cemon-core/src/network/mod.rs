@@ -34,6 +34,17 @@ pub(crate) struct Place {
     pub(crate) port: PortNo,
 }
 
+/// How a switch is polled in a cluster.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Share {
+    pub(crate) is_mine: bool,
+    /// From the instance that polls it.
+    pub(crate) hops: u32,
+    /// If that is another: when its readings last came, and whether that is too long ago.
+    pub(crate) heard: Time,
+    pub(crate) is_silent: bool,
+}
+
 #[derive(Debug)]
 pub(crate) struct Switch {
     pub(crate) dpid: Dpid,
@@ -52,6 +63,9 @@ pub(crate) struct Switch {
     pub(crate) since: Time,
     /// The hops to each controller.
     pub(crate) hops: Vec<Option<u32>>,
+    pub(crate) share: Option<Share>,
+    /// Whether this instance of a cluster is not its master, and so sends it no rules or packets.
+    pub(crate) is_fenced: bool,
     pub(crate) narrow_counters: bool,
     /// Whether it has shown a rule that its 1.0 dumps make look wider than it is.
     pub(crate) hides_fields: bool,
@@ -81,8 +95,22 @@ impl Switch {
         self.version == Some(Version::V1_0)
     }
 
-    /// The hops to the nearest controller.
+    /// Whether another instance polls it, and whether that one's readings have stopped.
+    pub(crate) fn is_remote(&self) -> bool {
+        self.share.is_some_and(|share| !share.is_mine)
+    }
+
+    pub(crate) fn is_silent(&self) -> bool {
+        self.share.is_some_and(|share| share.is_silent)
+    }
+
+    /// The hops that the rounds' requests take.
     pub(crate) fn distance(&self) -> u32 {
+        self.share.map_or_else(|| self.own_distance(), |share| share.hops)
+    }
+
+    /// The hops to this instance's nearest controller.
+    pub(crate) fn own_distance(&self) -> u32 {
         self.hops.iter().flatten().copied().min().unwrap_or(1)
     }
 }
@@ -127,7 +155,9 @@ impl Network {
                 stale: false,
                 since: Time::ZERO,
                 hops: vec![Some(1)],
-                narrow_counters: false,
+                share: None,
+is_fenced: false,
+narrow_counters: false,
                 hides_fields: false,
                 port_refresh: Refresh::default(),
                 rule_refresh: Refresh::default(),
@@ -159,7 +189,8 @@ impl Network {
 
     /// Queues a message and returns its transaction id, or `None` if the switch is not connected.
     pub(crate) fn send(&mut self, switch: SwitchId, purpose: Purpose, message: Message) -> Option<u32> {
-        let connection = self[switch].connection?;
+        let is_barred = self[switch].is_fenced && matches!(purpose, Purpose::Routing | Purpose::Discovery);
+        let connection = self[switch].connection.filter(|_| !is_barred)?;
         self.last_xid = self.last_xid.wrapping_add(1);
         let xid = purpose.xid(self.last_xid);
         self.outputs.push_back(Output::Send { connection, xid, message });

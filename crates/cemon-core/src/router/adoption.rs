@@ -9,13 +9,13 @@ use super::setup::{command, forward};
 use crate::engine::Parts;
 use crate::network::probe::LLDP;
 use crate::tracker::rule::{self, State};
-use crate::tracker::{FlowSlot, Origin};
+use crate::tracker::{FlowSlot, Origin, RuleSlot};
 use crate::{SwitchId, cookie};
 
 impl Router {
     /// Notes that a switch has been dumped, so that all its rules are known.
     pub(crate) fn dumped(&mut self, parts: &mut Parts, switch: SwitchId) {
-        if self.paths.is_ready(switch) {
+        if self.paths.is_ready(switch) || parts.network[switch].is_fenced {
             return;
         }
         self.paths.set_ready(switch, true);
@@ -71,11 +71,21 @@ impl Router {
         self.adopted.insert(serial, flow);
         let slot = tracker.add_rule(parts.now, &parts.network, flow.slot, switch, entry, State::Live);
         let ingress = cookie::is_ingress(entry.cookie);
+        let (is_fenced, is_reported) = (parts.network[switch].is_fenced, entry.duration.is_none() && entry.bytes.is_none());
+        if is_reported {
+            Self::mirror(parts, flow.slot, slot);
+        }
+        let tracker = &mut parts.tracker;
         let tracked = tracker.flow_mut(flow.slot);
-        tracked.shown = true;
-        // Only the first rule is sure to have seen the whole flow; others may date from a reroute.
-        if ingress || tracked.tally.anchor.is_none() {
+        if is_reported && !tracked.shown && ingress {
+            (tracked.is_new, tracked.rate) = (true, crate::meter::Rate::since(parts.now));
+        } else if !is_reported && (ingress || tracked.tally.anchor.is_none()) {
+            // Only the first rule is sure to have seen the whole flow; others may date from a reroute.
             (tracked.tally.anchor, tracked.rate) = (Some(slot), crate::meter::Rate::UNKNOWN);
+        }
+        // News of one flow can come from its switches far apart, and must not make several flows.
+        if ingress || !is_fenced {
+            tracker.show(flow.slot);
         }
         tracker.count(parts.now, &parts.config, &mut parts.network, slot, entry.into());
         Self::order(parts, flow.slot);
@@ -86,18 +96,24 @@ impl Router {
     }
 
     /// Puts an adopted flow's rules in the order of its path, as far as the links are known.
-    fn order(parts: &mut Parts, flow: FlowSlot) {
+    pub(crate) fn order(parts: &mut Parts, flow: FlowSlot) {
         let tracker = &parts.tracker;
+        let stands_by = parts.network[tracker.rule(tracker.flow(flow).rules[0]).switch].is_fenced;
         let mut rules = tracker.flow(flow).rules.clone();
-        rules.sort_by_key(|&slot| (!tracker.rule(slot).on_path, !cookie::is_ingress(tracker.rule(slot).cookie)));
+        let counts = |slot: RuleSlot| tracker.rule(slot).on_path || stands_by;
+        let is_gone = |slot: RuleSlot| tracker.rule(slot).state == State::Gone && stands_by;
+        rules.sort_by_key(|&slot| (!counts(slot), !cookie::is_ingress(tracker.rule(slot).cookie), is_gone(slot)));
         for next in 1..rules.len() {
             let reached = tracker.rule(rules[next - 1]).exit().and_then(|exit| parts.network.links.peer(exit));
-            let follows = |&slot: &_| tracker.rule(slot).on_path && Some(tracker.rule(slot).entrance()) == reached;
+            let follows = |&slot: &_| counts(slot) && Some(tracker.rule(slot).entrance()) == reached;
             if let Some(offset) = rules[next..].iter().position(follows) {
-                rules.swap(next, next + offset);
+                rules[next..=next + offset].rotate_right(1);
             }
         }
         parts.tracker.flow_mut(flow).rules = rules;
+        if stands_by {
+            Self::retrace(parts, flow);
+        }
     }
 
     /// Orders adopted flows by the links that are known by now, and learns their hosts' places from them.

@@ -8,6 +8,7 @@ mod packet;
 mod paths;
 mod routed;
 mod setup;
+mod standby;
 mod upkeep;
 
 use std::collections::VecDeque;
@@ -49,6 +50,8 @@ pub(crate) struct Router {
     flooded: KeyedMap<u64, (Place, Time)>,
     parked: VecDeque<(Time, Packet)>,
     held_bytes: usize,
+    /// In a new leader, when the links that it has taken over must have been confirmed.
+    trusts_links_until: Time,
     /// The cookie of the last new flow.
     cookie: u64,
 }
@@ -71,13 +74,14 @@ impl Router {
             flooded,
             parked,
             held_bytes: 0,
+trusts_links_until: Time::NEVER,
             cookie,
         }
     }
 
     pub(crate) fn packet_in(&mut self, parts: &mut Parts, switch: SwitchId, inner: PacketIn) {
         let from = Place { switch, port: inner.in_port };
-        if parts.network.port(from).is_none() {
+        if parts.network.port(from).is_none() || parts.network[switch].is_fenced {
             return;
         }
         let is_probe = probe::is_lldp(&inner.data);

@@ -75,7 +75,7 @@ pub(super) fn command(parts: &mut Parts, command: FlowCommand, switch: SwitchId,
 
 pub(super) fn delete(parts: &mut Parts, slot: RuleSlot) {
     let rule = parts.tracker.rule(slot);
-    if matches!(rule.state, State::Pending | State::Live) {
+    if matches!(rule.state, State::Pending | State::Live) && !parts.network[rule.switch].is_fenced {
         // If another program has overwritten the rule, 1.0 has no cookie mask to spare its rule with.
         let overwritten = parts
             .tracker

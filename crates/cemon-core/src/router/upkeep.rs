@@ -85,6 +85,10 @@ impl Router {
             self.upkeep.chores_at = now + CHORES;
             self.flooded.retain(|_, &mut (_, when)| now - when < ECHO_MEMORY);
             self.expire_setups(parts);
+            self.doubt_links(parts);
+            if self.adopted.len() > 2 * parts.tracker.flows.len() {
+                self.adopted.retain(|_, flow| parts.tracker.exists(*flow));
+            }
             parts
                 .network
                 .ids()
@@ -112,7 +116,8 @@ impl Router {
         let cut = |place: Place| network.is_down(place) || self.discovery.is_cut(network, place);
         let mut broken = Vec::new();
         for (headers, routed) in self.routed.iter().filter(|(_, routed)| parts.tracker.exists(routed.flow)) {
-            if self.setups.is_running(routed.flow) {
+            let first = parts.tracker.rule(parts.tracker.flow(routed.flow.slot).rules[0]);
+            if self.setups.is_running(routed.flow) || network[first.switch].is_fenced {
                 continue;
             }
             let mut exits =

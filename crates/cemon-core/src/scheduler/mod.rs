@@ -11,7 +11,7 @@ pub use self::rebuild::{PlanJob, PlanResult};
 use crate::collector::Collector;
 use crate::engine::Parts;
 use crate::tracker::{FlowSlot, RuleSlot};
-use crate::{Config, Mode, SwitchId, view};
+use crate::{Config, Mode, Poll, SwitchId, view};
 
 /// A slow switch counts as this many times as far away, so that only flows which pass no other are read there.
 const SLOWNESS: u32 = 100;
@@ -49,6 +49,8 @@ pub(crate) struct Scheduler {
     options: Options,
     schedule: Schedule,
     sites: Vec<Site>,
+    /// The switches whose readings have stopped coming from other instances.
+    silent: std::collections::BTreeSet<SwitchId>,
     sums: Sums,
     rebuilding: rebuild::Rebuilding,
     /// The rounds so far, and what other schemes would have spent on them.
@@ -66,6 +68,7 @@ impl Scheduler {
             schedule: Schedule::new(options.clone()),
             options,
             sites: Vec::new(),
+silent: Default::default(),
             sums,
             rebuilding,
             rounds: 0,
@@ -88,10 +91,22 @@ impl Scheduler {
         self.schedule.requests(switch)
     }
 
+    /// The requests that this instance sends in each round.
+    pub(crate) fn round(&self, parts: &Parts, switch: SwitchId) -> Vec<(Filter, u32)> {
+        let is_polled = parts.config.poll == Poll::All && !parts.network[switch].is_remote();
+        if is_polled { self.requests(switch) } else { Vec::new() }
+    }
+
+    pub(crate) fn standing(&self) -> Vec<(SwitchId, Filter)> {
+        self.schedule.standing()
+    }
+
     fn site(&self, parts: &Parts, collector: &Collector, switch: SwitchId) -> Site {
         let costs = if self.options.scheme == Scheme::Mcps { Costs::PAPER } else { wire_costs(parts, switch) };
         let mut site = Site::new(costs);
-        site.hops = if parts.network[switch].is_readable() { parts.network[switch].hops.clone() } else { Vec::new() };
+        let owner = &parts.network[switch];
+        site.hops = owner.share.map_or_else(|| owner.hops.clone(), |share| vec![Some(share.hops)]);
+        site.hops.retain(|_| owner.is_readable());
         site.filters = collector
             .channel(switch)
             .filter(|channel| !channel.only_dumps)
@@ -99,7 +114,7 @@ impl Scheduler {
         if parts.config.mode != Mode::Controller {
             site.filters.cookie_mask = 0;
         }
-        if collector.channel(switch).is_some_and(|channel| channel.is_slow(parts.now)) {
+        if collector.channel(switch).is_some_and(|channel| channel.is_slow(parts.now) && !parts.config.clustered) {
             site.hops.iter_mut().flatten().for_each(|hops| *hops *= SLOWNESS);
         }
         site.limit_work(parts.tracker.size_of(switch).0, parts.config.interval);
@@ -110,6 +125,9 @@ impl Scheduler {
     pub(crate) fn review_switches(&mut self, parts: &Parts, collector: &Collector) {
         for switch in parts.network.ids() {
             let site = self.site(parts, collector, switch);
+            if if parts.network[switch].is_silent() { self.silent.insert(switch) } else { self.silent.remove(&switch) } {
+                self.rebuilding.place_again(switch);
+            }
             self.schedule.set_site(switch, site.clone(), parts.tracker.size_of(switch).0);
             match self.sites.get_mut(switch as usize) {
                 Some(old) => {
@@ -142,10 +160,14 @@ impl Scheduler {
         let mut flow = cemon_plan::Flow::new(Vec::with_capacity(8));
         let rules = describe::describe(parts, slot, &mut flow);
         let current = old.map(|old| old.rule).or(parts.tracker.flow(slot).tally.anchor);
-        let preferred = rules.iter().position(|&rule| Some(rule) == current);
+        // Instances of a cluster must choose alike, whatever each has seen before.
+        let preferred = rules.iter().position(|&rule| Some(rule) == current && !parts.config.clustered);
         let Some(placement) = flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten() else {
             return;
         };
+        if parts.network[placement.switch].is_silent() {
+            return self.schedule.release(placement.switch, &placement.filter);
+        }
 
         let reachable =
             rules.iter().map(|&rule| parts.tracker.rule(rule)).filter(|rule| parts.network[rule.switch].is_readable());

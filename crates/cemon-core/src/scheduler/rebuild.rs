@@ -33,7 +33,7 @@ pub struct PlanJob {
 
 /// What a [`PlanJob`] found.
 #[derive(Debug)]
-pub struct PlanResult(Vec<(SwitchId, Filter)>);
+pub struct PlanResult(pub(crate) Vec<(SwitchId, Filter)>);
 
 impl PlanJob {
     /// Plans. This can take a while with many flows.
@@ -80,6 +80,10 @@ impl Rebuilding {
     pub(super) fn switch_changed(&mut self, switch: SwitchId) {
         self.changed.insert(switch);
         self.outdated = true;
+    }
+
+    pub(super) fn place_again(&mut self, switch: SwitchId) {
+        self.changed.insert(switch);
     }
 
     pub(super) fn start_over(&mut self) {
@@ -153,7 +157,7 @@ impl Scheduler {
             let (range, next) = slice(from);
             self.rebuilding.moving = next;
             for slot in range {
-                let stays = |placed: Placed| self.schedule.is_standing(placed.switch, &placed.filter);
+                let stays = |placed: Placed| self.schedule.is_standing(placed.switch, &placed.filter) && !parts.config.clustered;
                 if parts.tracker.flows.get(slot).is_some_and(|flow| !flow.placed.is_some_and(stays)) {
                     self.place(parts, slot as u32);
                 }

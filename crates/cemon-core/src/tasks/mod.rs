@@ -142,7 +142,7 @@ impl Engine {
     }
 
     fn make_room(&mut self, now: Time, taken: usize) -> Result<(), TaskError> {
-        self.parts.now = self.parts.now.max(now);
+        self.advance(now);
         let limit = self.parts.config.limits.tasks;
         if taken < limit { Ok(()) } else { Err(TaskError::TooMany(limit)) }
     }

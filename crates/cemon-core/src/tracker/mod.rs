@@ -9,6 +9,7 @@ mod readings;
 pub(crate) mod recognition;
 mod removal;
 pub(crate) mod rule;
+mod sharing;
 pub(crate) mod tally;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -112,6 +113,8 @@ impl Flow {
 pub(crate) struct Table {
     /// The rules that are not [`State::Gone`], by table, priority and match.
     index: HashTable<RuleSlot>,
+    /// In a cluster, the same by the keys that instances know them by.
+    keys: crate::KeyedMap<u64, RuleSlot>,
     /// How many of them are not leaving, and the bytes of those entries.
     rules: usize,
     bytes: u64,
@@ -148,6 +151,7 @@ pub(crate) struct Tracker {
     pub(crate) odds: pulse::Odds,
     pub(crate) last_id: u64,
     owns_cookies: bool,
+    is_clustered: bool,
     ended_limit: usize,
 }
 
@@ -155,7 +159,8 @@ impl Tracker {
     pub(crate) fn new(config: &Config) -> Self {
         Self {
             owns_cookies: config.mode == Mode::Controller,
-            ended_limit: config.limits.ended_flows,
+            is_clustered: config.clustered,
+ended_limit: config.limits.ended_flows,
             last_id: config.last_flow_id,
             ..Self::default()
         }
@@ -340,6 +345,7 @@ impl Tracker {
         table.bytes += u64::from(rule.entry_bytes);
         table.rules += 1;
         *table.occupancy.entry(rule.table).or_default() += 1;
+        table.keys.extend(self.is_clustered.then(|| (sharing::key(&rule), self.rules.vacant_key() as RuleSlot)));
         let slot = self.rules.insert(rule) as RuleSlot;
         let hash = |&slot: &RuleSlot| hash_of(&self.hasher, &self.rules[slot as usize]);
         table.index.insert_unique(hash(&slot), slot, hash);

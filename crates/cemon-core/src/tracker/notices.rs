@@ -56,6 +56,8 @@ pub(crate) struct Notices {
     pub(crate) damaged: Vec<(FlowRef, Arc<Match>)>,
     /// Rules with the controller's cookie that it does not know.
     pub(crate) strays: Vec<(SwitchId, FlowStats)>,
+    /// Routed flows whose rules another instance has changed.
+    pub(crate) relaid: Vec<FlowRef>,
     /// New flows that have just been shown, and the headers of those that never will be.
     pub(crate) begun: Vec<FlowRef>,
     pub(crate) attempts: Vec<Arc<Match>>,

@@ -105,10 +105,20 @@ impl Tracker {
         // The controller knows what its own rules do, and a reply may be older than its last change.
         if !self.is_ours(entry.cookie) {
             self.amend(network, slot, entry.cookie, &entry.instructions);
+        } else if network[self.rule(slot).switch].is_fenced {
+            self.follow_leader(network, slot, entry);
         }
         self.count(now, config, network, slot, entry.into());
         let rule = self.rule_mut(slot);
         (rule.seen, rule.seen_in) = (now, xid);
+    }
+
+    /// Takes what the instance that routes has made of one of its rules.
+    fn follow_leader(&mut self, network: &Network, slot: RuleSlot, entry: &FlowStats) {
+        if **self.rule(slot).instructions != *entry.instructions && entry.cookie != cookie::PLUMBING {
+            self.amend(network, slot, entry.cookie, &entry.instructions);
+            self.notices.relaid.push(self.reference(self.rule(slot).flow));
+        }
     }
 
     /// Takes a rule's counters as the aggregate that answers request `xid` shows them.
@@ -151,6 +161,12 @@ impl Tracker {
         entry: &FlowStats,
     ) {
         if self.is_ours(entry.cookie) {
+            match self.identify(network, switch, entry, None) {
+                _ if !network[switch].is_fenced => {}
+                Some(slot) => self.follow_leader(network, slot, entry),
+                None if entry.cookie == cookie::PLUMBING => _ = self.discover(now, config, network, switch, entry),
+                None => self.notices.strays.push((switch, entry.clone())),
+            }
             return;
         }
         match (self.identify(network, switch, entry, None), change) {

@@ -128,6 +128,9 @@ impl Tracker {
         if let Ok(entry) = table.index.find_entry(hash_of(&self.hasher, rule), |&other| other == slot) {
             entry.remove();
         }
+        if let Some(key) = self.is_clustered.then(|| super::sharing::key(rule)).filter(|key| table.keys.get(key) == Some(&slot)) {
+            table.keys.remove(&key);
+        }
         rule.state = State::Gone;
         let change = if finished { RuleChange::Finished } else { RuleChange::Uncounted };
         self.notices.rules.extend(self.has_tasks.then(|| change(Box::new(rule.clone()))));

@@ -77,11 +77,12 @@ pub struct Plan {
 impl Engine {
     /// What monitoring has cost since the start.
     pub fn cost(&self) -> Cost {
+        let (wire, [polling, tracking, paper]) = (self.scheduler.wire, self.cluster.exchange.spent);
         Cost {
             traffic: self.traffic.clone(),
             rounds: self.scheduler.rounds,
-            wire: self.scheduler.wire,
-            paper: Comparison { polling: self.collector.paper_bytes, ..self.scheduler.paper },
+            wire: Comparison { polling: wire.polling.saturating_add(polling), tracking: wire.tracking.saturating_add(tracking), ..wire },
+            paper: Comparison { polling: self.collector.paper_bytes.saturating_add(paper), ..self.scheduler.paper },
         }
     }
 
@@ -91,7 +92,7 @@ impl Engine {
         let mut requests = Vec::new();
         for id in parts.network.ids() {
             let switch = &parts.network[id];
-            let nearest = switch.hops.iter().position(|&hops| hops == Some(switch.distance()));
+            let nearest = switch.hops.iter().position(|&hops| hops == Some(switch.distance()) && !switch.is_remote());
             let controller = nearest.and_then(|index| parts.config.controllers.get(index).copied());
             requests.extend(self.scheduler.requests(id).into_iter().map(|(filter, flows)| {
                 let flow = if let Filter::Flow(slot) = filter { Some(parts.tracker.flow(slot).id) } else { None };

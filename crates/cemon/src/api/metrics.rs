@@ -14,6 +14,7 @@ use prometheus::{TEXT_FORMAT, TextEncoder};
 
 use super::counters::fresh_switches;
 use super::{Problem, ask, gauge};
+use crate::cluster::ClusterStatus;
 use crate::daemon::{Clock, Handle};
 use crate::filter_json::fields_text;
 use crate::records::match_json;
@@ -207,8 +208,10 @@ impl Snapshot {
     }
 }
 
-/// How the history and the IPFIX export are doing.
-fn outputs(handle: &Handle) -> [MetricFamily; 4] {
+/// How the history, the IPFIX export and the cluster are doing.
+fn outputs(handle: &Handle) -> [MetricFamily; 6] {
+    let cluster = handle.cluster.borrow();
+    let of_cluster = |value: fn(&ClusterStatus) -> usize| [(Vec::new(), cluster.as_ref().map(|it| value(it) as f64))];
     let history = handle.store.health();
     let records = handle.ipfix.iter().flat_map(|ipfix| ["sent", "dropped"].into_iter().zip(ipfix.counts.iter()));
     let records = records
@@ -223,6 +226,8 @@ fn outputs(handle: &Handle) -> [MetricFamily; 4] {
             plain(history.dropped),
         ),
         family(COUNTER, "ipfix_records", "Flow records for the IPFIX collector.", records),
+        family(GAUGE, "cluster_instances", "The live instances.", of_cluster(|it| it.instances.len())),
+        family(GAUGE, "cluster_partial", "Whether this instance's view is partial.", of_cluster(|it| it.partial.is_some().into())),
     ]
 }
 

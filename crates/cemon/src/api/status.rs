@@ -7,6 +7,7 @@ use utoipa::ToSchema;
 
 use super::{Answer, ask};
 use crate::access::Rights;
+use crate::cluster::ClusterStatus;
 use crate::daemon::Handle;
 use crate::store::Health;
 use crate::values::{self, name_of};
@@ -29,6 +30,8 @@ pub(super) struct Status {
     flows: u64,
     unread_flows: u64,
     history: Health,
+    /// The other instances, if this is one of several.
+    cluster: Option<ClusterStatus>,
     /// Whether whoever asks may create and delete tasks.
     may_change: bool,
 }
@@ -55,6 +58,7 @@ pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Exte
         flows: counts.active,
         unread_flows: counts.unread,
         history: handle.store.health(),
+cluster: handle.cluster.borrow().clone(),
         may_change: rights == Rights::Change,
     }))
 }

@@ -68,7 +68,7 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
 
     let access = args.access.load(args.http)?;
     let (token, hosts) = (access.token().cloned(), model.hosts);
-    let outlets = Outlets { http: args.http, data_dir: args.data_dir, ipfix: None };
+    let outlets = Outlets { http: args.http, data_dir: args.data_dir, ipfix: None, cluster: None };
     let mut daemon =
         Daemon::start(config, &outlets, Terms { access, metrics: Default::default(), retention: Retention::ON_DISK })?;
     let address = daemon.listen((Ipv4Addr::LOCALHOST, 0).into())?;

@@ -70,6 +70,8 @@ pub(crate) struct Snapshot {
     #[serde(skip)]
     switches: Vec<Switch>,
     cost: Cost,
+    /// What to know about these figures.
+    warnings: Vec<String>,
 }
 
 impl Snapshot {
@@ -80,7 +82,11 @@ impl Snapshot {
         links.sort_by(|a, b| size(b).total_cmp(&size(a)));
         links.truncate(limit);
         let items = client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items;
-        Ok(Self { items, links, switches: client.all("switches")?, cost: client.get("cost")? })
+        let status: Value = client.get("status")?;
+        let partial = status["cluster"]["partial"].as_str().map(|why| format!("This view is partial: {}.", why.replace(char::is_control, " ")));
+        let slow = status["stretched"].as_f64().map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
+        let warnings = partial.into_iter().chain(slow).collect();
+        Ok(Self { warnings, items, links, switches: client.all("switches")?, cost: client.get("cost")? })
     }
 
     fn name(&self, dpid: &str) -> String {
@@ -112,7 +118,7 @@ impl Snapshot {
         let (wire, polling) = (&self.cost.wire, self.cost.wire.polling);
         format!(
             "{}\n{}\n{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
-             Polling saves {} against per-flow polling and {} against dumping every table.\n",
+             Polling saves {} against per-flow polling and {} against dumping every table.\n{}",
             table([">RATE", ">USED", ">TOTAL", "LINK"], links),
             table([">RATE", ">TOTAL", "FLOW", "PATH"], flows),
             self.switches.len(),
@@ -121,6 +127,7 @@ impl Snapshot {
             scaled(Some(wire.tracking as f64), "B"),
             saving(polling, wire.per_flow),
             saving(polling, wire.poll_all),
+self.warnings.iter().map(|warning| format!("{warning}\n")).collect::<String>(),
         )
     }
 }

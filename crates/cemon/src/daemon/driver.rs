@@ -15,6 +15,7 @@ use super::backlog::Share;
 use super::board::Board;
 use super::recorder::Recorder;
 use crate::api::MetricOptions;
+use crate::cluster::ClusterStatus;
 use crate::ipfix::Exporter;
 use crate::store::{Legacy, Record, Store};
 
@@ -44,6 +45,7 @@ pub(crate) struct Handle {
     pub(crate) store: Store,
     pub(crate) ipfix: Option<Exporter>,
     pub(crate) metrics: watch::Sender<MetricOptions>,
+    pub(crate) cluster: watch::Sender<Option<ClusterStatus>>,
     /// Where switches connect to, once that is open.
     pub(crate) listening: Arc<OnceLock<SocketAddr>>,
     pub(super) versions: &'static [Version],
@@ -76,11 +78,16 @@ impl Handle {
         question: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Option<T> {
         let turn = Arc::clone(&self.questions).acquire_owned().await.ok()?;
+        self.ask_first(move |engine| (question(engine), drop(turn)).0).await
+    }
+
+    /// The same, without waiting behind the questions of HTTP clients.
+    pub(crate) async fn ask_first<T: Send + 'static>(
+        &self,
+        question: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Option<T> {
         let (answer, answered) = oneshot::channel();
-        self.tell(move |engine| {
-            answer.send(question(engine)).ok();
-            drop(turn);
-        });
+        self.tell(move |engine| _ = answer.send(question(engine)));
         answered.await.ok()
     }
 
@@ -94,17 +101,19 @@ pub(super) fn start(
     clock: Clock,
     (store, legacy): (Store, Legacy),
     ipfix: Option<Exporter>,
+    shared: channel::Sender<Vec<u8>>,
 ) -> std::io::Result<Handle> {
     (config.last_flow_id, config.last_anomaly_id) = (legacy.last_flow_id, legacy.last_anomaly_id);
     let ((commands, received), (running, alive)) = (mpsc::channel(), watch::channel(()));
-    let versions = config.mode.versions();
+    let versions = config.versions();
     let handle = Handle {
         clock,
         board: Board::new(store.clone(), legacy.last_task_id),
         store,
         ipfix,
         metrics: Default::default(),
-        listening: Arc::default(),
+        cluster: Default::default(),
+listening: Arc::default(),
         versions,
         backlog: Arc::default(),
         commands,
@@ -118,7 +127,8 @@ pub(super) fn start(
         now: Time::ZERO,
         recorder: Recorder::default(),
         complained: None,
-        handle: handle.clone(),
+        shared,
+handle: handle.clone(),
     };
     // Only from the first call on does it keep what ended flows carried.
     driver.engine.take_matrix();
@@ -139,7 +149,9 @@ struct Driver {
     recorder: Recorder,
     complained: Option<Instant>,
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
-    handle: Handle,
+    /// Readings for the other instances of a cluster.
+    shared: channel::Sender<Vec<u8>>,
+handle: Handle,
 }
 
 impl Driver {
@@ -216,6 +228,7 @@ impl Driver {
                 }
                 Output::Close(connection) => _ = self.connections.remove(&connection),
                 Output::Event(event) => self.announce(*event),
+                Output::Share(readings) => _ = self.shared.try_send(readings),
                 Output::Plan(job) => {
                     let handle = self.handle.clone();
                     std::thread::spawn(move || handle.send(Command::Planned(job.run())));

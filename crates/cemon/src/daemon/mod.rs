@@ -18,15 +18,17 @@ use cemon_core::Config;
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
-use tokio::sync::watch;
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::JoinHandle;
 
 pub(crate) use self::board::Posted;
 pub(crate) use self::clock::Clock;
 pub(crate) use self::driver::Handle;
 pub(crate) use self::target::{Sources, Target};
-pub(crate) use self::tls::{Tls, certificates, https_acceptor, provider};
+pub(crate) use self::tls::{Tls, certificates, https_acceptor, nats_tls, provider};
 use crate::access::Access;
 use crate::api::{self, MetricOptions};
+use crate::cluster::{self, Membership};
 use crate::failure::{Doing, Failure};
 use crate::ipfix::{Collector, Exporter};
 use crate::store::{Retention, Store};
@@ -41,6 +43,7 @@ pub(crate) struct Outlets {
     pub(crate) http: SocketAddr,
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) ipfix: Option<Collector>,
+    pub(crate) cluster: Option<Membership>,
 }
 
 /// What a reload can change about that.
@@ -60,6 +63,8 @@ pub(crate) struct Daemon {
     unserved: Option<TcpListener>,
     sources: watch::Sender<Sources>,
     signals: [Signal; 3],
+    /// How to leave the cluster, and the task that does.
+    cluster: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
 }
 
 /// Why [`Daemon::wait`] has returned.
@@ -72,7 +77,7 @@ pub(crate) enum Wake {
 impl Daemon {
     /// Starts the engine. It stops when it is dropped.
     pub(crate) fn start(mut config: Config, outlets: &Outlets, terms: Terms) -> Result<Self, Failure> {
-        let (Outlets { http, data_dir, ipfix }, clock) = (outlets, Clock::start());
+        let (Outlets { http, data_dir, ipfix, cluster }, clock) = (outlets, Clock::start());
 
         let store = Store::open(data_dir.as_deref(), terms.retention, clock)?;
         let ipfix =
@@ -85,7 +90,13 @@ impl Daemon {
         let catch = |kind| signal(kind).doing("catch signals");
         let signals = [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?, catch(SignalKind::hangup())?];
         let (listener, http) = bind(&runtime, *http).doing(format_args!("serve HTTP on {http}"))?;
-        let handle = driver::start(config, clock, store, ipfix).doing("start the engine")?;
+        config.clustered = cluster.is_some();
+        let (shared, outbox) = mpsc::channel(cluster::OUTBOX);
+        let handle = driver::start(config, clock, store, ipfix, shared).doing("start the engine")?;
+        let cluster = cluster.clone().map(|membership| {
+            let (leave, left) = oneshot::channel();
+            (leave, runtime.spawn(cluster::join(membership, handle.clone(), outbox, left)))
+        });
         handle.metrics.send_replace(terms.metrics);
         let access = watch::Sender::new(terms.access);
 
@@ -98,7 +109,7 @@ impl Daemon {
         });
         let sources = watch::Sender::default();
         runtime.spawn(target::call(sources.subscribe(), handle.clone()));
-        let daemon = Self { access, handle, http, unserved: Some(listener), sources, signals, runtime };
+        let daemon = Self { access, handle, http, unserved: Some(listener), sources, signals, cluster, runtime };
         tracing::info!("serving the page and the API on {}/", daemon.address());
         Ok(daemon)
     }
@@ -158,6 +169,10 @@ impl Daemon {
 /// What has ended is written, and what active flows have carried is sent.
 impl Drop for Daemon {
     fn drop(&mut self) {
+        if let Some((leave, task)) = self.cluster.take() {
+            drop(leave);
+            self.runtime.block_on(task).ok();
+        }
         if let Some(ipfix) = &self.handle.ipfix {
             self.runtime.block_on(export_active(&self.handle));
             ipfix.close();

@@ -45,6 +45,20 @@ pub(crate) fn https_acceptor(cert: &Path, key: &Path) -> Result<TlsAcceptor, Fai
     server.map(|server| Arc::new(server).into()).map_err(|error| unfit(cert, key, error))
 }
 
+fn authority(ca: &Path) -> Result<Arc<RootCertStore>, Failure> {
+    let mut roots = RootCertStore::empty();
+    certificates(ca)?.into_iter().try_for_each(|root| roots.add(root)).map_err(|error| bad(ca, error))?;
+    Ok(Arc::new(roots))
+}
+
+/// For NATS servers, which are checked by name, and may want a certificate and its key.
+pub(crate) fn nats_tls(ca: &Path, own: Option<(&Path, &Path)>) -> Result<ClientConfig, Failure> {
+    let client = ClientConfig::builder_with_provider(provider()).with_safe_default_protocol_versions();
+    let client = client.map_err(|error| bad(ca, error))?.with_root_certificates(authority(ca)?);
+    let Some((cert, key)) = own else { return Ok(client.with_no_client_auth()) };
+    client.with_client_auth_cert(certificates(cert)?, private_key(key)?).map_err(|error| unfit(cert, key, error))
+}
+
 pub(crate) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
     let found = files::read(path, |bytes| Ok(CertificateDer::pem_slice_iter(bytes).collect::<Result<Vec<_>, _>>()))?;
     found.ok().filter(|found| !found.is_empty()).ok_or_else(|| bad(path, "there is no certificate in PEM in this file"))
@@ -53,10 +67,7 @@ pub(crate) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, 
 impl Tls {
     pub(crate) fn load(cert: &Path, key: &Path, ca: &Path) -> Result<Self, Failure> {
         let chain = certificates(cert)?;
-        let secret = private_key(key)?;
-        let mut roots = RootCertStore::empty();
-        certificates(ca)?.into_iter().try_for_each(|root| roots.add(root)).map_err(|error| bad(ca, error))?;
-        let roots = Arc::new(roots);
+        let (secret, roots) = (private_key(key)?, authority(ca)?);
 
         let provider = provider();
         let clients = WebPkiClientVerifier::builder_with_provider(Arc::clone(&roots), Arc::clone(&provider))

@@ -112,7 +112,8 @@ pub(super) struct File {
     #[serde(deserialize_with = "flow_count")]
     pub(super) flow_metrics: Option<usize>,
     pub(super) access: crate::access::AccessKeys,
-    pub(super) tls: Option<TlsFiles>,
+    pub(super) cluster: crate::cluster::ClusterKeys,
+pub(super) tls: Option<TlsFiles>,
     #[serde(deserialize_with = "interval")]
     sweep: Option<Duration>,
     #[serde(deserialize_with = "interval")]

@@ -13,6 +13,7 @@ use cemon_plan::{Policy, Scheme};
 use self::file::File;
 use crate::access::AccessKeys;
 use crate::api::MetricOptions;
+use crate::cluster::ClusterKeys;
 use crate::daemon::{Outlets, Sources, Target, Terms, Tls};
 use crate::failure::Failure;
 use crate::ipfix::Collector;
@@ -90,6 +91,8 @@ pub(crate) struct Flags {
     gauge_metrics: bool,
     #[command(flatten)]
     access: AccessKeys,
+    #[command(flatten)]
+    cluster: ClusterKeys,
 }
 
 /// What a reload cannot change.
@@ -157,7 +160,8 @@ impl Flags {
         let http = self.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8653).into());
         let period = file.ipfix_period.unwrap_or(Duration::from_secs(60));
         let ipfix = self.ipfix.or(file.ipfix).map(|address| Collector { address, period });
-        let outlets = Outlets { http, data_dir: path(&self.data_dir, &file.data_dir), ipfix };
+        let cluster = self.cluster.over(file.cluster, path)?;
+        let outlets = Outlets { http, data_dir: path(&self.data_dir, &file.data_dir), ipfix, cluster };
         let fixed = Fixed { mode: engine.mode, listen: self.listen.or(file.listen), outlets };
         let terms = Terms {
             access: self.access.over(file.access, path).load(serving.unwrap_or(http))?,

@@ -175,6 +175,7 @@ impl Channel {
         switch: SwitchId,
         asks: Vec<Ask>,
         wanted: impl Fn(RuleSlot, &Filter) -> bool,
+        effort: &mut usize,
     ) -> Vec<Ask> {
         let usable = self.sieve.is_proven() && parts.config.scheme.searches() && !self.only_dumps;
         let (singles, mut groups): (Vec<_>, Vec<_>) = asks.into_iter().partition(|ask| matches!(ask, Ask::Rule(_)));
@@ -190,7 +191,7 @@ impl Channel {
             }
         }
         let under_way = self.awaits(|ask| matches!(ask, Ask::Probe(_) | Ask::Part(_)));
-        match (usable && !under_way).then(|| self.start_batch(parts, switch, &groups, wanted)).flatten() {
+        match (usable && !under_way).then(|| self.start_batch(parts, switch, &groups, wanted, effort)).flatten() {
             Some(steps) => {
                 self.queue.extend(self.sieve.spend(steps));
                 replaced.append(&mut groups);
@@ -209,6 +210,7 @@ impl Channel {
         switch: SwitchId,
         plain: &[Ask],
         wanted: impl Fn(RuleSlot, &Filter) -> bool,
+        effort: &mut usize,
     ) -> Option<Steps> {
         let (sieve, tracker) = (&mut self.sieve, &parts.tracker);
         if sieve.batch.take().is_some() && sieve.credit < 0.0 {
@@ -227,13 +229,17 @@ impl Channel {
         let least_work = |(&filter, flows)| {
             tariff.list(&Scope::from(filter), flows as f32, 0.0).work + tariff.probe(&Scope::from(filter), 0.0).work
         };
-        if plain.is_empty()
+        // Building the trees takes about as long as ten more passes over the rules.
+        let visits = tariff.rules * (requests().count() + 10);
+        if visits > *effort || plain.is_empty()
             || parts.now < sieve.resting
             || tracker.busy_share(switch) > CROWDED
             || requests().map(least_work).sum::<f32>() > sieve.work_left
         {
+            (sieve.forest, sieve.strategy) = Default::default();
             return None;
         }
+        *effort -= visits;
 
         sieve.forest.members.clear();
         sieve.forest.nodes.clear();
@@ -304,6 +310,7 @@ impl Channel {
         match (readings, node) {
             (Some(readings), _) => readings.into_iter().for_each(|(slot, count)| {
                 parts.tracker.counted(parts.now, &parts.config, &mut parts.network, slot, asked.xid, count);
+parts.share_rule(slot);
             }),
             // Only its entry can tell whether it was reset, is gone or has a twin.
             (None, None) => self.queue.extend(rules.into_iter().map(|slot| (Ask::Rule(slot), false))),

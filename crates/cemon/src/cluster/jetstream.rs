@@ -1,0 +1,65 @@
+//! The bucket and the stream of a cluster. Whichever instance comes first makes them.
+
+use std::time::Duration;
+
+use async_nats::jetstream::consumer::DeliverPolicy;
+use async_nats::jetstream::consumer::push::{Ordered, OrderedConfig};
+use async_nats::jetstream::stream::StorageType;
+use async_nats::jetstream::{self, kv, stream};
+use async_nats::{Client, Error};
+
+use super::Membership;
+
+/// How long the server has to answer.
+pub(super) const TIMEOUT: Duration = Duration::from_secs(2);
+/// What instances leave behind goes after this time. Values that still hold are written again before.
+pub(super) const KEPT: Duration = Duration::from_secs(60);
+/// A reading is of use only until the next. The stream holds just enough to ride out a hiccup.
+const READINGS: (Duration, i64) = (Duration::from_secs(5), 128 << 20);
+
+pub(super) struct Channels {
+    pub(super) bucket: kv::Store,
+    pub(super) changes: kv::Watch,
+    pub(super) readings: Ordered,
+}
+
+/// The number after the name is that of the format. Releases that change it make a cluster of their own.
+pub(super) fn subject(membership: &Membership, id: &str) -> String {
+    format!("{}.readings.1.{id}", membership.cluster)
+}
+
+fn name(membership: &Membership) -> String {
+    format!("{}_1", membership.cluster)
+}
+
+/// The bucket, if it is there.
+pub(super) async fn bucket(client: Client, membership: &Membership) -> Result<kv::Store, Error> {
+    Ok(jetstream::new(client).get_key_value(name(membership)).await?)
+}
+
+pub(super) async fn open(client: &Client, membership: &Membership) -> Result<Channels, Error> {
+    let mut context = jetstream::new(client.clone());
+    context.set_timeout(TIMEOUT);
+    let num_replicas = membership.replicas.unwrap_or(if client.server_info().cluster.is_some() { 3 } else { 1 });
+    let name = name(membership);
+    let bucket = match context.get_key_value(&name).await {
+        Ok(bucket) => bucket,
+        Err(_) => {
+            let config = kv::Config { bucket: name.clone(), max_age: KEPT, num_replicas, ..Default::default() };
+            context.create_key_value(config).await?
+        }
+    };
+    let config = stream::Config {
+        name,
+        subjects: vec![subject(membership, "*")],
+        storage: StorageType::Memory,
+        max_age: READINGS.0,
+        max_bytes: READINGS.1,
+        num_replicas,
+        ..Default::default()
+    };
+    let (deliver_subject, deliver_policy) = (client.new_inbox(), DeliverPolicy::New);
+    let consumer = OrderedConfig { deliver_subject, deliver_policy, ..Default::default() };
+    let readings = context.get_or_create_stream(config).await?.create_consumer(consumer).await?.messages().await?;
+    Ok(Channels { changes: bucket.watch_all().await?, bucket, readings })
+}
