@@ -15,8 +15,6 @@ pub enum Mode {
     Controller,
 }
 
-
-
 /// What is read every interval without a task asking for it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 #[non_exhaustive]
@@ -192,7 +190,7 @@ impl Default for Config {
             last_flow_id: 0,
             last_anomaly_id: 0,
             clustered: false,
-secret: 0,
+            secret: 0,
         }
     }
 }

@@ -134,7 +134,7 @@ impl Engine {
             collector: Collector::default(),
             router: (config.mode == Mode::Controller).then(|| Router::new(&config)),
             cluster: Cluster::default(),
-joiner: Joiner::default(),
+            joiner: Joiner::default(),
             tasks: Tasks::default(),
             watch: Watch::new(&config),
             overheard: Overheard::default(),
@@ -146,7 +146,14 @@ joiner: Joiner::default(),
             last_round: Time::ZERO,
             stretched: None,
             prepared: false,
-            parts: Parts { now: Time::ZERO, tracker: Tracker::new(&config), network, config, is_behind: false, shared: Shared::default() },
+            parts: Parts {
+                now: Time::ZERO,
+                tracker: Tracker::new(&config),
+                network,
+                config,
+                is_behind: false,
+                shared: Shared::default(),
+            },
         }
     }
 
@@ -405,7 +412,8 @@ joiner: Joiner::default(),
             self.scheduler.review_switches(&self.parts, &self.collector);
             let is_settled = !self.joiner.is_swamped() && !self.collector.has_newcomers();
             if !self.cluster.follows() {
-                self.scheduler.consider_rebuild(&self.parts, self.collector.planned_bytes, is_settled);
+                let spent = Some(self.collector.planned_bytes).filter(|_| !self.collector.is_reading(&self.parts));
+                self.scheduler.consider_rebuild(&self.parts, spent, is_settled);
             }
         }
         self.scheduler.step(&mut self.parts);
@@ -433,7 +441,7 @@ joiner: Joiner::default(),
         self.prepared = false;
         self.review_shares();
         self.scheduler.count_round(&self.parts);
-        self.collector.start_round(&self.parts, &self.scheduler);
+        self.collector.start_round(&self.parts, &self.scheduler, self.next_round);
     }
 
     /// When a rebuild is considered: so late that the plan is fresh for its round, and so early that it is ready.
@@ -455,7 +463,7 @@ joiner: Joiner::default(),
             .min(self.collector.deadline())
             .min(if self.parts.network.changed { self.next_review } else { Time::NEVER })
             .min(self.tasks.deadline())
-.min(self.parts.shared.deadline())
+            .min(self.parts.shared.deadline())
             .min(self.watch.deadline(&self.parts))
             .min(self.parts.tracker.deadline())
     }

@@ -41,5 +41,12 @@ type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>
 /// Hash tables with a random seed, for keys that hosts choose. Their order must not matter.
 type KeyedMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
 
+/// Gives back the room that a burst has left in a queue.
+fn trim<T>(queue: &mut std::collections::VecDeque<T>) {
+    if queue.capacity() > 4 * queue.len() + 64 {
+        queue.shrink_to(2 * queue.len());
+    }
+}
+
 /// A switch's place in the network's list.
 type SwitchId = u32;

@@ -147,8 +147,12 @@ impl Rate {
         Self { since: start, bytes: 0.0, samples: [f32::NAN; 2], shown: f32::NAN }
     }
 
+    pub(crate) fn is_unknown(&self) -> bool {
+        self.shown.is_nan()
+    }
+
     pub(crate) fn bps(&self) -> Option<f64> {
-        (!self.shown.is_nan()).then(|| f64::from(self.shown).round())
+        (!self.is_unknown()).then(|| f64::from(self.shown).round())
     }
 
     /// Adds the bytes since the last reading.

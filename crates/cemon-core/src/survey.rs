@@ -23,7 +23,14 @@ pub fn survey(topology: &Topology, rules: &[Vec<FlowStats>], version: Version) -
     }
     network.configure(&config);
     network.review_links(&config);
-    let mut parts = Parts { is_behind: false, shared: Default::default(), now: Time::ZERO, tracker: Tracker::new(&config), network, config };
+    let mut parts = Parts {
+        is_behind: false,
+        shared: Default::default(),
+        now: Time::ZERO,
+        tracker: Tracker::new(&config),
+        network,
+        config,
+    };
     let (mut joiner, mut origins) = (Joiner::default(), crate::HashMap::default());
     for (switch, entries) in (0..).zip(rules) {
         for (index, entry) in entries.iter().enumerate() {

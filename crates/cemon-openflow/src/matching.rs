@@ -14,7 +14,7 @@ use crate::{Field, FieldMatch, PortNo, match_v10};
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Match {
     /// OXM entries in the order of [`Field::rank`]. An IPv4 five-tuple with its port fits inline.
-    entries: SmallVec<[u8; 56]>,
+    entries: SmallVec<[u8; 48]>,
 }
 
 /// The derived one would copy byte by byte.
@@ -39,7 +39,7 @@ pub(crate) fn split_entry(bytes: &[u8]) -> Option<(FieldMatch<'_>, &[u8])> {
 }
 
 /// The entries in canonical order, if they are a few different fields without masks, as those of most rules are.
-fn plain_entries(mut bytes: &[u8]) -> Option<SmallVec<[u8; 56]>> {
+fn plain_entries(mut bytes: &[u8]) -> Option<SmallVec<[u8; 48]>> {
     let (mut sorted, mut count) = ([(0, &bytes[..0]); 12], 0);
     while !bytes.is_empty() {
         let (entry, rest) = split_entry(bytes).filter(|(entry, _)| entry.mask.is_none() && count < sorted.len())?;
@@ -49,12 +49,12 @@ fn plain_entries(mut bytes: &[u8]) -> Option<SmallVec<[u8; 56]>> {
         }
         (sorted[at], count, bytes) = ((rank, &bytes[..bytes.len() - rest.len()]), count + 1, rest);
     }
-    let (mut entries, mut len) = ([0; 56], 0);
+    let (mut entries, mut len) = ([0; 128], 0);
     for (_, raw) in &sorted[..count] {
         entries.get_mut(len..len + raw.len())?.copy_from_slice(raw);
         len += raw.len();
     }
-    Some(SmallVec::from_buf_and_len(entries, len))
+    Some(SmallVec::from_slice(&entries[..len]))
 }
 
 impl Match {
@@ -64,15 +64,18 @@ impl Match {
     }
 
     /// Whether this matches every packet.
+    #[inline]
     pub fn is_any(&self) -> bool {
         self.entries.is_empty()
     }
 
     /// The fields, in canonical order.
+    #[inline]
     pub fn fields(&self) -> impl Iterator<Item = FieldMatch<'_>> {
         self.raw_fields().map(|(entry, _)| entry)
     }
 
+    #[inline]
     fn raw_fields(&self) -> impl Iterator<Item = (FieldMatch<'_>, &[u8])> {
         let mut bytes = &self.entries[..];
         std::iter::from_fn(move || {
@@ -84,17 +87,20 @@ impl Match {
     }
 
     /// One field, if it is matched on.
+    #[inline]
     pub fn get(&self, field: Field) -> Option<FieldMatch<'_>> {
         self.fields().find(|entry| entry.field == field)
     }
 
     /// The value of a field of up to 8 bytes, if all its bits are matched on.
+    #[inline]
     pub fn exact(&self, field: Field) -> Option<u64> {
         let entry = self.get(field).filter(|entry| entry.mask.is_none() && entry.value.len() <= 8)?;
         Some(to_number(entry.value) as u64)
     }
 
     /// The input port, if one is matched on.
+    #[inline]
     pub fn in_port(&self) -> Option<PortNo> {
         self.exact(Field::IN_PORT).map(|port| PortNo(port as u32))
     }

@@ -90,6 +90,11 @@ impl Schedule {
         }
     }
 
+    /// Notes how many rules a switch that has been described holds now.
+    pub fn set_rules(&mut self, switch: u32, rules: usize) {
+        self.switches.get_mut(switch as usize).into_iter().for_each(|polled| polled.rules = rules);
+    }
+
     /// Makes a plan's requests, by their switches and filters, the standing ones. Others last until their flows have moved.
     pub fn adopt(&mut self, requests: impl IntoIterator<Item = (u32, Filter)>) {
         for polled in self.switches.iter_mut().filter(|_| self.options.scheme != Scheme::PollAll) {
@@ -175,6 +180,9 @@ impl Schedule {
             polled.walks -= u64::from(standing.walks);
             if !standing.open {
                 polled.requests.remove(filter);
+                if polled.requests.capacity() > 8 * polled.requests.len() + 64 {
+                    polled.requests.shrink_to_fit();
+                }
             }
         }
     }

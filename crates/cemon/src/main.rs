@@ -24,6 +24,8 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 use tracing::Level;
+use tracing_subscriber::filter::{LevelFilter, Targets};
+use tracing_subscriber::prelude::*;
 
 use crate::commands::{config, demo, generate, plan, run, simulate, top};
 
@@ -67,7 +69,10 @@ fn main() -> ExitCode {
     let log = tracing_subscriber::fmt().with_writer(std::io::stderr).with_ansi(colour).with_target(false);
     let usual =
         if matches!(cli.command, Command::Simulate(_) | Command::Reproduce(_)) { Level::WARN } else { Level::INFO };
-    log.log_internal_errors(false).with_max_level(cli.log.unwrap_or(usual)).init();
+    let level = cli.log.unwrap_or(usual);
+    // The NATS client tells of every attempt to connect, and at its lower levels of what it sends.
+    let targets = Targets::new().with_default(level).with_target("async_nats", LevelFilter::OFF);
+    log.log_internal_errors(false).with_max_level(level).finish().with(targets).init();
     let result = match cli.command {
         Command::Run(flags) => run::main(&flags),
         Command::Config(command) => config::main(command),

@@ -91,7 +91,8 @@ impl Engine {
         for switch in &mut network.switches {
             let duty = self.cluster.standing.duties.get(&switch.dpid).copied();
             if duty != switch.share.map(|Share { is_mine, hops, .. }| Duty { is_mine, hops }) {
-                switch.share = duty.map(|Duty { is_mine, hops }| Share { is_mine, hops, heard: *now, is_silent: false });
+                switch.share =
+                    duty.map(|Duty { is_mine, hops }| Share { is_mine, hops, heard: *now, is_silent: false });
                 network.changed = true;
             }
         }
@@ -108,7 +109,8 @@ impl Member<'_> {
     /// The switches of the cluster about which this instance gets no readings.
     pub fn missing(&self) -> usize {
         let network = &self.0.parts.network;
-        let is_known = |dpid| network.find(dpid).is_some_and(|id| network[id].is_readable() && !network[id].is_silent());
+        let is_known =
+            |dpid| network.find(dpid).is_some_and(|id| network[id].is_readable() && !network[id].is_silent());
         self.0.cluster.standing.duties.keys().filter(|&&dpid| !is_known(dpid)).count()
     }
 

@@ -75,7 +75,8 @@ impl Member<'_> {
         if engine.parts.config.mode == Mode::Controller {
             let network = &mut engine.parts.network;
             let place = |(dpid, port)| network.place(Endpoint { dpid: Dpid(dpid), port: PortNo(port) });
-            let links: Vec<_> = links.into_iter().filter_map(|[a, b]| place(a).zip(place(b))).filter(|(a, b)| a != b).collect();
+            let links: Vec<_> =
+                links.into_iter().filter_map(|[a, b]| place(a).zip(place(b))).filter(|(a, b)| a != b).collect();
             network.links.disbelieve_all();
             links.into_iter().for_each(|(a, b)| network.links.believe(a, b));
             network.configure(&engine.parts.config);

@@ -108,12 +108,22 @@ impl Parts {
     fn take_record(&mut self, switch: SwitchId, taken: Time, record: Record) {
         let Self { config, network, tracker, .. } = self;
         for (key, packets, bytes, age) in record.rules {
-            tracker.take_shared(taken, config, network, (switch, u64::from_le_bytes(key)), Count { packets, bytes }, age);
+            tracker.take_shared(
+                taken,
+                config,
+                network,
+                (switch, u64::from_le_bytes(key)),
+                Count { packets, bytes },
+                age,
+            );
         }
         for (port, new, duration) in record.ports {
             let Some(state) = network.port(Place { switch, port: PortNo(port) }) else { continue };
             let (read, last) = state.last.clone().unwrap_or_default();
-            if read < taken && last.duration <= duration && counters(&last).iter().zip(&new).all(|(old, new)| old <= new) {
+            if read < taken
+                && last.duration <= duration
+                && counters(&last).iter().zip(&new).all(|(old, new)| old <= new)
+            {
                 let ([tx_packets, tx_bytes, rx_packets, rx_bytes], port) = (new, PortNo(port));
                 let stats = PortStats { port, tx_packets, tx_bytes, rx_packets, rx_bytes, duration, ..last };
                 network.port_counters(taken, switch, stats, config.interval);

@@ -70,7 +70,11 @@ impl Engine {
             return false;
         }
         if error.kind == ROLE_REQUEST_FAILED && !is_stale {
-            self.parts.network.fault(switch, Fault::RuleRefused, "it has no roles, so a cluster cannot route through it");
+            self.parts.network.fault(
+                switch,
+                Fault::RuleRefused,
+                "it has no roles, so a cluster cannot route through it",
+            );
         } else if self.cluster.roles.claims {
             tracing::warn!(switch = %self.parts.network[switch].dpid, "it has a newer master, so this instance stops routing");
             self.take_role(false);

@@ -75,10 +75,13 @@ pub(crate) struct Channel {
     pub(super) taps: Vec<(u64, FlowFilter)>,
     /// Whether some of the requests for rules are those of a round.
     pub(super) in_round: bool,
+    pub(super) last_turn: Time,
     /// How often checks have called for a walk of its table in this round.
     pub(super) walks: usize,
     /// Whether it has attached, and waits for its first dump to be asked for.
     pub(super) is_newcomer: bool,
+    /// How many of its links lead to switches that have been welcomed while it waited.
+    pub(super) ties: usize,
     pub(super) next_port_list: Time,
     pub(super) next_sweep: Time,
     /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
@@ -113,8 +116,10 @@ impl Channel {
             sieve: Default::default(),
             taps: Vec::new(),
             in_round: true,
+            last_turn: Time::ZERO,
             is_newcomer: false,
-walks: 0,
+            ties: 0,
+            walks: 0,
             next_port_list: Time::ZERO,
             next_sweep: Time::ZERO,
             overruns: 0,

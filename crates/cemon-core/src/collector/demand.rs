@@ -73,7 +73,6 @@ impl Collector {
 
     /// Whether counters are on their way from a switch that answers.
     pub(crate) fn is_reading(&self, parts: &Parts) -> bool {
-        
         self.is_in_round()
             || self.has_demand()
             || !self.demand.by_switch.is_empty()

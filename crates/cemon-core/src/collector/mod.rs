@@ -81,7 +81,8 @@ impl Collector {
 
     /// Whether counters of rules or ports are on their way from a switch.
     pub(crate) fn is_asking(&self, switch: SwitchId) -> bool {
-        self.channel(switch).is_some_and(|channel| channel.awaits(|ask| ask.is_for_rules() || matches!(ask, Ask::Ports(_))))
+        self.channel(switch)
+            .is_some_and(|channel| channel.awaits(|ask| ask.is_for_rules() || matches!(ask, Ask::Ports(_))))
     }
 
     /// Asks a switch for the events of a new role, and for all its rules.
@@ -157,7 +158,8 @@ impl Collector {
     fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, mut ports: Vec<PortNo>) {
         let owner = &parts.network[switch];
         let last_read = |port: &PortNo| Some(owner.ports.get(port)?.last.as_ref()?.0);
-        let is_left_out = |port: &PortNo| parts.now - last_read(port).unwrap_or(owner.since) > crate::cluster::patience(parts);
+        let is_left_out =
+            |port: &PortNo| parts.now - last_read(port).unwrap_or(owner.since) > crate::cluster::patience(parts);
         ports.retain(|port| !owner.is_remote() || is_left_out(port) && !owner.is_silent());
         let channel = &mut self.channels[switch as usize];
         if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
@@ -175,9 +177,13 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         let stale = parts.network[switch].stale;
         channel.walks = 0;
+        crate::trim(&mut channel.queue);
+        channel.in_flight.shrink_to(16);
         channel.sieve.new_round(parts, switch);
         if channel.awaits(Ask::is_dump) || channel.in_round && channel.awaits(Ask::is_for_rules) {
-            if channel.in_round && !stale && channel.answered.is_some() {
+            // After a late round the next may come soon, which is not the switch's fault.
+            let had_time = parts.now - channel.last_turn >= parts.config.interval * 3 / 4;
+            if channel.in_round && had_time && !stale && channel.answered.is_some() {
                 channel.overruns += 2;
                 if channel.overruns >= 4 {
                     channel.slow_until = parts.now + SLOW;
@@ -190,14 +196,16 @@ impl Collector {
             }
             return;
         }
-        channel.overruns = channel.overruns.min(4).saturating_sub(1);
+        (channel.overruns, channel.last_turn) = (channel.overruns.min(4).saturating_sub(1), parts.now);
         if parts.now >= channel.widen.0 {
             channel.window = WINDOW;
         }
         let requests = scheduler.round(parts, switch);
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
         let is_due = parts.now >= channel.next_sweep && self.pace.sweeps > 0.0;
-        self.pace.sweeps -= if is_due { parts.tracker.size_of(switch).0 as f64 } else { 0.0 };
+        // One that something waits for may take more of the round.
+        let weight = if channel.next_sweep == Time::ZERO { 0.125 } else { 1.0 };
+        self.pace.sweeps -= if is_due { parts.tracker.size_of(switch).0 as f64 * weight } else { 0.0 };
         let sweep = stale || is_due || channel.thrift.is_dumping();
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
@@ -249,7 +257,11 @@ impl Collector {
             // A walk of the table costs a switch about a ninth of a dump, and a quarter of a microsecond a rule.
             if channel.only_dumps || rules.len() * 2 > size + 1 || channel.walks > 9 && channel.walks * size > 40_000 {
                 // Dumps of a large network wait for their turns.
-                if parts.tracker.rules.len() > pace::MANY_RULES { channel.sweep_soon() } else { channel.push(parts.now, Ask::DUMP) }
+                if parts.tracker.rules.len() > pace::MANY_RULES {
+                    channel.sweep_soon()
+                } else {
+                    channel.push(parts.now, Ask::DUMP)
+                }
             } else {
                 rules.iter().for_each(|&rule| channel.push(parts.now, Ask::Rule(rule)));
             }

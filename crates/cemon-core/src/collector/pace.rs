@@ -11,6 +11,7 @@ use cemon_plan::Filter;
 
 use super::{Ask, Collector};
 use crate::engine::Parts;
+use crate::network::Place;
 use crate::scheduler::Scheduler;
 use crate::{Mode, Poll, SwitchId, Time};
 
@@ -18,7 +19,7 @@ use crate::{Mode, Poll, SwitchId, Time};
 const AT_ONCE: u64 = 20_000;
 /// The rest follow at this pace, or faster if they would take more than this share of the interval.
 const AN_ENTRY: Duration = Duration::from_micros(5);
-const SPREAD: f64 = 0.7;
+const SPREAD: f64 = 0.65;
 /// Entries that may be under way. A switch stops counting after this time, so that slow ones hold up no others.
 const UNDER_WAY: u64 = 60_000;
 const PROMPT: Duration = Duration::from_millis(60);
@@ -71,8 +72,8 @@ impl Collector {
         !self.pace.newcomers.is_empty()
     }
 
-    /// Gives every switch its turn in a round that starts now.
-    pub(crate) fn start_round(&mut self, parts: &Parts, scheduler: &Scheduler) {
+    /// Gives every switch its turn in a round that starts now, and should be over by `next`.
+    pub(crate) fn start_round(&mut self, parts: &Parts, scheduler: &Scheduler, next: Time) {
         let Parts { now, config, network, tracker, .. } = parts;
         let mut ports = vec![Vec::new(); self.channels.len()];
         let of_links = network.links.ports_to_read().filter(|_| config.poll != Poll::Tasks);
@@ -81,7 +82,9 @@ impl Collector {
         let loads: Vec<_> =
             attached.map(|(switch, ports)| (switch, ports, entries(parts, scheduler, switch))).collect();
         let total: u64 = loads.iter().map(|&(.., entries)| entries).sum();
-        let step = AN_ENTRY.as_secs_f64().min(config.interval.as_secs_f64() * SPREAD / total.max(1) as f64);
+        let step = AN_ENTRY.as_secs_f64().min(
+            (next - *now).saturating_sub(config.interval.mul_f64(1.0 - SPREAD)).as_secs_f64() / total.max(1) as f64,
+        );
         let mut before = 0;
         (self.pace.sweeps, self.pace.sifting) = (SWEEPS, (SIFTING * config.interval.as_secs_f64()) as usize);
         for (switch, ports, entries) in loads {
@@ -95,14 +98,17 @@ impl Collector {
 
     /// Asks the switches whose turn it is. `welcomes` says whether there is time for the rules of another switch.
     pub(crate) fn take_turns(&mut self, parts: &mut Parts, scheduler: &Scheduler, welcomes: bool) {
+        // Until most switches are known, a large network's flows are in pieces, and polling those would be a waste.
+        let is_starting =
+            self.pace.newcomers.len() > parts.network.switches.len() / 16 && parts.tracker.rules.len() > MANY_RULES;
         let (now, channels) = (parts.now, &self.channels);
         let is_under_way = |when, switch| now - when < PROMPT && channels[switch as usize].awaits(Ask::is_for_rules);
         self.pace.asked.retain(|&(when, switch, _)| is_under_way(when, switch));
         let mut under_way: u64 = self.pace.asked.iter().map(|&(.., entries)| entries).sum();
         while under_way < UNDER_WAY && !parts.is_behind {
-            let asked = if let Some(switch) = welcomes.then(|| self.pace.newcomers.pop_front()).flatten() {
+            let asked = if let Some(switch) = welcomes.then(|| self.next_newcomer(parts)).flatten() {
                 self.welcome(parts, switch)
-            } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now) {
+            } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now && !is_starting) {
                 self.pace.turns.pop_front().and_then(|turn| self.take_turn(parts, scheduler, turn))
             } else {
                 break;
@@ -117,6 +123,21 @@ impl Collector {
         let next = newcomer.or(self.pace.turns.front().map(|turn| turn.due)).unwrap_or(Time::NEVER);
         let room = self.pace.asked.first().filter(|_| under_way >= UNDER_WAY).map_or(now, |&(when, ..)| when + PROMPT);
         self.pace.deadline = next.max(room);
+    }
+
+    /// The one that adds the fewest links to switches not yet dumped. Each such link cuts flows into pieces for a while.
+    fn next_newcomer(&mut self, parts: &Parts) -> Option<SwitchId> {
+        let open_links = |&(_, &switch): &(usize, &SwitchId)| {
+            parts.network[switch].ports.len() as isize - 2 * self.channels[switch as usize].ties as isize
+        };
+        let index = self.pace.newcomers.iter().enumerate().min_by_key(open_links)?.0;
+        let switch = self.pace.newcomers.remove(index)?;
+        let peers =
+            parts.network[switch].ports.keys().filter_map(|&port| parts.network.links.peer(Place { switch, port }));
+        for peer in peers {
+            self.channels.get_mut(peer.switch as usize).into_iter().for_each(|channel| channel.ties += 1);
+        }
+        Some(switch)
     }
 
     fn welcome(&mut self, parts: &Parts, switch: SwitchId) -> Option<(SwitchId, u64)> {

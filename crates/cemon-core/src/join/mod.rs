@@ -16,6 +16,7 @@ use self::proof::{Joint, Prover};
 use crate::engine::Parts;
 use crate::meter::Count;
 use crate::network::Place;
+use crate::tracker::joint::Flag;
 use crate::tracker::rule::{Rule, State};
 use crate::tracker::{Edit, RuleSlot, Tracker};
 use crate::{HashMap, KeyedMap, SwitchId, Time};
@@ -112,7 +113,9 @@ impl Facts {
 }
 
 fn holds_against(rival: &Rule, challenger_is_silent: bool) -> bool {
-    rival.state == State::Live && !rival.joint.queued && (challenger_is_silent || rival.joint.witnessed)
+    rival.state == State::Live
+        && !rival.joint.is(Flag::Queued)
+        && (challenger_is_silent || rival.joint.is(Flag::Witnessed))
 }
 
 fn is_unused(rule: &Rule) -> bool {
@@ -198,12 +201,15 @@ impl Joiner {
     }
 
     fn enqueue(&mut self, parts: &mut Parts, slot: RuleSlot) {
-        let Some(rule) =
-            parts.tracker.rules.get_mut(slot as usize).filter(|rule| rule.state == State::Live && !rule.joint.queued)
+        let Some(rule) = parts
+            .tracker
+            .rules
+            .get_mut(slot as usize)
+            .filter(|rule| rule.state == State::Live && !rule.joint.is(Flag::Queued))
         else {
             return;
         };
-        rule.joint.queued = true;
+        rule.joint.set(Flag::Queued, true);
         self.queue.push_back(slot);
     }
 
@@ -288,10 +294,11 @@ impl Joiner {
         while work < SLICE {
             let Some(slot) = self.queue.pop_front() else { break };
             let Some(rule) = parts.tracker.rules.get_mut(slot as usize) else { continue };
-            if std::mem::take(&mut rule.joint.queued) && rule.state == State::Live {
+            if rule.joint.set(Flag::Queued, false) && rule.state == State::Live {
                 work += self.examine(parts, slot);
             }
         }
+        crate::trim(&mut self.queue);
     }
 
     /// Returns how many rules that touched.
@@ -307,16 +314,19 @@ impl Joiner {
         let (flow, next) = (tracker.rule(slot).flow, tracker.next_of(slot));
         let first = tracker.flow(flow).rules[0];
         let claim = found.ok().filter(|joint| joint.assumed).map(|joint| joint.next);
-        let claimed = std::mem::replace(&mut tracker.rule_mut(slot).joint.claims, claim.is_some());
+        let claimed = tracker.rule_mut(slot).joint.set(Flag::Claims, claim.is_some());
         let is_new_claim = claim.is_some() && (!claimed || next.is_some() && next != claim);
         for rule in [first, slot].into_iter().filter(|_| is_new_claim) {
-            tracker.rule_mut(rule).joint.witnessed = false;
+            tracker.rule_mut(rule).joint.set(Flag::Witnessed, false);
         }
         let rule = tracker.rule(slot);
-        let silent = !rule.joint.witnessed && !tracker.rule(first).joint.witnessed;
+        let silent = !rule.joint.is(Flag::Witnessed) && !tracker.rule(first).joint.is(Flag::Witnessed);
         let found = found.and_then(|joint| match joint {
             // Until the rule has counted a packet, the flow is read at its last rule, which a changed length forbids.
-            _ if joint.assumed && silent && (joint.resizes || rule.joint.resized || rule.joint.barren) => {
+            _ if joint.assumed
+                && silent
+                && (joint.resizes || rule.joint.is(Flag::Resized) || rule.joint.is(Flag::Barren)) =>
+            {
                 Err(Apart::Unproven)
             }
             // Counters that have already disagreed leave no benefit of the doubt.
@@ -343,7 +353,8 @@ impl Joiner {
         state.covered = covered.min(u16::MAX.into()) as u16;
         match found {
             Ok(joint) => {
-                (state.assumed, state.resizes) = (joint.assumed, joint.resizes);
+                state.set(Flag::Assumed, joint.assumed);
+                state.set(Flag::Resizes, joint.resizes);
                 if Some(joint.next) != next {
                     tracker.join(now, slot, joint.next);
                 }
@@ -352,7 +363,9 @@ impl Joiner {
             Err(_) if tracker.flow(flow).resting => return,
             Err(why) => {
                 let state = &mut tracker.rule_mut(slot).joint;
-                (state.apart, state.assumed, state.resizes) = (why, false, false);
+                state.apart = why;
+                state.set(Flag::Assumed, false);
+                state.set(Flag::Resizes, false);
                 if next.is_some() {
                     tracker.part(
                         now,

@@ -71,7 +71,8 @@ impl Router {
         self.adopted.insert(serial, flow);
         let slot = tracker.add_rule(parts.now, &parts.network, flow.slot, switch, entry, State::Live);
         let ingress = cookie::is_ingress(entry.cookie);
-        let (is_fenced, is_reported) = (parts.network[switch].is_fenced, entry.duration.is_none() && entry.bytes.is_none());
+        let (is_fenced, is_reported) =
+            (parts.network[switch].is_fenced, entry.duration.is_none() && entry.bytes.is_none());
         if is_reported {
             Self::mirror(parts, flow.slot, slot);
         }

@@ -74,7 +74,7 @@ impl Router {
             flooded,
             parked,
             held_bytes: 0,
-trusts_links_until: Time::NEVER,
+            trusts_links_until: Time::NEVER,
             cookie,
         }
     }

@@ -34,7 +34,8 @@ impl Router {
         }
         self.trusts_links_until = Time::NEVER;
         let is_unproven = |ends: &[_; 2]| {
-            ends.iter().all(|end: &crate::network::Place| self.paths.is_ready(end.switch) && !self.discovery.is_linked(*end))
+            ends.iter()
+                .all(|end: &crate::network::Place| self.paths.is_ready(end.switch) && !self.discovery.is_linked(*end))
         };
         let unproven: Vec<_> = parts.network.links.up().map(|link| link.ends).filter(is_unproven).collect();
         unproven.into_iter().for_each(|[end, _]| parts.network.links.disbelieve(end));
@@ -58,7 +59,8 @@ impl Router {
         let Parts { tracker, network, .. } = parts;
         let rules = tracker.flow(flow).rules.clone();
         let leads_on = |pair: &[RuleSlot]| {
-            tracker.rule(pair[0]).exit().and_then(|exit| network.links.peer(exit)) == Some(tracker.rule(pair[1]).entrance())
+            tracker.rule(pair[0]).exit().and_then(|exit| network.links.peer(exit))
+                == Some(tracker.rule(pair[1]).entrance())
         };
         let len = 1 + rules.windows(2).take_while(|pair| leads_on(pair)).count();
         let last = tracker.rule(rules[len - 1]);

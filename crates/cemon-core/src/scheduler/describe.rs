@@ -6,6 +6,7 @@ use smallvec::SmallVec;
 
 use crate::collector::{has_unique_cookie, net_of};
 use crate::engine::Parts;
+use crate::tracker::joint::Flag;
 use crate::tracker::{FlowSlot, RuleSlot};
 
 pub(crate) fn hop(parts: &Parts, slot: RuleSlot) -> Hop {
@@ -30,7 +31,7 @@ fn readable(parts: &Parts, flow: FlowSlot) -> SmallVec<[RuleSlot; 8]> {
         .rules
         .iter()
         .copied()
-        .filter(|&slot| tracker.rule(slot).is_readable() && !tracker.rule(slot).joint.resized)
+        .filter(|&slot| tracker.rule(slot).is_readable() && !tracker.rule(slot).joint.is(Flag::Resized))
         .collect();
     // Wherever on the path the source enters, the last rule counts its packets.
     if tracker.is_unproven(flow) {

@@ -68,7 +68,7 @@ impl Scheduler {
             schedule: Schedule::new(options.clone()),
             options,
             sites: Vec::new(),
-silent: Default::default(),
+            silent: Default::default(),
             sums,
             rebuilding,
             rounds: 0,
@@ -125,7 +125,8 @@ silent: Default::default(),
     pub(crate) fn review_switches(&mut self, parts: &Parts, collector: &Collector) {
         for switch in parts.network.ids() {
             let site = self.site(parts, collector, switch);
-            if if parts.network[switch].is_silent() { self.silent.insert(switch) } else { self.silent.remove(&switch) } {
+            if if parts.network[switch].is_silent() { self.silent.insert(switch) } else { self.silent.remove(&switch) }
+            {
                 self.rebuilding.place_again(switch);
             }
             self.schedule.set_site(switch, site.clone(), parts.tracker.size_of(switch).0);
@@ -159,6 +160,8 @@ silent: Default::default(),
         }
         let mut flow = cemon_plan::Flow::new(Vec::with_capacity(8));
         let rules = describe::describe(parts, slot, &mut flow);
+        // A table that has only just been dumped must not be taken for one that is quickly walked.
+        flow.hops.iter().for_each(|hop| self.schedule.set_rules(hop.switch, parts.tracker.size_of(hop.switch).0));
         let current = old.map(|old| old.rule).or(parts.tracker.flow(slot).tally.anchor);
         // Instances of a cluster must choose alike, whatever each has seen before.
         let preferred = rules.iter().position(|&rule| Some(rule) == current && !parts.config.clustered);

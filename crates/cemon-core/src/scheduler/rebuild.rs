@@ -105,12 +105,15 @@ impl Scheduler {
         self.rebuilding.ended += u64::from(id <= self.rebuilding.last_id);
     }
 
-    /// Starts a rebuild if one is due. Called once a round, with the collector's bytes so far.
-    pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: u64, is_settled: bool) {
+    /// Starts a rebuild if one is due. Called once a round, with the collector's bytes so far unless a round is under way.
+    pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: Option<u64>, is_settled: bool) {
         let state = &mut self.rebuilding;
-        let (last_spent, last_floor) = std::mem::replace(&mut state.books, (spent, self.paper.floor));
-        let ratio = (self.paper.floor > last_floor)
-            .then(|| (spent - last_spent) as f64 / (self.paper.floor - last_floor) as f64);
+        let ratio = spent.and_then(|spent| {
+            let (last_spent, last_floor) = std::mem::replace(&mut state.books, (spent, self.paper.floor));
+            // A round in which sweeps stood in for the plan seems to cost less than the floor.
+            (self.paper.floor > last_floor)
+                .then(|| ((spent - last_spent) as f64 / (self.paper.floor - last_floor) as f64).max(1.0))
+        });
         let dearer = ratio.zip(state.best_ratio).is_some_and(|(ratio, best)| ratio > best * (1.0 + DRIFT));
         state.best_ratio = ratio.into_iter().chain(state.best_ratio).reduce(f64::min);
 
@@ -157,7 +160,9 @@ impl Scheduler {
             let (range, next) = slice(from);
             self.rebuilding.moving = next;
             for slot in range {
-                let stays = |placed: Placed| self.schedule.is_standing(placed.switch, &placed.filter) && !parts.config.clustered;
+                let stays = |placed: Placed| {
+                    self.schedule.is_standing(placed.switch, &placed.filter) && !parts.config.clustered
+                };
                 if parts.tracker.flows.get(slot).is_some_and(|flow| !flow.placed.is_some_and(stays)) {
                     self.place(parts, slot as u32);
                 }

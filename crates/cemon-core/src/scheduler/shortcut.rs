@@ -9,6 +9,7 @@ use cemon_plan::{Filter, Site};
 
 use crate::engine::Parts;
 use crate::tracker::FlowSlot;
+use crate::tracker::joint::Flag;
 use crate::{HashMap, Mode, SwitchId, cookie};
 
 /// How far above the floor a plan may be.
@@ -45,9 +46,9 @@ impl Shortcut {
             for (port, reads) in ports.chain(is_labelled.then_some((PortNo::ANY, true))) {
                 let reply = self.replies.entry((rule.switch, port)).or_default();
                 (reply.entries, reply.bytes) = (reply.entries + 1, reply.bytes + u64::from(rule.entry_bytes));
-                reply.is_needed |= reads && is_wanted && !rule.joint.resized;
+                reply.is_needed |= reads && is_wanted && !rule.joint.is(Flag::Resized);
                 is_read[usize::from(port != PortNo::ANY)] |=
-                    reads && !rule.joint.resized && parts.network[rule.switch].is_readable();
+                    reads && !rule.joint.is(Flag::Resized) && parts.network[rule.switch].is_readable();
             }
         }
         self.flows += u64::from(is_wanted);

@@ -8,6 +8,7 @@ use super::{FlowSlot, Origin, RuleSlot, Tracker, matrix};
 use crate::Time;
 use crate::join::Apart;
 use crate::meter::Count;
+use crate::tracker::joint::Flag;
 
 /// How long a new flow is hidden, so that the rest of its rules can come and be joined.
 pub(super) const SETTLING: Duration = Duration::from_millis(250);
@@ -15,44 +16,6 @@ pub(super) const SETTLING: Duration = Duration::from_millis(250);
 pub(super) const DRAINING: Duration = Duration::from_secs(2);
 /// Readings in which a first rule stands still after the flow has counted, before the source is taken to enter further on.
 const BARREN_AFTER: u8 = 3;
-
-/// How a rule stands to the next one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct JointState {
-    /// Why no next rule is joined, if none is.
-    pub(crate) apart: Apart,
-    /// Whether the joint rests on the assumption that a source enters at one port.
-    pub(crate) assumed: bool,
-    /// Whether packets change their length before the next rule, and whether they have before this one.
-    /// Switches differ in which length they count then, so such a rule is not read.
-    pub(crate) resizes: bool,
-    pub(crate) resized: bool,
-    /// Whether only the assumption is left to show for its joint, and whether it has counted a packet since
-    /// that came to be so. Older packets prove nothing, since they may have come another way.
-    pub(crate) claims: bool,
-    pub(crate) witnessed: bool,
-    /// Whether it has stood still while the rules after it counted.
-    pub(crate) barren: bool,
-    pub(crate) queued: bool,
-    /// How many more rules a request for its match returns; the most if that is not known.
-    pub(crate) covered: u16,
-}
-
-impl Default for JointState {
-    fn default() -> Self {
-        Self {
-            apart: Apart::NotTried,
-            assumed: false,
-            resizes: false,
-            resized: false,
-            claims: false,
-            witnessed: false,
-            barren: false,
-            queued: false,
-            covered: 0,
-        }
-    }
-}
 
 impl Tracker {
     fn on_path(&self, flow: FlowSlot) -> impl Iterator<Item = RuleSlot> + Clone {
@@ -75,16 +38,20 @@ impl Tracker {
     /// Whether a flow's joints rest on the assumption, and its first rule has yet to show where the source enters.
     pub(crate) fn is_unproven(&self, flow: FlowSlot) -> bool {
         let flow = self.flow(flow);
-        flow.assumed && !self.rule(flow.rules[0]).joint.witnessed
+        flow.assumed && !self.rule(flow.rules[0]).joint.is(Flag::Witnessed)
     }
 
     /// Follows up a reading of one of a flow's rules, as far as its joints depend on that.
     pub(super) fn weigh_evidence(&mut self, slot: RuleSlot, moved: bool) {
         let flow = self.rule(slot).flow;
+        if self.flow(flow).is_proven && (!moved || self.rule(slot).joint.is(Flag::Witnessed)) {
+            return;
+        }
         let first = self.flow(flow).rules[0];
-        if moved && !self.rule(slot).joint.witnessed {
+        if moved && !self.rule(slot).joint.is(Flag::Witnessed) {
             let joint = &mut self.rule_mut(slot).joint;
-            (joint.witnessed, joint.barren) = (true, false);
+            joint.set(Flag::Witnessed, true);
+            joint.set(Flag::Barren, false);
             let last = self.on_path(flow).last().filter(|&last| self.rule(last).joint.apart == Apart::Unproven);
             self.notices.rejoin.extend(last);
             if slot == first && self.flow(flow).assumed {
@@ -93,7 +60,7 @@ impl Tracker {
             }
         }
         if !self.is_unproven(flow) {
-            return;
+            return self.flow_mut(flow).is_proven = true;
         }
         // Counting starts at 1, when a later rule moves.
         let silences = &mut self.flows[flow as usize].silences;
@@ -103,9 +70,10 @@ impl Tracker {
         } else if *silences >= BARREN_AFTER {
             *silences = 1;
             // The rules up to the first joint that rests on the assumption count the same for certain.
-            let claimant = self.on_path(flow).find(|&slot| self.rule(slot).joint.assumed).unwrap_or(first);
+            let claimant = self.on_path(flow).find(|&slot| self.rule(slot).joint.is(Flag::Assumed)).unwrap_or(first);
             let joint = &mut self.rule_mut(claimant).joint;
-            (joint.barren, joint.witnessed) = (true, false);
+            joint.set(Flag::Barren, true);
+            joint.set(Flag::Witnessed, false);
             self.notices.rejoin.push(claimant);
         } else {
             *silences += u8::from(*silences > 0);
@@ -118,21 +86,20 @@ impl Tracker {
         let path: Vec<_> = self.on_path(flow).collect();
         for (index, &slot) in path.iter().enumerate() {
             let joint = &mut self.rules[slot as usize].joint;
-            if std::mem::replace(&mut joint.resized, resized) != resized {
+            if joint.set(Flag::Resized, resized) != resized {
                 self.notices.rejoin.push(slot);
             }
-            resized |= joint.resizes;
-            assumed |= joint.assumed && index + 1 < path.len();
+            resized |= joint.is(Flag::Resizes);
+            assumed |= joint.is(Flag::Assumed) && index + 1 < path.len();
         }
-        self.flow_mut(flow).assumed = assumed;
-        let usable = |slot: &RuleSlot| self.rule(*slot).state == State::Live && !self.rule(*slot).joint.resized;
+        let tracked = self.flow_mut(flow);
+        (tracked.assumed, tracked.is_proven) = (assumed, false);
+        let usable =
+            |slot: &RuleSlot| self.rule(*slot).state == State::Live && !self.rule(*slot).joint.is(Flag::Resized);
         let live = path.iter().copied().filter(usable).collect::<Vec<_>>().into_iter();
-        if self
-            .flow(flow)
-            .tally
-            .sources()
-            .any(|slot| !path.contains(&slot) && self.rule(slot).flow != flow || self.rule(slot).joint.resized)
-        {
+        if self.flow(flow).tally.sources().any(|slot| {
+            !path.contains(&slot) && self.rule(slot).flow != flow || self.rule(slot).joint.is(Flag::Resized)
+        }) {
             live.clone().next().into_iter().for_each(|first| self.follow_from(flow, first));
         }
         let last = live.last();
@@ -237,7 +204,10 @@ impl Tracker {
                 let tracked = self.flow(flow.slot);
                 // A piece that is still being looked at or taken down may yet turn out to be no flow of its own.
                 if tracked.resting && tracked.split_off
-                    || tracked.rules.iter().any(|&slot| self.rule(slot).joint.queued && self.rule(slot).is_readable())
+                    || tracked
+                        .rules
+                        .iter()
+                        .any(|&slot| self.rule(slot).joint.is(Flag::Queued) && self.rule(slot).is_readable())
                 {
                     self.settling.push_back((now + SETTLING, flow));
                 } else {
@@ -245,6 +215,7 @@ impl Tracker {
                 }
             }
         }
+        crate::trim(&mut self.settling);
         while let Some((_, flow)) = self.draining.front().copied().filter(|&(when, _)| when <= now) {
             self.draining.pop_front();
             if self.exists(flow) && self.flow(flow.slot).resting {

@@ -1,6 +1,7 @@
 //! The flow tracker: which rules exist, and which flows they make up.
 
 mod chains;
+pub(crate) mod joint;
 pub(crate) mod matrix;
 mod notices;
 pub(crate) mod outline;
@@ -76,6 +77,8 @@ pub(crate) struct Flow {
     /// Whether one of its joints rests on the assumption, and how often its first rule has failed to bear that out.
     pub(crate) assumed: bool,
     silences: u8,
+    /// Whether it has been found to need no more evidence, since its joints last changed. This spares a look at its first rule.
+    is_proven: bool,
     /// Whether its rules were part of another flow, which has counted their packets too.
     split_off: bool,
     /// Whether its anchor went without final counters.
@@ -160,7 +163,7 @@ impl Tracker {
         Self {
             owns_cookies: config.mode == Mode::Controller,
             is_clustered: config.clustered,
-ended_limit: config.limits.ended_flows,
+            ended_limit: config.limits.ended_flows,
             last_id: config.last_flow_id,
             ..Self::default()
         }
@@ -294,6 +297,7 @@ ended_limit: config.limits.ended_flows,
             shown: false,
             assumed: false,
             silences: 0,
+            is_proven: false,
             split_off: false,
             resting: false,
             tail_lost: false,
@@ -329,7 +333,7 @@ ended_limit: config.limits.ended_flows,
             state,
             on_path: true,
             finished: false,
-            joint: chains::JointState { covered: if is_wide(&headers) { u16::MAX } else { 0 }, ..Default::default() },
+            joint: joint::JointState::new(if is_wide(&headers) { u16::MAX } else { 0 }),
             odometer: Odometer::default(),
             pulse: pulse::Pulse::default(),
             value: Count::ZERO,

@@ -9,21 +9,26 @@ const MEMORY: f32 = 1024.0;
 /// Whether a rule had counted at each of its last readings but its first, the latest in the lowest bit.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Pulse {
-    beats: u16,
+    /// As bytes, so that a rule needs no padding.
+    beats: [u8; 2],
     readings: u8,
 }
 
 impl Pulse {
+    fn beats(self) -> u16 {
+        u16::from_le_bytes(self.beats)
+    }
+
     /// How many readings it has been quiet for, and how often it counted before. `None` if it was never read.
     fn history(self) -> Option<(usize, usize)> {
-        let quiet = self.beats.trailing_zeros().min(self.readings.checked_sub(1)?.into()) as usize;
-        let habit = [1, 2, 5].iter().filter(|&&beats| self.beats.count_ones() >= beats).count();
+        let quiet = self.beats().trailing_zeros().min(self.readings.checked_sub(1)?.into()) as usize;
+        let habit = [1, 2, 5].iter().filter(|&&beats| self.beats().count_ones() >= beats).count();
         Some((quiet.min(QUIET - 1), habit))
     }
 
     /// Amends the last reading by one that followed it at once.
     pub(super) fn amend(&mut self, moved: bool) {
-        self.beats |= u16::from(moved && self.readings > 1);
+        self.beats[0] |= u8::from(moved && self.readings > 1);
         self.readings = self.readings.max(1);
     }
 }
@@ -46,7 +51,7 @@ impl Odds {
             let (readings, moves) = &mut self.0[quiet][habit];
             let fade = 1.0 - 1.0 / MEMORY;
             (*readings, *moves) = (*readings * fade + 1.0, *moves * fade + f32::from(u8::from(moved)));
-            pulse.beats = pulse.beats << 1 | u16::from(moved);
+            pulse.beats = (pulse.beats() << 1 | u16::from(moved)).to_le_bytes();
         }
         pulse.readings = pulse.readings.saturating_add(1);
     }

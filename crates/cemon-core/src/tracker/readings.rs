@@ -9,6 +9,7 @@ use super::tally::{Effect, Inheritance};
 use super::{FlowRef, Origin, RuleChange, RuleSlot, Tracker};
 use crate::meter::{Count, Rate, Reading};
 use crate::network::Network;
+use crate::tracker::joint::Flag;
 use crate::{Config, Fault, SwitchId, Time, cookie};
 
 /// Readings of a rule that come closer than this are of one round.
@@ -208,7 +209,7 @@ impl Tracker {
             return network.fault(switch, Fault::CounterFell, "a rule's counter fell; its last value stands");
         };
         rule.value = rule.value.plus(added);
-        let resized = rule.joint.resized;
+        let resized = rule.joint.is(Flag::Resized);
         self.take_pulse(now, config, slot, added != Count::ZERO);
         if resized {
             return;
@@ -223,7 +224,9 @@ impl Tracker {
         let (before, moved) = (flow.tally.total, added != Count::ZERO);
         let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
         let lag = |rule: RuleSlot| network[self.rules[rule as usize].switch].rule_refresh.lag();
-        let settled = flow.tally.sources().all(|rule| now - flow.grown >= lag(rule));
+        // It is of no use for a stand-in that has moved, and looking at the anchor would take as long as all the rest.
+        let matters = !moved || flow.tally.anchor == Some(slot);
+        let settled = matters && flow.tally.sources().all(|rule| now - flow.grown >= lag(rule));
         let mut effect = flow.tally.read(&mut self.rules, slot, moved, wanted, settled);
         if let Effect::Check(anchor) | Effect::CountedCheck(anchor) = effect {
             let anchor_rule = &self.rules[anchor as usize];

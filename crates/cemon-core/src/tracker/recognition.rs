@@ -11,7 +11,7 @@ use smallvec::SmallVec;
 
 use super::rule::{self, State};
 use super::{RuleSlot, Tracker};
-use crate::SwitchId;
+use crate::{SwitchId, Time};
 
 pub(crate) const BATCH: usize = 32;
 
@@ -33,7 +33,16 @@ impl Tracker {
         black_box(rules().fold(0, |sum, rule| {
             let flow = self.flow(rule.flow);
             let words = [flow.id, flow.tally.total.bytes as u64, flow.rules.len() as u64, flow.watchers.into()];
-            let flags = [flow.placed.is_some(), flow.shown, flow.rate_from.is_some(), rule.headers.is_any()];
+            let times = [flow.read, flow.grown].map(|time| time == Time::NEVER);
+            let flags = [
+                flow.placed.is_some(),
+                flow.shown,
+                flow.rate_from.is_some(),
+                times[0],
+                times[1],
+                flow.rate.is_unknown(),
+                rule.headers.fields().next().is_some(),
+            ];
             sum ^ words.iter().fold(0, |all, word| all ^ word) ^ flags.map(u64::from).iter().sum::<u64>()
         }));
         for ((slot, entry), (in_port, headers)) in found.iter_mut().zip(entries).zip(&keys) {

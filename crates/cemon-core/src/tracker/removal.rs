@@ -11,6 +11,7 @@ use super::tally::Inheritance;
 use super::{Ending, FlowSlot, Origin, RuleChange, RuleSlot, Tracker, hash_of};
 use crate::meter::Count;
 use crate::network::Network;
+use crate::tracker::joint::Flag;
 use crate::{Config, Fault, SwitchId, Time, view};
 
 /// How long a rule's final counters may trail the news that it is gone.
@@ -128,7 +129,9 @@ impl Tracker {
         if let Ok(entry) = table.index.find_entry(hash_of(&self.hasher, rule), |&other| other == slot) {
             entry.remove();
         }
-        if let Some(key) = self.is_clustered.then(|| super::sharing::key(rule)).filter(|key| table.keys.get(key) == Some(&slot)) {
+        if let Some(key) =
+            self.is_clustered.then(|| super::sharing::key(rule)).filter(|key| table.keys.get(key) == Some(&slot))
+        {
             table.keys.remove(&key);
         }
         rule.state = State::Gone;
@@ -147,7 +150,7 @@ impl Tracker {
             let inheritance = if finished { inheritance } else { flow.tally.inherited.unwrap_or(inheritance) };
             let fallback = flow.rules.iter().copied().find(|&other| {
                 let other = &self.rules[other as usize];
-                other.finished && other.on_path && !other.joint.resized
+                other.finished && other.on_path && !other.joint.is(Flag::Resized)
             });
             match (heir, fallback) {
                 (Some(heir), _) if flow.tally.anchor.is_some() => {

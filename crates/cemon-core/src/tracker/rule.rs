@@ -4,7 +4,7 @@ use std::sync::Arc;
 use cemon_openflow::{Action, Field, FlowStats, Instruction, Match, PortNo, Version};
 
 use super::FlowSlot;
-use super::chains::JointState;
+use super::joint::JointState;
 use crate::meter::{Count, Odometer};
 use crate::network::Place;
 use crate::{SwitchId, Time};
@@ -129,4 +129,9 @@ impl<T: Eq + Hash + Clone> Pool<T> {
             shared
         })
     }
+}
+
+#[test]
+fn four_million_rules_take_no_more_room_than_the_scaling_page_says() {
+    assert!(size_of::<Rule>() <= 104 && size_of::<super::Flow>() <= 224);
 }

@@ -25,7 +25,8 @@ impl Tracker {
         let rule = self.rule(slot);
         let switch = Some(&network[rule.switch]).filter(|switch| switch.share.is_some_and(|share| share.is_mine))?;
         self.flow(rule.flow).placed.filter(|placed| placed.rule == slot)?;
-        let has_twin = switch.is_v10() && self.lookup(rule.switch, rule.priority, rule.in_port, &rule.headers).count() > 1;
+        let has_twin =
+            switch.is_v10() && self.lookup(rule.switch, rule.priority, rule.in_port, &rule.headers).count() > 1;
         (!has_twin).then(|| (rule.switch, key(rule)))
     }
 

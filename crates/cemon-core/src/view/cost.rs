@@ -81,7 +81,11 @@ impl Engine {
         Cost {
             traffic: self.traffic.clone(),
             rounds: self.scheduler.rounds,
-            wire: Comparison { polling: wire.polling.saturating_add(polling), tracking: wire.tracking.saturating_add(tracking), ..wire },
+            wire: Comparison {
+                polling: wire.polling.saturating_add(polling),
+                tracking: wire.tracking.saturating_add(tracking),
+                ..wire
+            },
             paper: Comparison { polling: self.collector.paper_bytes.saturating_add(paper), ..self.scheduler.paper },
         }
     }

@@ -122,7 +122,7 @@ impl Engine {
             .map(|(link, from)| {
                 let gauge = &link.gauges[from];
                 let readable = link.ends.iter().any(|end| network[end.switch].is_readable())
-  && !network[network.links.read_end(link.ends[0]).0.switch].is_silent();
+                    && !network[network.links.read_end(link.ends[0]).0.switch].is_silent();
                 Link {
                     src: network.endpoint(link.ends[from]),
                     dst: network.endpoint(link.ends[1 - from]),

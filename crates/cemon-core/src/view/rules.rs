@@ -3,6 +3,7 @@ use std::collections::BTreeMap;
 use cemon_openflow::{Dpid, Field, Instruction, Match};
 
 use crate::tracker::RuleSlot;
+use crate::tracker::joint::Flag;
 use crate::{Engine, Time};
 
 /// A rule on a switch.
@@ -90,7 +91,7 @@ impl Engine {
     fn counts(&self, rule: &crate::tracker::rule::Rule) -> Counts {
         let flow = self.parts.tracker.flow(rule.flow);
         let own = rule.odometer.count();
-        let count = if rule.joint.resized {
+        let count = if rule.joint.is(Flag::Resized) {
             own.max(flow.tally.total)
         } else {
             own.max(own.plus(flow.tally.total.minus(rule.value)))

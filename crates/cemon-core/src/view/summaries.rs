@@ -10,7 +10,8 @@ use crate::Engine;
 use crate::tasks::shorten;
 use crate::tracker::matrix::Seen;
 
-const TAKEN_AT_ONCE: usize = 50_000;
+/// The flows up to which the whole matrix is taken at once, and about how many are taken beyond that.
+const TAKEN_AT_ONCE: [usize; 2] = [50_000, 16_000];
 
 /// What the matrix has a row and a column for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -151,7 +152,10 @@ impl Engine {
     /// With more than 50,000 flows a call takes only some of the pairs, in turn, so that each takes about as long.
     pub fn take_matrix(&mut self) -> Vec<Exchange> {
         let (tracker, network) = (&mut self.parts.tracker, &self.parts.network);
-        let batches = (1 + tracker.flows.len() / TAKEN_AT_ONCE).next_power_of_two().min(128) as u8;
+        let batches = Some(tracker.flows.len())
+            .filter(|&flows| flows > TAKEN_AT_ONCE[0])
+            .map_or(1, |flows| flows / TAKEN_AT_ONCE[1]);
+        let batches = batches.next_power_of_two().min(128) as u8;
         tracker.takings = tracker.takings.wrapping_add(1);
         let turn = tracker.takings % batches;
         let mut matrix = tracker.untaken.get_or_insert_default().take(|batch| batch % batches == turn);

@@ -227,7 +227,12 @@ fn outputs(handle: &Handle) -> [MetricFamily; 6] {
         ),
         family(COUNTER, "ipfix_records", "Flow records for the IPFIX collector.", records),
         family(GAUGE, "cluster_instances", "The live instances.", of_cluster(|it| it.instances.len())),
-        family(GAUGE, "cluster_partial", "Whether this instance's view is partial.", of_cluster(|it| it.partial.is_some().into())),
+        family(
+            GAUGE,
+            "cluster_partial",
+            "Whether this instance's view is partial.",
+            of_cluster(|it| it.partial.is_some().into()),
+        ),
     ]
 }
 

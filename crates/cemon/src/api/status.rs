@@ -58,7 +58,7 @@ pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Exte
         flows: counts.active,
         unread_flows: counts.unread,
         history: handle.store.health(),
-cluster: handle.cluster.borrow().clone(),
+        cluster: handle.cluster.borrow().clone(),
         may_change: rights == Rights::Change,
     }))
 }

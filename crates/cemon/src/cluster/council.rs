@@ -94,7 +94,11 @@ impl Council {
         let is_free = self.lease.is_none() || now - self.renewed.max(self.since) >= LIFE;
         let newer = wall.max(self.generation.max(outranked.unwrap_or(0)).saturating_add(1));
         let generation = if self.leads() && outranked.is_none() { self.generation } else { newer };
-        (self.leads() || is_free).then(|| Lease { holder: self.id.clone(), generation, settings: self.settings.clone() })
+        (self.leads() || is_free).then(|| Lease {
+            holder: self.id.clone(),
+            generation,
+            settings: self.settings.clone(),
+        })
     }
 
     pub(super) fn forget_the_silent(&mut self, now: Instant) {
@@ -118,7 +122,9 @@ impl Council {
     pub(super) fn standing(&self) -> Standing {
         let shares = self.assignment.shares.iter().filter(|_| self.mismatch().is_none());
         let duties = shares.flat_map(|(id, switches)| {
-            switches.iter().map(move |&(dpid, hops)| (Dpid(dpid), Duty { is_mine: *id == self.id, hops: hops.clamp(1, 10_000) }))
+            switches
+                .iter()
+                .map(move |&(dpid, hops)| (Dpid(dpid), Duty { is_mine: *id == self.id, hops: hops.clamp(1, 10_000) }))
         });
         let generation = if self.mismatch().is_some() { 0 } else { self.generation };
         Standing { leads: self.leads(), generation, duties: duties.collect() }
@@ -153,8 +159,12 @@ mod tests {
         let start = Instant::now();
         let mut council = Council::new(start, "a".to_owned(), String::new());
         council.see_lease(start, 1, lease("a", 9));
-        for (id, heard, reach) in [("a", start + LIFE, vec![(1, 1), (2, 3)]), ("b", start, vec![(1, 2), (2, 1), (3, 1)])] {
-            council.members.insert(id.to_owned(), (heard, Beat { name: id.to_owned(), settings: String::new(), reach }));
+        for (id, heard, reach) in
+            [("a", start + LIFE, vec![(1, 1), (2, 3)]), ("b", start, vec![(1, 2), (2, 1), (3, 1)])]
+        {
+            council
+                .members
+                .insert(id.to_owned(), (heard, Beat { name: id.to_owned(), settings: String::new(), reach }));
         }
         assert_eq!(council.assign(start), None);
         let shares = |council: &Council| council.assign(start + LIFE).unwrap().shares.into_values().collect::<Vec<_>>();

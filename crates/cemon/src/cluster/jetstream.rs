@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use async_nats::jetstream::consumer::DeliverPolicy;
 use async_nats::jetstream::consumer::push::{Ordered, OrderedConfig};
-use async_nats::jetstream::stream::StorageType;
+use async_nats::jetstream::stream::{DiscardPolicy, StorageType};
 use async_nats::jetstream::{self, kv, stream};
 use async_nats::{Client, Error};
 
@@ -42,13 +42,20 @@ pub(super) async fn open(client: &Client, membership: &Membership) -> Result<Cha
     context.set_timeout(TIMEOUT);
     let num_replicas = membership.replicas.unwrap_or(if client.server_info().cluster.is_some() { 3 } else { 1 });
     let name = name(membership);
-    let bucket = match context.get_key_value(&name).await {
-        Ok(bucket) => bucket,
-        Err(_) => {
-            let config = kv::Config { bucket: name.clone(), max_age: KEPT, num_replicas, ..Default::default() };
-            context.create_key_value(config).await?
-        }
+    // A bucket is a stream of this shape. The client's own call to make one fails on servers before 2.10.
+    let values = stream::Config {
+        name: format!("KV_{name}"),
+        subjects: vec![format!("$KV.{name}.>")],
+        max_messages_per_subject: 1,
+        max_age: KEPT,
+        discard: DiscardPolicy::New,
+        allow_rollup: true,
+        deny_delete: true,
+        num_replicas,
+        ..Default::default()
     };
+    context.get_or_create_stream(values).await?;
+    let bucket = context.get_key_value(&name).await?;
     let config = stream::Config {
         name,
         subjects: vec![subject(membership, "*")],

@@ -71,7 +71,8 @@ impl ClusterKeys {
         let Self { credentials, password_file, token_file, ca, cert, key, .. } = &mut keys;
         [credentials, password_file, token_file, ca, cert, key].into_iter().for_each(|file| *file = path(&None, file));
         let cluster = keys.name.clone().unwrap_or("cemon".to_owned());
-        let is_name = (1..=64).contains(&cluster.len()) && cluster.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+        let is_name =
+            (1..=64).contains(&cluster.len()) && cluster.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
         let faults = [
             (keys.nats.is_empty() && keys != Self::default(), "a cluster needs a server: give --nats, or `nats`"),
             (!is_name, "the cluster's `name` may have up to 64 letters, digits and hyphens"),
@@ -87,7 +88,8 @@ impl ClusterKeys {
             return Ok(None);
         }
         let servers = keys.nats.iter().map(|url| server(url)).collect::<Result<_, _>>()?;
-        let instance = keys.instance.clone().unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into_owned());
+        let instance =
+            keys.instance.clone().unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into_owned());
         let membership = Membership { servers, cluster, instance, replicas: keys.replicas, keys };
         membership.options().map(|_| Some(membership))
     }
@@ -108,7 +110,9 @@ impl Membership {
             options = options.token(secret(path)?);
         }
         if let Some(ca) = &keys.ca {
-            options = options.require_tls(true).tls_client_config(nats_tls(ca, keys.cert.as_deref().zip(keys.key.as_deref()))?);
+            options = options
+                .require_tls(true)
+                .tls_client_config(nats_tls(ca, keys.cert.as_deref().zip(keys.key.as_deref()))?);
         }
         Ok(options)
     }

@@ -65,7 +65,13 @@ impl Member {
         let instances = members.iter().map(|(id, (_, beat))| Instance {
             name: beat.name.clone(),
             planner: lease.as_ref().is_some_and(|lease| lease.holder == *id),
-            switches: assignment.shares.get(id).into_iter().flatten().map(|&(dpid, _)| Dpid(dpid).to_string()).collect(),
+            switches: assignment
+                .shares
+                .get(id)
+                .into_iter()
+                .flatten()
+                .map(|&(dpid, _)| Dpid(dpid).to_string())
+                .collect(),
         });
         let mut instances: Vec<_> = instances.collect();
         instances.sort_by(|a, b| a.name.cmp(&b.name));

@@ -46,7 +46,8 @@ impl<'a> Session<'a> {
         let (own, (standing, plan, followed)) = (subject(&member.membership, &member.council.id), Default::default());
         let inbox = Semaphore::new(INBOX).into();
         member.council.resume(now);
-        let mut session = Self { member, client, bucket, echoes: [now; 2], standing, plan, followed, written: now, inbox };
+        let mut session =
+            Self { member, client, bucket, echoes: [now; 2], standing, plan, followed, written: now, inbox };
         for key in [LEASE, ASSIGNMENT, PLAN] {
             match timeout(TIMEOUT, session.bucket.entry(key)).await?? {
                 Some(entry) => session.see(entry),

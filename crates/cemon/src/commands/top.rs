@@ -83,8 +83,12 @@ impl Snapshot {
         links.truncate(limit);
         let items = client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items;
         let status: Value = client.get("status")?;
-        let partial = status["cluster"]["partial"].as_str().map(|why| format!("This view is partial: {}.", why.replace(char::is_control, " ")));
-        let slow = status["stretched"].as_f64().map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
+        let partial = status["cluster"]["partial"]
+            .as_str()
+            .map(|why| format!("This view is partial: {}.", why.replace(char::is_control, " ")));
+        let slow = status["stretched"]
+            .as_f64()
+            .map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
         let warnings = partial.into_iter().chain(slow).collect();
         Ok(Self { warnings, items, links, switches: client.all("switches")?, cost: client.get("cost")? })
     }
@@ -127,7 +131,7 @@ impl Snapshot {
             scaled(Some(wire.tracking as f64), "B"),
             saving(polling, wire.per_flow),
             saving(polling, wire.poll_all),
-self.warnings.iter().map(|warning| format!("{warning}\n")).collect::<String>(),
+            self.warnings.iter().map(|warning| format!("{warning}\n")).collect::<String>(),
         )
     }
 }

@@ -113,7 +113,7 @@ pub(super) fn start(
         ipfix,
         metrics: Default::default(),
         cluster: Default::default(),
-listening: Arc::default(),
+        listening: Arc::default(),
         versions,
         backlog: Arc::default(),
         commands,
@@ -128,7 +128,7 @@ listening: Arc::default(),
         recorder: Recorder::default(),
         complained: None,
         shared,
-handle: handle.clone(),
+        handle: handle.clone(),
     };
     // Only from the first call on does it keep what ended flows carried.
     driver.engine.take_matrix();
@@ -151,7 +151,7 @@ struct Driver {
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
     /// Readings for the other instances of a cluster.
     shared: channel::Sender<Vec<u8>>,
-handle: Handle,
+    handle: Handle,
 }
 
 impl Driver {

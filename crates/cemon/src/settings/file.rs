@@ -113,7 +113,7 @@ pub(super) struct File {
     pub(super) flow_metrics: Option<usize>,
     pub(super) access: crate::access::AccessKeys,
     pub(super) cluster: crate::cluster::ClusterKeys,
-pub(super) tls: Option<TlsFiles>,
+    pub(super) tls: Option<TlsFiles>,
     #[serde(deserialize_with = "interval")]
     sweep: Option<Duration>,
     #[serde(deserialize_with = "interval")]

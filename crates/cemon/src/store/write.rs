@@ -1,5 +1,7 @@
 //! What is stored, and the statements that store it.
 
+use std::collections::hash_map::{Entry, HashMap};
+
 use cemon_core::tasks::Report;
 use cemon_core::view::{self, Comparison, Exchange};
 use cemon_core::{Endpoint, anomalies};
@@ -13,6 +15,9 @@ use crate::records::{self, port_text};
 /// The largest pairs of a round, and the largest rows of a report, that are stored.
 const MOST_PAIRS: usize = 2_000;
 const MOST_ROWS: usize = 100;
+
+/// The rows of links that have been looked up. After a failed transaction they may be wrong.
+pub(super) type LinkIds = HashMap<[Endpoint; 2], i64>;
 
 /// What one direction of a link has carried.
 #[derive(Debug)]
@@ -71,10 +76,10 @@ impl Record {
         }
     }
 
-    pub(super) fn write(&mut self, db: &Connection, clock: Clock) -> Result<()> {
+    pub(super) fn write(&mut self, db: &Connection, clock: Clock, ids: &mut LinkIds) -> Result<()> {
         match self {
             Self::Flow(flow) => write_flow(db, flow, clock)?,
-            Self::Round(round) => round.write(db)?,
+            Self::Round(round) => round.write(db, ids)?,
             Self::Names(names) => {
                 let mut insert = db.prepare_cached("INSERT OR REPLACE INTO names VALUES (?, ?)")?;
                 names.iter().try_for_each(|(place, name)| insert.execute([place, name]).map(drop))?;
@@ -134,14 +139,17 @@ fn write_flow(db: &Connection, flow: &view::Flow, clock: Clock) -> Result<()> {
 
 impl Round {
     /// Adds to the rows of all three steps at once, so that they always agree.
-    fn write(&mut self, db: &Connection) -> Result<()> {
+    fn write(&mut self, db: &Connection, ids: &mut LinkIds) -> Result<()> {
         let buckets = STEPS.map(|step| (step, self.time - self.time % step));
         let mut add = db.prepare_cached(
             "INSERT INTO link_series VALUES (?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
              SET millis = millis + excluded.millis, packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
         )?;
         for link in &self.links {
-            let id = link_id(db, link.ends)?;
+            let id = match ids.entry(link.ends) {
+                Entry::Occupied(known) => *known.get(),
+                Entry::Vacant(new) => *new.insert(link_id(db, link.ends)?),
+            };
             for (step, time) in buckets {
                 add.execute([step, time, id, signed(link.millis), signed(link.packets), signed(link.bytes)])?;
             }

@@ -5,7 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::format::is_damage;
-use super::write::{Record, raise_mark};
+use super::write::{LinkIds, Record, raise_mark};
 use super::{Database, Shared, locked, retention};
 use crate::daemon::Clock;
 
@@ -33,6 +33,7 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn run(self, orders: mpsc::Receiver<Order>) {
         let (mut waiting, mut pause, mut is_damaged) = (Vec::new(), GATHERING, false);
+        let mut ids = LinkIds::new();
         loop {
             let (until, mut closing) = (Instant::now() + pause, None);
             while closing.is_none() && (waiting.len() < MOST_AT_ONCE || pause == RETRY) {
@@ -44,7 +45,7 @@ impl Writer {
                 }
             }
             if !is_damaged {
-                let result = self.write(&mut waiting);
+                let result = self.write(&mut waiting, &mut ids).inspect_err(|_| ids.clear());
                 (pause, is_damaged) =
                     (if result.is_ok() { GATHERING } else { RETRY }, result.as_ref().is_err_and(is_damage));
                 self.report(result);
@@ -58,15 +59,15 @@ impl Writer {
         }
     }
 
-    fn write(&self, waiting: &mut Vec<Record>) -> rusqlite::Result<()> {
+    fn write(&self, waiting: &mut Vec<Record>, ids: &mut LinkIds) -> rusqlite::Result<()> {
         while !waiting.is_empty() {
             let (mut db, count) = (locked(&self.db), waiting.len().min(MOST_AT_ONCE));
             let transaction = db.transaction()?;
-            waiting[..count].iter_mut().try_for_each(|record| record.write(&transaction, self.clock))?;
-            let ids = waiting[..count]
+            waiting[..count].iter_mut().try_for_each(|record| record.write(&transaction, self.clock, ids))?;
+            let flows = waiting[..count]
                 .iter()
                 .filter_map(|record| if let Record::Flow(flow) = record { Some(flow.id as i64) } else { None });
-            ids.max().map(|id| raise_mark(&transaction, "flows", id)).transpose()?;
+            flows.max().map(|id| raise_mark(&transaction, "flows", id)).transpose()?;
             transaction.commit()?;
             self.shared.queued.fetch_sub(waiting.drain(..count).map(|record| record.weight()).sum(), Relaxed);
         }

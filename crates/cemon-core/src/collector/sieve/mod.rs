@@ -231,7 +231,8 @@ impl Channel {
         };
         // Building the trees takes about as long as ten more passes over the rules.
         let visits = tariff.rules * (requests().count() + 10);
-        if visits > *effort || plain.is_empty()
+        if visits > *effort
+            || plain.is_empty()
             || parts.now < sieve.resting
             || tracker.busy_share(switch) > CROWDED
             || requests().map(least_work).sum::<f32>() > sieve.work_left
@@ -310,7 +311,7 @@ impl Channel {
         match (readings, node) {
             (Some(readings), _) => readings.into_iter().for_each(|(slot, count)| {
                 parts.tracker.counted(parts.now, &parts.config, &mut parts.network, slot, asked.xid, count);
-parts.share_rule(slot);
+                parts.share_rule(slot);
             }),
             // Only its entry can tell whether it was reset, is gone or has a twin.
             (None, None) => self.queue.extend(rules.into_iter().map(|slot| (Ask::Rule(slot), false))),
