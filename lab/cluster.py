@@ -37,6 +37,13 @@ class Traffic:
             self.ovs.inject(switch, 1, [udp(host(switch), host(path[-1]), port) for port, path in own.items()])
             self.sent |= {port: self.sent.get(port, 0) + 1 for port in own}
 
+    def start(self, port: int, path: list[int]) -> None:
+        """Sends a flow's first packet by itself, since Open vSwitch credits a new rule with other flows' misses."""
+        self.ovs.appctl("revalidator/purge")
+        self.ovs.inject(path[0], 1, [udp(host(path[0]), host(path[-1]), port)])
+        self.sent[port] = 1
+        wait_for(lambda: self.ovs.rules(path[0], f"udp,tp_src={port}"), "rule")
+
     def run(self) -> None:
         while not self.is_over:
             with self.lock:
@@ -54,10 +61,12 @@ class Traffic:
         for switch, lines in rules.items():
             self.ovs.ofctl("add-flows", f"s{switch}", "-", stdin="\n".join(lines))
 
-    def is_counted_by(self, daemon: Daemon) -> bool:
-        """Whether it has each flow once, ended ones included, with just the packets that were sent."""
-        flows = [flow for flow in daemon.items("flows?state=all") if "udp_src" in flow["match"]]
-        return sorted((flow["match"]["udp_src"], flow["packets"]) for flow in flows) == sorted(self.sent.items())
+    def miscounted(self, daemon: Daemon) -> dict[int, tuple[int, list[int]]]:
+        """The flows that it does not have once, ended ones included, with just the packets that were sent."""
+        counted: dict[int, list[int]] = {port: [] for port in self.sent}
+        for flow in (flow for flow in daemon.items("flows?state=all") if "udp_src" in flow["match"]):
+            counted[flow["match"]["udp_src"]].append(flow["packets"])
+        return {port: (sent, counted[port]) for port, sent in self.sent.items() if counted[port] != [sent]}
 
 
 def ring_traffic(ovs: Ovs, each: int) -> Traffic:
@@ -85,7 +94,10 @@ class Trial:
     def check_totals(self) -> None:
         """Stops the traffic for a moment."""
         with self.traffic.lock:
-            wait_for(lambda: all(map(self.traffic.is_counted_by, self.daemons)), "exact totals", 10)
+            try:
+                wait_for(lambda: not any(map(self.traffic.miscounted, self.daemons)), "exact totals", 10)
+            except TimeoutError as error:
+                raise AssertionError(list(map(self.traffic.miscounted, self.daemons))) from error
 
     def without_planner(self, how: int) -> tuple[Daemon, list[Daemon]]:
         leader = planner(self.daemons)
@@ -158,8 +170,8 @@ def trial(folder: Path, ovs: Ovs, mode: str, sites: Sequence[int] = SITES, each:
         for switch in ovs.switches * (mode == "controller"):
             ovs.inject(switch, 1, [announcement(host(switch))])
         time.sleep(2)
-        traffic.send()
-        time.sleep(1)
+        for port, path in traffic.paths.items() if mode == "controller" else []:
+            traffic.start(port, path)
         sender = threading.Thread(target=traffic.run)
         sender.start()
         try:

@@ -11,6 +11,10 @@ BENCHMARKS = [
     "anomalies",
     "gauge",
     "store",
+    "throughput",
+    "scale",
+    "soak",
+    "cluster",
     "planning",
     "quality",
 ]

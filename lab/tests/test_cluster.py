@@ -9,7 +9,7 @@ import pytest
 from lab.certificates import issue
 from lab.cluster import SITES, SWITCHES, ages, trial
 from lab.daemon import CEMON, cemon
-from lab.frames import host, udp
+
 from lab.nats import is_whole, nats, planner, view
 from lab.ovs import link_port
 from lab.processes import run, wait_for
@@ -27,7 +27,8 @@ def test_totals_stay_exact_through_a_frozen_planner_lost_servers_and_a_killed_in
         it.kill_server()
         it.stop_servers()
         time.sleep(3)
-        assert sum(age < 2 for daemon in it.daemons for age in ages(daemon)) >= len(it.traffic.paths)
+        fresh = {flow["match"]["udp_src"] for one in it.daemons for flow in one.items("flows") if flow["age"] < 2}
+        assert fresh == set(it.traffic.paths)
         for daemon in it.daemons:
             assert 0 < sum(age < 2 for age in ages(daemon)) < len(it.traffic.paths)
             assert all(flow["bps"] is None for flow in daemon.items("flows") if flow["age"] > 4)
@@ -45,9 +46,7 @@ def test_one_instance_routes_and_the_others_follow_its_reroutes_and_take_its_pla
         spent = lambda: [daemon.get("cost")["purposes"]["routing"]["sent_bytes"] for daemon in it.daemons]
         before = spent()
         with it.traffic.lock:
-            ovs.inject(2, 1, [udp(host(2), host(6), port)])
-            it.traffic.sent[port] = 1
-            wait_for(lambda: ovs.rules(6, f"udp,tp_src={port}"), "rule")
+            it.traffic.start(port, [2, 6])
         return [new > old for old, new in zip(before, spent(), strict=True)] == [one is leader for one in it.daemons]
 
     with trial(tmp_path, ovs, "controller") as it:

@@ -163,8 +163,11 @@ impl Rate {
         }
         self.bytes += bytes as f32;
         let elapsed = now - self.since;
-        let waiting = self.bytes == 0.0 && self.shown > 0.0 && elapsed < refresh.period + refresh.period / 4 + interval;
-        if elapsed < interval / 2 || elapsed.is_zero() || waiting && !refresh.period.is_zero() {
+        let waiting = !refresh.period.is_zero()
+            && self.bytes == 0.0
+            && self.shown > 0.0
+            && elapsed < refresh.period + refresh.period / 4 + interval;
+        if elapsed + elapsed < interval || elapsed.is_zero() || waiting {
             return;
         }
         let seconds = elapsed.max(refresh.period).as_secs_f32();

@@ -14,8 +14,10 @@ use crate::{Field, FieldMatch, PortNo, match_v10};
 #[derive(Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Match {
     /// OXM entries in the order of [`Field::rank`]. An IPv4 five-tuple with its port fits inline.
-    entries: SmallVec<[u8; 48]>,
+    entries: SmallVec<[u8; INLINE]>,
 }
+
+const INLINE: usize = 48;
 
 /// The derived one would copy byte by byte.
 impl Clone for Match {
@@ -39,22 +41,29 @@ pub(crate) fn split_entry(bytes: &[u8]) -> Option<(FieldMatch<'_>, &[u8])> {
 }
 
 /// The entries in canonical order, if they are a few different fields without masks, as those of most rules are.
-fn plain_entries(mut bytes: &[u8]) -> Option<SmallVec<[u8; 48]>> {
-    let (mut sorted, mut count) = ([(0, &bytes[..0]); 12], 0);
-    while !bytes.is_empty() {
-        let (entry, rest) = split_entry(bytes).filter(|(entry, _)| entry.mask.is_none() && count < sorted.len())?;
-        let (rank, mut at) = (entry.field.rank(), count);
-        while at > 0 && sorted[at - 1].0 >= rank {
-            (sorted[at], at) = (Some(sorted[at - 1]).filter(|before| before.0 != rank)?, at - 1);
+fn plain_entries(bytes: &[u8]) -> Option<SmallVec<[u8; INLINE]>> {
+    // Each is an entry's rank, start and end, in one number.
+    let (mut sorted, mut count, mut at) = ([0u64; 12], 0, 0);
+    while at < bytes.len() {
+        let &[high, low, number, len] = bytes.get(at..)?.first_chunk().filter(|header| header[2] & 1 == 0)?;
+        let (rank, end) = (Field::new(u16::from_be_bytes([high, low]), number >> 1).rank(), at + 4 + usize::from(len));
+        let (entry, mut place) = (u64::from(rank) << 32 | (at << 16 | end & 0xffff) as u64, count);
+        while place > 0 && sorted[place - 1] > entry {
+            (*sorted.get_mut(place)?, place) = (sorted[place - 1], place - 1);
         }
-        (sorted[at], count, bytes) = ((rank, &bytes[..bytes.len() - rest.len()]), count + 1, rest);
+        if place > 0 && sorted[place - 1] >> 32 == entry >> 32 {
+            return None;
+        }
+        (*sorted.get_mut(place)?, count, at) = (entry, count + 1, end);
     }
-    let (mut entries, mut len) = ([0; 128], 0);
-    for (_, raw) in &sorted[..count] {
+    let (mut entries, mut len) = ([0; 2 * INLINE], 0);
+    for run in sorted[..count].chunk_by(|a, b| a & 0xffff == b >> 16 & 0xffff) {
+        let raw = bytes.get(run[0] as usize >> 16 & 0xffff..run[run.len() - 1] as usize & 0xffff)?;
         entries.get_mut(len..len + raw.len())?.copy_from_slice(raw);
         len += raw.len();
     }
-    Some(SmallVec::from_slice(&entries[..len]))
+    let inline = entries.first_chunk().filter(|_| len <= INLINE).map(|&inline| SmallVec::from_buf_and_len(inline, len));
+    (len == at).then(|| inline.unwrap_or_else(|| SmallVec::from_slice(&entries[..len])))
 }
 
 impl Match {
@@ -103,6 +112,16 @@ impl Match {
     #[inline]
     pub fn in_port(&self) -> Option<PortNo> {
         self.exact(Field::IN_PORT).map(|port| PortNo(port as u32))
+    }
+
+    /// The input port, and the other fields in a form that is fit only to be compared and hashed.
+    #[doc(hidden)]
+    #[inline]
+    pub fn key(&self) -> (Option<PortNo>, &[u8]) {
+        match self.entries.split_first_chunk() {
+            Some((&[0x80, 0, 0, 4, a, b, c, d], rest)) => (Some(PortNo(u32::from_be_bytes([a, b, c, d]))), rest),
+            _ => (None, &self.entries),
+        }
     }
 
     /// An address field and the length of its prefix, if its mask is one.

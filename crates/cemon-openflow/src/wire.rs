@@ -38,6 +38,13 @@ impl<'a> Reader<'a> {
         self.error(format_args!("{wanted} more bytes"), self.bytes.len())
     }
 
+    #[cold]
+    fn bad_length(&self, what: &str, least: usize, len: usize) -> DecodeError {
+        let expected = format!("{what} of at least {least} bytes, within the {} left", self.remaining());
+        self.error(expected, format_args!("length {len}"))
+    }
+
+    #[inline]
     pub(crate) fn take(&mut self, len: usize) -> Decoded<&'a [u8]> {
         let (head, tail) = self.bytes.split_at_checked(len).ok_or_else(|| self.too_short(len))?;
         self.bytes = tail;
@@ -50,15 +57,18 @@ impl<'a> Reader<'a> {
         std::mem::take(&mut self.bytes)
     }
 
+    #[inline]
     pub(crate) fn skip(&mut self, len: usize) -> Decoded<()> {
         self.take(len).map(drop)
     }
 
     /// Skips the padding that brings a structure of `len` bytes to a multiple of 8.
+    #[inline]
     pub(crate) fn skip_padding(&mut self, len: usize) -> Decoded<()> {
         self.skip(len.next_multiple_of(8) - len)
     }
 
+    #[inline]
     pub(crate) fn array<const N: usize>(&mut self) -> Decoded<[u8; N]> {
         let (head, tail) = self.bytes.split_first_chunk().ok_or_else(|| self.too_short(N))?;
         self.bytes = tail;
@@ -66,28 +76,34 @@ impl<'a> Reader<'a> {
         Ok(*head)
     }
 
+    #[inline]
     pub(crate) fn u8(&mut self) -> Decoded<u8> {
         self.array().map(u8::from_be_bytes)
     }
 
+    #[inline]
     pub(crate) fn u16(&mut self) -> Decoded<u16> {
         self.array().map(u16::from_be_bytes)
     }
 
+    #[inline]
     pub(crate) fn u32(&mut self) -> Decoded<u32> {
         self.array().map(u32::from_be_bytes)
     }
 
+    #[inline]
     pub(crate) fn u64(&mut self) -> Decoded<u64> {
         self.array().map(u64::from_be_bytes)
     }
 
     /// A counter. All ones means that the switch does not keep it.
+    #[inline]
     pub(crate) fn counter(&mut self) -> Decoded<Option<u64>> {
         self.u64().map(|count| (count != u64::MAX).then_some(count))
     }
 
     /// Seconds and nanoseconds. All ones means that the switch does not keep time.
+    #[inline]
     pub(crate) fn duration(&mut self) -> Decoded<Option<Duration>> {
         let (seconds, nanos) = (self.u32()?, self.u32()?);
         let nanos = if nanos < 1_000_000_000 { nanos } else { 0 };
@@ -101,19 +117,20 @@ impl<'a> Reader<'a> {
     }
 
     /// The next `len` bytes, as a reader of their own.
+    #[inline]
     pub(crate) fn part(&mut self, len: usize) -> Decoded<Self> {
         let offset = self.offset;
         Ok(Self { bytes: self.take(len)?, offset, version: self.version })
     }
 
     /// The next record, which gives its own length as 16 bits at byte `length_at`.
+    #[inline]
     pub(crate) fn record(&mut self, what: &str, length_at: usize, least: usize) -> Decoded<Self> {
         let mut peek = self.clone();
         peek.skip(length_at)?;
         let len = usize::from(peek.u16()?);
         if len < least || len > self.remaining() {
-            let expected = format!("{what} of at least {least} bytes, within the {} left", self.remaining());
-            return Err(self.error(expected, format_args!("length {len}")));
+            return Err(self.bad_length(what, least, len));
         }
         self.part(len)
     }

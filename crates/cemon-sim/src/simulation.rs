@@ -8,6 +8,16 @@ use crate::{FiveTuple, HashMap, Network, Packet};
 /// Events that are kept until they are taken. The oldest go first.
 const MOST_EVENTS: usize = 1_000_000;
 
+fn inflict(damage: &mut VecDeque<(u16, u8)>, mut bytes: &mut [u8]) {
+    while let Some((gap, byte)) = damage.pop_front() {
+        let Some(hit) = bytes.get_mut(usize::from(gap)) else {
+            return damage.push_front((gap - bytes.len() as u16, byte));
+        };
+        *hit = byte;
+        bytes = &mut bytes[usize::from(gap) + 1..];
+    }
+}
+
 /// CeMon's engine attached to an emulated network, on a clock that jumps from deadline to deadline.
 /// Messages are encoded and decoded as on a real connection, and take no time.
 #[derive(Debug)]
@@ -16,6 +26,9 @@ pub struct Simulation {
     pub engine: Engine,
     /// What it monitors.
     pub network: Network,
+    /// Damage to what the switches send: how many bytes pass, and what replaces the one after them.
+    #[doc(hidden)]
+    pub damage: VecDeque<(u16, u8)>,
     now: Time,
     sessions: Vec<Option<(ConnectionId, Session)>>,
     switch_of: HashMap<ConnectionId, usize>,
@@ -30,6 +43,7 @@ impl Simulation {
         let mut simulation = Self {
             engine: Engine::new(config),
             network,
+            damage: VecDeque::new(),
             now: Time::ZERO,
             sessions,
             switch_of: HashMap::default(),
@@ -158,7 +172,8 @@ impl Simulation {
             self.network.control(self.now, switch, session.unsent());
             session.sent(sent);
         }
-        let bytes = self.network.switches[switch].take_unsent();
+        let mut bytes = self.network.switches[switch].take_unsent();
+        inflict(&mut self.damage, &mut bytes);
         if sent == 0 && bytes.is_empty() && alive {
             return false;
         }

@@ -49,8 +49,7 @@ pub(crate) struct Scheduler {
     options: Options,
     schedule: Schedule,
     sites: Vec<Site>,
-    /// The switches whose readings have stopped coming from other instances.
-    silent: std::collections::BTreeSet<SwitchId>,
+
     sums: Sums,
     rebuilding: rebuild::Rebuilding,
     /// The rounds so far, and what other schemes would have spent on them.
@@ -68,7 +67,7 @@ impl Scheduler {
             schedule: Schedule::new(options.clone()),
             options,
             sites: Vec::new(),
-            silent: Default::default(),
+
             sums,
             rebuilding,
             rounds: 0,
@@ -106,7 +105,8 @@ impl Scheduler {
         let mut site = Site::new(costs);
         let owner = &parts.network[switch];
         site.hops = owner.share.map_or_else(|| owner.hops.clone(), |share| vec![Some(share.hops)]);
-        site.hops.retain(|_| owner.is_readable());
+        // When another instance's readings stop, the flows that also pass this one's switches are read there.
+        site.hops.retain(|_| owner.is_readable() && !owner.is_silent());
         site.filters = collector
             .channel(switch)
             .filter(|channel| !channel.only_dumps)
@@ -125,10 +125,7 @@ impl Scheduler {
     pub(crate) fn review_switches(&mut self, parts: &Parts, collector: &Collector) {
         for switch in parts.network.ids() {
             let site = self.site(parts, collector, switch);
-            if if parts.network[switch].is_silent() { self.silent.insert(switch) } else { self.silent.remove(&switch) }
-            {
-                self.rebuilding.place_again(switch);
-            }
+
             self.schedule.set_site(switch, site.clone(), parts.tracker.size_of(switch).0);
             match self.sites.get_mut(switch as usize) {
                 Some(old) => {
@@ -168,9 +165,6 @@ impl Scheduler {
         let Some(placement) = flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten() else {
             return;
         };
-        if parts.network[placement.switch].is_silent() {
-            return self.schedule.release(placement.switch, &placement.filter);
-        }
 
         let reachable =
             rules.iter().map(|&rule| parts.tracker.rule(rule)).filter(|rule| parts.network[rule.switch].is_readable());

@@ -82,10 +82,6 @@ impl Rebuilding {
         self.outdated = true;
     }
 
-    pub(super) fn place_again(&mut self, switch: SwitchId) {
-        self.changed.insert(switch);
-    }
-
     pub(super) fn start_over(&mut self) {
         (self.moving, self.outdated) = (Some(0), true);
     }

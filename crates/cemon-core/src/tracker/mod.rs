@@ -266,7 +266,7 @@ impl Tracker {
         headers: &'a Match,
     ) -> impl Iterator<Item = (RuleSlot, &'a Rule)> {
         // The table is not hashed, because a flow-removed message of 1.0 does not name it.
-        let hash = self.hasher.hash_one((priority, in_port, headers));
+        let hash = self.hasher.hash_one((priority, in_port, headers.key().1));
         let candidates =
             self.tables.get(switch as usize).into_iter().flat_map(move |table| table.index.iter_hash(hash));
         let same = move |rule: &Rule| rule.priority == priority && rule.in_port == in_port && *rule.headers == *headers;
@@ -391,5 +391,5 @@ impl Tracker {
 }
 
 fn hash_of(hasher: &foldhash::fast::RandomState, rule: &Rule) -> u64 {
-    hasher.hash_one((rule.priority, rule.in_port, &*rule.headers))
+    hasher.hash_one((rule.priority, rule.in_port, rule.headers.key().1))
 }

@@ -6,24 +6,27 @@
 use std::hash::BuildHasher;
 use std::hint::black_box;
 
-use cemon_openflow::{FlowStats, Match, PortNo};
-use smallvec::SmallVec;
+use cemon_openflow::{FlowStats, PortNo};
 
-use super::rule::{self, State};
+use super::rule::State;
 use super::{RuleSlot, Tracker};
 use crate::{SwitchId, Time};
 
 pub(crate) const BATCH: usize = 32;
+
+fn key(entry: &FlowStats) -> (u16, PortNo, &[u8]) {
+    let (in_port, headers) = entry.matching.key();
+    (entry.priority, in_port.unwrap_or(PortNo::ANY), headers)
+}
 
 impl Tracker {
     /// The live rules of the first [`BATCH`] entries, where they are plain to see. The switch must have no twins, as 1.0 can.
     pub(crate) fn recognize(&self, switch: SwitchId, entries: &[FlowStats]) -> [Option<RuleSlot>; BATCH] {
         let (mut found, entries) = ([None; BATCH], &entries[..entries.len().min(BATCH)]);
         let Some(table) = self.tables.get(switch as usize) else { return found };
-        let keys: SmallVec<[(PortNo, Match); BATCH]> = entries.iter().map(|it| rule::split(&it.matching)).collect();
         let mut hashes = [0; BATCH];
-        for ((hash, entry), (in_port, headers)) in hashes.iter_mut().zip(entries).zip(&keys) {
-            *hash = self.hasher.hash_one((entry.priority, in_port, headers));
+        for (hash, entry) in hashes.iter_mut().zip(entries) {
+            *hash = self.hasher.hash_one(key(entry));
         }
         for (slot, &hash) in found.iter_mut().zip(&hashes[..entries.len()]) {
             *slot = table.index.iter_hash(hash).next().copied();
@@ -41,15 +44,15 @@ impl Tracker {
                 times[0],
                 times[1],
                 flow.rate.is_unknown(),
-                rule.headers.fields().next().is_some(),
+                rule.headers.is_any(),
             ];
             sum ^ words.iter().fold(0, |all, word| all ^ word) ^ flags.map(u64::from).iter().sum::<u64>()
         }));
-        for ((slot, entry), (in_port, headers)) in found.iter_mut().zip(entries).zip(&keys) {
+        for (slot, entry) in found.iter_mut().zip(entries) {
             slot.take_if(|slot| {
                 let rule = self.rule(*slot);
-                (rule.state, rule.cookie, rule.table, rule.priority, rule.in_port, &*rule.headers)
-                    != (State::Live, entry.cookie, entry.table, entry.priority, *in_port, headers)
+                (rule.state, rule.cookie, rule.table, (rule.priority, rule.in_port, rule.headers.key().1))
+                    != (State::Live, entry.cookie, entry.table, key(entry))
             });
         }
         found

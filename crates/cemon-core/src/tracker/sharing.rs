@@ -15,7 +15,7 @@ const SHARED: u32 = u32::MAX;
 pub(super) fn key(rule: &Rule) -> u64 {
     let mut hasher = siphasher::sip::SipHasher13::new();
     let cookie = if cookie::is_ours(rule.cookie) { rule.cookie } else { 0 };
-    (rule.table, rule.priority, rule.in_port, cookie, &*rule.headers).hash(&mut hasher);
+    (rule.table, rule.priority, rule.in_port, cookie, rule.headers.key().1).hash(&mut hasher);
     hasher.finish()
 }
 

@@ -33,9 +33,11 @@ pub(super) struct Session<'a> {
     /// When its own heartbeat last came back from the bucket, and from the stream.
     echoes: [Instant; 2],
     standing: Option<Standing>,
-    /// The plan in the bucket, and the number of switches that this instance reached when it last took that.
+    /// The plan in the bucket, and whether the engine has it.
     plan: Vec<u8>,
-    followed: Option<usize>,
+    followed: bool,
+    /// How many switches this instance reaches, and of how many it hears nothing. When that changes it takes the plan anew.
+    sight: (usize, usize),
     written: Instant,
     inbox: Arc<Semaphore>,
 }
@@ -43,11 +45,12 @@ pub(super) struct Session<'a> {
 impl<'a> Session<'a> {
     pub(super) async fn run(member: &'a mut Member, client: Client, channels: Channels) -> Result<Infallible, Error> {
         let (Channels { bucket, mut changes, mut readings }, now) = (channels, Instant::now());
-        let (own, (standing, plan, followed)) = (subject(&member.membership, &member.council.id), Default::default());
+        let (own, (standing, plan, followed, sight)) =
+            (subject(&member.membership, &member.council.id), Default::default());
         let inbox = Semaphore::new(INBOX).into();
         member.council.resume(now);
         let mut session =
-            Self { member, client, bucket, echoes: [now; 2], standing, plan, followed, written: now, inbox };
+            Self { member, client, bucket, echoes: [now; 2], standing, plan, followed, sight, written: now, inbox };
         for key in [LEASE, ASSIGNMENT, PLAN] {
             match timeout(TIMEOUT, session.bucket.entry(key)).await?? {
                 Some(entry) => session.see(entry),
@@ -92,7 +95,7 @@ impl<'a> Session<'a> {
         match (key.as_str(), key.strip_prefix(MEMBER)) {
             (LEASE, _) => council.see_lease(now, revision, serde_json::from_slice(value).ok()),
             (ASSIGNMENT, _) => serde_json::from_slice(value).into_iter().for_each(|it| council.see_assignment(it)),
-            (PLAN, _) if self.plan != value => (self.plan, self.followed) = (value.to_vec(), None),
+            (PLAN, _) if self.plan != value => (self.plan, self.followed) = (value.to_vec(), false),
             (_, Some(id)) => {
                 self.echoes[0] = if id == council.id { now } else { self.echoes[0] };
                 match serde_json::from_slice(value) {
@@ -118,9 +121,9 @@ impl<'a> Session<'a> {
             self.standing = Some(standing.clone());
             handle.tell(move |engine| engine.member().agree(clock.now(), standing));
         }
-        if self.followed.is_none() && !council.leads() && council.mismatch().is_none() {
+        if !self.followed && !council.leads() && council.mismatch().is_none() {
             let plan = self.plan.clone();
-            self.followed = Some(council.members.get(&council.id).map_or(0, |(_, beat)| beat.reach.len()));
+            self.followed = true;
             handle.tell(move |engine| _ = engine.member().follow(&plan));
         }
     }
@@ -140,7 +143,7 @@ impl<'a> Session<'a> {
         if self.echoes.iter().any(|echo| echo.elapsed() > DEAF) {
             return Err("it has stopped delivering".into());
         }
-        self.followed.take_if(|switches| *switches != reach.len());
+        self.followed &= std::mem::replace(&mut self.sight, (reach.len(), missing)) == self.sight;
         let reach = reach.into_iter().map(|(dpid, hops)| (dpid.0, hops)).collect();
         let beat = Beat { name: self.member.membership.instance.clone(), settings, reach };
         self.put(&format!("{MEMBER}{}", self.member.council.id), serde_json::to_vec(&beat)?).await?;

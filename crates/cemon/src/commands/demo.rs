@@ -21,6 +21,7 @@ use crate::values;
 const CAPACITY: f64 = 40e6;
 const HOST_PORTS: u32 = 4;
 const STEP: Duration = Duration::from_millis(5);
+const MOST_LATE: Duration = Duration::from_millis(100);
 /// When hosts announce themselves, after the links have been found, and when they start sending.
 const HOSTS_AT: Duration = Duration::from_millis(500);
 const TRAFFIC_AT: Duration = Duration::from_millis(600);
@@ -118,8 +119,11 @@ fn emulate(daemon: SocketAddr, topology: &Topology, model: TrafficModel) -> std:
         if start.elapsed() >= HOSTS_AT {
             hosts.by_ref().for_each(|host| _ = network.meet_host(now, host));
         }
+        // Traffic that the emulation has no time for is left out, so that the switches still answer.
         while let Some(packet) = packets.next_if(|packet| packet.time <= now) {
-            network.send(now, &packet.flow, packet.len);
+            if Time::ZERO + start.elapsed() < packet.time + MOST_LATE {
+                network.send(now, &packet.flow, packet.len);
+            }
         }
         for (switch, (stream, unsent)) in connections.iter_mut().enumerate() {
             while let Some(len) = unless_blocked(stream.read(&mut buffer))? {

@@ -1,0 +1,1 @@
+<?xml version="1.0" encoding="latin1"?><graphml><key id="w" for="edge" attr.name="weight"><default>2</default></key><graph><!-- two switches --><node id="a"/><node id="b"/><edge source="a" target="b"><data key="w">3</data></edge></graph></graphml>
