@@ -154,7 +154,9 @@ class Trial:
             rows = ([port, " ".join(map(hex, path)), 1, 1] for port, path in self.traffic.paths.items())
             csv.writer(file).writerows([["id", "path", "in_port", "out_port"], *rows])
         files = ["--topology", self.ovs.topology_file(), "--flows", folder / "flows.csv"]
-        return int(json.loads(run(CEMON, "plan", *files, *(f"--controller={it:#x}" for it in sites), "--json"))["bytes"])
+        return int(
+            json.loads(run(CEMON, "plan", *files, *(f"--controller={it:#x}" for it in sites), "--json"))["bytes"]
+        )
 
 
 @contextmanager

@@ -1,6 +1,7 @@
 """A running `cemon run`, and its API."""
 
 import json
+import os
 import subprocess
 import urllib.request
 from collections.abc import Iterator
@@ -11,7 +12,7 @@ from typing import Any
 
 from lab.processes import BUILD, background, free_port, wait_for
 
-CEMON = BUILD / "cemon"
+CEMON = Path(os.environ.get("CEMON_PROGRAM", BUILD / "cemon"))
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 

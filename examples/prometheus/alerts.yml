@@ -37,7 +37,7 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "CeMon cannot write its history; its log says why"}
       - alert: MonitorOverloaded
-        expr: cemon_overloaded == 1
+        expr: cemon_interval_stretched == 1
         for: 5m
         labels: {severity: warning}
         annotations: {summary: "CeMon has stretched its interval; cemon_interval_seconds says how far"}

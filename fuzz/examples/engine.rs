@@ -39,7 +39,8 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     send(&mut sim, 12);
     sim.run_for(STEP);
 
-    sim.damage = damage.as_chunks().0.iter().map(|&[high, low, byte]| (u16::from_be_bytes([high & 15, low]), byte)).collect();
+    sim.damage =
+        damage.as_chunks().0.iter().map(|&[high, low, byte]| (u16::from_be_bytes([high & 15, low]), byte)).collect();
     config.mode = [Mode::Controller, Mode::Observer][usize::from(choice >> 1 & 1)];
     sim.restart(config);
     sim.engine.add_task(sim.now(), Task::default()).ok();

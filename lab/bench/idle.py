@@ -13,7 +13,7 @@ def main() -> None:
             ("1.3", "500ms", "best"),
             ("1.0", "0s", "best"),
         ):
-            minute = ["--trace", data_file(UNI1), "--from", 60, "--duration", 60, "--protocol", protocol]
+            minute = ["--trace", data_file(UNI1), "--skip", 60, "--duration", 60, "--protocol", protocol]
             for run in simulate(*minute, "--openflow", version, "--lag", lag, "--scheme", schemes)["runs"]:
                 figures = (run["messages"], run["bytes"], f"{run['over_floor']:.2f}", f"{run['exact_totals']:.2%}")
                 row(protocol, version, lag, run["scheme"], *figures)

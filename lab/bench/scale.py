@@ -21,7 +21,9 @@ def await_flows(daemon: Daemon, load: Load, flows: int) -> None:
         time.sleep(2)
         entries, rounds = load.seconds[-1]["entries"] - before[0], daemon.get("cost")["rounds"] - before[1]
         status = daemon.get("status")
-        is_calm = 0 <= status["flows"] - flows <= 2 * SWITCHES and not status["stretched"] and entries < 2.6 * flows
+        is_calm = (
+            0 <= status["active_flows"] - flows <= 2 * SWITCHES and not status["stretched"] and entries < 2.6 * flows
+        )
         calm = calm + 1 if is_calm and rounds else 0
 
 

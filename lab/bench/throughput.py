@@ -31,7 +31,9 @@ def dump(ovs: Ovs) -> bytes:
 
 def measure(ovs: Ovs, folder: Path, rules: int) -> None:
     ovs.build([(1, 1)], host_ports=2)
-    ends = (f"nw_src=10.0.{n % 200}.1,nw_dst=10.1.{n // 200 % 200}.1,tp_src={n % 60_000},tp_dst=9" for n in range(rules))
+    ends = (
+        f"nw_src=10.0.{n % 200}.1,nw_dst=10.1.{n // 200 % 200}.1,tp_src={n % 60_000},tp_dst=9" for n in range(rules)
+    )
     ovs.ofctl("add-flows", "s1", "-", stdin="\n".join(f"udp,in_port=1,{it},actions=output:2" for it in ends))
     (folder / "dump").write_bytes(dump(ovs))
     theirs = float(run(ROOT / "target/faucet/bin/python", "-P", ROOT / "lab/decoding.py", folder / "dump"))
@@ -40,12 +42,14 @@ def measure(ovs: Ovs, folder: Path, rules: int) -> None:
     idle = (cpu_seconds(ovs.pid) - idle) / 5
     with cemon(folder, "--scheme", "poll-all") as daemon:
         ovs.attach(daemon.port, service=True)
-        wait_for(lambda: daemon.get("status")["flows"] == rules, "rules")
+        wait_for(lambda: daemon.get("status")["active_flows"] == rules, "rules")
         time.sleep(3)
 
         def books() -> tuple[float, ...]:
             received = daemon.get("cost")["purposes"]
-            dumps = sum(received[it]["received_bytes"] for it in ("polling", "tracking")) / (folder / "dump").stat().st_size
+            dumps = (
+                sum(received[it]["received_bytes"] for it in ("polling", "tracking")) / (folder / "dump").stat().st_size
+            )
             return cpu_seconds(daemon.process.pid), cpu_seconds(ovs.pid), dumps * rules
 
         before = books()

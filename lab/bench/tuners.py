@@ -84,7 +84,7 @@ def main(start: int = 60) -> None:
                 net,
             ]
             link = max(simulate(*flags, "--tuner", "flowsense")["links"], key=lambda link: link["bytes"])
-            flags += ["--link", link["from"], link["to"], "--from", start]
+            flags += ["--link", link["src"], link["dst"], "--skip", start]
             others = runs(flags, "per-flow", OTHERS)
             budgets = (f"auto:budget={round(share * others[0]['bytes'] / 60)}" for share in BUDGETS)
             auto = runs(flags, "per-flow", ["auto", *budgets])

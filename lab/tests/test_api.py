@@ -44,6 +44,9 @@ def test_pages_follow_each_other(demo, route, key):
         "flows?subnet=10.0.0",
         "top?link=s1",
         "matrix?prefix=8",
+        "flows?dpid=0x1",
+        "switches?dpid=0x1",
+        "rules?group=cookie",
         "flows/1/loss?window=0",
     ],
 )

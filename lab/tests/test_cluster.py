@@ -9,7 +9,6 @@ import pytest
 from lab.certificates import issue
 from lab.cluster import SITES, SWITCHES, ages, trial
 from lab.daemon import CEMON, cemon
-
 from lab.nats import is_whole, nats, planner, view
 from lab.ovs import link_port
 from lab.processes import run, wait_for

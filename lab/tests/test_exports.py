@@ -166,5 +166,5 @@ def test_names_stay_text_in_the_page_the_metrics_the_terminal_and_the_csv(browse
 
     table = lambda what: list(csv.DictReader(io.StringIO(run(CEMON, "export", what, "--data-dir", tmp_path / "data"))))
     link = table("links")[0]
-    assert (link["src_switch"], link["src_port"]) == (given.replace("\x1b", "\ufffd"), f"'{port}")
-    assert link["dst_switch"] == table("flows")[0]["path_names"] == f"'{own}"
+    assert (link["src_name"], link["src_port_name"]) == (given.replace("\x1b", "\ufffd"), f"'{port}")
+    assert link["dst_name"] == table("flows")[0]["path_names"] == f"'{own}"

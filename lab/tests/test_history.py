@@ -82,6 +82,7 @@ def test_flows_tasks_and_series_go_on_after_a_restart_and_can_be_asked_for_by_ti
         daemon.text(f"/api/v1/tasks/{gone}", "DELETE")
         end_flows(switch, range(11, 13))
         wait_for(lambda: len(daemon.items("flows?state=ended")) == 12, "ends")
+        (steady,) = daemon.items("flows")
     time.sleep(1)
     between = time.time()
     with monitored(tmp_path, data) as (daemon, switch):
@@ -93,9 +94,10 @@ def test_flows_tasks_and_series_go_on_after_a_restart_and_can_be_asked_for_by_ti
         assert sizes("top?state=ended&by=bytes&src=10.1.0.0/30") == [3, 2, 1]
         assert [it["flows"] for it in daemon.items(f"sizes?to={between}")] == [1, 2, 4, 5]
         assert [task["id"] for task in daemon.items("tasks")] == [kept]
+        assert wait_for(lambda: daemon.items("flows"), "flow")[0]["id"] > steady["id"]
         assert daemon.post("tasks", {})["id"] == gone + 1
         reports = wait_for(
-            lambda: (it := daemon.items(f"tasks/{kept}/reports?from=0"))[-1]["end"] > between and it, "report"
+            lambda: (it := daemon.items(f"tasks/{kept}/reports?from=0"))[-1]["ended"] > between and it, "report"
         )
         assert [report["number"] for report in reports] == list(range(1, len(reports) + 1))
         assert daemon.items(f"tasks/{gone}/reports")

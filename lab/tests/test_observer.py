@@ -95,6 +95,7 @@ def test_flows_are_followed_exactly_below_the_floor_when_idle_and_nothing_is_wri
     assert 0 < spent <= 0.25 * floor
 
 
+@pytest.mark.installed
 def test_versions_mix_and_every_way_of_attaching_reconnects(ovs, tmp_path):
     ovs.build(CHAIN)
     install(ovs, rules({7: (1, 4)}))
@@ -128,6 +129,7 @@ def test_versions_mix_and_every_way_of_attaching_reconnects(ovs, tmp_path):
         wait_for(lambda: totals(daemon) == {7: 6}, "total")
 
 
+@pytest.mark.installed
 def test_local_bridges_give_pipelines_groups_meters_and_a_reloaded_configuration(ovs, tmp_path, monkeypatch):
     ovs.build(LINE, patch=False)
     monkeypatch.setenv("OVS_RUNDIR", str(ovs.folder))
@@ -157,11 +159,11 @@ def test_local_bridges_give_pipelines_groups_meters_and_a_reloaded_configuration
             [(5, 5)],
         ]
         assert [(port["rx_bytes"], port["name"]) for port in daemon.items("ports")][0] == (1500, "s1p1")
-        assert [(it["cookie"], it["bytes"]) for it in daemon.items("rules?dpid=0x1&group_by=cookie")] == [
+        assert [(it["cookie"], it["bytes"]) for it in daemon.items("rules?switch=0x1&group_by=cookie")] == [
             ("0x0", 1000),
             ("0x7", 500),
         ]
-        assert [it["table"] for it in daemon.items("rules?match=udp_src=1&dpid=0x2")] == [1]
+        assert [it["table"] for it in daemon.items("rules?match=udp_src=1&switch=0x2")] == [1]
 
         config.write_text("ovs = true\nintervall = 1\n")
         daemon.process.send_signal(signal.SIGHUP)

@@ -42,6 +42,7 @@ def past(demo):
     return f"from={points[0]['time']}&to={points[6]['time']}"
 
 
+@pytest.mark.installed
 def test_the_map_leads_to_a_link_its_history_and_its_flows_and_on_to_a_flow(page, demo):
     expect(page.locator(".map circle")).to_have_count(11)
     names = {it["dpid"]: it["name"] for it in demo.items("switches")}
@@ -98,7 +99,7 @@ def test_the_matrix_the_sizes_and_the_cost_are_those_of_the_api(page, demo):
     span = past(demo)
     page.goto(f"{demo.address}#/matrix?by=subnet&{span}")
     expect(page.locator(".heatmaplayer image")).to_be_attached()
-    pairs = demo.items(f"matrix?by=subnet&order=bytes&{span}")
+    pairs = demo.items(f"matrix?group_by=subnet&by=bytes&{span}")
     assert [row[:2] for row in cells(page)] == [[pair["src"], pair["dst"]] for pair in pairs]
     heat = page.locator(".js-plotly-plot").evaluate("plot => plot.data[0].z.flat()")
     assert sum(10**cell for cell in heat if cell) == pytest.approx(sum(pair["bytes"] for pair in pairs))

@@ -38,9 +38,9 @@ def test_the_matrix_the_heavy_hitters_and_the_sizes_equal_what_was_sent(ovs, tmp
 
         def check():
             for query, name in (
-                ("by=host", lambda place: host(*place)),
-                ("by=subnet", lambda place: f"{host(place[0], 0)}/24"),
-                ("by=switch", lambda place: f"{place[0]:016x}"),
+                ("group_by=host", lambda place: host(*place)),
+                ("group_by=subnet", lambda place: f"{host(place[0], 0)}/24"),
+                ("group_by=switch", lambda place: f"{place[0]:016x}"),
             ):
                 cells = Counter()
                 for port, (src, dst, _, _) in flows.items():
@@ -49,7 +49,7 @@ def test_the_matrix_the_heavy_hitters_and_the_sizes_equal_what_was_sent(ovs, tmp
             largest = daemon.get("top?by=bytes&state=all&limit=10")["items"]
             assert [flow["bytes"] for flow in largest] == sorted(sent.values(), reverse=True)[:10]
             assert all(sent[flow["match"]["udp_src"]] == flow["bytes"] for flow in largest)
-            sizes = {it["from"]: it["flows"] for it in daemon.items("sizes") if it["flows"]}
+            sizes = {it["min_bytes"]: it["flows"] for it in daemon.items("sizes") if it["flows"]}
             assert sizes == Counter(1 << size.bit_length() - 1 for size in sent.values())
 
         wait_for(lambda: totals(daemon) == {port: flow[3] for port, flow in flows.items()}, "exact totals")

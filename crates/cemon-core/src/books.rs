@@ -32,7 +32,7 @@ named! {
         Session "session",
         /// Reading flows.
         Polling "polling",
-        /// Reading ports, tables, groups and meters.
+        /// Reading ports, groups and meters.
         Ports "ports",
         /// Learning which rules exist: flow-removed messages, the flow monitor and sweeps.
         Tracking "tracking",
@@ -67,7 +67,7 @@ named! {
         /// A packet-in was dropped by a rate limit or a full queue.
         PacketDropped "packet_dropped",
         /// A flooded packet came back, or a probe was forged or replayed.
-        Echoed "echoed_packet",
+        EchoedPacket "echoed_packet",
         /// The limit on rules or switches was reached.
         Limit "limit",
     }

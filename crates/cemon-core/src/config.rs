@@ -47,8 +47,8 @@ pub enum Rebuild {
 pub struct SwitchConfig {
     /// A name to show beside its datapath id.
     pub name: Option<String>,
-    /// Set this if its counters wrap at 32 bits. Otherwise a wrap looks like a reset, and one interval is lost.
-    pub narrow_counters: bool,
+    /// The width of its counters. Set it to 32 if they wrap there: otherwise a wrap looks like a reset, and one interval is lost.
+    pub counter_bits: Option<u8>,
 }
 
 /// What the operator knows about a link.
@@ -121,7 +121,7 @@ pub struct Config {
     /// The switches that an in-band controller is attached to; empty if the control network is out of band.
     pub controllers: Vec<Dpid>,
     /// How the controller chooses paths.
-    pub policy: Policy,
+    pub routing: Policy,
     /// Seconds without a packet after which the controller's rules expire. Longer means fewer
     /// set-ups, fuller tables and more idle flows to read.
     pub idle_timeout: u16,
@@ -135,12 +135,14 @@ pub struct Config {
     pub links: Vec<LinkConfig>,
     /// Whether an observer learns links from another controller's LLDP probes. For that it has to
     /// receive every packet-in, so unless this says otherwise it does only when no links are given.
-    pub overhear: Option<bool>,
+    pub overhear_lldp: Option<bool>,
     /// Bounds on load and memory.
     pub limits: Limits,
     /// The ids of flows start above this, so that they differ from those of an earlier run.
+    #[doc(hidden)]
     pub last_flow_id: u64,
     /// The same for anomalies.
+    #[doc(hidden)]
     pub last_anomaly_id: u64,
     /// Whether it is one of several instances. As controller it then routes only while it leads.
     #[doc(hidden)]
@@ -161,12 +163,14 @@ impl Config {
     }
 
     pub(crate) fn bounded(self) -> Self {
-        Self { interval: self.interval.clamp(Duration::from_millis(10), Duration::from_secs(86_400)), ..self }
+        let [interval, sweep, blind_sweep] = [self.interval, self.sweep, self.blind_sweep]
+            .map(|period| period.clamp(Duration::from_millis(10), Duration::from_secs(86_400)));
+        Self { interval, sweep, blind_sweep, ..self }
     }
 
     pub(crate) fn overhears(&self) -> bool {
         let declared = self.links.iter().any(|link| link.ends.iter().all(|(_, port)| port.is_some()));
-        self.mode == Mode::Observer && self.overhear.unwrap_or(!declared)
+        self.mode == Mode::Observer && self.overhear_lldp.unwrap_or(!declared)
     }
 }
 
@@ -179,13 +183,13 @@ impl Default for Config {
             scheme: Scheme::default(),
             rebuild: Rebuild::default(),
             controllers: Vec::new(),
-            policy: Policy::default(),
+            routing: Policy::default(),
             idle_timeout: 10,
             sweep: Duration::from_secs(300),
             blind_sweep: Duration::from_secs(10),
             switches: BTreeMap::new(),
             links: Vec::new(),
-            overhear: None,
+            overhear_lldp: None,
             limits: Limits::default(),
             last_flow_id: 0,
             last_anomaly_id: 0,

@@ -3,6 +3,8 @@
 //! A [`Session`] turns one connection's bytes into [`Input`]s. The [`Engine`] takes the inputs of
 //! all connections, and is polled for [`Output`]s. Neither touches a socket, file or clock, so a
 //! daemon and a simulator drive the same code.
+//!
+//! Items that this documentation does not show join CeMon's own crates, and are not promised to other programs.
 
 pub mod anomalies;
 mod books;
@@ -15,6 +17,7 @@ mod engine;
 mod join;
 mod meter;
 mod network;
+mod prefix;
 mod router;
 mod scheduler;
 mod selection;

@@ -3,8 +3,8 @@
 use cemon_openflow::{Dpid, Field, Match, PortNo};
 use ipnet::IpNet;
 
-use crate::collector::with_net;
 use crate::engine::Parts;
+use crate::prefix::with_net;
 use crate::{Endpoint, tracker};
 
 /// Conditions that a flow must all meet; the default selects every flow. A condition on headers is
@@ -36,6 +36,7 @@ pub struct Selection {
 
 impl Selection {
     /// A test for flows that the caller has kept. It takes a flow's `id`, `matching`, `path` and `exits`.
+    #[doc(hidden)]
     pub fn test(&self) -> impl Fn(u64, &Match, &[Dpid], &[Endpoint]) -> bool + use<> {
         let selector = Selector::new(self);
         move |id, matching, path, exits| selector.selects_record(id, matching, path, exits)

@@ -31,6 +31,7 @@ pub enum Input {
     /// Traffic since the last such input.
     Spent(Box<Traffic>),
     /// This many packet-ins were dropped because the engine was too far behind.
+    #[doc(hidden)]
     Shed(u32),
     /// The connection is closed.
     Detached,
@@ -45,6 +46,7 @@ pub enum SessionError {
     NotOpenFlow(&'static str),
     /// The two sides share no version.
     #[error("no common version: the switch offers OpenFlow {theirs}, and CeMon speaks {ours} here")]
+    #[non_exhaustive]
     NoCommonVersion {
         /// The switch's versions.
         theirs: String,
@@ -148,6 +150,7 @@ impl Session {
     }
 
     /// Notes that the caller has not been reading, so that the switch is not taken for silent.
+    #[doc(hidden)]
     pub fn excuse(&mut self, now: Time) {
         self.heard = now;
     }

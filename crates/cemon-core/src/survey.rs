@@ -5,32 +5,23 @@ use cemon_plan::{Flow, Topology};
 
 use crate::engine::Parts;
 use crate::join::Joiner;
-use crate::network::Network;
 use crate::scheduler::describe::{bystanders, describe};
-use crate::tracker::Tracker;
 use crate::{Config, LinkConfig, Time};
 
 /// Joins rules into flows. `rules` holds the rules of each switch of the topology, and `version`
 /// gives the sizes of their entries. Each flow comes with the switch and the index of its first rule.
+#[doc(hidden)]
 pub fn survey(topology: &Topology, rules: &[Vec<FlowStats>], version: Version) -> Vec<(Flow, u32, usize)> {
-    let mut config = Config::default();
+    let mut parts = Parts::new(Config::default());
+    let Parts { config, network, .. } = &mut parts;
     let ends = |link: &cemon_plan::Link| link.ends.map(|end| (Dpid(end.switch.into()), end.port.map(PortNo)));
     config.links = topology.links().iter().map(|link| LinkConfig::new(ends(link))).collect();
-    let mut network = Network::default();
     for index in 0..topology.names().len().max(rules.len()) {
         let switch = network.register(Dpid(index as u64));
         network[switch].version = Some(version);
     }
-    network.configure(&config);
-    network.review_links(&config);
-    let mut parts = Parts {
-        is_behind: false,
-        shared: Default::default(),
-        now: Time::ZERO,
-        tracker: Tracker::new(&config),
-        network,
-        config,
-    };
+    network.configure(config);
+    network.review_links(config);
     let (mut joiner, mut origins) = (Joiner::default(), crate::HashMap::default());
     for (switch, entries) in (0..).zip(rules) {
         for (index, entry) in entries.iter().enumerate() {

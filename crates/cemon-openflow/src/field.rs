@@ -106,6 +106,7 @@ impl Field {
     }
 
     /// Whether this is Nicira's name for a packet header that has a standard field too.
+    #[doc(hidden)]
     pub fn is_nicira_header(self) -> bool {
         self.class == 0 || crate::match_nicira::twin(self).is_some()
     }

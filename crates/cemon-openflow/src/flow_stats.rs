@@ -1,4 +1,4 @@
-//! The counters of rules: asking for them, and the three ways in which they come back.
+//! The counters of rules: asking for them, one by one or summed, and the replies.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -134,7 +134,7 @@ impl FlowStats {
     }
 
     /// The part that a flow record and a flow-removed message end with alike.
-    fn read_counters_and_match(&mut self, r: &mut Reader) -> Decoded<()> {
+    pub(crate) fn read_counters_and_match(&mut self, r: &mut Reader) -> Decoded<()> {
         if r.version != Version::V1_5 {
             (self.packets, self.bytes) = (r.counter()?, r.counter()?);
         }
@@ -166,7 +166,7 @@ impl FlowStats {
         })
     }
 
-    fn write_counters_and_match(&self, w: &mut Writer) -> Encoded {
+    pub(crate) fn write_counters_and_match(&self, w: &mut Writer) -> Encoded {
         if w.version != Version::V1_5 {
             w.counter(self.packets).counter(self.bytes);
         }
@@ -214,7 +214,7 @@ const OXS_PACKETS: u32 = 0x8002_0808;
 const OXS_BYTES: u32 = 0x8002_0a08;
 
 /// The list of counters that 1.5 has in place of fixed fields.
-fn read_oxs(r: &mut Reader) -> Decoded<(Option<Duration>, Aggregate)> {
+pub(crate) fn read_oxs(r: &mut Reader) -> Decoded<(Option<Duration>, Aggregate)> {
     let mut list = r.record("a list of counters", 2, 4)?;
     r.skip_padding(list.remaining())?;
     list.skip(4)?;
@@ -233,7 +233,7 @@ fn read_oxs(r: &mut Reader) -> Decoded<(Option<Duration>, Aggregate)> {
     Ok((duration, counters))
 }
 
-fn write_oxs(w: &mut Writer, duration: Option<Duration>, counters: &Aggregate) -> Encoded {
+pub(crate) fn write_oxs(w: &mut Writer, duration: Option<Duration>, counters: &Aggregate) -> Encoded {
     let start = w.position();
     w.zeros(4);
     if duration.is_some() {
@@ -246,80 +246,4 @@ fn write_oxs(w: &mut Writer, duration: Option<Duration>, counters: &Aggregate) -
     w.set_length(start + 2, start)?;
     w.pad(start);
     Ok(())
-}
-
-/// Why a rule left its table.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub enum RemovedReason {
-    /// No packet came for its idle timeout.
-    IdleTimeout,
-    /// Its hard timeout passed.
-    HardTimeout,
-    /// A controller deleted it.
-    Deleted,
-    /// Another reason, by its number: eviction, or the removal of a group or meter.
-    Other(u8),
-}
-
-/// A switch's notice that a rule is gone, with its final counters.
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub struct FlowRemoved {
-    /// Why.
-    pub reason: RemovedReason,
-    /// The rule, without flags or instructions. 1.0 gives no table or hard timeout either.
-    pub rule: FlowStats,
-}
-
-impl FlowRemoved {
-    pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {
-        let mut s = FlowStats::default();
-        let reason;
-        match r.version {
-            Version::V1_0 => {
-                (s.matching, s.cookie, s.priority, [reason, _]) = (Match::read(r)?, r.u64()?, r.u16()?, r.array()?);
-                (s.duration, s.idle_timeout, _) = (r.duration()?, r.u16()?, r.u16()?);
-            }
-            Version::V1_5 => {
-                ([s.table, reason], s.priority) = (r.array()?, r.u16()?);
-                (s.idle_timeout, s.hard_timeout, s.cookie) = (r.u16()?, r.u16()?, r.u64()?);
-            }
-            _ => {
-                (s.cookie, s.priority, [reason, s.table]) = (r.u64()?, r.u16()?, r.array()?);
-                (s.duration, s.idle_timeout, s.hard_timeout) = (r.duration()?, r.u16()?, r.u16()?);
-            }
-        }
-        s.read_counters_and_match(r)?;
-        let reason = match reason {
-            0 => RemovedReason::IdleTimeout,
-            1 => RemovedReason::HardTimeout,
-            2 => RemovedReason::Deleted,
-            other => RemovedReason::Other(other),
-        };
-        Ok(Self { reason, rule: s })
-    }
-
-    pub(crate) fn write(&self, w: &mut Writer) -> Encoded {
-        let s = &self.rule;
-        let reason = match self.reason {
-            RemovedReason::IdleTimeout => 0,
-            RemovedReason::HardTimeout => 1,
-            RemovedReason::Deleted => 2,
-            RemovedReason::Other(other) => other,
-        };
-        match w.version {
-            Version::V1_0 => {
-                s.matching.write(w)?;
-                w.u64(s.cookie).u16(s.priority).u8(reason).u8(0).duration(s.duration).u16(s.idle_timeout).u16(0)
-            }
-            Version::V1_5 => {
-                w.u8(s.table).u8(reason).u16(s.priority).u16(s.idle_timeout).u16(s.hard_timeout).u64(s.cookie)
-            }
-            _ => {
-                w.u64(s.cookie).u16(s.priority).u8(reason).u8(s.table);
-                w.duration(s.duration).u16(s.idle_timeout).u16(s.hard_timeout)
-            }
-        };
-        s.write_counters_and_match(w)
-    }
 }

@@ -3,14 +3,15 @@
 //! Fields, actions and messages that the model does not know are kept as bytes. No input makes
 //! the decoder panic or spin. The crate touches no socket, file or clock.
 //!
-//! ```
-//! use cemon_openflow::{Message, Version};
+//! The types shown here are those in which `cemon-core` gives its results. The messages themselves
+//! are not promised to other programs, which pass them between a session and the engine unopened.
 //!
-//! let mut wire = Vec::new();
-//! Message::EchoRequest(b"hi".to_vec()).encode(Version::V1_3, 7, &mut wire)?;
-//! let (header, message) = Message::decode(&wire)?;
-//! assert_eq!((header.xid, message), (7, Message::EchoRequest(b"hi".to_vec())));
-//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//! use cemon_openflow::{Field, Match};
+//!
+//! let subnet = Match::any().with_text(Field::IPV4_DST, "10.0.0.0/8")?;
+//! assert!(subnet.covers(&Match::any().with_text(Field::IPV4_DST, "10.1.2.3")?));
+//! # Ok::<(), String>(())
 //! ```
 
 mod action;
@@ -20,6 +21,7 @@ mod encode;
 mod error;
 mod field;
 mod flow_mod;
+mod flow_removed;
 mod flow_stats;
 mod frame;
 mod handshake;
@@ -37,17 +39,24 @@ mod version;
 mod wire;
 
 pub use action::Action;
-pub use counters::{Description, Group, GroupStats, MeterStats, PortStats, TableStats};
-pub use error::{DecodeError, EncodeError};
+pub use counters::{Description, GroupStats, MeterStats, PortStats};
 pub use field::{Field, FieldMatch};
-pub use flow_mod::{FlowCommand, FlowMod};
-pub use flow_stats::{Aggregate, FlowFilter, FlowRemoved, FlowStats, RemovedReason};
-pub use handshake::{AsyncConfig, Dpid, ErrorMessage, Features, Hello, Role, RoleChange};
+pub use handshake::Dpid;
 pub use instruction::Instruction;
 pub use matching::Match;
-pub use message::{Header, Message};
-pub use monitor::{FlowChange, FlowMonitor, FlowUpdate};
-pub use packet::{PacketIn, PacketOut};
-pub use port::{Port, PortChange, PortNo, PortStatus};
-pub use stats::{StatsReply, StatsRequest};
+pub use port::{Port, PortNo};
 pub use version::Version;
+#[doc(hidden)]
+pub use {
+    counters::{Group, TableStats},
+    error::{DecodeError, EncodeError},
+    flow_mod::{FlowCommand, FlowMod},
+    flow_removed::{FlowRemoved, RemovedReason},
+    flow_stats::{Aggregate, FlowFilter, FlowStats},
+    handshake::{AsyncConfig, ErrorMessage, Features, Hello, Role, RoleChange},
+    message::{Header, Message},
+    monitor::{FlowChange, FlowMonitor, FlowUpdate},
+    packet::{PacketIn, PacketOut},
+    port::{PortChange, PortStatus},
+    stats::{StatsReply, StatsRequest},
+};

@@ -198,6 +198,7 @@ impl Match {
 
     /// The fields that `keep` accepts, with every bit set that is matched on. Matches that differ only in their values give the same.
     #[must_use]
+    #[doc(hidden)]
     pub fn bits(&self, keep: impl Fn(FieldMatch<'_>) -> bool) -> Self {
         let mut entries = SmallVec::new();
         for (entry, raw) in self.raw_fields().filter(|&(entry, _)| keep(entry)) {

@@ -63,8 +63,9 @@ impl Match {
         let (given, mask) = text.split_once('/').map_or((text, None), |(given, mask)| (given, Some(mask)));
         let bits = field.width().unwrap_or(8) as u32 * 8;
         let mask = match mask.map(|mask| (mask, mask.parse::<u32>())) {
-            Some((_, Ok(len))) if given.parse::<IpAddr>().is_ok() && len <= bits => {
-                u128::MAX.checked_shl(bits - len).unwrap_or(0)
+            Some((_, Ok(len))) if given.parse::<IpAddr>().is_ok() => {
+                let spare = bits.checked_sub(len).ok_or_else(|| format!("the prefix of {text:?} is too long"))?;
+                u128::MAX.checked_shl(spare).unwrap_or(0)
             }
             Some((mask, _)) => value(mask)?,
             None => u128::MAX,
@@ -184,7 +185,7 @@ fn action(text: &str, matching: &Match) -> Parsed<Action> {
             None => unknown(name),
         })
     };
-    Ok(match name.to_ascii_lowercase().as_str() {
+    Ok(match name {
         "output" if argument.contains('[') => unknown(text),
         "output" => Action::output(port(argument)?),
         "controller" | "normal" | "flood" | "all" | "local" | "in_port" => Action::output(port(name)?),
@@ -237,8 +238,9 @@ fn instructions(text: &str, matching: &Match) -> Parsed<Vec<Instruction>> {
 }
 
 impl FlowStats {
-    /// Reads one rule as `ovs-ofctl dump-flows` prints it. Unknown fields and actions are kept as such.
+    /// Reads one rule as `ovs-ofctl dump-flows` prints it. Letter case does not matter. Unknown fields and actions are kept as such.
     pub fn from_ofctl(line: &str) -> Result<Self, String> {
+        let line = line.to_ascii_lowercase();
         let (head, actions) = line.split_once("actions=").ok_or("a rule needs \"actions=\"")?;
         let mut rule = Self { priority: 32_768, ..Self::default() };
         for part in split(head, |c| c == ',' || c.is_whitespace()) {

@@ -1,4 +1,4 @@
-//! Big-endian reading and writing. Every bounds check of the crate is here.
+//! Big-endian reading and writing. Reading past the end is an error that gives the offset.
 
 use std::fmt::Display;
 use std::time::Duration;

@@ -43,7 +43,7 @@ pub struct Plan {
     pub bytes: u64,
     /// The sum of their costs, which is what the planner lowers.
     pub cost: u64,
-    /// No plan with the filters allowed costs less. A plan that costs this much is optimal.
+    /// No plan with the filters allowed, and prefixes of the lengths that the planner tries, costs less.
     pub lower_bound: u64,
     /// The wanted flows that pass no switch which a controller reaches.
     pub unread: Vec<u32>,

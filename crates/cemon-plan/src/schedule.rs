@@ -7,6 +7,7 @@ use crate::{Filter, Flow, HashMap, Hop, Options, Scheme, Site};
 
 /// Where a flow is read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Placement {
     /// The index of the rule among the flow's hops.
     pub hop: usize,

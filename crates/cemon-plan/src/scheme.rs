@@ -1,5 +1,4 @@
 use std::fmt;
-use std::str::FromStr;
 
 use crate::{Filter, Plan, Problem, baselines, best, mcps};
 
@@ -29,6 +28,7 @@ impl Scheme {
         &[Self::Best, Self::Optimal, Self::Mcps, Self::PerFlow, Self::PerFlowRandom, Self::PollAll];
 
     /// Whether it chooses among all filters, and keeps the switches' work limits.
+    #[doc(hidden)]
     pub fn searches(self) -> bool {
         matches!(self, Self::Best | Self::Optimal)
     }
@@ -49,17 +49,6 @@ impl Scheme {
 impl fmt::Display for Scheme {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.name())
-    }
-}
-
-impl FromStr for Scheme {
-    type Err = String;
-
-    fn from_str(name: &str) -> Result<Self, String> {
-        Self::ALL.iter().copied().find(|scheme| scheme.name() == name).ok_or_else(|| {
-            let names: Vec<_> = Self::ALL.iter().map(|scheme| scheme.name()).collect();
-            format!("{name:?} is not a scheme; there are {}", names.join(", "))
-        })
     }
 }
 

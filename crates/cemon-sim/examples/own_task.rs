@@ -37,7 +37,7 @@ fn main() -> Result<(), TaskError> {
             let size = row.value.unwrap_or_default();
             println!(
                 "{:?}: {} has {} packets of {size:.0} bytes",
-                report.end - Time::ZERO,
+                report.ended - Time::ZERO,
                 row.group.matching,
                 row.packets
             );

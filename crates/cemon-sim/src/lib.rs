@@ -1,8 +1,10 @@
 //! Emulated OpenFlow switches and traffic.
 //!
 //! A [`Network`] is switches, links and hosts that speak OpenFlow as bytes, and has no clock of its
-//! own. A [`Simulation`] joins one to CeMon's engine in virtual time, and a [`trial`] judges that
-//! against the true traffic, which is generated or comes from a [`trace`].
+//! own. A [`Simulation`] joins one to CeMon's engine in virtual time, so that a program which uses the
+//! engine can be tested without a network.
+//!
+//! Items that this documentation does not show join CeMon's own crates, and are not promised to other programs.
 
 mod demand;
 mod meter;
@@ -11,16 +13,18 @@ mod packet;
 mod simulation;
 mod switch;
 pub mod topologies;
+#[doc(hidden)]
 pub mod trace;
 mod traffic;
+#[doc(hidden)]
 pub mod trial;
 
-pub use demand::Demand;
 pub use network::Network;
 pub use packet::{FiveTuple, Packet};
 pub use simulation::Simulation;
-pub use switch::Switch;
 pub use traffic::{Generator, TrafficModel};
+#[doc(hidden)]
+pub use {demand::Demand, switch::Switch};
 
 /// Hash tables with a fixed seed, so that a simulation repeats exactly.
 type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

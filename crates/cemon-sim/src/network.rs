@@ -25,6 +25,7 @@ const MOST_CROSSINGS: usize = 10_000;
 #[derive(Debug)]
 pub struct Network {
     /// The switches, by their index in the topology.
+    #[doc(hidden)]
     pub switches: Vec<Switch>,
     links: Vec<[Place; 2]>,
     peers: HashMap<Place, Place>,
@@ -87,6 +88,7 @@ impl Network {
     }
 
     /// Puts a host that has no place yet at a port that its address hashes to. Returns whether it was new.
+    #[doc(hidden)]
     pub fn meet_host(&mut self, now: Time, ip: IpAddr) -> bool {
         let new = !self.hosts.contains_key(&ip) && !self.host_ports.is_empty();
         if new {
@@ -98,6 +100,7 @@ impl Network {
     }
 
     /// Has a host send a packet. Its source must have a place.
+    #[doc(hidden)]
     pub fn send(&mut self, now: Time, flow: &FiveTuple, len: u32) {
         if let Some((&place, frame)) = self.hosts.get(&flow.src).zip(Frame::of(flow, len)) {
             self.measure(None, &frame);
@@ -127,6 +130,7 @@ impl Network {
     }
 
     /// Has a frame arrive at a port.
+    #[doc(hidden)]
     pub fn inject(&mut self, now: Time, switch: usize, port: PortNo, frame: &[u8]) {
         if let Some(frame) = Frame::parse(frame).filter(|_| switch < self.switches.len()) {
             self.enter(now, (switch, port), frame);
@@ -139,6 +143,7 @@ impl Network {
     }
 
     /// Hands bytes from the controller to a switch.
+    #[doc(hidden)]
     pub fn control(&mut self, now: Time, switch: usize, bytes: &[u8]) {
         if let Some(target) = self.switches.get_mut(switch) {
             target.receive(now, bytes);
@@ -147,11 +152,13 @@ impl Network {
     }
 
     /// When [`tick`](Self::tick) is next due.
+    #[doc(hidden)]
     pub fn deadline(&self) -> Time {
         self.next_expiry
     }
 
     /// Lets rules time out.
+    #[doc(hidden)]
     pub fn tick(&mut self, now: Time) {
         if now >= self.next_expiry {
             self.next_expiry = now + EXPIRY;

@@ -131,7 +131,7 @@ impl Frame {
     /// The whole frame, as far as a packet-in can hold it.
     pub(crate) fn bytes(&self) -> Vec<u8> {
         let mut bytes = self.headers.to_vec();
-        bytes.resize((self.len as usize).clamp(bytes.len(), 65_000), 0);
+        bytes.resize((self.len as usize).max(bytes.len()).min(65_000), 0);
         bytes
     }
 }

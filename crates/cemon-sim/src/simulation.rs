@@ -144,7 +144,7 @@ impl Simulation {
 
     fn perform(&mut self, output: Output) {
         match output {
-            Output::Send { connection, xid, message } => {
+            Output::Send { connection, xid, message, .. } => {
                 if let Some((_, session)) =
                     self.switch_of.get(&connection).and_then(|&switch| self.sessions[switch].as_mut())
                 {

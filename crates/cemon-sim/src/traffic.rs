@@ -17,7 +17,7 @@ use crate::{FiveTuple, Packet};
 pub struct TrafficModel {
     /// Hosts, with addresses from 10.0.0.1 up, 16 to a /24.
     pub hosts: u32,
-    /// New flows a second.
+    /// New flows a second, up to a million.
     pub arrivals: f64,
     /// The share of the flows that are UDP; the others are TCP.
     pub udp: f64,
@@ -80,7 +80,7 @@ impl Generator {
         let gap = Duration::from_secs_f64(0.3 / packets.powf(0.6));
         let len = if packets > 30.0 { 1500 } else { self.random.random_range(70..900) };
         self.sources.push(Reverse(Source { next: self.next_arrival, flow, packets_left: packets as u32, gap, len }));
-        self.next_arrival = self.next_arrival + self.exponential(1.0 / self.model.arrivals);
+        self.next_arrival = self.next_arrival + self.exponential((1.0 / self.model.arrivals).abs().max(1e-6));
     }
 }
 

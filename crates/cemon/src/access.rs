@@ -3,7 +3,6 @@
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use cemon_plan::input::decode;
 use serde::Deserialize;
 use subtle::ConstantTimeEq;
 use tokio_rustls::TlsAcceptor;
@@ -49,7 +48,7 @@ impl Token {
     /// From a file, or else from `CEMON_TOKEN`.
     pub(crate) fn find(file: Option<&Path>) -> Result<Option<Self>, Failure> {
         let (source, text) = match file {
-            Some(path) => (path.display().to_string(), files::read(path, decode)?),
+            Some(path) => (path.display().to_string(), files::secret(path)?),
             None => match std::env::var("CEMON_TOKEN") {
                 Ok(text) if !text.is_empty() => ("CEMON_TOKEN".to_owned(), text),
                 _ => return Ok(None),

@@ -19,7 +19,7 @@ use crate::daemon::Clock;
 
 /// Messages stay within the smallest path MTU that is usual.
 const MESSAGE: usize = 1_400;
-/// How long records gather, and how often the templates are repeated, in seconds.
+/// How long records gather, and how often the templates are repeated.
 const GATHERING: Duration = Duration::from_millis(200);
 const TEMPLATES_AFTER: Duration = Duration::from_secs(10);
 /// A pause after each message keeps a burst from overflowing the collector's socket.

@@ -22,7 +22,7 @@ mod values;
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tracing::Level;
 use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
@@ -61,6 +61,17 @@ enum Command {
     Generate(generate::Args),
     /// Ask a running daemon for its busiest links and flows
     Top(top::Args),
+    /// Print the completions for a shell
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    Man {
+        /// The folder for them, such as ~/.local/share/man/man1
+        #[arg(long, value_name = "DIR")]
+        out: std::path::PathBuf,
+    },
 }
 
 fn main() -> ExitCode {
@@ -83,6 +94,8 @@ fn main() -> ExitCode {
         Command::Export(args) => commands::export::main(&args),
         Command::Generate(args) => generate::main(&args),
         Command::Top(args) => top::main(&args),
+        Command::Completions { shell } => commands::manual::completions(Cli::command(), shell),
+        Command::Man { out } => commands::manual::pages(Cli::command(), &out),
     };
     result.map_or_else(|failure| failure.report(), |()| ExitCode::SUCCESS)
 }

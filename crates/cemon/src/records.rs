@@ -85,7 +85,7 @@ pub(crate) struct Join {
 
 impl Join {
     fn new(flow: &view::Flow) -> Self {
-        let (reason, meaning) = flow.apart.reason();
+        let (reason, meaning) = (flow.apart.name(), flow.apart.meaning());
         let given = if flow.assumed { ", given that its source enters at one port" } else { "" };
         let why = match flow.rules {
             _ if flow.routed => "CeMon routed it.".to_owned(),
@@ -158,8 +158,8 @@ pub(crate) struct Anomaly {
     pub(crate) flows: Vec<Flow>,
 }
 
-impl Anomaly {
-    pub(crate) fn new(anomaly: anomalies::Anomaly, clock: Clock) -> Self {
+impl Evidence {
+    pub(crate) fn of(anomaly: &anomalies::Anomaly) -> Vec<Self> {
         let unit = match anomaly.kind {
             Kind::Scan => "targets",
             Kind::Flood => "flows/s",
@@ -167,14 +167,20 @@ impl Anomaly {
         };
         let evidence = |it: &anomalies::Evidence| {
             let [observed, usual, threshold] = [it.observed, it.usual, it.threshold].map(f64::round);
-            Evidence { at: it.subject.to_string(), unit: unit.to_owned(), observed, usual, threshold }
+            Self { at: it.subject.to_string(), unit: unit.to_owned(), observed, usual, threshold }
         };
+        anomaly.evidence.iter().map(evidence).collect()
+    }
+}
+
+impl Anomaly {
+    pub(crate) fn new(anomaly: anomalies::Anomaly, clock: Clock) -> Self {
         Self {
             id: anomaly.id,
             kind: anomaly.kind.name().to_owned(),
             started: clock.unix(anomaly.started),
             ended: anomaly.ended.map(|time| clock.unix(time)),
-            evidence: anomaly.evidence.iter().map(evidence).collect(),
+            evidence: Evidence::of(&anomaly),
             flows: anomaly.flows.into_iter().map(|flow| Flow::new(flow, clock)).collect(),
         }
     }
@@ -205,15 +211,19 @@ pub(crate) struct Report {
     /// Counts the task's reports from 1.
     pub(crate) number: u64,
     /// In seconds since 1970.
-    pub(crate) start: f64,
-    pub(crate) end: f64,
+    pub(crate) started: f64,
+    pub(crate) ended: f64,
     /// `flows`, `port`, `aggregate` or `rule`. Null if the interval could not be measured; there are no rows then.
     pub(crate) source: Option<String>,
+    /// Of all groups together, those without a row included. Null if the interval could not be measured.
+    pub(crate) packets: Option<u64>,
+    pub(crate) bytes: Option<u64>,
+    pub(crate) bps: Option<f64>,
     /// How many flows are selected, if they are read one by one.
-    pub(crate) flows: Option<usize>,
+    pub(crate) flow_count: Option<usize>,
     /// How many of those could not be read.
-    pub(crate) unread: usize,
-    /// The largest first, and at most 10,000.
+    pub(crate) unread_flows: usize,
+    /// The largest first: at most 10,000, or 100 from the history.
     pub(crate) rows: Vec<Row>,
 }
 
@@ -225,8 +235,8 @@ impl Report {
             for (end, dpid) in [("ingress", row.group.ingress), ("egress", row.group.egress)] {
                 dpid.into_iter().for_each(|dpid| group[end] = dpid.to_string().into());
             }
-            let (flow, matching) = row.flow.as_ref().map(|(id, matching)| (*id, match_json(matching))).unzip();
-            let bps = report.bps(row).round();
+            let (flow, matching) = (row.flow, row.matching.as_deref().map(match_json));
+            let bps = report.bps(row.bytes).round();
             Row {
                 group,
                 flow,
@@ -239,11 +249,14 @@ impl Report {
         };
         Self {
             number: report.number,
-            start: clock.unix(report.start),
-            end: clock.unix(report.end),
+            started: clock.unix(report.started),
+            ended: clock.unix(report.ended),
             source: report.source.map(|source| source.name().to_owned()),
-            flows: report.flows,
-            unread: report.unread,
+            packets: report.source.and(Some(report.packets)),
+            bytes: report.source.and(Some(report.bytes)),
+            bps: report.source.and(Some(report.bps(report.bytes).round())),
+            flow_count: report.flow_count,
+            unread_flows: report.unread_flows,
             rows: report.rows.iter().take(most_rows).map(row).collect(),
         }
     }

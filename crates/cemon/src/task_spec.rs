@@ -1,13 +1,11 @@
 //! Tasks and selections as users write them: in the API, in the configuration and on the command line alike.
 
-use std::net::IpAddr;
 use std::str::FromStr;
 
 use cemon_core::Selection;
 use cemon_core::tasks::{Operation, Task, TaskError, Tuner};
 use cemon_openflow::Dpid;
-use cemon_plan::input::parse_rate;
-use ipnet::IpNet;
+use cemon_plan::input::{parse_prefix, parse_rate};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
@@ -41,11 +39,6 @@ fn read<T>(key: &str, given: &Option<Given>, parse: impl Fn(&str) -> Result<T, S
 
 fn whole<T: FromStr>(expected: &str) -> impl Fn(&str) -> Result<T, String> {
     move |text| text.trim().parse().map_err(|_| format!("expected {expected}"))
-}
-
-pub(crate) fn prefix(text: &str) -> Result<IpNet, String> {
-    let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    net.map(|net| net.trunc()).map_err(|_| "expected an address or a prefix, such as 10.0.1.0/24".to_owned())
 }
 
 pub(crate) fn protocol(text: &str) -> Result<u8, String> {
@@ -85,9 +78,9 @@ pub(crate) struct Select {
 impl Select {
     pub(crate) fn selection(&self) -> Result<Selection, String> {
         let (mut selection, port) = (Selection::default(), whole("a port from 0 to 65535"));
-        selection.src = read("src", &self.src, prefix)?;
-        selection.dst = read("dst", &self.dst, prefix)?;
-        selection.subnet = read("subnet", &self.subnet, prefix)?;
+        selection.src = read("src", &self.src, parse_prefix)?;
+        selection.dst = read("dst", &self.dst, parse_prefix)?;
+        selection.subnet = read("subnet", &self.subnet, parse_prefix)?;
         selection.protocol = read("protocol", &self.protocol, protocol)?;
         selection.src_port = read("src_port", &self.src_port, &port)?;
         selection.dst_port = read("dst_port", &self.dst_port, &port)?;
@@ -103,12 +96,21 @@ impl Select {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "lowercase", try_from = "String")]
 enum OperationName {
     #[default]
     Sum,
     Max,
     Top,
+}
+
+impl TryFrom<String> for OperationName {
+    type Error = String;
+
+    fn try_from(name: String) -> Result<Self, String> {
+        let found = values::choice(&name, &[("sum", Self::Sum), ("max", Self::Max), ("top", Self::Top)]);
+        found.map_err(|cause| format!("operation: invalid value {name:?}: {cause}"))
+    }
 }
 
 /// A standing question about a set of flows, answered once an interval.
@@ -221,7 +223,7 @@ impl TaskSpec {
         task.group_by = self
             .group_by
             .iter()
-            .map(|key| key.parse())
+            .map(|key| key.trim().to_ascii_lowercase().parse())
             .collect::<Result<_, TaskError>>()
             .map_err(|error| error.to_string())?;
         task.interval = read("interval", &self.interval, values::duration)?.unwrap_or(task.interval);

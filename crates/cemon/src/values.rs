@@ -24,7 +24,7 @@ pub(crate) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, St
     let names = || choices.iter().map(|&(name, _)| name).collect::<Vec<_>>().join(", ");
     choices
         .iter()
-        .find(|(name, _)| *name == text)
+        .find(|(name, _)| name.eq_ignore_ascii_case(text))
         .map(|&(_, value)| value)
         .ok_or_else(|| format!("expected one of {}", names()))
 }
@@ -106,9 +106,11 @@ pub(crate) fn number(text: &str, allowed: std::ops::RangeInclusive<f64>) -> Resu
 
 /// A time such as `500ms` or `2m`. A bare number is seconds.
 pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    // To the parser a capital M is a month.
+    let lower = text.to_ascii_lowercase();
     let bare = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
     let duration =
-        bare.or_else(|| humantime::parse_duration(text).ok()).filter(|duration| duration.as_secs() < 1 << 32);
+        bare.or_else(|| humantime::parse_duration(&lower).ok()).filter(|duration| duration.as_secs() < 1 << 32);
     duration.ok_or_else(|| "expected a time such as 500ms, 10s or 2m".to_owned())
 }
 
@@ -136,6 +138,7 @@ pub(crate) fn idle_timeout(text: &str) -> Result<u16, String> {
 
 pub(crate) fn rebuild(text: &str) -> Result<Rebuild, String> {
     let share = |share: &str| share.parse().ok().filter(|share| (0.0..=1.0).contains(share));
+    let text = &*text.to_ascii_lowercase();
     match text {
         "adaptive" => Some(Rebuild::Adaptive),
         "ari" => Some(Rebuild::Ari(0.3)),

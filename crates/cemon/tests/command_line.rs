@@ -85,6 +85,9 @@ fn bad_input_exits_with_2_and_says_where_and_why() {
             "plan --rules links.csv",
             "links.csv:2: \"10.0.0.300\" is neither",
         ),
+        ("ip,nw_dst=10.0.0.0/33 actions=drop", FLOWS, "plan --rules links.csv", "is too long"),
+        ("cookie=0x0, table=0\nip actions=drop", FLOWS, "plan --rules links.csv", "links.csv:1: a rule needs"),
+        ("\nlimits.rules = \"many\"", FLOWS, "config check links.csv", "links.csv:2: invalid type: string \"many\""),
         ("in_port=\"s1-eth1\" actions=drop", FLOWS, "plan --rules links.csv", "--no-names"),
         (
             "[[tasks]]\nselect.switch = 0x1\n\n[[tasks]]\ninterval = \"1ms\"",
@@ -109,6 +112,52 @@ fn bad_input_exits_with_2_and_says_where_and_why() {
             output.status.code() == Some(2) && output.stdout.is_empty() && message.contains(expected),
             "{arguments}: {output:?}"
         );
+    }
+}
+
+#[test]
+fn letter_case_spaces_and_a_title_change_nothing() {
+    let said = |text: &str, arguments| String::from_utf8(cemon(text, FLOWS, arguments).stdout).unwrap();
+    let config = "Mode = \" Controller\"\r\nInterval = \"2M\"\r\n[[LINKS]]\r\nA = \"0X1 \"\r\nb = \"0x2\"\r\n\
+                  [[Links]]\r\na = \"0x2\"\r\nB = \"0x3\"\r\n[[Tasks]]\r\nOperation = \"TOP\"\r\nSelect = { Port = 22 }";
+    assert_eq!(said(config, "config check links.csv"), "links.csv is good: 2 links, 0 described switches, 1 tasks.\n");
+    let plan = "plan --rules links.csv --json";
+    let expected = said("\n\nOFPST_FLOW reply:\n tcp,in_port=1,tp_dst=22 actions=output:2", plan);
+    let saved = "Rules of s1\n$ ovs-ofctl --protocols=OpenFlow13 dump-flows s1\nofpst_flow REPLY:\n\tTCP,IN_PORT=1,TP_DST=22\tACTIONS=OUTPUT:2";
+    assert!(expected.contains("links:4") && said(saved, plan) == expected);
+}
+
+#[test]
+fn files_beyond_the_limits_are_refused_within_400_megabytes() {
+    let (topology, flows) = ("plan --topology big --flows flows.csv", "plan --topology links.csv --flows big");
+    for (start, piece, count, arguments, expected) in [
+        ("[", "0,", 30_000_000, topology, "more than 2000000 values"),
+        ("", "[", 1_000_000, topology, "recursion limit"),
+        ("<graphml>", "<a/>", 15_000_000, topology, "more than 2000000 tags"),
+        ("graph [ node [ ", "a 1 ", 15_000_000, topology, "more than 1000 keys"),
+        ("dps: ", "[", 1_000_000, topology, "not a Faucet configuration"),
+        ("a,b\n", "1,2\n", 3_000_000, topology, "limit of 2000000 lines"),
+        ("a,b\n", "0123456789", 7_000_000, topology, "limit of 64 MiB"),
+        ("path\n", "s1\n", 13_000_000, flows, "limit of 12000000 lines"),
+        ("path\n", ",", 60_000_000, flows, "big:2: the line is longer"),
+        ("", "", 0, "plan --rules /dev/zero", "not a text file"),
+        ("connect = ", "[", 1_000_000, "config check big", "big:1: "),
+        ("", "a.", 1_000_000, "config check big", "big:1: "),
+    ] {
+        let folder = tempfile::tempdir().unwrap();
+        for (name, text) in
+            [("links.csv", LINKS), ("flows.csv", FLOWS), ("big", &(start.to_owned() + &piece.repeat(count)))]
+        {
+            std::fs::write(folder.path().join(name), text).unwrap();
+        }
+        let script = format!("ulimit -v 400000; exec \"$0\" {arguments}");
+        let output = Command::new("sh")
+            .args(["-c", &script, env!("CARGO_BIN_EXE_cemon")])
+            .current_dir(&folder)
+            .output()
+            .unwrap();
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(2) && message.contains(expected), "{start}{piece}: {message:.300}");
     }
 }
 

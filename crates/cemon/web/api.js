@@ -11,7 +11,7 @@
  *   bps: number?, age: number?, read_at: string?, started: number, ended: number?, tail_unmeasured: boolean,
  *   join: {why: string, rules: number}}} Flow
  * @typedef {{version: string, now: number, mode: string, listen: string?, interval: number, poll: string,
- *   flows: number, unread_flows: number, may_change: boolean,
+ *   active_flows: number, unread_flows: number, may_change: boolean,
  *   stretched: number?, cluster: {instance: string, instances: unknown[], partial: string?}?,
  *   history: {on_disk: boolean, bytes: number, fault: string?}}} Status
  * @typedef {Record<string, string | number | null | undefined>} Query

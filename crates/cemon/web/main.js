@@ -56,7 +56,7 @@ async function survey() {
   show(
     find("footer"),
     `CeMon ${status.version}, as ${status.mode}. ${switches.filter((it) => it.connected).length} of ${switches.length} switches `,
-    `connected, ${count(status.flows)} flows, polled every ${duration(status.interval)}. `,
+    `connected, ${count(status.active_flows)} flows, polled every ${duration(status.interval)}. `,
     status.cluster ? `This is ${status.cluster.instance}, one of ${status.cluster.instances.length} instances. ` : "",
     `History: ${size(bytes)} ${on_disk ? "on disk" : "in memory only"}. As of ${moment(status.now)}.`,
   );

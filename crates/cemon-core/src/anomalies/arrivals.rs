@@ -10,7 +10,7 @@ use ipnet::IpNet;
 use super::series::Finding;
 use super::{Kind, MOST_FLOWS};
 use crate::KeyedMap;
-use crate::collector::net_of;
+use crate::prefix::net_of;
 use crate::tracker::FlowRef;
 
 /// A source is judged by its targets in so many samples.

@@ -3,9 +3,9 @@
 
 use super::Subject;
 use crate::KeyedMap;
-use crate::collector::net_of;
 use crate::engine::Parts;
-use crate::tasks::shorten;
+use crate::prefix::net_of;
+use crate::prefix::shorten;
 use crate::tracker::{Flow, RuleSlot};
 
 pub(super) type Origin = [Option<Subject>; 3];

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use super::Member;
-use crate::{Endpoint, Mode, PlanResult};
+use crate::{Endpoint, Mode};
 
 /// A [`Filter`] that stands for more than one flow. Its order is the format.
 #[derive(Debug, Serialize, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
@@ -85,7 +85,7 @@ impl Member<'_> {
         let network = &engine.parts.network;
         let request = |(dpid, request): (u64, Request)| Some((network.find(Dpid(dpid))?, request.filter()));
         engine.scheduler.review_switches(&engine.parts, &engine.collector);
-        engine.scheduler.adopt(PlanResult(requests.into_iter().filter_map(request).collect()));
+        engine.scheduler.adopt(requests.into_iter().filter_map(request).collect());
         true
     }
 }

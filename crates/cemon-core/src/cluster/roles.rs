@@ -6,7 +6,7 @@ use std::time::Duration;
 use cemon_openflow::{ErrorMessage, Message, Role, RoleChange, Version};
 
 use super::Member;
-use crate::{Engine, Fault, Purpose, SwitchId, Time};
+use crate::{Engine, Fault, Purpose, SwitchId};
 
 /// A router is due every second. After a longer pause another instance may have taken its place.
 const PAUSE: Duration = Duration::from_secs(3);
@@ -20,11 +20,9 @@ pub(super) struct Roles {
 }
 
 impl Engine {
-    /// Lets time pass. A leader that was frozen asks the switches again before it does anything else.
-    pub(crate) fn advance(&mut self, now: Time) {
-        let was_frozen = now - self.parts.now > PAUSE;
-        self.parts.now = self.parts.now.max(now);
-        if was_frozen && self.cluster.roles.claims {
+    /// A leader that was frozen asks the switches again before it does anything else.
+    pub(crate) fn resume_after(&mut self, pause: Duration) {
+        if pause > PAUSE && self.cluster.roles.claims {
             self.take_role(true);
         }
     }

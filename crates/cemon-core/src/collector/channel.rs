@@ -9,7 +9,7 @@ use cemon_plan::Filters;
 use super::{Ask, sieve, thrift};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
-use crate::{Fault, SwitchId, Time, cookie};
+use crate::{Config, Fault, SwitchId, Time, cookie};
 
 /// Requests in flight. Open vSwitch stops reading a connection that has 100 replies queued.
 pub(super) const WINDOW: usize = 64;
@@ -61,6 +61,7 @@ pub(crate) struct Channel {
     pub(super) widen: (Time, Duration),
     pub(super) patience: Duration,
     pub(super) progress: Time,
+    /// Kinds of request that are not sent until some time.
     pub(super) muted: Vec<(Ask, Time)>,
     pub(super) doubts: VecDeque<Doubt>,
     /// Requests since the channel was last idle that returned fewer rules than planned.
@@ -134,6 +135,10 @@ impl Channel {
     /// Has the next round dump the switch.
     pub(crate) fn sweep_soon(&mut self) {
         self.next_sweep = Time::ZERO;
+    }
+
+    pub(super) fn sweep_period(&self, config: &Config) -> Duration {
+        if self.monitored { config.sweep } else { config.blind_sweep }
     }
 
     pub(crate) fn is_slow(&self, now: Time) -> bool {

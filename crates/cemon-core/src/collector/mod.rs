@@ -3,6 +3,7 @@
 mod ask;
 mod channel;
 mod demand;
+mod doubts;
 mod pace;
 mod replies;
 mod scope;
@@ -14,12 +15,15 @@ use cemon_plan::{Costs, Filter};
 
 pub(crate) use self::ask::{Ask, has_unique_cookie};
 use self::channel::{Asked, Channel, SLOW, WINDOW};
-pub(crate) use self::scope::{net_of, with_net};
 pub(crate) use self::sieve::AGGREGATE;
 use crate::engine::Parts;
 use crate::scheduler::Scheduler;
 use crate::tracker::RuleSlot;
 use crate::{Fault, Mode, SwitchId, Time};
+
+/// A port's record, and with it a request and a reply's header.
+const PORT_RECORD: usize = 112;
+pub(crate) const PORT_BYTES: usize = PORT_RECORD + 40;
 
 #[derive(Debug, Default)]
 pub(crate) struct Collector {
@@ -48,7 +52,7 @@ fn paper_bytes(parts: &Parts, switch: SwitchId, entries: u32, is_aggregate: bool
 
 impl Collector {
     pub(crate) fn deadline(&self) -> Time {
-        self.deadline.min(self.pace.deadline)
+        if self.busy.is_empty() { self.deadline.min(self.pace.deadline) } else { Time::ZERO }
     }
 
     /// Counts the time that switches take to answer from then on.
@@ -165,8 +169,7 @@ impl Collector {
         if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
             return;
         }
-        // A request and a reply header are 40 bytes, and a port's record is 112.
-        if ports.len() * 152 > 40 + parts.network[switch].ports.len() * 112 {
+        if ports.len() * PORT_BYTES > PORT_BYTES - PORT_RECORD + parts.network[switch].ports.len() * PORT_RECORD {
             channel.push(parts.now, Ask::Ports(PortNo::ANY));
         } else {
             ports.into_iter().for_each(|port| channel.push(parts.now, Ask::Ports(port)));

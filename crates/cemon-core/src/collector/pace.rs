@@ -91,7 +91,7 @@ impl Collector {
             let due = *now + Duration::from_secs_f64(step * u64::saturating_sub(before, AT_ONCE) as f64);
             self.pace.turns.push_back(Turn { due, switch, ports });
             before += entries;
-            let period = if self.channels[switch as usize].monitored { config.sweep } else { config.blind_sweep };
+            let period = self.channels[switch as usize].sweep_period(config);
             self.pace.sweeps += 2.0 * tracker.size_of(switch).0 as f64 * config.interval.div_duration_f64(period);
         }
     }
@@ -107,7 +107,7 @@ impl Collector {
         let mut under_way: u64 = self.pace.asked.iter().map(|&(.., entries)| entries).sum();
         while under_way < UNDER_WAY && !parts.is_behind {
             let asked = if let Some(switch) = welcomes.then(|| self.next_newcomer(parts)).flatten() {
-                self.welcome(parts, switch)
+                Some(self.welcome(parts, switch))
             } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now && !is_starting) {
                 self.pace.turns.pop_front().and_then(|turn| self.take_turn(parts, scheduler, turn))
             } else {
@@ -140,12 +140,11 @@ impl Collector {
         Some(switch)
     }
 
-    fn welcome(&mut self, parts: &Parts, switch: SwitchId) -> Option<(SwitchId, u64)> {
+    fn welcome(&mut self, parts: &Parts, switch: SwitchId) -> (SwitchId, u64) {
         let channel = &mut self.channels[switch as usize];
-        std::mem::take(&mut channel.is_newcomer).then(|| {
-            channel.push(parts.now, Ask::Sweep);
-            (switch, UNKNOWN_TABLE.max(parts.tracker.size_of(switch).0 as u64))
-        })
+        channel.is_newcomer = false;
+        channel.push(parts.now, Ask::Sweep);
+        (switch, UNKNOWN_TABLE.max(parts.tracker.size_of(switch).0 as u64))
     }
 
     fn take_turn(&mut self, parts: &mut Parts, scheduler: &Scheduler, turn: Turn) -> Option<(SwitchId, u64)> {

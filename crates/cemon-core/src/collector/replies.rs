@@ -1,22 +1,13 @@
-//! Replies: their counters go to the tracker, and what they lack casts doubt on a rule.
-//!
-//! Only a whole dump ends a rule, and only a moment later: the rule's flow-removed message, or more
-//! parts of the dump, may still come. A rule that a filtered request lacks brings the next dump forward.
+//! Replies and refusals: counters go to the tracker, and a filter that is mishandled is not used again.
 
-use std::time::Duration;
-
-use cemon_openflow::{ErrorMessage, Field, FlowStats, FlowUpdate, StatsReply, Version};
+use cemon_openflow::{ErrorMessage, Field, FlowStats, FlowUpdate, PortNo, StatsReply, Version};
 use cemon_plan::Filter;
 
-use super::channel::{Asked, Channel, Doubt, MOST_PATIENCE, MUTE, PATIENCE};
+use super::channel::{Asked, Channel, MUTE};
 use super::{Ask, Collector, paper_bytes};
 use crate::engine::Parts;
-use crate::tracker::RuleSlot;
 use crate::tracker::recognition::BATCH;
-use crate::tracker::rule::State;
 use crate::{Fault, Purpose, SwitchId, Time};
-
-const DOUBT: Duration = Duration::from_secs(1);
 
 impl Channel {
     /// Finds a request that the switch is answering. Answers to later requests buy the oldest no time.
@@ -35,7 +26,7 @@ impl Channel {
     }
 
     /// Stops using a kind of filter on this switch.
-    fn distrust(&mut self, parts: &mut Parts, switch: SwitchId, ask: Ask, what: &str) {
+    pub(super) fn distrust(&mut self, parts: &mut Parts, switch: SwitchId, ask: Ask, what: &str) {
         let (before, filter) = ((self.filters, self.only_dumps, self.sieve.is_proven()), ask.plan_filter());
         match filter {
             _ if ask.is_sifting() => self.sieve.distrust(),
@@ -67,7 +58,7 @@ impl Channel {
 }
 
 impl Ask {
-    fn plan_filter(self) -> Filter {
+    pub(super) fn plan_filter(self) -> Filter {
         match self {
             Self::Rules(filter, _) | Self::Due(filter, _) => filter,
             Self::Rule(_) => Filter::Flow(0),
@@ -240,84 +231,6 @@ impl Collector {
         }
     }
 
-    fn dump_done(&mut self, parts: &mut Parts, switch: SwitchId, asked: &Asked) {
-        let channel = &mut self.channels[switch as usize];
-        channel.patience = ((parts.now - asked.sent) * 4).clamp(PATIENCE, MOST_PATIENCE);
-        channel.next_sweep = parts.now + if channel.monitored { parts.config.sweep } else { parts.config.blind_sweep };
-        channel.short.clear();
-        if !channel.is_newcomer {
-            self.dumped.push(switch);
-        }
-        parts.network[switch].rules_known = true;
-        let tracker = &parts.tracker;
-        let there = |&(slot, _): &(RuleSlot, Ask)| {
-            tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch && rule.seen_in == asked.xid)
-        };
-        if let Some((_, ask)) = std::mem::take(&mut channel.missed).into_iter().find(there) {
-            channel.distrust(parts, switch, ask, "leaves out rules under");
-        }
-        if asked.awaited as usize != parts.tracker.size_of(switch).0 {
-            let missing =
-                parts.tracker.rules_on(switch).filter(|&rule| parts.tracker.rule(rule).seen_in != asked.xid).collect();
-            self.doubt(parts, switch, asked, missing);
-        }
-    }
-
-    fn doubt_the_missing(&mut self, parts: &Parts, switch: SwitchId) {
-        let short = std::mem::take(&mut self.channels[switch as usize].short);
-        let filters: crate::HashMap<Filter, ()> = short.iter().map(|asked| (asked.ask.plan_filter(), ())).collect();
-        let mut missing: Vec<_> =
-            short.iter().filter_map(|asked| if let Ask::Rule(rule) = asked.ask { Some(rule) } else { None }).collect();
-        if missing.len() < short.len() {
-            missing.extend(parts.tracker.rules_on(switch).filter(|&rule| {
-                let placed = parts.tracker.flow(parts.tracker.rule(rule).flow).placed;
-                placed.is_some_and(|placed| placed.rule == rule && filters.contains_key(&placed.filter))
-            }));
-        }
-        self.doubt(parts, switch, &short[0], missing);
-    }
-
-    fn doubt(&mut self, parts: &Parts, switch: SwitchId, asked: &Asked, mut missing: Vec<RuleSlot>) {
-        let tracker = &parts.tracker;
-        missing.retain(|&slot| {
-            tracker.rules.get(slot as usize).is_some_and(|rule| rule.switch == switch && rule.seen < asked.sent)
-        });
-        missing.sort_unstable();
-        if !missing.is_empty() {
-            let until = parts.now + DOUBT;
-            let doubt = Doubt { until, xid: asked.xid, sent: asked.sent, ask: asked.ask, rules: missing };
-            self.channels[switch as usize].doubts.push_back(doubt);
-            self.deadline = self.deadline.min(until);
-        }
-    }
-
-    pub(super) fn settle_doubts(&mut self, parts: &mut Parts, switch: SwitchId) {
-        let channel = &mut self.channels[switch as usize];
-        while channel.doubts.front().is_some_and(|doubt| doubt.until <= parts.now) {
-            let Some(doubt) = channel.doubts.pop_front() else { break };
-            for slot in doubt.rules {
-                let unseen = |rule: &crate::tracker::rule::Rule| rule.state == State::Live && rule.seen < doubt.sent;
-                // A rule that has taken over the slot was seen later.
-                if !parts.tracker.rules.get(slot as usize).is_some_and(unseen) {
-                    continue;
-                }
-                if doubt.ask.is_dump() {
-                    parts.tracker.vanished(parts.now, &mut parts.network, slot);
-                } else {
-                    let placed =
-                        parts.tracker.flow(parts.tracker.rule(slot).flow).placed.filter(|placed| placed.rule == slot);
-                    let blamed = if doubt.ask.is_sifting() {
-                        Some(doubt.ask)
-                    } else {
-                        placed.map(|placed| Ask::Rules(placed.filter, 0))
-                    };
-                    channel.missed.extend(blamed.map(|ask| (slot, ask)));
-                    channel.next_sweep = parts.now;
-                }
-            }
-        }
-    }
-
     /// Takes an error that answers a request.
     pub(crate) fn refused(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, error: &ErrorMessage) {
         let channel = &mut self.channels[switch as usize];
@@ -332,6 +245,9 @@ impl Collector {
             parts.network.set_stale(switch, true);
         } else if asked.ask.is_for_rules() {
             channel.distrust(parts, switch, asked.ask, "refuses");
+        } else if matches!(asked.ask, Ask::Ports(port) if port != PortNo::ANY) {
+            // That port may just have gone, which says nothing about the others.
+            channel.push(parts.now, Ask::Ports(PortNo::ANY));
         } else {
             channel.muted.push((asked.ask, parts.now + MUTE));
         }

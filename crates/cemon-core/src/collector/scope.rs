@@ -1,15 +1,11 @@
 //! The rules that a request asks for, as a conjunction of filters that can be narrowed.
 
-use std::net::IpAddr;
-
 use cemon_openflow::{Field, FlowFilter, Match, PortNo};
 use cemon_plan::Filter;
 use ipnet::IpNet;
 
+use crate::prefix::{net_of, with_net};
 use crate::tracker::rule::Rule;
-
-/// The fields of the source and of the destination address, in IPv4 and in IPv6.
-const ADDRESSES: [[Field; 2]; 2] = [[Field::IPV4_SRC, Field::IPV6_SRC], [Field::IPV4_DST, Field::IPV6_DST]];
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) struct Scope {
@@ -59,24 +55,4 @@ impl Scope {
         let Self { table, out_port, cookie, cookie_mask, .. } = *self;
         FlowFilter { table, out_port, cookie, cookie_mask, matching }
     }
-}
-
-/// The prefix that a match has for the source (`side` 0) or the destination (1).
-pub(crate) fn net_of(matching: &Match, side: usize) -> Option<IpNet> {
-    let (address, len) = ADDRESSES[side].into_iter().find_map(|field| matching.prefix(field))?;
-    IpNet::new(address, len).ok()
-}
-
-/// Adds a prefix to a match, with the Ethernet type that it needs.
-pub(crate) fn with_net(matching: Match, side: usize, net: IpNet) -> Match {
-    let bits = |address| match address {
-        IpAddr::V4(address) => u128::from(address.to_bits()),
-        IpAddr::V6(address) => address.to_bits(),
-    };
-    let v6 = net.addr().is_ipv6();
-    matching.with(Field::ETH_TYPE, if v6 { 0x86dd } else { 0x0800u16 }).with_masked(
-        ADDRESSES[side][usize::from(v6)],
-        bits(net.addr()),
-        bits(net.netmask()),
-    )
 }

@@ -161,7 +161,7 @@ impl Effect {
     pub(super) fn sole(&self) -> Result<&(Target, Rewrite), Apart> {
         match &self.exits[..] {
             _ if self.uses_group => Err(Apart::Group),
-            _ if self.opaque => Err(Apart::Opaque),
+            _ if self.opaque => Err(Apart::UnknownAction),
             _ if self.metered => Err(Apart::Metered),
             [] => Err(Apart::Stops),
             [exit] if exit.0 != Target::Flood => Ok(exit),

@@ -1,25 +1,28 @@
 //! Joins the rules of other programs into flows, where they provably count the same packets, and
 //! parts them again when a change to any rule or link undoes the proof.
 
+mod apart;
 pub(crate) mod effect;
+mod facts;
 pub(crate) mod index;
 mod proof;
 
 use std::collections::{BTreeSet, VecDeque};
 use std::time::Duration;
 
-use cemon_openflow::{Field, FieldMatch, Match, PortNo};
+use cemon_openflow::Match;
 
+pub use self::apart::Apart;
 use self::effect::Effect;
+use self::facts::{Facts, alone};
 use self::index::{Index, is_wide};
-use self::proof::{Joint, Prover};
+use self::proof::{Joint, Prover, SOURCES};
 use crate::engine::Parts;
 use crate::meter::Count;
-use crate::network::Place;
 use crate::tracker::joint::Flag;
 use crate::tracker::rule::{Rule, State};
-use crate::tracker::{Edit, RuleSlot, Tracker};
-use crate::{HashMap, KeyedMap, SwitchId, Time};
+use crate::tracker::{Edit, RuleSlot};
+use crate::{KeyedMap, SwitchId, Time};
 
 /// Rules that the proofs of one step may touch.
 const SLICE: usize = 50_000;
@@ -29,89 +32,6 @@ const WIDE_RETRY: Duration = Duration::from_secs(2);
 /// One joint can call another into question. This gap bounds the work, should that ever go round in circles.
 const REJOIN_GAP: Duration = Duration::from_millis(50);
 
-/// Why a flow's last rule is not joined to a further one.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-#[allow(missing_docs, reason = "`reason` says what each means")]
-pub enum Apart {
-    NotTried,
-    Leaves,
-    Stops,
-    Copies,
-    Group,
-    Metered,
-    Opaque,
-    OpaqueNeighbour,
-    NoRule,
-    Splits,
-    Merges,
-    Unproven,
-    Loop,
-    Hidden,
-    TooIntricate,
-}
-
-impl Apart {
-    /// Its name in the API, and what it means.
-    pub fn reason(self) -> (&'static str, &'static str) {
-        match self {
-            Self::NotTried => ("not_tried", "in controller mode, rules of other programs are not joined"),
-            Self::Leaves => ("leaves", "it sends to a port with no known link"),
-            Self::Stops => ("stops", "it drops its packets, or hands them to the controller or the switch itself"),
-            Self::Copies => ("copies", "it floods, or sends to several places"),
-            Self::Group => ("group", "it sends to a group"),
-            Self::Metered => ("metered", "its meter may drop packets"),
-            Self::Opaque => ("unknown_action", "it has an action that CeMon cannot follow"),
-            Self::OpaqueNeighbour => {
-                ("unknown_action_nearby", "a rule that CeMon cannot follow may send other packets to the next rule")
-            }
-            Self::NoRule => ("no_rule", "no known rule takes its packets next"),
-            Self::Splits => ("splits", "its packets may not all reach the same next rule"),
-            Self::Merges => ("merges", "the next rule may count other packets too"),
-            Self::Unproven => {
-                ("unproven", "it has yet to count a packet, so its source may enter the network further on")
-            }
-            Self::Loop => ("loop", "the next rule is already on its path"),
-            Self::Hidden => ("hidden_fields", "OpenFlow 1.0 hides match fields of rules on its switch or the next"),
-            Self::TooIntricate => ("too_intricate", "too many rules overlap it"),
-        }
-    }
-}
-
-/// What proofs need to know about the network as a whole.
-#[derive(Debug, Default)]
-struct Facts {
-    /// For each switch, its linked ports and their peers.
-    links: HashMap<SwitchId, Vec<(PortNo, Place)>>,
-    /// For each switch, the rules that cannot be followed.
-    opaque: HashMap<SwitchId, BTreeSet<RuleSlot>>,
-    /// And those that change headers.
-    rewriters: HashMap<SwitchId, BTreeSet<RuleSlot>>,
-    /// The fields that some rule changes, and the values that rules give them.
-    rewritten: Vec<Field>,
-    written: KeyedMap<Match, ()>,
-}
-
-impl Facts {
-    fn links(&self, switch: SwitchId) -> &[(PortNo, Place)] {
-        self.links.get(&switch).map_or(&[], Vec::as_slice)
-    }
-
-    fn is_opaque(&self, switch: SwitchId) -> bool {
-        self.opaque.get(&switch).is_some_and(|rules| !rules.is_empty())
-    }
-
-    /// The part of a match that no rule changes on the way.
-    fn stable(&self, headers: &Match) -> Match {
-        headers.filtered(|field| !self.rewritten.contains(&field))
-    }
-
-    /// Whether a rule gives packets this source, so that they need not come from its host.
-    fn is_forged(&self, source: FieldMatch) -> bool {
-        self.rewritten.contains(&source.field) && self.written.contains_key(&alone(source))
-    }
-}
-
 fn holds_against(rival: &Rule, challenger_is_silent: bool) -> bool {
     rival.state == State::Live
         && !rival.joint.is(Flag::Queued)
@@ -120,12 +40,6 @@ fn holds_against(rival: &Rule, challenger_is_silent: bool) -> bool {
 
 fn is_unused(rule: &Rule) -> bool {
     rule.odometer.count() == Count::ZERO
-}
-
-fn alone(entry: FieldMatch) -> Match {
-    let mut matching = Match::any();
-    matching.set(entry);
-    matching
 }
 
 #[derive(Debug, Default)]
@@ -188,11 +102,7 @@ impl Joiner {
                     self.facts.rewritten.push(field);
                 }
             }
-            for source in rewrite
-                .values
-                .fields()
-                .filter(|entry| [Field::IPV4_SRC, Field::IPV6_SRC, Field::ETH_SRC].contains(&entry.field))
-            {
+            for source in rewrite.values.fields().filter(|entry| SOURCES.contains(&entry.field)) {
                 if self.facts.written.insert(alone(source), ()).is_none() {
                     self.changed.insert(alone(source), ());
                 }
@@ -305,12 +215,13 @@ impl Joiner {
     fn examine(&mut self, parts: &mut Parts, slot: RuleSlot) -> usize {
         let mut prover = Prover::new(&parts.tracker, &parts.network, &self.facts, &mut self.index, slot);
         let (covered, found, work) = (prover.covered(), prover.follow(), prover.work());
-        Self::apply(&mut parts.tracker, parts.now, slot, covered, found);
+        Self::apply(parts, slot, covered, found);
         work + 10
     }
 
     /// Joins or parts a rule by what its proof has found.
-    fn apply(tracker: &mut Tracker, now: Time, slot: RuleSlot, covered: usize, found: Result<Joint, Apart>) {
+    fn apply(parts: &mut Parts, slot: RuleSlot, covered: usize, found: Result<Joint, Apart>) {
+        let (now, Parts { tracker, network, .. }) = (parts.now, parts);
         let (flow, next) = (tracker.rule(slot).flow, tracker.next_of(slot));
         let first = tracker.flow(flow).rules[0];
         let claim = found.ok().filter(|joint| joint.assumed).map(|joint| joint.next);
@@ -356,7 +267,7 @@ impl Joiner {
                 state.set(Flag::Assumed, joint.assumed);
                 state.set(Flag::Resizes, joint.resizes);
                 if Some(joint.next) != next {
-                    tracker.join(now, slot, joint.next);
+                    tracker.join(now, network, slot, joint.next);
                 }
             }
             // When a flow is taken down, its rules go one by one. It should end whole.
@@ -369,9 +280,10 @@ impl Joiner {
                 if next.is_some() {
                     tracker.part(
                         now,
+                        network,
                         flow,
                         Some(slot),
-                        matches!(why, Apart::Merges | Apart::Unproven | Apart::OpaqueNeighbour),
+                        matches!(why, Apart::Merges | Apart::Unproven | Apart::UnknownActionNearby),
                     );
                 }
             }

@@ -18,7 +18,7 @@ use crate::tracker::{RuleSlot, Tracker};
 
 /// Rules that one proof may look at. Beyond that it gives up.
 const EFFORT: usize = 200_000;
-const SOURCES: [Field; 3] = [Field::IPV4_SRC, Field::IPV6_SRC, Field::ETH_SRC];
+pub(super) const SOURCES: [Field; 3] = [Field::IPV4_SRC, Field::IPV6_SRC, Field::ETH_SRC];
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Joint {
@@ -158,7 +158,7 @@ impl<'a> Prover<'a> {
                 switch.hides_fields || switch.is_v10() && rule.headers.exact(Field::ETH_TYPE) == Some(0x86dd)
             };
             if hidden(first) || hidden(rule) {
-                return Err(Apart::Hidden);
+                return Err(Apart::HiddenFields);
             }
             let why = match self
                 .ways_in(switch, table, &Packets::of(rule))
@@ -215,7 +215,7 @@ impl<'a> Prover<'a> {
         wanted: &Packets,
     ) -> Result<Vec<(&'a Rule, Packets)>, Apart> {
         if self.facts.is_opaque(switch) {
-            return Err(Apart::OpaqueNeighbour);
+            return Err(Apart::UnknownActionNearby);
         }
         let stable = self.facts.stable(&wanted.headers);
         let mut near = self.near(switch, if is_wide(&stable) { &wanted.headers } else { &stable })?;
@@ -255,7 +255,7 @@ impl<'a> Prover<'a> {
             return Ok(from_hosts);
         }
         if self.facts.is_opaque(switch) {
-            return Err(Apart::OpaqueNeighbour);
+            return Err(Apart::UnknownActionNearby);
         }
         let links = self.facts.links(switch).iter().filter(|(port, _)| meet(*port, packets.in_port).is_some());
         let sent = Packets { in_port: PortNo::ANY, headers: on_the_wire(&packets.headers) };

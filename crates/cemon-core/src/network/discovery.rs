@@ -175,7 +175,7 @@ impl Discovery {
         else {
             return network.fault(
                 at.switch,
-                Fault::Echoed,
+                Fault::EchoedPacket,
                 format_args!("an old or forged probe came in at port {}", at.port),
             );
         };

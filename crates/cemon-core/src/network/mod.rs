@@ -5,6 +5,7 @@ pub(crate) mod links;
 pub(crate) mod overheard;
 mod ports;
 pub(crate) mod probe;
+mod review;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;

@@ -88,7 +88,14 @@ impl Router {
         if ingress || !is_fenced {
             tracker.show(flow.slot);
         }
+        let before = tracker.flow(flow.slot).witnessed();
         tracker.count(parts.now, &parts.config, &mut parts.network, slot, entry.into());
+        let tracked = tracker.flow_mut(flow.slot);
+        // What this rule has counted beyond those that were found before it is history too.
+        if !tracked.is_new {
+            let jump = tracked.witnessed().minus(before);
+            (tracked.inherited, tracked.taken) = (tracked.inherited.plus(jump), tracked.taken.plus(jump));
+        }
         Self::order(parts, flow.slot);
         if ingress || !self.routed.has(headers) {
             let shared = Clone::clone(&parts.tracker.rule(slot).headers);

@@ -117,7 +117,7 @@ impl Router {
         if self.is_echo(parts, &packet) {
             return parts.network.fault(
                 from.switch,
-                Fault::Echoed,
+                Fault::EchoedPacket,
                 format_args!("a flooded packet came back at port {}", from.port),
             );
         }

@@ -71,7 +71,8 @@ impl Paths {
         let (ready, full) = (&self.ready, &self.full);
         for (attempt, routes) in self.routes.iter_mut().enumerate() {
             let usable = |switch| ready.get(&switch) == Some(&true) && (attempt == 0 || !full.contains_key(&switch));
-            let routes = routes.get_or_insert_with(|| Routes::new(parts.network.topology(usable), parts.config.policy));
+            let routes =
+                routes.get_or_insert_with(|| Routes::new(parts.network.topology(usable), parts.config.routing));
             let Some(hops) = routes.path(from.switch, to.switch, hash).filter(|_| usable(from.switch)) else {
                 return Err(if attempt == 0 { NoPath::Unreachable } else { NoPath::NoRoom });
             };

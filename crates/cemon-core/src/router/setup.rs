@@ -197,13 +197,8 @@ impl Router {
             ..FlowStats::default()
         };
         let slot = parts.tracker.add_rule(parts.now, &parts.network, flow.slot, switch, &entry, State::Pending);
-        let tracked = parts.tracker.flow_mut(flow.slot);
-        let (total, late) = (tracked.tally.total, tracked.shown);
-        if late {
-            tracked.tally.anchor.get_or_insert(tracked.rules[0]);
-        }
-        let rule = parts.tracker.rule_mut(slot);
-        (rule.value, rule.late, rule.on_path) = (total, late, false);
+        parts.tracker.start_late(slot);
+        parts.tracker.rule_mut(slot).on_path = false;
         slot
     }
 

@@ -44,13 +44,8 @@ impl Router {
 
     /// Treats a rule that the leader has just added as the leader does.
     pub(super) fn mirror(parts: &mut Parts, flow: FlowSlot, slot: RuleSlot) {
-        let (cookie, tracker) = (parts.tracker.rule(slot).cookie, &mut parts.tracker);
-        let tracked = tracker.flow_mut(flow);
-        if cookie::is_relaid(cookie) && tracked.shown {
-            tracked.tally.anchor.get_or_insert(tracked.rules[0]);
-            let total = tracked.tally.total;
-            let rule = tracker.rule_mut(slot);
-            (rule.value, rule.late) = (total, true);
+        if cookie::is_relaid(parts.tracker.rule(slot).cookie) && parts.tracker.flow(flow).shown {
+            parts.tracker.start_late(slot);
         }
     }
 

@@ -4,8 +4,9 @@ use cemon_openflow::PortNo;
 use cemon_plan::{Flow, Hop, Scheme};
 use smallvec::SmallVec;
 
-use crate::collector::{has_unique_cookie, net_of};
+use crate::collector::has_unique_cookie;
 use crate::engine::Parts;
+use crate::prefix::net_of;
 use crate::tracker::joint::Flag;
 use crate::tracker::{FlowSlot, RuleSlot};
 

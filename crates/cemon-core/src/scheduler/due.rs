@@ -8,8 +8,9 @@ use cemon_plan::{Filter, Flow, Hop, Options, Problem, Scheme};
 use super::Scheduler;
 use super::describe::hop;
 use crate::SwitchId;
-use crate::collector::{Ask, has_unique_cookie, net_of};
+use crate::collector::{Ask, has_unique_cookie};
 use crate::engine::Parts;
+use crate::prefix::net_of;
 use crate::tracker::RuleSlot;
 
 /// The planner runs on the engine's thread here, so it takes only tables up to this size, and searches briefly.

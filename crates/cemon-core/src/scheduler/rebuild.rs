@@ -29,18 +29,22 @@ const DRIFT: f64 = 0.03;
 pub struct PlanJob {
     problem: Problem,
     options: Options,
+    epoch: u64,
 }
 
 /// What a [`PlanJob`] found.
 #[derive(Debug)]
-pub struct PlanResult(pub(crate) Vec<(SwitchId, Filter)>);
+pub struct PlanResult {
+    requests: Vec<(SwitchId, Filter)>,
+    epoch: u64,
+}
 
 impl PlanJob {
     /// Plans. This can take a while with many flows.
     pub fn run(self) -> PlanResult {
         let plan = self.problem.plan(&self.options);
         let standing = plan.requests.iter().filter(|request| !matches!(request.filter, Filter::Flow(_)));
-        PlanResult(standing.map(|request| (request.switch, request.filter)).collect())
+        PlanResult { requests: standing.map(|request| (request.switch, request.filter)).collect(), epoch: self.epoch }
     }
 }
 
@@ -74,6 +78,8 @@ pub(super) struct Rebuilding {
     books: (u64, u64),
     best_ratio: Option<f64>,
     count: u64,
+    /// Rises when the scheme changes, so that a plan of the old one is not adopted.
+    epoch: u64,
 }
 
 impl Rebuilding {
@@ -83,7 +89,7 @@ impl Rebuilding {
     }
 
     pub(super) fn start_over(&mut self) {
-        (self.moving, self.outdated) = (Some(0), true);
+        (self.stage, self.moving, self.outdated, self.epoch) = (Stage::Idle, Some(0), true, self.epoch + 1);
     }
 
     pub(super) fn placed(&mut self, is_new: bool, placed: &Placed) {
@@ -180,7 +186,7 @@ impl Scheduler {
                 if let Some(next) = next {
                     Stage::Checking(shortcut, next)
                 } else if let Some(requests) = shortcut.requests(parts, &self.sites, self.sums.entry_bytes) {
-                    self.adopt(PlanResult(requests));
+                    self.adopt(requests);
                     Stage::Idle
                 } else {
                     Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0)
@@ -202,7 +208,7 @@ impl Scheduler {
                         // The search starts from the plan in force, and may run once a round, so it gets a small share of a core.
                         options.effort = (0.02 * parts.config.interval.as_secs_f64()).min(1.0);
                         options.current = self.schedule.standing();
-                        let job = PlanJob { problem: *problem, options };
+                        let job = PlanJob { problem: *problem, options, epoch: self.rebuilding.epoch };
                         parts.network.outputs.push_back(Output::Plan(Box::new(job)));
                         Stage::Planning
                     }
@@ -212,7 +218,13 @@ impl Scheduler {
         };
     }
 
-    pub(crate) fn adopt(&mut self, PlanResult(requests): PlanResult) {
+    pub(crate) fn finish(&mut self, result: PlanResult) {
+        if result.epoch == self.rebuilding.epoch {
+            self.adopt(result.requests);
+        }
+    }
+
+    pub(crate) fn adopt(&mut self, requests: Vec<(SwitchId, Filter)>) {
         self.schedule.adopt(requests);
         self.rebuilding.count += 1;
         (self.rebuilding.stage, self.rebuilding.moving) = (Stage::Idle, Some(0));

@@ -17,18 +17,22 @@ use crate::{HashMap, Time};
 
 /// Polls are made at multiples of this share of the interval, so that many fall due together.
 const STEPS: u32 = 10;
+/// So many flows may leave in one interval before they are folded.
+const UNFOLDED: usize = 10_000;
 
 #[derive(Debug)]
 struct Member {
     flow: FlowRef,
     outline: Outline,
-    /// Its latest total, and that in the last report; `None` before a reading to start from.
+    /// What it was last seen to have carried, and the same in the last report; `None` before a reading to start from.
     totals: Option<[Count; 2]>,
     /// When the tuner last saw it, and its bytes then.
     tuned: (Time, i64),
     pace: Pace,
     habit: Habit,
     due: Time,
+    /// The time of its entry in the calendar, which may be earlier.
+    listed: Time,
     /// Whether it is no longer selected, and stays only for a last reading.
     is_leaving: bool,
 }
@@ -40,10 +44,12 @@ pub(super) struct Members {
     interval: Duration,
     range: [Duration; 2],
     by_id: HashMap<u64, Member>,
-    /// An entry whose flow has been given another time since is passed over.
+    /// An entry whose flow has been given an earlier one since is passed over.
     calendar: BTreeMap<Time, Vec<u64>>,
     /// What the flows that have left carried since the last report.
     left: Vec<(Outline, Count)>,
+    /// How many of them there were when they were last folded.
+    folded: usize,
     auto: Auto,
 }
 
@@ -52,7 +58,7 @@ impl Members {
     pub(super) fn enlist(parts: &mut Parts, task: &Task, selector: &Selector) -> Self {
         let (by_id, calendar, left) = Default::default();
         let (since, tuner, interval, range) = (parts.now, task.tuner, task.interval, task.range());
-        let mut members = Self { since, tuner, interval, range, by_id, calendar, left, auto: Auto::new() };
+        let mut members = Self { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new() };
         let flows = parts.tracker.flows.iter().filter(|(_, flow)| selector.selects_active(parts, flow));
         for flow in flows.map(|(slot, _)| parts.tracker.reference(slot as u32)).collect::<Vec<_>>() {
             members.admit(parts, flow, false);
@@ -82,7 +88,7 @@ impl Members {
 
     fn admit(&mut self, parts: &mut Parts, flow: FlowRef, has_just_begun: bool) {
         let tracked = parts.tracker.flow(flow.slot);
-        let total = tracked.tally.total;
+        let total = tracked.witnessed();
         let from_here = (tracked.read == parts.now).then_some([total; 2]);
         let totals = if has_just_begun { Some([total, Count::ZERO]) } else { from_here };
         let member = Member {
@@ -93,6 +99,7 @@ impl Members {
             pace: Pace::new(self.tuner, self.interval, self.range),
             habit: Habit::default(),
             due: Time::NEVER,
+            listed: Time::NEVER,
             is_leaving: false,
         };
         self.by_id.insert(flow.id, member);
@@ -111,7 +118,7 @@ impl Members {
     }
 
     pub(super) fn ended(&mut self, parts: &Parts, selector: &Selector, ending: &Ending) {
-        let Ending { outline, total, unseen } = ending;
+        let Ending { outline, witnessed: total, unseen } = ending;
         let legs = || outline.legs.iter().map(|leg| (parts.network[leg.switch].dpid, leg.out_port));
         if self.by_id.contains_key(&outline.id) {
             self.count(parts.now, outline.id, *total);
@@ -123,7 +130,7 @@ impl Members {
 
     /// Takes a reading of a flow, whoever asked for it.
     pub(super) fn read(&mut self, parts: &mut Parts, flow: FlowRef) {
-        self.count(parts.now, flow.id, parts.tracker.flow(flow.slot).tally.total);
+        self.count(parts.now, flow.id, parts.tracker.flow(flow.slot).witnessed());
         if self.by_id.get(&flow.id).is_some_and(|member| member.is_leaving) {
             self.dismiss(flow.id);
             parts.watch(flow, false);
@@ -160,8 +167,10 @@ impl Members {
     }
 
     fn book(&mut self, id: u64, due: Time) {
-        let is_news = self.by_id.get_mut(&id).is_some_and(|member| std::mem::replace(&mut member.due, due) != due);
-        if is_news && due != Time::NEVER {
+        let Some(member) = self.by_id.get_mut(&id) else { return };
+        member.due = due;
+        if due < member.listed {
+            member.listed = due;
             self.calendar.entry(due).or_default().push(id);
         }
     }
@@ -173,12 +182,17 @@ impl Members {
     /// Asks for the flows that have fallen due.
     pub(super) fn poll(&mut self, parts: &Parts, collector: &mut Collector) {
         while let Some(entry) = self.calendar.first_entry().filter(|entry| *entry.key() <= parts.now) {
-            let (due, ids) = entry.remove_entry();
+            let (listed, ids) = entry.remove_entry();
             for id in ids {
-                if let Some(member) = self.by_id.get(&id).filter(|member| member.due == due) {
-                    collector.want(member.flow, due);
+                let Some(member) = self.by_id.get_mut(&id).filter(|member| member.listed == listed) else { continue };
+                let (flow, due) = (member.flow, member.due);
+                member.listed = Time::NEVER;
+                if due == listed {
+                    collector.want(flow, due);
                     // This stands if no reading comes.
                     self.book_next(id, parts.now);
+                } else {
+                    self.book(id, due);
                 }
             }
         }
@@ -222,9 +236,18 @@ impl Members {
         (self.by_id.len(), self.by_id.values().filter(is_unread).count())
     }
 
+    /// Keeps the flows that have left from piling up in a long interval.
+    pub(super) fn fold(&mut self, parts: &Parts, task: &Task) {
+        if self.left.len() > UNFOLDED + 2 * self.folded {
+            super::rows::fold(&parts.network, task, &mut self.left);
+            self.folded = self.left.len();
+        }
+    }
+
     /// What each flow has carried since the last call, if anything.
     pub(super) fn harvest(&mut self) -> Vec<(Outline, Count)> {
         let mut carried = std::mem::take(&mut self.left);
+        self.folded = 0;
         for member in self.by_id.values_mut() {
             if let Some([total, reported]) = member.totals.as_mut().filter(|[total, reported]| total != reported) {
                 carried.push((member.outline.clone(), total.minus(std::mem::replace(reported, *total))));

@@ -4,6 +4,7 @@ mod auto;
 mod inquiries;
 mod members;
 mod report;
+mod rows;
 mod running;
 mod taps;
 mod task;
@@ -14,7 +15,6 @@ use std::time::Duration;
 
 use self::inquiries::{Inquiry, LossProbe};
 pub use self::inquiries::{Loss, LossError, QueryId};
-pub(crate) use self::report::shorten;
 pub use self::report::{Group, Report, Row, Source};
 use self::running::Running;
 pub use self::task::{Function, Key, Operation, Sample, Task, TaskError, TaskId};

@@ -3,13 +3,13 @@
 use std::time::Duration;
 
 use super::members::Members;
+use super::rows::Tabulator;
 use super::taps::{self, Taps};
-use super::{Operation, Report, Row, Source, Task, TaskId, Tuner, report};
-use crate::collector::Collector;
+use super::{Operation, Report, Row, Source, Task, TaskId, Tuner};
+use crate::collector::{Collector, PORT_BYTES};
 use crate::engine::Parts;
 use crate::meter::Count;
 use crate::network::Place;
-
 use crate::selection::Selector;
 use crate::{Poll, Time};
 
@@ -17,14 +17,13 @@ use crate::{Poll, Time};
 const BARRED: Duration = Duration::from_secs(60);
 /// The longest that a report waits for slow switches, and never more than half its interval.
 const PATIENCE: Duration = Duration::from_secs(5);
-/// A request for one port's counters and its reply.
-const PORT_BYTES: f64 = 152.0;
 
 #[derive(Debug)]
 pub(super) struct Running {
     pub(super) task: Task,
     pub(super) selector: Selector,
     reports: u64,
+    tabulator: Tabulator,
     /// The interval that is open; it has no start until the first readings are in.
     start: Option<Time>,
     end: Time,
@@ -47,6 +46,7 @@ impl Running {
             task,
             selector,
             reports: 0,
+            tabulator: Tabulator::default(),
             start,
             end: now,
             closing: false,
@@ -92,7 +92,10 @@ impl Running {
             }
         }
         self.taps.iter_mut().for_each(|taps| taps.poll(parts, collector));
-        self.members.iter_mut().for_each(|members| members.poll(parts, collector));
+        if let Some(members) = &mut self.members {
+            members.poll(parts, collector);
+            members.fold(parts, &self.task);
+        }
     }
 
     fn choose_source(&mut self, parts: &mut Parts, collector: &Collector) {
@@ -109,8 +112,9 @@ impl Running {
 
         let is_whole_link = !self.selector.has_headers() && task.select.switch.is_none() && task.select.ids.is_empty();
         let port = self.link(parts).filter(|_| is_whole_link).map(|place| parts.network.links.read_end(place));
-        self.port =
-            port.filter(|(place, _)| parts.network.port(*place).is_some() && affords(PORT_BYTES * hops(place.switch)));
+        self.port = port.filter(|(place, _)| {
+            parts.network.port(*place).is_some() && affords(PORT_BYTES as f64 * hops(place.switch))
+        });
 
         let flows_are_free =
             parts.config.poll == Poll::All && task.interval.as_nanos().is_multiple_of(parts.config.interval.as_nanos());
@@ -167,13 +171,13 @@ impl Running {
             .as_mut()
             .filter(|members| summed.is_none() && start.is_some_and(|start| members.covers(start)));
         let census = members.as_ref().map(|members| members.census(parts));
-        let (source, rows) = match (summed, members) {
-            (Some((source, count)), _) => (Some(source), vec![Row::of(count)]),
+        let (source, (rows, total)) = match (summed, members) {
+            (Some((source, count)), _) => (Some(source), (vec![Row::of(count)], count)),
             // With no switch to ask, nothing is known; that is not the same as no traffic.
             (None, Some(members)) if self.selector.can_be_read(&parts.network) => {
-                (Some(Source::Flows), report::rows(&parts.network, &self.task, &members.harvest()))
+                (Some(Source::Flows), self.tabulator.rows(&parts.network, &self.task, &members.harvest()))
             }
-            _ => (None, Vec::new()),
+            _ => (None, Default::default()),
         };
         if self.wants_flows {
             self.taps = None;
@@ -183,8 +187,21 @@ impl Running {
         let start = start?;
         self.reports += 1;
         let capacity = self.link(parts).and_then(|place| parts.network.links.at(place)?.capacity);
-        let (flows, unread) = (census.map(|(flows, _)| flows), census.map_or(0, |(_, unread)| unread));
-        Some(Report { task: id, number: self.reports, start, end, source, rows, flows, unread, capacity })
+        let (flow_count, unread_flows) = (census.map(|(flows, _)| flows), census.map_or(0, |(_, unread)| unread));
+        let (number, (packets, bytes)) = (self.reports, total.unsigned());
+        Some(Report {
+            task: id,
+            number,
+            started: start,
+            ended: end,
+            source,
+            packets,
+            bytes,
+            rows,
+            flow_count,
+            unread_flows,
+            capacity,
+        })
     }
 
     /// What the task's port has carried since the last report, if it was read at both.

@@ -8,6 +8,7 @@ use super::{FlowSlot, Origin, RuleSlot, Tracker, matrix};
 use crate::Time;
 use crate::join::Apart;
 use crate::meter::Count;
+use crate::network::Network;
 use crate::tracker::joint::Flag;
 
 /// How long a new flow is hidden, so that the rest of its rules can come and be joined.
@@ -116,10 +117,10 @@ impl Tracker {
     }
 
     /// Makes `second` the rule after `first`.
-    pub(crate) fn join(&mut self, now: Time, first: RuleSlot, second: RuleSlot) {
-        self.part(now, self.rule(first).flow, Some(first), false);
+    pub(crate) fn join(&mut self, now: Time, network: &Network, first: RuleSlot, second: RuleSlot) {
+        self.part(now, network, self.rule(first).flow, Some(first), false);
         let before = self.previous_of(second);
-        self.part(now, self.rule(second).flow, before, false);
+        self.part(now, network, self.rule(second).flow, before, false);
         self.notices.rejoin.extend(before);
 
         let (upper, lower) = (self.rule(first).flow, self.rule(second).flow);
@@ -133,11 +134,16 @@ impl Tracker {
         let (above, below) = (self.flow(upper), self.flow(lower));
         let takes_over = below.shown && !above.shown && above.tally.total == Count::ZERO;
         let (kept, absorbed) = if takes_over { (lower, upper) } else { (upper, lower) };
+        if self.has_past(kept) {
+            self.book_path(network, kept);
+        }
+        self.booked.remove(&absorbed);
         let total = self.flow(kept).tally.total;
         let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).split_off;
         for slot in self.flow(absorbed).rules.clone().into_iter().filter(|_| is_known) {
-            let value = &mut self.rule_mut(slot).value;
-            *value = if takes_over { value.plus(total) } else { value.min(total) };
+            let rule = self.rule_mut(slot);
+            rule.value = if takes_over { rule.value.plus(total) } else { rule.value.min(total) };
+            rule.late |= rule.value != total;
         }
         let absorbed = self.flows.remove(absorbed as usize);
         self.notices.vacated.extend(absorbed.shown.then_some((absorbed.id, absorbed.placed)));
@@ -155,13 +161,24 @@ impl Tracker {
 
     /// Cuts a flow after a rule, and wherever it has lost one. The first piece stays the flow, or the
     /// piece that its total follows if `by_anchor`. The others start anew from their own counters.
-    pub(crate) fn part(&mut self, now: Time, flow: FlowSlot, after: Option<RuleSlot>, by_anchor: bool) {
+    pub(crate) fn part(
+        &mut self,
+        now: Time,
+        network: &Network,
+        flow: FlowSlot,
+        after: Option<RuleSlot>,
+        by_anchor: bool,
+    ) {
         let path: Vec<_> = self.on_path(flow).collect();
         let is_live = |slot: &RuleSlot| self.rule(*slot).state == State::Live;
         let runs = path.chunk_by(|a, b| is_live(a) && is_live(b) && Some(*a) != after);
         let (mut pieces, dead): (Vec<_>, Vec<_>) = runs.partition(|run| is_live(&run[0]));
         if pieces.is_empty() {
             return;
+        }
+        let is_booked = self.flow(flow).shown && pieces.len() + dead.len() > 1;
+        if is_booked {
+            self.book_path(network, flow);
         }
         let anchor = self.flow(flow).tally.anchor.filter(|_| by_anchor);
         pieces
@@ -174,6 +191,7 @@ impl Tracker {
                 (rule.flow, rule.value) = (new, rule.odometer.count());
             }
             let total = self.rule(piece[0]).value;
+            self.booked.extend(is_booked.then_some((new, total)));
             let batch = matrix::batch(matrix::hosts(&self.rule(piece[0]).headers));
             let split_off = self.flow_mut(new);
             split_off.batch = batch;
@@ -197,7 +215,7 @@ impl Tracker {
     }
 
     /// Shows the flows that have settled, and parts those that have lost some rules and kept others.
-    pub(super) fn settle_flows(&mut self, now: Time) {
+    pub(super) fn settle_flows(&mut self, now: Time, network: &Network) {
         while let Some((_, flow)) = self.settling.front().copied().filter(|&(when, _)| when <= now) {
             self.settling.pop_front();
             if self.exists(flow) {
@@ -220,7 +238,7 @@ impl Tracker {
             self.draining.pop_front();
             if self.exists(flow) && self.flow(flow.slot).resting {
                 self.notices.rejoin.extend(self.flow(flow.slot).rules.clone());
-                self.part(now, flow.slot, None, false);
+                self.part(now, network, flow.slot, None, false);
             }
         }
     }

@@ -12,8 +12,10 @@ use cemon_openflow::Match;
 use smallvec::SmallVec;
 
 use super::outline::{Outline, Vantage};
-use crate::collector::net_of;
+use super::{FlowSlot, Tracker};
 use crate::meter::Count;
+use crate::network::Network;
+use crate::prefix::net_of;
 use crate::{KeyedMap, SwitchId};
 
 /// Pairs that are kept. When there are more, the smaller half is forgotten.
@@ -50,6 +52,10 @@ impl Views {
         }
     }
 
+    pub(super) fn counts(&self) -> impl Iterator<Item = (Vantage, Count)> {
+        self.sums.iter().map(|&(vantage, seen)| (vantage, seen.count))
+    }
+
     pub(crate) fn most(&self) -> Seen {
         let larger = |a: Seen, &(_, b): &(Vantage, Seen)| Seen {
             count: a.count.max(b.count),
@@ -59,7 +65,7 @@ impl Views {
     }
 }
 
-pub(super) fn hosts(headers: &Match) -> Option<(IpAddr, IpAddr)> {
+pub(crate) fn hosts(headers: &Match) -> Option<(IpAddr, IpAddr)> {
     let host = |side| net_of(headers, side).filter(|net| net.prefix_len() == net.max_prefix_len());
     Some((host(0)?.addr(), host(1)?.addr()))
 }
@@ -95,5 +101,29 @@ impl Matrix {
 
     pub(crate) fn pairs(&self) -> impl Iterator<Item = ((IpAddr, IpAddr), &Views)> {
         self.0.iter().map(|(&pair, views)| (pair, views))
+    }
+}
+
+impl Tracker {
+    /// The part of a flow's total that belongs to the tables on its present path.
+    pub(crate) fn unbooked(&self, flow: FlowSlot) -> Count {
+        let tracked = self.flow(flow);
+        // What a piece shows when it is first read was booked with the flow that it was cut from.
+        let cut = if tracked.split_off { tracked.inherited } else { Count::ZERO };
+        tracked.tally.total.minus(self.booked.get(&flow).map_or(Count::ZERO, |booked| booked.max(cut)))
+    }
+
+    /// Credits that part to them, before the path changes or the flow ends.
+    pub(super) fn book_path(&mut self, network: &Network, flow: FlowSlot) {
+        let seen = Seen { count: self.unbooked(flow), bps: Some(0.0) };
+        self.past_pairs.add(&self.outline(network, self.flow(flow)), seen);
+        self.past_pairs.trim();
+        self.booked.insert(flow, self.flow(flow).tally.total);
+    }
+
+    /// Whether some table may have been credited with packets of this flow.
+    pub(super) fn has_past(&self, flow: FlowSlot) -> bool {
+        let pair = || hosts(&self.rule(self.flow(flow).rules[0]).headers);
+        self.flow(flow).shown && pair().is_some_and(|pair| self.past_pairs.0.contains_key(&pair))
     }
 }

@@ -2,6 +2,7 @@
 
 mod chains;
 pub(crate) mod joint;
+pub(crate) mod ledger;
 pub(crate) mod matrix;
 mod notices;
 pub(crate) mod outline;
@@ -24,7 +25,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 pub(crate) use self::notices::{Edit, Ending, Notices, RuleChange};
-use self::rule::{Pool, Rule, State};
+use self::rule::{Pool, Rule, RuleKey, State};
 use self::tally::Tally;
 use crate::join::index::is_wide;
 use crate::meter::{Count, Odometer, Rate};
@@ -100,6 +101,11 @@ impl Flow {
         self.shown && !self.resting && (config.poll == Poll::All || self.watchers > 0)
     }
 
+    /// Its total without its history.
+    pub(crate) fn witnessed(&self) -> Count {
+        self.tally.total.minus(self.inherited)
+    }
+
     /// What it has carried since the last call, its history apart.
     pub(crate) fn take(&mut self) -> Count {
         let total = if self.read == Time::NEVER && !self.is_new { self.inherited } else { self.tally.total };
@@ -142,11 +148,13 @@ pub(crate) struct Tracker {
     draining: VecDeque<(Time, FlowRef)>,
     pub(crate) ended: VecDeque<view::Flow>,
     pub(crate) ended_count: u64,
-    /// What the flows that have ended carried between hosts.
-    pub(crate) ended_pairs: matrix::Matrix,
     pub(crate) ended_sizes: view::Sizes,
-    /// The same since the matrix was last taken, once it has been.
+    /// What flows carried between hosts before they ended or changed their path, and each active one's part of that.
+    pub(crate) past_pairs: matrix::Matrix,
+    booked: crate::HashMap<FlowSlot, Count>,
+    /// What ended flows carried since the matrix was last taken, once it has been.
     pub(crate) untaken: Option<matrix::Matrix>,
+    pub(crate) ledger: ledger::Ledger<(std::net::IpAddr, std::net::IpAddr)>,
     pub(crate) takings: u8,
     /// Whether there are tasks, to leave notices for.
     pub(crate) has_tasks: bool,
@@ -155,7 +163,7 @@ pub(crate) struct Tracker {
     pub(crate) last_id: u64,
     owns_cookies: bool,
     is_clustered: bool,
-    ended_limit: usize,
+    pub(crate) ended_limit: usize,
 }
 
 impl Tracker {
@@ -265,8 +273,7 @@ impl Tracker {
         in_port: PortNo,
         headers: &'a Match,
     ) -> impl Iterator<Item = (RuleSlot, &'a Rule)> {
-        // The table is not hashed, because a flow-removed message of 1.0 does not name it.
-        let hash = self.hasher.hash_one((priority, in_port, headers.key().1));
+        let hash = self.hasher.hash_one::<RuleKey>((priority, in_port, headers.key().1));
         let candidates =
             self.tables.get(switch as usize).into_iter().flat_map(move |table| table.index.iter_hash(hash));
         let same = move |rule: &Rule| rule.priority == priority && rule.in_port == in_port && *rule.headers == *headers;
@@ -384,6 +391,16 @@ impl Tracker {
         self.touch(flow);
     }
 
+    /// Has a rule that is added to a running flow start from the flow's total.
+    pub(crate) fn start_late(&mut self, slot: RuleSlot) {
+        let flow = &mut self.flows[self.rules[slot as usize].flow as usize];
+        if flow.shown {
+            flow.tally.anchor.get_or_insert(flow.rules[0]);
+        }
+        let rule = &mut self.rules[slot as usize];
+        (rule.value, rule.late) = (flow.tally.total, flow.shown);
+    }
+
     /// Whether the plan reads the rule's flow at this rule, by this request.
     pub(crate) fn is_planned(&self, slot: RuleSlot, filter: &Filter) -> bool {
         self.flow(self.rule(slot).flow).placed.is_some_and(|placed| placed.rule == slot && placed.filter == *filter)
@@ -391,5 +408,5 @@ impl Tracker {
 }
 
 fn hash_of(hasher: &foldhash::fast::RandomState, rule: &Rule) -> u64 {
-    hasher.hash_one((rule.priority, rule.in_port, rule.headers.key().1))
+    hasher.hash_one(rule.key())
 }

@@ -25,7 +25,7 @@ pub(crate) struct Edit {
 #[derive(Debug)]
 pub(crate) struct Ending {
     pub(crate) outline: Outline,
-    pub(crate) total: Count,
+    pub(crate) witnessed: Count,
     /// Whether it came and went before it was shown.
     pub(crate) unseen: bool,
 }

@@ -8,13 +8,13 @@ use std::hint::black_box;
 
 use cemon_openflow::{FlowStats, PortNo};
 
-use super::rule::State;
+use super::rule::{RuleKey, State};
 use super::{RuleSlot, Tracker};
 use crate::{SwitchId, Time};
 
 pub(crate) const BATCH: usize = 32;
 
-fn key(entry: &FlowStats) -> (u16, PortNo, &[u8]) {
+fn key(entry: &FlowStats) -> RuleKey<'_> {
     let (in_port, headers) = entry.matching.key();
     (entry.priority, in_port.unwrap_or(PortNo::ANY), headers)
 }
@@ -51,7 +51,7 @@ impl Tracker {
         for (slot, entry) in found.iter_mut().zip(entries) {
             slot.take_if(|slot| {
                 let rule = self.rule(*slot);
-                (rule.state, rule.cookie, rule.table, (rule.priority, rule.in_port, rule.headers.key().1))
+                (rule.state, rule.cookie, rule.table, rule.key())
                     != (State::Live, entry.cookie, entry.table, key(entry))
             });
         }

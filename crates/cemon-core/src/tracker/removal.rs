@@ -106,7 +106,7 @@ impl Tracker {
                 self.drop_rule(now, network, slot, Inheritance::Moving);
             }
         }
-        self.settle_flows(now);
+        self.settle_flows(now, network);
     }
 
     /// Drops a rule that a trusted dump did not hold.
@@ -190,24 +190,24 @@ impl Tracker {
         let untaken = self.flow_mut(slot).take();
         let flow = self.flow(slot);
         if flow.shown || flow.origin == Origin::Foreign && !flow.split_off {
+            self.book_path(network, slot);
+            let flow = self.flow(slot);
             let (outline, total, unseen) = (self.outline(network, flow), flow.tally.total, flow.is_new && !flow.shown);
+            let witnessed = flow.witnessed();
             let ended = view::Flow::ended(now, network, self, flow);
             self.ended_count += 1;
             self.ended_sizes.add(total);
-            self.ended_pairs.add(&outline, Seen { count: total, bps: Some(0.0) });
-            self.ended_pairs.trim();
             if let Some(matrix) = self.untaken.as_mut().filter(|_| untaken != Count::ZERO) {
                 matrix.add(&outline, Seen { count: untaken, bps: None });
                 matrix.trim();
             }
             self.notices.attempts.extend(unseen.then(|| Clone::clone(&outline.headers)));
-            self.notices.ended.extend(self.has_tasks.then_some(Ending { outline, total, unseen }));
+            self.notices.ended.extend(self.has_tasks.then_some(Ending { outline, witnessed, unseen }));
             self.notices.records.push(ended.clone());
             self.ended.push_back(ended);
-            if self.ended.len() > self.ended_limit {
-                self.ended.pop_front();
-            }
+            self.ended.drain(..self.ended.len().saturating_sub(self.ended_limit));
         }
+        self.booked.remove(&slot);
         let flow = self.flows.remove(slot as usize);
         self.notices.vacated.extend(flow.shown.then_some((flow.id, flow.placed)));
         flow.rules.into_iter().for_each(|rule| self.forget_rule(rule));

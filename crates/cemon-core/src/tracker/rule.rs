@@ -51,7 +51,14 @@ pub(crate) struct Rule {
     pub(crate) seen_in: u32,
 }
 
+/// What a rule is looked up by: its priority, input port and headers. Not its table, which a flow-removed message of 1.0 lacks.
+pub(super) type RuleKey<'a> = (u16, PortNo, &'a [u8]);
+
 impl Rule {
+    pub(super) fn key(&self) -> RuleKey<'_> {
+        (self.priority, self.in_port, self.headers.key().1)
+    }
+
     pub(crate) fn is_readable(&self) -> bool {
         self.state == State::Live && self.on_path
     }

@@ -57,7 +57,7 @@ pub struct PlannedRequest {
     /// The id of the flow, if it asks for just one.
     pub flow: Option<u64>,
     /// How many flows are read by it.
-    pub flows: u32,
+    pub flow_count: u32,
 }
 
 /// The plan in force.
@@ -98,9 +98,9 @@ impl Engine {
             let switch = &parts.network[id];
             let nearest = switch.hops.iter().position(|&hops| hops == Some(switch.distance()) && !switch.is_remote());
             let controller = nearest.and_then(|index| parts.config.controllers.get(index).copied());
-            requests.extend(self.scheduler.requests(id).into_iter().map(|(filter, flows)| {
+            requests.extend(self.scheduler.requests(id).into_iter().map(|(filter, flow_count)| {
                 let flow = if let Filter::Flow(slot) = filter { Some(parts.tracker.flow(slot).id) } else { None };
-                PlannedRequest { switch: switch.dpid, controller, filter, flow, flows }
+                PlannedRequest { switch: switch.dpid, controller, filter, flow, flow_count }
             }));
         }
         requests.sort_by_key(|request| (request.switch, request.flow, request.filter));

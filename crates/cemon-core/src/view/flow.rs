@@ -39,6 +39,7 @@ pub struct Flow {
     /// The bytes so far. This never falls.
     pub bytes: u64,
     /// The packets and bytes among those that its rules had counted before they were first seen.
+    #[doc(hidden)]
     pub inherited: (u64, u64),
     /// Bits per second, once that is known, and while the flow can be read.
     pub bps: Option<f64>,
@@ -60,6 +61,7 @@ impl Flow {
         let routed = flow.origin == Origin::Routed;
         let mut path: Vec<Dpid> = tracker.path(flow).map(|(_, rule)| network[rule.switch].dpid).collect();
         path.dedup();
+        let (packets, bytes) = flow.tally.total.unsigned();
         Self {
             id: flow.id,
             matching: first.matching().filtered(|field| field != Field::IN_PORT || !routed),
@@ -75,9 +77,9 @@ impl Flow {
             table: first.table,
             priority: first.priority,
             cookie: first.cookie,
-            packets: flow.tally.total.packets.max(0) as u64,
-            bytes: flow.tally.total.bytes.max(0) as u64,
-            inherited: (flow.inherited.packets.max(0) as u64, flow.inherited.bytes.max(0) as u64),
+            packets,
+            bytes,
+            inherited: flow.inherited.unsigned(),
             bps: rate_of(flow),
             started: flow.started,
             read: Some(flow.read).filter(|&read| read != Time::NEVER),
@@ -209,6 +211,12 @@ impl Engine {
             Held::Ended(index) => tracker.ended[index].clone(),
         };
         first.into_sorted_vec().into_iter().map(copy).collect()
+    }
+
+    /// The highest id that a flow has had.
+    #[doc(hidden)]
+    pub fn last_flow_id(&self) -> u64 {
+        self.parts.tracker.last_id
     }
 
     /// How many flows and rules there are.

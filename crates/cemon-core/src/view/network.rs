@@ -31,7 +31,7 @@ pub struct Switch {
     /// The same for its meters.
     pub meters: Vec<(Time, MeterStats)>,
     /// Whether it reports changes to its rules, so that it need not be dumped to find them.
-    pub monitored: bool,
+    pub flow_monitor: bool,
     /// When it last answered a request for rules.
     pub answered: Option<Time>,
     /// Its ports.
@@ -99,7 +99,7 @@ impl Engine {
                 tables: parts.tracker.occupancy(id).collect(),
                 groups: switch.group_counters.values().cloned().collect(),
                 meters: switch.meter_counters.values().cloned().collect(),
-                monitored: channel.monitored,
+                flow_monitor: channel.monitored,
                 answered: channel.answered,
                 ports: switch
                     .ports

@@ -7,8 +7,8 @@ use ipnet::IpNet;
 
 use super::{FlowState, rate_of};
 use crate::Engine;
-use crate::tasks::shorten;
-use crate::tracker::matrix::Seen;
+use crate::prefix::shorten;
+use crate::tracker::matrix::{Seen, Views};
 
 /// The flows up to which the whole matrix is taken at once, and about how many are taken beyond that.
 const TAKEN_AT_ONCE: [usize; 2] = [50_000, 16_000];
@@ -66,7 +66,7 @@ pub struct Pair {
 
 /// What one host has sent to another in some time.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
+#[doc(hidden)]
 pub struct Exchange {
     /// The sender and the receiver.
     pub hosts: [std::net::IpAddr; 2],
@@ -80,6 +80,7 @@ pub struct Exchange {
 
 impl Grain {
     /// The row or column of a host at an edge switch.
+    #[doc(hidden)]
     pub fn party(self, host: std::net::IpAddr, switch: Option<Dpid>) -> Option<Party> {
         match self {
             Self::Host => Some(Party::Host(host)),
@@ -94,9 +95,9 @@ impl Grain {
 #[non_exhaustive]
 pub struct SizeClass {
     /// The fewest bytes: 0, or a power of two.
-    pub from: u64,
+    pub min_bytes: u64,
     /// The most.
-    pub to: u64,
+    pub max_bytes: u64,
     /// How many flows.
     pub flows: u64,
     /// Their packets.
@@ -111,9 +112,10 @@ pub(crate) struct Sizes(Vec<SizeClass>);
 
 impl Sizes {
     pub(crate) fn add(&mut self, total: crate::meter::Count) {
-        let (packets, bytes) = (total.packets.max(0) as u64, total.bytes.max(0) as u64);
+        let (packets, bytes) = total.unsigned();
         let bits = (u64::BITS - bytes.leading_zeros()) as usize;
-        let empty = |bits: usize| SizeClass { from: (1 << bits) / 2, to: (1 << bits) - 1, ..SizeClass::default() };
+        let empty =
+            |bits: usize| SizeClass { min_bytes: (1 << bits) / 2, max_bytes: (1 << bits) - 1, ..SizeClass::default() };
         self.0.extend((self.0.len()..=bits).map(empty));
         let class = &mut self.0[bits];
         (class.flows, class.packets, class.bytes) =
@@ -125,9 +127,12 @@ impl Engine {
     /// The traffic matrix, by source and then destination. No packet is counted twice, even where rules could not be joined.
     pub fn matrix(&self, grain: Grain) -> Vec<Pair> {
         let (tracker, network) = (&self.parts.tracker, &self.parts.network);
-        let mut matrix = tracker.ended_pairs.clone();
-        for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
-            matrix.add(&tracker.outline(network, flow), Seen { count: flow.tally.total, bps: rate_of(flow) });
+        let mut matrix = tracker.past_pairs.clone();
+        for (slot, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
+            matrix.add(
+                &tracker.outline(network, flow),
+                Seen { count: tracker.unbooked(slot as u32), bps: rate_of(flow) },
+            );
         }
         let mut cells = BTreeMap::<_, Seen>::new();
         for ((src, dst), views) in matrix.pairs() {
@@ -150,6 +155,7 @@ impl Engine {
     /// carried since the start, in the flows that are still active. What rules had counted before then is left out.
     ///
     /// With more than 50,000 flows a call takes only some of the pairs, in turn, so that each takes about as long.
+    #[doc(hidden)]
     pub fn take_matrix(&mut self) -> Vec<Exchange> {
         let (tracker, network) = (&mut self.parts.tracker, &self.parts.network);
         let batches = Some(tracker.flows.len())
@@ -165,17 +171,15 @@ impl Engine {
                 matrix.add(&tracker.outline(network, &tracker.flows[slot]), Seen { count, bps: None });
             }
         }
-        let exchange = |((src, dst), views): (_, &crate::tracker::matrix::Views)| {
-            let (count, switches) =
-                (views.most().count, views.edges.map(|edge| edge.map(|switch| network[switch].dpid)));
-            Exchange {
-                hosts: [src, dst],
-                switches,
-                packets: count.packets.max(0) as u64,
-                bytes: count.bytes.max(0) as u64,
-            }
+        tracker.ledger.turn();
+        let exchange = |((src, dst), views): (_, &Views)| {
+            // Between batches there is so much time that the lag of counters hardly matters.
+            let count = if batches == 1 { tracker.ledger.book((src, dst), views) } else { views.most().count };
+            let (packets, bytes) = count.unsigned();
+            let switches = views.edges.map(|edge| edge.map(|switch| network[switch].dpid));
+            Exchange { hosts: [src, dst], switches, packets, bytes }
         };
-        matrix.pairs().map(exchange).collect()
+        matrix.pairs().map(exchange).filter(|exchange| exchange.bytes > 0).collect()
     }
 
     /// The distribution of flows over their bytes, from the smallest class that has any to the largest.

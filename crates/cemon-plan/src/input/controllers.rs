@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{InputError, TopologyFile, quote};
+use super::{InputError, MOST_ITEMS, TopologyFile, quote};
 use crate::{End, Link};
 
 /// The line on which `needle` stands for the `nth` time, for errors in files that are parsed whole.
@@ -15,6 +15,10 @@ fn line_of(text: &str, needle: &str, nth: usize) -> usize {
 
 /// Reads what ONOS serves at `/onos/v1/links`, or Ryu at `/v1.0/topology/links`.
 pub(super) fn read_json(text: &str) -> Result<TopologyFile, InputError> {
+    if let Some((at, _)) = text.match_indices([',', '[', '{']).nth(MOST_ITEMS) {
+        let line = text[..at].matches('\n').count() + 1;
+        return Err(InputError::new(line, format!("there are more than {MOST_ITEMS} values")));
+    }
     let json: Value = serde_json::from_str(text)
         .map_err(|error| InputError::new(error.line().max(1), format!("bad JSON: {error}")))?;
     let links = json.as_array().or(json["links"].as_array());

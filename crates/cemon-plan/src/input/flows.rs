@@ -13,6 +13,7 @@ pub struct NamedFlow {
     /// Its line.
     pub line: usize,
     /// Whether the file names one of its switches by label.
+    #[doc(hidden)]
     pub by_label: bool,
     /// The flow.
     pub flow: Flow,
@@ -20,6 +21,7 @@ pub struct NamedFlow {
 
 impl NamedFlow {
     /// A flow whose switches are named by their ids.
+    #[doc(hidden)]
     pub fn new(id: String, line: usize, flow: Flow) -> Self {
         Self { id, line, by_label: false, flow }
     }
@@ -44,7 +46,7 @@ pub fn read_flows(bytes: &[u8], file: &TopologyFile, policy: Policy) -> Result<V
         let table =
             row.value("table", |text| text.parse().map_err(|_| format!("{} is not a table number", quote(text))))?;
         hops.iter_mut().for_each(|hop| hop.table = table);
-        let address = |v4, v6| Ok(row.value(v4, values::prefix)?.or(row.value(v6, values::prefix)?));
+        let address = |v4, v6| Ok(row.value(v4, values::parse_prefix)?.or(row.value(v6, values::parse_prefix)?));
         let flow = Flow {
             hops,
             source: address("ipv4_src", "ipv6_src")?,

@@ -2,7 +2,10 @@
 
 use std::borrow::Cow;
 
-use super::{InputError, TopologyFile, quote};
+use super::{InputError, MOST_ITEMS, TopologyFile, quote};
+
+/// The most plain values of one node or edge.
+const MOST_VALUES: usize = 1_000;
 
 #[derive(Clone, Copy)]
 enum Token<'a> {
@@ -58,7 +61,6 @@ impl<'a> Tokens<'a> {
 
 /// A node or an edge, with its plain values.
 struct Item<'a> {
-    is_edge: bool,
     line: usize,
     values: Vec<(&'a str, Cow<'a, str>)>,
 }
@@ -77,27 +79,22 @@ pub(super) fn is_gml(text: &str) -> bool {
 }
 
 pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
-    let items = items(text)?;
     let mut file = TopologyFile::default();
-    for node in items.iter().filter(|item| !item.is_edge) {
-        file.add_node(node.line, node.get("id"), node.get("label").or(node.get("name")))?;
-    }
-    for edge in items.iter().filter(|item| item.is_edge) {
-        file.add_edge(edge.line, |name| edge.get(name))?;
-    }
+    each_item(text, "node", |node| file.add_node(node.line, node.get("id"), node.get("label").or(node.get("name"))))?;
+    each_item(text, "edge", |edge| file.add_edge(edge.line, |name| edge.get(name)))?;
     Ok(file)
 }
 
-/// The nodes and edges, which are lists directly inside the graph. Nesting is only counted, so no depth is too much.
-fn items(text: &str) -> Result<Vec<Item<'_>>, InputError> {
+/// Visits the nodes or the edges, which are lists directly inside the graph. Nesting is only counted, so no depth is too much.
+fn each_item(text: &str, kind: &str, mut visit: impl FnMut(Item) -> Result<(), InputError>) -> Result<(), InputError> {
     let mut tokens = Tokens { rest: text.trim_end(), line: 1 };
-    let (mut items, mut item, mut depth) = (Vec::new(), None, 0usize);
+    let (mut items, mut item, mut depth) = (0, None, 0usize);
     while let Some(token) = tokens.next()? {
         let key = match token {
             Token::Word(key) if key.starts_with(|c: char| c.is_alphabetic() || c == '_') => key,
             Token::Close if depth > 0 => {
                 depth -= 1;
-                items.extend(item.take_if(|_| depth == 1));
+                item.take_if(|_| depth == 1).map(&mut visit).transpose()?;
                 continue;
             }
             Token::Word(found) | Token::Text(found) => {
@@ -111,13 +108,19 @@ fn items(text: &str) -> Result<Vec<Item<'_>>, InputError> {
         match tokens.next()? {
             Some(Token::Open) => {
                 depth += 1;
-                let is_edge = key.eq_ignore_ascii_case("edge");
-                if depth == 2 && (is_edge || key.eq_ignore_ascii_case("node")) {
-                    item = Some(Item { is_edge, line, values: Vec::new() });
+                items += usize::from(depth == 2);
+                if items > MOST_ITEMS {
+                    return Err(tokens.error(format!("there are more than {MOST_ITEMS} nodes and edges")));
+                }
+                if depth == 2 && key.eq_ignore_ascii_case(kind) {
+                    item = Some(Item { line, values: Vec::new() });
                 }
             }
             Some(Token::Word(value) | Token::Text(value)) => {
                 if let (2, Some(item)) = (depth, &mut item) {
+                    if item.values.len() == MOST_VALUES {
+                        return Err(tokens.error(format!("this {kind} has more than {MOST_VALUES} keys")));
+                    }
                     item.values.push((key, unescape(value)));
                 }
             }
@@ -129,7 +132,7 @@ fn items(text: &str) -> Result<Vec<Item<'_>>, InputError> {
     if depth > 0 {
         return Err(tokens.error("the file ends inside a list: a \"]\" is missing"));
     }
-    Ok(items)
+    Ok(())
 }
 
 /// Replaces character entities. An ampersand that starts none stands for itself.

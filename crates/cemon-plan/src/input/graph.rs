@@ -15,6 +15,7 @@ pub struct TopologyFile {
     /// The line of the link that uses each port.
     ports: HashMap<(u32, u32), usize>,
     /// The names and descriptions that Faucet's configuration gives to ports, with their switches and numbers.
+    #[doc(hidden)]
     pub port_labels: Vec<(End, [String; 2])>,
 }
 
@@ -32,6 +33,7 @@ impl TopologyFile {
     }
 
     /// The line on which a switch first stands.
+    #[doc(hidden)]
     pub fn line(&self, switch: u32) -> usize {
         self.lines.get(switch as usize).copied().unwrap_or(1)
     }

@@ -1,6 +1,6 @@
 use roxmltree::{Document, Node};
 
-use super::{InputError, TopologyFile, quote};
+use super::{InputError, MOST_ITEMS, TopologyFile, quote};
 
 /// The XML parser recurses, so deeper nesting than any graph needs is refused before it runs.
 const MAX_DEPTH: usize = 200;
@@ -12,6 +12,9 @@ pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
     let line_ends: Vec<usize> = text.match_indices('\n').map(|(at, _)| at).collect();
     let line_at = |at: usize| skipped + line_ends.partition_point(|&end| end < at) + 1;
     let line = |node: Node| line_at(node.range().start);
+    if let Some((at, _)) = text.match_indices('<').nth(MOST_ITEMS) {
+        return Err(InputError::new(line_at(at), format!("there are more than {MOST_ITEMS} tags")));
+    }
     if let Some(at) = too_deep(text) {
         return Err(InputError::new(line_at(at), format!("elements are nested more than {MAX_DEPTH} deep")));
     }

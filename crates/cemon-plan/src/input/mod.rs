@@ -12,8 +12,14 @@ mod values;
 
 pub use flows::{NamedFlow, read_flows};
 pub use graph::TopologyFile;
-pub use text::decode;
-pub use values::parse_rate;
+#[doc(hidden)]
+pub use {
+    text::decode,
+    values::{parse_prefix, parse_rate},
+};
+
+/// The most nodes and edges, XML tags or JSON values in a topology.
+const MOST_ITEMS: usize = 2_000_000;
 
 /// What is wrong with a file, and where.
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
@@ -28,6 +34,7 @@ pub struct InputError {
 
 impl InputError {
     /// An error on a line.
+    #[doc(hidden)]
     pub fn new(line: usize, cause: impl Into<String>) -> Self {
         Self { line, cause: cause.into() }
     }

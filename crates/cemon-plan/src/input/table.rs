@@ -5,6 +5,7 @@ use super::{InputError, quote};
 
 /// How many lines may stand above the header.
 const TITLE_LINES: usize = 20;
+const LONGEST_LINE: usize = 1 << 20;
 
 pub(super) struct Table<'a> {
     columns: Vec<String>,
@@ -32,6 +33,9 @@ fn clean(cell: &str) -> &str {
 impl<'a> Table<'a> {
     /// Finds the header: the first line that has all the columns of one of `needed`.
     pub(super) fn new(text: &'a str, needed: &[&[&str]], example: &str) -> Result<Self, InputError> {
+        if let Some(index) = text.lines().position(|line| line.len() > LONGEST_LINE) {
+            return Err(InputError::new(index + 1, "the line is longer than the limit of 1 MiB"));
+        }
         let mut end = 0;
         for (index, line) in text.split_inclusive('\n').enumerate().take(TITLE_LINES + 1) {
             end += line.len();

@@ -43,9 +43,11 @@ fn decimal(text: &str) -> Result<Option<f64>, String> {
     Ok(text.replacen(',', ".", 1).parse().ok())
 }
 
-pub(super) fn prefix(text: &str) -> Result<IpNet, String> {
+/// Reads an IP prefix, or an address as the prefix that holds only it.
+pub fn parse_prefix(text: &str) -> Result<IpNet, String> {
     let net = text.parse::<IpNet>().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    net.map(|net| net.trunc()).map_err(|_| format!("{} is not an IP address or prefix", quote(text)))
+    net.map(|net| net.trunc())
+        .map_err(|_| format!("{} is not an IP address or prefix, such as 10.0.1.0/24", quote(text)))
 }
 
 pub(super) fn yes_or_no(text: &str) -> Result<bool, String> {

@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Aggregate, AsyncConfig, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message, PortNo,
-    StatsReply, StatsRequest, Version,
+    Action, Aggregate, AsyncConfig, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message,
+    PortNo, StatsReply, StatsRequest, Version,
 };
 
 use cemon_plan::Work;
@@ -15,6 +15,8 @@ use crate::packet::Frame;
 
 /// The entries' bytes in one part of a reply.
 const PART: usize = 65_000;
+/// The ports in one part.
+const PORTS: usize = 500;
 
 #[derive(Debug, Default)]
 pub(super) struct Connection {
@@ -95,9 +97,11 @@ impl Switch {
                 false => Message::Error(ErrorMessage::table_full(self.version)),
             },
             Message::PacketOut(out) => {
-                return Frame::parse(&out.data)
-                    .into_iter()
-                    .for_each(|mut frame| self.act(now, out.in_port, &out.actions, &mut frame));
+                let Some(mut frame) = Frame::parse(&out.data) else { return };
+                return match out.actions[..] {
+                    [Action::Output { port: PortNo::TABLE, .. }] => self.run_tables(now, out.in_port, frame),
+                    _ => self.act(out.in_port, &out.actions, &mut frame),
+                };
             }
             _ => return,
         };
@@ -122,6 +126,14 @@ impl Switch {
         );
     }
 
+    /// Sends all but the last part of a reply about ports.
+    fn last_part<T>(&mut self, xid: u32, mut ports: Vec<T>, reply: fn(Vec<T>) -> StatsReply) -> StatsReply {
+        while ports.len() > PORTS {
+            self.send(xid, &Message::StatsReply { body: reply(ports.drain(..PORTS).collect()), more: true });
+        }
+        reply(ports)
+    }
+
     fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {
         self.book_work(&request);
         let body = match request {
@@ -138,10 +150,12 @@ impl Switch {
                 };
                 StatsReply::GroupList(self.groups.iter().map(group).collect())
             }
-            StatsRequest::PortList => StatsReply::PortList(self.ports.values().map(|(port, _)| port.clone()).collect()),
+            StatsRequest::PortList => {
+                self.last_part(xid, self.ports.values().map(|(port, _)| port.clone()).collect(), StatsReply::PortList)
+            }
             StatsRequest::Ports(wanted) => {
                 let ports = self.ports.iter().filter(|(number, _)| wanted == PortNo::ANY || wanted == **number);
-                StatsReply::Ports(ports.map(|(_, (_, counters))| counters.clone()).collect())
+                self.last_part(xid, ports.map(|(_, (_, counters))| counters.clone()).collect(), StatsReply::Ports)
             }
             StatsRequest::Aggregate(filter) => {
                 let add =

@@ -23,7 +23,7 @@ impl Switch {
         }
     }
 
-    fn run_tables(&mut self, now: Time, in_port: PortNo, mut frame: Frame) {
+    pub(super) fn run_tables(&mut self, now: Time, in_port: PortNo, mut frame: Frame) {
         frame.fields = frame.fields.with(Field::IN_PORT, in_port.0);
         // Like Open vSwitch, every table counts the length with which the frame came in.
         let (mut table, mut set, len) = (Some(0), Vec::new(), frame.len);
@@ -44,7 +44,7 @@ impl Switch {
             frame.missed = rule.entry.priority == 0 && rule.entry.matching.is_any();
             for instruction in rule.entry.instructions.clone().iter().cloned() {
                 match instruction {
-                    Instruction::Apply(actions) => self.act(now, in_port, &actions, &mut frame),
+                    Instruction::Apply(actions) => self.act(in_port, &actions, &mut frame),
                     Instruction::Write(actions) => {
                         set.retain(|old: &Action| {
                             actions.iter().all(|new| std::mem::discriminant(old) != std::mem::discriminant(new))
@@ -58,14 +58,13 @@ impl Switch {
             }
         }
         set.sort_by_key(|action| matches!(action, Action::Output { .. }));
-        self.act(now, in_port, &set, &mut frame);
+        self.act(in_port, &set, &mut frame);
     }
 
-    pub(super) fn act(&mut self, now: Time, in_port: PortNo, actions: &[Action], frame: &mut Frame) {
+    pub(super) fn act(&mut self, in_port: PortNo, actions: &[Action], frame: &mut Frame) {
         for action in actions {
             let tagged = frame.fields.exact(Field::VLAN_VID) != Some(0);
             match action {
-                Action::Output { port: PortNo::TABLE, .. } => self.run_tables(now, in_port, frame.clone()),
                 Action::Output { port: PortNo::CONTROLLER, .. } => {
                     self.hand_over(in_port, frame, frame.missed && self.version != Version::V1_0)
                 }
@@ -78,7 +77,7 @@ impl Switch {
                 Action::Group(group) => {
                     // Taking the group out while it runs ends a chain of groups that leads back to it.
                     if let Some(buckets) = self.groups.remove(group) {
-                        buckets.iter().for_each(|bucket| self.act(now, in_port, bucket, &mut frame.clone()));
+                        buckets.iter().for_each(|bucket| self.act(in_port, bucket, &mut frame.clone()));
                         self.groups.insert(*group, buckets);
                     }
                 }

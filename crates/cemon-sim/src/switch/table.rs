@@ -41,12 +41,6 @@ pub(super) struct Tables {
     by_cookie: BTreeSet<(u64, usize)>,
 }
 
-fn bits_of(matching: &Match) -> Match {
-    let mut bits = Match::any();
-    matching.fields().for_each(|entry| bits.set(FieldMatch { value: &[0xff; 255][..entry.value.len()], ..entry }));
-    bits
-}
-
 impl Tables {
     /// The rule with the same table, priority and match.
     pub(super) fn find(&self, table: u8, priority: u16, matching: &Match) -> Option<usize> {
@@ -56,7 +50,7 @@ impl Tables {
     }
 
     pub(super) fn insert(&mut self, rule: Rule) {
-        let (table, bits) = (rule.entry.table, bits_of(&rule.entry.matching));
+        let (table, bits) = (rule.entry.table, rule.entry.matching.bits(|_| true));
         let index =
             self.shapes.iter().position(|shape| shape.table == table && shape.bits == bits).unwrap_or_else(|| {
                 self.shapes.push(Shape { table, bits, rules: HashMap::default() });

@@ -28,7 +28,9 @@ fn the_matrix_and_the_sizes_hold_active_and_ended_flows() {
         ["0000000000000001 0000000000000003 400", "0000000000000002 0000000000000003 500"]
     );
     let sizes = |state| {
-        Vec::from_iter(sim.engine.sizes(state).iter().map(|class| (class.from, class.to, class.flows, class.bytes)))
+        Vec::from_iter(
+            sim.engine.sizes(state).iter().map(|class| (class.min_bytes, class.max_bytes, class.flows, class.bytes)),
+        )
     };
     assert_eq!(sizes(FlowState::All), [(64, 127, 1, 100), (128, 255, 0, 0), (256, 511, 2, 800)]);
     assert_eq!(sizes(FlowState::Active), [(256, 511, 2, 800)]);

@@ -277,3 +277,28 @@ fn under_churn_no_thirty_rounds_cost_much_more_than_dumping_everything() {
         assert!(ratios[229] < 0.4, "{churn}: {}", ratios[229]);
     }
 }
+
+#[test]
+fn the_matrix_counts_once_when_a_path_turns_away_and_back() {
+    let mut sim = observed("0,1\n1,2\n0,2", Version::V1_3, Scheme::Best);
+    let [first, second, last] = along(1, true);
+    install(&mut sim, [first.clone(), second.clone(), last.clone()]);
+    let gone = |(switch, rule)| (switch, FlowMod { command: FlowCommand::DeleteStrict, ..rule });
+    let turned = |port| (0, FlowMod { command: FlowCommand::ModifyStrict, ..rule(from(1, tuple(1)), vec![out(port)]) });
+    let direct = (2, rule(from(4, tuple(1)), vec![out(1)]));
+    let changes = [
+        vec![],
+        vec![direct.clone(), turned(4)],
+        vec![gone(second.clone()), gone(last.clone())],
+        vec![second, last, turned(3)],
+        vec![gone(direct)],
+    ];
+    for (step, change) in (1..).zip(changes) {
+        install(&mut sim, change);
+        sim.run_for(SECOND * 4);
+        send(&mut sim, udp(0, 2, 1), 10);
+        sim.run_for(SECOND * 4);
+        let packets = [sim.engine.matrix(Default::default())[0].packets, flows(&sim, FlowState::Active)[0].packets];
+        assert_eq!(packets, [step * 10; 2]);
+    }
+}

@@ -79,7 +79,7 @@ fn packets_since_the_last_reading_are_kept_when_the_plan_turns_to_a_new_rule() {
 #[test]
 fn weights_and_hashing_choose_other_paths() {
     let mut config = controller(Scheme::Best);
-    config.policy = Policy::Weights;
+    config.routing = Policy::Weights;
     config.links.push(LinkConfig::new([(Dpid(1), None), (Dpid(2), None)]));
     config.links[0].weight = 5.0;
     let mut sim = abilene(config, Version::V1_3);
@@ -88,7 +88,7 @@ fn weights_and_hashing_choose_other_paths() {
     assert_eq!(path(&flows(&sim, FlowState::Active)[0]), [0, 10, 1]);
 
     let mut config = controller(Scheme::Best);
-    config.policy = Policy::Ecmp;
+    config.routing = Policy::Ecmp;
     let mut sim = abilene(config, Version::V1_3);
     (0..100).for_each(|port| send(&mut sim, udp(3, 8, port), 1));
     sim.run_for(SECOND);

@@ -32,10 +32,7 @@ fn only_tasks(mut sim: Simulation) -> Simulation {
 fn reports(sim: &mut Simulation) -> Vec<Report> {
     sim.take_events();
     sim.run_for(SECOND);
-    sim.take_events()
-        .into_iter()
-        .filter_map(|event| if let Event::Report(report) = event { Some(report) } else { None })
-        .collect()
+    all_reports(sim)
 }
 
 fn sum(sim: &mut Simulation) -> (Option<Source>, Vec<u64>) {
@@ -75,8 +72,8 @@ fn each_operation_and_grouping_gives_what_was_sent() {
         let text = |report: &Report| {
             let row = |row: &cemon_core::tasks::Row| {
                 let ends = [row.group.ingress, row.group.egress].map(|end| end.map_or(0, |dpid| dpid.0));
-                let port = row.flow.as_ref().and_then(|(_, headers)| headers.exact(Field::UDP_SRC));
-                assert_eq!((row.bytes, report.bps(row)), (row.packets * 100, row.packets as f64 * 800.0));
+                let port = row.matching.as_ref().and_then(|headers| headers.exact(Field::UDP_SRC));
+                assert_eq!((row.bytes, report.bps(row.bytes)), (row.packets * 100, row.packets as f64 * 800.0));
                 format!("{} {} {ends:?} {port:?} {:?}", row.packets, row.group.matching, row.value)
                     .replace(" None", "")
                     .replace(" [0, 0]", "")
@@ -284,7 +281,8 @@ fn a_query_reads_just_its_flows_and_only_once_in_a_row() {
         let asked = sim.engine.query(sim.now(), &selection).unwrap();
         sim.engine.tick(sim.now());
         sim.run_for(SECOND / 100);
-        let [Event::Answer(id, flows)] = &sim.take_events()[..] else { panic!() };
+        let events = Vec::from_iter(sim.take_events().into_iter().filter(|event| !matches!(event, Event::Round(_))));
+        let [Event::Answer(id, flows)] = &events[..] else { panic!("{events:?}") };
         assert_eq!((*id, flows.iter().map(|flow| flow.packets).collect::<Vec<_>>()), (asked, vec![3; 50]));
         assert!((50 * 128..50 * 128 + 300).contains(&polling_bytes(&sim)), "{}", polling_bytes(&sim));
     }
@@ -375,4 +373,71 @@ fn however_many_tasks_ask_however_often_a_switch_works_little_beyond_its_limit()
     // Four rounds, each with a limit of 10 ms, and one batch that may go beyond it.
     let mut work = sim.network.switches.iter().zip(before).map(|(switch, before)| switch.work() - before);
     assert!(work.clone().any(|work| !work.is_zero()) && work.all(|work| work < Duration::from_millis(4 * 21)));
+}
+
+fn all_reports(sim: &mut Simulation) -> Vec<Report> {
+    let report = |event| if let Event::Report(report) = event { Some(report) } else { None };
+    sim.take_events().into_iter().filter_map(report).collect()
+}
+
+#[test]
+fn rules_that_are_not_joined_count_once_although_one_shows_the_packets_an_interval_later() {
+    let mut sim = line();
+    let mut config = sim.engine.config().clone();
+    config.links.clear();
+    sim.engine.reconfigure(config);
+    install(&mut sim, along(1, true));
+    sim.network.switches[2].lag = SECOND * 9 / 10;
+    start(&mut sim, task(|task| task.group_by = vec!["src".parse().unwrap()]));
+    sim.run_for(SECOND * 3);
+    let mut taken = 0;
+    for tenth in 0..200 {
+        send(&mut sim, udp(0, 2, 1), if tenth % 33 == 0 && tenth < 170 { 10 } else { 0 });
+        sim.run_for(SECOND / 10);
+        taken += if tenth % 10 == 0 { sim.engine.take_matrix().iter().map(|pair| pair.packets).sum() } else { 0 };
+    }
+    let reports = all_reports(&mut sim);
+    let in_rows: u64 = reports.iter().flat_map(|report| &report.rows).map(|row| row.packets).sum();
+    assert_eq!(flows(&sim, FlowState::Active).len(), 3);
+    assert_eq!([taken, in_rows, reports.iter().map(|report| report.packets).sum()], [60; 3]);
+}
+
+#[test]
+fn flows_that_are_folded_in_a_long_interval_give_the_same_rows() {
+    let mut config = controller(Scheme::PollAll);
+    config.idle_timeout = 1;
+    let mut sim = abilene(config, Version::V1_3);
+    for operation in [Operation::Sum, Operation::Max, Operation::Top(2)] {
+        start(&mut sim, task(|task| (task.operation, task.interval) = (operation, SECOND * 20)));
+    }
+    sim.run_for(SECOND);
+    for port in 0..12_000 {
+        send(&mut sim, udp(0, 1, port), [(7, 5), (11_000, 4)].into_iter().find(|it| it.0 == port).map_or(1, |it| it.1));
+        sim.run_for(if port % 1000 == 0 { SECOND } else { Duration::ZERO });
+    }
+    sim.run_for(SECOND * 7);
+    let packets = |report: &Report| (report.packets, Vec::from_iter(report.rows.iter().map(|row| row.packets)));
+    let found = Vec::from_iter(all_reports(&mut sim).iter().map(packets));
+    assert_eq!(found, [(12_007, vec![12_007]), (12_007, vec![5]), (12_007, vec![5, 4])]);
+}
+
+#[test]
+fn what_a_rerouted_flow_carried_before_a_restart_is_no_new_traffic() {
+    let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
+    send(&mut sim, udp(5, 2, 1), 100);
+    sim.run_for(SECOND * 2);
+    sim.network.set_link(3, false);
+    sim.run_for(SECOND);
+    sim.restart(controller(Scheme::Best));
+    sim.disconnect(5);
+    start(&mut sim, task(|task| task.group_by = vec!["src".parse().unwrap()]));
+    sim.take_events();
+    sim.run_for(SECOND * 2);
+    sim.connect(5);
+    sim.run_for(SECOND * 2);
+    send(&mut sim, udp(5, 2, 1), 3);
+    sim.run_for(SECOND * 3);
+    let reported = all_reports(&mut sim).iter().map(|report| report.packets).sum();
+    let taken = sim.engine.take_matrix().iter().map(|pair| pair.packets).sum();
+    assert_eq!([flows(&sim, FlowState::Active)[0].packets, reported, taken], [103, 3, 3]);
 }

@@ -6,9 +6,9 @@ use axum::Json;
 use axum::extract::State;
 use cemon_core::{Engine, anomalies};
 
+use super::extract::Query;
 use super::history::Range;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::Handle;
 use crate::records::Anomaly;

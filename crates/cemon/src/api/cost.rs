@@ -9,8 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
+use super::extract::Query;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, ask};
 use crate::daemon::Handle;
 use crate::filter_json::filter_json;
@@ -47,7 +47,7 @@ pub(super) async fn plan(State(handle): State<Handle>, Query(paging): Query<Pagi
         switch: request.switch.to_string(),
         controller: request.controller.map(|dpid| dpid.to_string()),
         filter: filter_json(request.filter, |_| request.flow.into()),
-        flow_count: request.flows,
+        flow_count: request.flow_count,
     };
     let (scheme, age) = (plan.scheme.name(), plan.rebuilt.map(|time| handle.clock.age(time)));
     Ok(Json(Plan { scheme, rebuilds: plan.rebuilds, age, requests: paging.by_position(plan.requests, request)? }))

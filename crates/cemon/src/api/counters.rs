@@ -8,8 +8,8 @@ use cemon_core::{Engine, view};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::extract::Query;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::Handle;
 

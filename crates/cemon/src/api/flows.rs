@@ -9,9 +9,9 @@ use cemon_core::{Engine, Selection, view};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
+use super::extract::{Query, Selected};
 use super::history::Range;
 use super::paging::Paging;
-use super::problem::{Query, Selected};
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::Handle;
 use crate::records::Flow;

@@ -7,7 +7,7 @@ use cemon_openflow::PortStats;
 use prometheus::proto::MetricFamily;
 use prometheus::proto::MetricType::GAUGE;
 
-use super::metrics::{Labels, named};
+use super::families::{Labels, named};
 
 type Value = fn(&view::Port) -> Option<u64>;
 

@@ -5,8 +5,8 @@ use axum::extract::State;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::extract::Query;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, Problem};
 use crate::daemon::Handle;
 use crate::records::port_text;

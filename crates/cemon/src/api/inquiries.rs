@@ -9,8 +9,8 @@ use cemon_core::{Engine, Event, Time};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::extract::{Body, Id, Query};
 use super::paging::Paging;
-use super::problem::{Body, Id, Query};
 use super::{Answer, Page, Problem, change};
 use crate::daemon::Handle;
 use crate::records::Flow;
@@ -58,9 +58,9 @@ pub(super) struct Window {
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct Loss {
     /// The first switch.
-    from: String,
+    src: String,
     /// The last.
-    to: String,
+    dst: String,
     /// When counting began, in seconds since 1970; null if the counts cover the flow's whole life.
     since: Option<f64>,
     sent: u64,
@@ -87,8 +87,8 @@ pub(super) async fn loss(
         Event::Loss(_, Err(error)) => return Err(Problem::conflict(error)),
         _ => return Err(Problem::internal("the engine answered another question")),
     };
-    let ([from, to], lost) = (loss.ends.map(|dpid| dpid.to_string()), loss.lost());
+    let ([src, dst], lost) = (loss.ends.map(|dpid| dpid.to_string()), loss.lost());
     let (since, ratio) =
         (loss.since.map(|time| handle.clock.unix(time)), (loss.sent > 0).then(|| lost as f64 / loss.sent as f64));
-    Ok(Json(Loss { from, to, since, sent: loss.sent, received: loss.received, lost, ratio, margin: loss.margin }))
+    Ok(Json(Loss { src, dst, since, sent: loss.sent, received: loss.received, lost, ratio, margin: loss.margin }))
 }

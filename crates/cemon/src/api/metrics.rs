@@ -8,18 +8,17 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use cemon_core::anomalies::Kind;
 use cemon_core::{Endpoint, Engine, Fault, Purpose, view};
-use prometheus::proto::MetricType::{self, COUNTER, GAUGE};
-use prometheus::proto::{Counter, Gauge, LabelPair, Metric, MetricFamily};
+use prometheus::proto::MetricFamily;
+use prometheus::proto::MetricType::{COUNTER, GAUGE};
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
 use super::counters::fresh_switches;
+use super::families::{Labels, family, plain};
 use super::{Problem, ask, gauge};
 use crate::cluster::ClusterStatus;
 use crate::daemon::{Clock, Handle};
 use crate::filter_json::fields_text;
 use crate::records::match_json;
-
-pub(super) type Labels = Vec<(&'static str, String)>;
 
 /// The series that are there only when asked for.
 #[derive(Debug, Clone, Default)]
@@ -46,53 +45,6 @@ struct Snapshot {
     tasks: usize,
     /// The seconds between rounds, and whether that is longer than was asked for.
     interval: (f64, bool),
-}
-
-/// One of CeMon's own metrics.
-fn family(
-    kind: MetricType,
-    name: &str,
-    help: &str,
-    series: impl IntoIterator<Item = (Labels, Option<f64>)>,
-) -> MetricFamily {
-    named(kind, format!("cemon_{name}{}", if kind == COUNTER { "_total" } else { "" }), help, series)
-}
-
-/// One metric. Values that are not known are left out.
-pub(super) fn named(
-    kind: MetricType,
-    name: String,
-    help: &str,
-    series: impl IntoIterator<Item = (Labels, Option<f64>)>,
-) -> MetricFamily {
-    let label = |(name, value): (&str, String)| {
-        let mut pair = LabelPair::default();
-        pair.set_name(name.to_owned());
-        pair.set_value(value);
-        pair
-    };
-    let metric = |(labels, value): (Labels, Option<f64>)| {
-        let (mut metric, mut counter, mut gauge) = (Metric::default(), Counter::default(), Gauge::default());
-        counter.set_value(value?);
-        gauge.set_value(value?);
-        metric.set_label(labels.into_iter().map(label).collect());
-        if kind == COUNTER {
-            metric.set_counter(counter)
-        } else {
-            metric.set_gauge(gauge)
-        }
-        Some(metric)
-    };
-    let mut family = MetricFamily::default();
-    family.set_name(name);
-    family.set_help(help.to_owned());
-    family.set_field_type(kind);
-    family.set_metric(series.into_iter().filter_map(metric).collect());
-    family
-}
-
-fn plain(value: u64) -> [(Labels, Option<f64>); 1] {
-    [(Vec::new(), Some(value as f64))]
 }
 
 impl Snapshot {
@@ -123,9 +75,10 @@ impl Snapshot {
     fn families(&self) -> Vec<MetricFamily> {
         let flag = |set: bool| Some(f64::from(u8::from(set)));
         let age = self.per_switch(|s| s.answered.map(|time| self.clock.age(time)));
-        let wire = &self.cost.wire;
-        let baselines = [("per_flow", wire.per_flow), ("poll_all", wire.poll_all), ("floor", wire.floor)];
-        let baselines = baselines.map(|(name, bytes)| (vec![("baseline", name.to_owned())], Some(bytes as f64)));
+        let view::Comparison { polling, tracking, per_flow, poll_all, floor, .. } = self.cost.wire;
+        let accounts = ["polling", "tracking", "per_flow", "poll_all", "floor"].into_iter();
+        let accounts = accounts.zip([polling, tracking, per_flow, poll_all, floor]);
+        let accounts = accounts.map(|(name, bytes)| (vec![("account", name.to_owned())], Some(bytes as f64)));
         let faults =
             self.faults.iter().map(|&(fault, count)| (vec![("fault", fault.name().to_owned())], Some(count as f64)));
         let names = self
@@ -141,7 +94,12 @@ impl Snapshot {
             family(GAUGE, "switch_info", "Always 1, with the switch's name.", names),
             family(GAUGE, "anomalies_open", "Anomalies that have not ended.", open),
             family(GAUGE, "interval_seconds", "The time between rounds.", [(Vec::new(), Some(self.interval.0))]),
-            family(GAUGE, "overloaded", "Whether the interval is stretched.", plain(self.interval.1.into())),
+            family(
+                GAUGE,
+                "interval_stretched",
+                "Whether overload has stretched the interval.",
+                plain(self.interval.1.into()),
+            ),
             family(GAUGE, "tasks", "Measurement tasks.", plain(self.tasks as u64)),
             family(COUNTER, "flow_bytes", "Bytes of the flows that are fastest now.", fastest),
             family(
@@ -199,9 +157,9 @@ impl Snapshot {
             ),
             family(
                 COUNTER,
-                "baseline_bytes",
-                "What polling would have cost otherwise, in bytes times hops.",
-                baselines,
+                "cost_byte_hops",
+                "Bytes times hops: what polling and tracking have cost, and what other ways would have.",
+                accounts,
             ),
             family(COUNTER, "faults", "Faults that were survived.", faults),
         ]

@@ -3,6 +3,8 @@
 mod anomalies;
 mod cost;
 mod counters;
+mod extract;
+mod families;
 mod flows;
 mod gauge;
 mod guard;
@@ -12,6 +14,7 @@ mod metrics;
 mod network;
 mod page;
 mod paging;
+mod parameters;
 mod problem;
 mod rules;
 mod status;
@@ -25,7 +28,7 @@ use utoipa::openapi::{Info, OpenApi, Paths};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
-pub(crate) use self::cost::Cost;
+pub(crate) use self::cost::{Comparison, Cost};
 pub(crate) use self::metrics::MetricOptions;
 pub(crate) use self::network::{Link, Switch};
 pub(crate) use self::paging::{MOST_ITEMS, Page};
@@ -60,13 +63,14 @@ pub(crate) fn router(handle: Handle, access: tokio::sync::watch::Receiver<Access
     let about = OpenApi::new(Info::new("CeMon", env!("CARGO_PKG_VERSION")), Paths::new());
     let (router, document) = OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts();
     router
+        .route_layer(axum::middleware::from_fn_with_state(parameters::Parameters::of(&document), parameters::check))
         .merge(page::routes())
         .route("/api/v1/openapi.json", get(async move || Json(document)))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics::metrics))
         .fallback(async || Problem::not_found("there is no such route; /api/v1/openapi.json lists them"))
         .method_not_allowed_fallback(async || Problem::wrong_method())
-        .layer(DefaultBodyLimit::max(problem::MOST_BYTES))
+        .layer(DefaultBodyLimit::max(extract::MOST_BYTES))
         .layer(axum::middleware::from_fn_with_state(access, guard::guard))
         .with_state(handle)
 }

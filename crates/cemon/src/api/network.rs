@@ -8,9 +8,9 @@ use cemon_core::{Engine, view};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::extract::Query;
 use super::history::Range;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::{Clock, Handle};
 use crate::records::port_text;
@@ -76,7 +76,7 @@ impl Switch {
             hops: switch.hops,
             rules: switch.rules,
             tables: switch.tables.into_iter().map(|(table, rules)| Table { table, rules }).collect(),
-            flow_monitor: switch.monitored,
+            flow_monitor: switch.flow_monitor,
             ports: switch.ports.into_iter().map(port).collect(),
             faults: switch.faults.into_iter().map(|(fault, count)| (fault.name().to_owned(), count)).collect(),
         }

@@ -8,8 +8,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
+use super::extract::Query;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::{Clock, Handle};
 use crate::records::match_json;
@@ -63,7 +63,7 @@ impl Rules {
 #[into_params(parameter_in = Query)]
 pub(super) struct Selection {
     /// Only rules on this switch.
-    dpid: Option<String>,
+    switch: Option<String>,
     /// Only rules in this table.
     table: Option<u8>,
     /// Only rules with this cookie, in decimal or after `0x`.
@@ -88,8 +88,7 @@ impl Selection {
                 .map_err(|_| bad("cookie", text))
         };
         let mut selection = RuleSelection::default();
-        selection.switch =
-            self.dpid.as_deref().map(|text| Dpid::parse(text).ok_or_else(|| bad("dpid", text))).transpose()?;
+        selection.switch = self.switch.as_deref().map(crate::values::dpid).transpose().map_err(Problem::bad_request)?;
         (selection.table, selection.cookie) = (self.table, self.cookie.as_deref().map(cookie).transpose()?);
         for part in self.matching.iter().flat_map(|text| text.split(',')) {
             let (name, value) = part.split_once('=').ok_or_else(|| bad("match of the form field=value", part))?;
@@ -120,7 +119,7 @@ pub(super) async fn rules(
     let by_cookie = names.split(',').any(|name| name == "cookie");
     let fields = names
         .split(',')
-        .filter(|name| !["cookie", "table", "dpid"].contains(name))
+        .filter(|name| !["cookie", "table", "switch"].contains(name))
         .map(field)
         .collect::<Result<Vec<_>, _>>()?;
     let groups = ask(&handle, move |engine| engine.rule_groups(&selection, by_cookie, &fields)).await?;

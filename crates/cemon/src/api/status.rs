@@ -27,7 +27,7 @@ pub(super) struct Status {
     /// The seconds that a round takes instead, while the daemon is overloaded.
     stretched: Option<f64>,
     /// The active flows, and how many of those that are to be read cannot be.
-    flows: u64,
+    active_flows: u64,
     unread_flows: u64,
     history: Health,
     /// The other instances, if this is one of several.
@@ -55,7 +55,7 @@ pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Exte
         interval: interval.as_secs_f64(),
         poll: name_of(poll, &values::POLLS),
         stretched: stretched.map(|time| time.as_millis() as f64 / 1e3),
-        flows: counts.active,
+        active_flows: counts.active,
         unread_flows: counts.unread,
         history: handle.store.health(),
         cluster: handle.cluster.borrow().clone(),

@@ -10,10 +10,10 @@ use cemon_openflow::Dpid;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::extract::Query;
 use super::flows::{By, Stage};
 use super::history::Range;
 use super::paging::Paging;
-use super::problem::Query;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::Handle;
 use crate::store::{Span, flows, series};
@@ -33,10 +33,10 @@ pub(super) struct Graining {
     /// What has a row and a column; each host unless given.
     #[serde(default)]
     #[param(inline)]
-    by: Parties,
+    group_by: Parties,
     /// Largest first, by this; unless given, by source and destination.
     #[param(inline)]
-    order: Option<By>,
+    by: Option<By>,
     /// The length of a subnet's prefix; 24 unless given. With up to 32, IPv6 addresses are cut to 64.
     prefix: Option<u8>,
 }
@@ -59,11 +59,11 @@ pub(super) async fn matrix(
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Pair>> {
-    let grain = match (graining.by, graining.prefix) {
+    let grain = match (graining.group_by, graining.prefix) {
         (Parties::Host, None) => Grain::Host,
         (Parties::Switch, None) => Grain::Switch,
         (Parties::Subnet, prefix @ (None | Some(..=128))) => Grain::Subnet(prefix.unwrap_or(24)),
-        _ => return Err(Problem::bad_request("prefix is only for by=subnet, and at most 128")),
+        _ => return Err(Problem::bad_request("prefix is only for group_by=subnet, and at most 128")),
     };
     let mut cells = match range.span(&handle)? {
         Some(span) => handle.store.read(move |db| stored_cells(db, span, grain)).await.map_err(Problem::internal)?,
@@ -73,7 +73,7 @@ pub(super) async fn matrix(
         }
     };
     graining
-        .order
+        .by
         .into_iter()
         .for_each(|by| cells.sort_by_key(|&(_, _, bytes, bps)| Reverse((by.size(bytes, bps), bytes))));
     let item = |(parties, packets, bytes, bps): Cell| {
@@ -104,9 +104,8 @@ fn stored_cells(db: &rusqlite::Connection, span: Span, grain: Grain) -> rusqlite
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct SizeClass {
     /// The fewest bytes: 0, or a power of two.
-    from: u64,
-    /// The most.
-    to: u64,
+    min_bytes: u64,
+    max_bytes: u64,
     flows: u64,
     packets: u64,
     bytes: u64,
@@ -121,10 +120,13 @@ pub(super) async fn sizes(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<SizeClass>> {
     if let Some(span) = range.span(&handle)? {
+        if stage.or(FlowState::Ended) == FlowState::Active {
+            return Err(Problem::bad_request("a time range has the flows that ended in it, and no active ones"));
+        }
         let counts = handle.store.read(move |db| flows::sizes(db, span)).await.map_err(Problem::internal)?;
         let class = |(bits, [flows, packets, bytes]): (u32, [u64; 3])| SizeClass {
-            from: (1 << bits) / 2,
-            to: (1 << bits) - 1,
+            min_bytes: (1 << bits) / 2,
+            max_bytes: (1 << bits) - 1,
             flows,
             packets,
             bytes,
@@ -137,6 +139,12 @@ pub(super) async fn sizes(
             )
             .map(Json);
     }
-    let item = |view::SizeClass { from, to, flows, packets, bytes, .. }| SizeClass { from, to, flows, packets, bytes };
+    let item = |view::SizeClass { min_bytes, max_bytes, flows, packets, bytes, .. }| SizeClass {
+        min_bytes,
+        max_bytes,
+        flows,
+        packets,
+        bytes,
+    };
     paging.by_position(ask(&handle, move |engine| engine.sizes(stage.or(FlowState::All))).await?, item).map(Json)
 }

@@ -15,9 +15,9 @@ use serde::Serialize;
 use tokio::sync::Semaphore;
 use utoipa::ToSchema;
 
+use super::extract::{Body, Id, Query};
 use super::history::Range;
 use super::paging::Paging;
-use super::problem::{Body, Id, Query};
 use super::{Answer, Page, Problem, change};
 use crate::daemon::{Clock, Handle, Posted};
 use crate::records::Report;

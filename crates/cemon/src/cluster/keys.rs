@@ -3,7 +3,6 @@
 use std::path::PathBuf;
 
 use async_nats::{ConnectOptions, ServerAddr};
-use cemon_plan::input::decode;
 use serde::Deserialize;
 
 use crate::daemon::nats_tls;
@@ -99,15 +98,14 @@ impl Membership {
     /// Reads the files of credentials and certificates.
     pub(super) fn options(&self) -> Result<ConnectOptions, Failure> {
         let (keys, mut options) = (&self.keys, ConnectOptions::new().name(format!("cemon {}", self.instance)));
-        let secret = |path: &PathBuf| files::read(path, decode).map(|text| text.trim().to_owned());
         if let Some(path) = &keys.credentials {
-            options = options.credentials(&secret(path)?).map_err(|error| files::about(path, error))?;
+            options = options.credentials(&files::secret(path)?).map_err(|error| files::about(path, error))?;
         }
         if let Some((user, path)) = keys.user.clone().zip(keys.password_file.as_ref()) {
-            options = options.user_and_password(user, secret(path)?);
+            options = options.user_and_password(user, files::secret(path)?);
         }
         if let Some(path) = &keys.token_file {
-            options = options.token(secret(path)?);
+            options = options.token(files::secret(path)?);
         }
         if let Some(ca) = &keys.ca {
             options = options

@@ -1,6 +1,6 @@
 //! The flows in saved `ovs-ofctl dump-flows` output, for `cemon plan --rules`.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use cemon_openflow::{Dpid, FlowStats, Version};
 use cemon_plan::input::{InputError, NamedFlow, TopologyFile, decode};
@@ -8,16 +8,20 @@ use cemon_plan::input::{InputError, NamedFlow, TopologyFile, decode};
 use crate::failure::Failure;
 use crate::files;
 
+const TITLE_LINES: usize = 20;
+
 /// The rules of a dump, with their lines.
 fn read_dump(bytes: &[u8]) -> Result<Vec<(usize, FlowStats)>, InputError> {
     let text = decode(bytes)?;
     if text.trim().is_empty() {
         return Err(InputError::new(1, "the file is empty; even the dump of an empty table has a header line"));
     }
-    let is_rule = |line: &str| {
-        !(line.is_empty() || line.starts_with('#') || line.starts_with("NXST_FLOW") || line.starts_with("OFPST_FLOW"))
-    };
-    let lines = (1..).zip(text.lines().map(str::trim)).filter(|(_, line)| is_rule(line));
+    let is_header = |line: &str| ["nxst_flow", "ofpst_flow"].iter().any(|it| line.to_ascii_lowercase().starts_with(it));
+    let lines = (1..).zip(text.lines().map(str::trim));
+    // A title or the command may stand above the dump. What has an equals sign there may be a damaged rule.
+    let is_start = |line: &str| is_header(line) || line.contains('=') && !line.contains("ovs-ofctl");
+    let title = lines.clone().take(TITLE_LINES + 1).position(|(_, line)| is_start(line)).unwrap_or(0);
+    let lines = lines.skip(title).filter(|(_, line)| !(line.is_empty() || line.starts_with('#') || is_header(line)));
     let rule = |(number, line): (usize, &str)| {
         let bad =
             |cause| InputError::new(number, format!("{cause}, in {:?}", line.chars().take(60).collect::<String>()));
@@ -34,7 +38,7 @@ fn named_files(arguments: &[PathBuf]) -> Result<Vec<(String, PathBuf)>, Failure>
         if let Some((switch, file)) = path.to_str().filter(|_| !path.exists()).and_then(|text| text.split_once('=')) {
             named.push((switch.to_owned(), file.into()));
         } else if path.is_dir() {
-            let entries = path.read_dir().map_err(|error| Failure::Input(format!("{}: {error}", path.display())))?;
+            let entries = path.read_dir().map_err(|error| files::about(path, error))?;
             let visible = entries.flatten().filter(|entry| !entry.file_name().to_string_lossy().starts_with('.'));
             let mut inside: Vec<_> =
                 visible.map(|entry| entry.path()).filter(|path| path.is_file()).map(stem).collect();
@@ -55,7 +59,6 @@ pub(super) fn read_flows(
 ) -> Result<Vec<NamedFlow>, Failure> {
     let (has_topology, mut dumps) = (!file.topology.names().is_empty(), Vec::new());
     for (name, path) in named_files(arguments)? {
-        let bad = |path: &Path, cause| Failure::Input(format!("{}: {cause}", path.display()));
         let by_dpid = file
             .topology
             .names()
@@ -63,13 +66,16 @@ pub(super) fn read_flows(
             .position(|id| Dpid::parse(id).is_some_and(|dpid| Some(dpid) == Dpid::parse(&name)));
         let switch = match by_dpid.map_or_else(|| file.find(&name), |index| Ok(index as u32)) {
             Err(cause) if has_topology => {
-                return Err(bad(&path, format!("{cause}; name the file after its switch, or write SWITCH=FILE")));
+                return Err(files::about(
+                    &path,
+                    format!("{cause}; name the file after its switch, or write SWITCH=FILE"),
+                ));
             }
             found => found.unwrap_or_else(|_| file.topology.add_switch(&name)) as usize,
         };
         dumps.resize(dumps.len().max(switch + 1), None);
-        if dumps[switch].replace((name.clone(), files::read(&path, read_dump)?)).is_some() {
-            return Err(bad(&path, format!("the switch {name:?} already has a file")));
+        if dumps[switch].replace((name.clone(), files::read(&path, files::LIST, read_dump)?)).is_some() {
+            return Err(files::about(&path, format!("the switch {name:?} already has a file")));
         }
     }
     let dumps: Vec<(String, Vec<_>)> = dumps.into_iter().map(Option::unwrap_or_default).collect();

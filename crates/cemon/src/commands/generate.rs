@@ -2,7 +2,6 @@
 
 use std::path::{Path, PathBuf};
 
-use cemon_plan::input::read_topology;
 use cemon_plan::{Policy, Topology};
 use cemon_sim::{Demand, topologies};
 use clap::value_parser;
@@ -60,7 +59,7 @@ impl Args {
     fn network(&self) -> Result<(Topology, u32), Failure> {
         let (count, spines) = (self.switches, (self.switches / 5).clamp(1, 64));
         Ok(match (&self.topology, self.model) {
-            (Some(path), _) => (files::read(path, read_topology)?.topology, u32::MAX),
+            (Some(path), _) => (files::topology(path)?.topology, u32::MAX),
             (None, Model::ErdosRenyi) => (topologies::erdos_renyi(count, self.seed), count),
             (None, Model::Waxman) => (topologies::waxman(count, self.seed), count),
             (None, Model::Ring) => (topologies::ring(count, self.seed), count),

@@ -1,10 +1,12 @@
 //! One module for each command: its flags and what it does.
 
+mod captures;
 pub(crate) mod config;
 pub(crate) mod demo;
 mod dumps;
 pub(crate) mod export;
 pub(crate) mod generate;
+pub(crate) mod manual;
 pub(crate) mod plan;
 pub(crate) mod reproduce;
 pub(crate) mod run;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use cemon_openflow::Version;
-use cemon_plan::input::{InputError, NamedFlow, TopologyFile, read_flows, read_topology};
+use cemon_plan::input::{InputError, NamedFlow, TopologyFile, read_flows};
 use cemon_plan::{Costs, Filters, Options, Plan, Policy, Problem, Request, Scheme, Site};
 use serde_json::{Value, json};
 
@@ -126,13 +126,12 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
 
 impl Scenario {
     fn read(args: &Args) -> Result<Self, Failure> {
-        let mut file: TopologyFile =
-            args.topology.as_deref().map(|path| files::read(path, read_topology)).transpose()?.unwrap_or_default();
+        let mut file: TopologyFile = args.topology.as_deref().map(files::topology).transpose()?.unwrap_or_default();
         let version = [(Costs::OPENFLOW_1_0, Version::V1_0), (Costs::OPENFLOW_1_3, Version::V1_3)]
             .into_iter()
             .find(|model| model.0 == args.costs);
         let flows = match &args.flows {
-            Some(path) => files::read(path, |bytes| read_flows(bytes, &file, args.routing))?,
+            Some(path) => files::read(path, files::LIST, |bytes| read_flows(bytes, &file, args.routing))?,
             None => super::dumps::read_flows(&args.rules, &mut file, version.map(|model| model.1))?,
         };
         let find = |name: &String| file.find(name).map_err(|cause| Failure::Input(format!("--controller: {cause}")));

@@ -7,7 +7,7 @@ use cemon_sim::trace::Excerpt;
 use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
-use super::simulate::{finish_trace, open_trace};
+use super::captures::{finish_trace, open_trace};
 use crate::failure::{Doing, Failure};
 use crate::files;
 use crate::output::{print, print_json, table};
@@ -121,7 +121,7 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         .iter()
         .flat_map(|section| section.results.findings.iter().map(|finding| (section.experiment.number, finding)));
     if args.json {
-        let items = findings.map(|(number, it)| json!({ "experiment": number, "claim": it.claim, "paper": it.paper, "ours": it.ours, "best": it.best, "timed": it.timed }));
+        let items = findings.map(|(number, it)| json!({ "experiment": number, "claim": it.claim, "paper": it.paper, "paper_method": it.ours, "best": it.best, "timed": it.timed }));
         return print_json(
             &json!({ "about": about, "page": index.display().to_string(), "findings": Vec::from_iter(items) }),
         );

@@ -223,7 +223,7 @@ impl Driver {
         let mut outgoing = HashMap::<ConnectionId, Outgoing>::new();
         while let Some(output) = self.engine.poll_output() {
             match output {
-                Output::Send { connection, xid, message } => {
+                Output::Send { connection, xid, message, .. } => {
                     outgoing.entry(connection).or_default().push((xid, message))
                 }
                 Output::Close(connection) => _ = self.connections.remove(&connection),

@@ -78,7 +78,8 @@ impl Daemon {
     /// Starts the engine. It stops when it is dropped.
     pub(crate) fn start(mut config: Config, outlets: &Outlets, terms: Terms) -> Result<Self, Failure> {
         let (Outlets { http, data_dir, ipfix, cluster }, clock) = (outlets, Clock::start());
-
+        // Each switch takes a descriptor, and the usual soft limit is 1,024.
+        rlimit::increase_nofile_limit(1 << 20).ok();
         let store = Store::open(data_dir.as_deref(), terms.retention, clock)?;
         let ipfix =
             ipfix.map(|collector| Exporter::start(collector, clock)).transpose().doing("start the IPFIX export")?;

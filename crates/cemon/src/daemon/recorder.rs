@@ -62,6 +62,7 @@ impl Recorder {
             links: carried,
             pairs,
             cost: spent,
+            last_flow_id: engine.last_flow_id(),
         })));
     }
 }

@@ -103,7 +103,8 @@ impl FromStr for Target {
         let has_port = |address: &str| {
             address.rsplit_once(':').is_some_and(|(host, port)| !host.is_empty() && port.parse::<u16>().is_ok())
         };
-        match text.split_once(':') {
+        let kind = text.split(':').next().unwrap_or_default().to_ascii_lowercase();
+        match text.split_once(':').map(|(_, rest)| (&*kind, rest)) {
             Some(("tcp", address)) if has_port(address) => Ok(Self::Tcp(address.to_owned())),
             // `ssl` is Open vSwitch's spelling.
             Some(("tls" | "ssl", address)) if has_port(address) => Ok(Self::Tls(address.to_owned())),

@@ -21,7 +21,7 @@ pub(crate) struct Tls {
 }
 
 fn private_key(path: &Path) -> Result<PrivateKeyDer<'static>, Failure> {
-    let key = files::read(path, |bytes| Ok(PrivateKeyDer::from_pem_slice(bytes)))?;
+    let key = files::read(path, files::SETTINGS, |bytes| Ok(PrivateKeyDer::from_pem_slice(bytes)))?;
     key.map_err(|_| bad(path, "there is no unencrypted private key in PEM in this file"))
 }
 
@@ -60,7 +60,9 @@ pub(crate) fn nats_tls(ca: &Path, own: Option<(&Path, &Path)>) -> Result<ClientC
 }
 
 pub(crate) fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, Failure> {
-    let found = files::read(path, |bytes| Ok(CertificateDer::pem_slice_iter(bytes).collect::<Result<Vec<_>, _>>()))?;
+    let found = files::read(path, files::SETTINGS, |bytes| {
+        Ok(CertificateDer::pem_slice_iter(bytes).collect::<Result<Vec<_>, _>>())
+    })?;
     found.ok().filter(|found| !found.is_empty()).ok_or_else(|| bad(path, "there is no certificate in PEM in this file"))
 }
 

@@ -12,6 +12,7 @@ use cemon_plan::input::{InputError, decode, parse_rate};
 use cemon_plan::{Policy, Scheme};
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
+use toml::de::{DeTable, DeValue};
 
 use crate::daemon::Target;
 use crate::failure::Failure;
@@ -33,7 +34,7 @@ fn parsed<'de, D: Deserializer<'de>, T>(
     parse: impl Fn(&str) -> Result<T, String>,
 ) -> Result<T, D::Error> {
     let text = match toml::Value::deserialize(deserializer)? {
-        toml::Value::String(text) => text,
+        toml::Value::String(text) => text.trim().to_owned(),
         toml::Value::Integer(number) => number.to_string(),
         toml::Value::Float(number) => number.to_string(),
         other => return Err(D::Error::custom(format!("expected text or a number, found a {}", other.type_str()))),
@@ -56,7 +57,7 @@ readers! {
     idle_timeout -> u16 = values::idle_timeout;
     rate -> f64 = parse_rate;
     weight -> f64 = |text| values::number(text, 1e-9..=1e15);
-    narrow -> bool = |text| choice(text, &[("32", true), ("64", false)]);
+    counter_bits -> u8 = |text| choice(text, &[("32", 32), ("64", 64)]);
 }
 
 impl<'de> Deserialize<'de> for Target {
@@ -70,7 +71,7 @@ struct Switch(Dpid);
 
 impl<'de> Deserialize<'de> for Switch {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        dpid(&String::deserialize(deserializer)?).map(Self).map_err(D::Error::custom)
+        dpid(String::deserialize(deserializer)?.trim()).map(Self).map_err(D::Error::custom)
     }
 }
 
@@ -151,8 +152,8 @@ struct Limits {
 #[serde(default, deny_unknown_fields)]
 struct SwitchKeys {
     name: Option<String>,
-    #[serde(deserialize_with = "narrow")]
-    counter_bits: Option<bool>,
+    #[serde(deserialize_with = "counter_bits")]
+    counter_bits: Option<u8>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -168,13 +169,39 @@ struct LinkKeys {
     capacity: Option<f64>,
 }
 
+/// Puts every key into lower case. Each byte stays in its place, so that errors still give the right line.
+fn with_small_keys(text: String) -> String {
+    fn lower(value: &DeValue, text: &mut str) {
+        for (key, inner) in value.as_table().into_iter().flatten() {
+            text.get_mut(key.span()).into_iter().for_each(str::make_ascii_lowercase);
+            lower(inner.get_ref(), text);
+        }
+        value.as_array().into_iter().flatten().for_each(|item| lower(item.get_ref(), text));
+    }
+    let mut lowered = text.clone();
+    // Headers that differ only in case are one table.
+    for header in text.lines().filter(|line| line.trim_start().starts_with("[[") && line.trim_end().ends_with("]]")) {
+        let start = header.as_ptr().addr() - text.as_ptr().addr();
+        lowered[start..start + header.len()].make_ascii_lowercase();
+    }
+    let source = lowered.clone();
+    DeTable::parse(&source).into_iter().for_each(|root| lower(&DeValue::Table(root.into_inner()), &mut lowered));
+    lowered
+}
+
 impl File {
     pub(super) fn read(path: &Path) -> Result<Self, Failure> {
-        files::read(path, |bytes| {
-            let text = decode(bytes)?;
+        files::read(path, files::SETTINGS, |bytes| {
+            let text = with_small_keys(decode(bytes)?);
             let line = |at: usize| text.bytes().take(at).filter(|&byte| byte == b'\n').count() + 1;
-            let mut file: Self = toml::from_str(&text)
-                .map_err(|error| InputError::new(error.span().map_or(1, |span| line(span.start)), error.message()))?;
+            let refusal = |error: &toml::de::Error| {
+                let line = error.span().map_or(1, |span| line(span.start));
+                let found: String = text.lines().nth(line - 1).unwrap_or_default().trim().chars().take(60).collect();
+                // A line may hold a URL with a password.
+                let shown = if found.contains('@') { String::new() } else { format!(", in {found:?}") };
+                InputError::new(line, format!("{}{shown}", error.message()))
+            };
+            let mut file: Self = toml::from_str(&text).map_err(|error| refusal(&error))?;
             for spec in std::mem::take(&mut file.task_specs) {
                 let line = line(spec.span().start);
                 file.tasks.push(
@@ -191,7 +218,7 @@ impl File {
     pub(super) fn fill_in(&self, config: &mut Config) {
         (config.sweep, config.blind_sweep) =
             (self.sweep.unwrap_or(config.sweep), self.blind_sweep.unwrap_or(config.blind_sweep));
-        config.overhear = self.overhear_lldp;
+        config.overhear_lldp = self.overhear_lldp;
         let (given, limits) = (&self.limits, &mut config.limits);
         limits.packet_ins = given.packet_ins.map_or(limits.packet_ins, NonZeroU32::get);
         limits.packet_ins_per_port = given.packet_ins_per_port.map_or(limits.packet_ins_per_port, NonZeroU32::get);
@@ -201,7 +228,7 @@ impl File {
         limits.tasks = given.tasks.unwrap_or(limits.tasks);
         for (Switch(dpid), keys) in &self.switches {
             let switch = config.switches.entry(*dpid).or_default();
-            (switch.name, switch.narrow_counters) = (keys.name.clone(), keys.counter_bits == Some(true));
+            (switch.name, switch.counter_bits) = (keys.name.clone(), keys.counter_bits);
         }
         for keys in &self.links {
             let mut link = LinkConfig::new([(keys.a.0, keys.a_port.map(PortNo)), (keys.b.0, keys.b_port.map(PortNo))]);

@@ -128,7 +128,7 @@ impl Flags {
         engine.interval = self.interval.or(file.interval).unwrap_or(engine.interval);
         engine.scheme = self.scheme.or(file.scheme).unwrap_or(engine.scheme);
         engine.rebuild = self.rebuild.or(file.rebuild).unwrap_or(engine.rebuild);
-        engine.policy = self.routing.or(file.routing).unwrap_or(engine.policy);
+        engine.routing = self.routing.or(file.routing).unwrap_or(engine.routing);
         engine.idle_timeout = self.idle_timeout.or(file.idle_timeout).unwrap_or(engine.idle_timeout);
         engine.poll = self.poll.or(file.poll).unwrap_or(engine.poll);
         file.fill_in(&mut engine);

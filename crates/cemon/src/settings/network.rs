@@ -5,7 +5,7 @@ use std::path::Path;
 
 use cemon_core::{Config, Endpoint, LinkConfig, Mode};
 use cemon_openflow::{Dpid, PortNo};
-use cemon_plan::input::{InputError, TopologyFile, read_topology};
+use cemon_plan::input::{InputError, TopologyFile};
 
 use crate::failure::Failure;
 use crate::files;
@@ -38,7 +38,7 @@ pub(super) fn add(
 
 /// Returns the file with each switch's datapath id.
 fn add_topology(config: &mut Config, path: &Path) -> Result<(TopologyFile, Vec<Dpid>), Failure> {
-    let file = files::read(path, read_topology)?;
+    let file = files::topology(path)?;
     let mut dpids = Vec::new();
     for (index, id) in (0..).zip(file.topology.names()) {
         let label = file.label(index);

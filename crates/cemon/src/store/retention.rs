@@ -4,13 +4,14 @@ use std::time::Duration;
 
 use rusqlite::{Connection, Result, params};
 
+use super::STEPS;
 use super::write::raise_mark;
 
 /// Rows that are deleted in one go, so that new ones never wait long.
 const CHUNK: i64 = 20_000;
 const SERIES: [(&str, i64); 3] = [("link_series", 26), ("matrix_series", 80), ("cost_series", 32)];
 /// Each step, and how long its rows are kept at most.
-const KEPT: [(i64, i64); 3] = [(1, 2 * 3600), (60, 7 * 86_400), (3600, i64::MAX)];
+const KEPT: [(i64, i64); 3] = [(STEPS[0], 2 * 3600), (STEPS[1], 7 * 86_400), (STEPS[2], i64::MAX)];
 /// Tables of records, the column that tells their age, and about the bytes of a row.
 const RECORDS: [(&str, &str, i64); 3] =
     [("flows", "ended", 420), ("reports", "ended", 1_500), ("anomalies", "started", 5_000)];
@@ -71,7 +72,7 @@ fn cut_largest(db: &Connection) -> Result<usize> {
         )?
         .unwrap_or(0)
             / 2;
-        let rows = per_step.max(1) * ((last - first) / step);
+        let rows = per_step.max(1) * ((last - first) / step + 1);
         parts.push((rows * bytes, rows, table, Ok(step)));
     }
     for (table, age, bytes) in RECORDS {
@@ -136,7 +137,7 @@ mod tests {
             .unwrap();
         }
         let flow = "?1 - n, 0, (?2 - n) * 1000, NULL, 1, 1, hex(zeroblob(200)), '', '', 0, '', 0, 0, '', 0";
-        db.execute(&format!("{counting} INSERT INTO flows SELECT {flow} FROM back"), [flows, NOW]).unwrap();
+        db.execute(&format!("{counting} INSERT INTO flows SELECT {flow} FROM back ORDER BY n DESC"), [flows, NOW]).unwrap();
         db
     }
 
@@ -155,6 +156,30 @@ mod tests {
             trimmed(&mut filled(1000), Retention { age: Duration::from_secs(600), ..Retention::ON_DISK }),
             [601, 660, 3600, 600]
         );
+    }
+
+    #[test]
+    fn a_scan_fills_no_hour_beyond_its_limit_and_loses_no_bytes() {
+        let mut db = filled(1000);
+        let counting = "WITH RECURSIVE pairs(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM pairs WHERE n < 99999)";
+        db.execute(
+            &format!(
+                "{counting} INSERT INTO matrix_series SELECT 3600, ?, n, hex(zeroblob(20)), '', '', 1, 1 FROM pairs"
+            ),
+            [NOW],
+        )
+        .unwrap();
+        let pair = |host: u8| cemon_core::view::Exchange {
+            hosts: [[10, 0, 0, host].into(); 2],
+            switches: [None; 2],
+            packets: 1,
+            bytes: 5,
+        };
+        super::super::write::write_pairs(&db, 3600, NOW, &Vec::from_iter((0..200).map(pair))).unwrap();
+        let sums =
+            ["count(*)", "sum(bytes)"].map(|sum| number(&db, &format!("SELECT {sum} FROM matrix_series"), []).unwrap());
+        assert_eq!(sums, [Some(100_011), Some(101_000)]);
+        assert_eq!(trimmed(&mut db, Retention { bytes: 5_000_000, ..Retention::ON_DISK })[3], 1000);
     }
 
     #[test]

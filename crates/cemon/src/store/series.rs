@@ -87,7 +87,7 @@ impl Stretch {
     /// The fewest rows that cover a span: hours in the middle, and finer steps at its ends as far as they are kept.
     fn cover(db: &Connection, table: &str, span: Span) -> Result<Vec<Self>> {
         let (mut stretches, mut ends) = (Vec::new(), vec![Self::around(span, 1)]);
-        for (step, finer) in [(3600, 60), (60, 1)] {
+        for (step, finer) in [(STEPS[2], STEPS[1]), (STEPS[1], STEPS[0])] {
             let kept_from = mark(db, &horizon(table, finer))?;
             for Self { from, to, .. } in std::mem::take(&mut ends) {
                 let (down, up) = (|time: i64| time - time % step, |time: i64| time + (step - time % step) % step);

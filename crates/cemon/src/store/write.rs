@@ -15,6 +15,9 @@ use crate::records::{self, port_text};
 /// The largest pairs of a round, and the largest rows of a report, that are stored.
 const MOST_PAIRS: usize = 2_000;
 const MOST_ROWS: usize = 100;
+/// A minute or an hour that has so many pairs takes only the very largest of a round as new ones.
+const FULL_STEP: i64 = 20_000;
+const VERY_LARGEST: usize = 10;
 
 /// The rows of links that have been looked up. After a failed transaction they may be wrong.
 pub(super) type LinkIds = HashMap<[Endpoint; 2], i64>;
@@ -37,6 +40,8 @@ pub(crate) struct Round {
     pub(crate) links: Vec<Carried>,
     pub(crate) pairs: Vec<Exchange>,
     pub(crate) cost: Comparison,
+    /// The next run's flows get higher ids, also than those that are still active when this one ends.
+    pub(crate) last_flow_id: u64,
 }
 
 #[derive(Debug)]
@@ -103,7 +108,7 @@ impl Record {
             }
             Self::Report(task, report) => {
                 let (task, it) = (*task as i64, records::Report::new(report, clock, MOST_ROWS));
-                let row = params![task, it.number as i64, millis(it.end), json(&it)?];
+                let row = params![task, it.number as i64, millis(it.ended), json(&it)?];
                 db.prepare_cached("INSERT OR REPLACE INTO reports VALUES (?, ?, ?, ?)")?.execute(row)?;
                 db.prepare_cached("UPDATE tasks SET last_report = ? WHERE id = ?")?
                     .execute([it.number as i64, task])?;
@@ -155,24 +160,9 @@ impl Round {
             }
         }
 
-        let mut add = db.prepare_cached(
-            "INSERT INTO matrix_series VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
-             SET packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
-        )?;
         self.pairs.sort_unstable_by_key(|pair| std::cmp::Reverse(pair.bytes));
-        let (large, small) = self.pairs.split_at(self.pairs.len().min(MOST_PAIRS));
-        let named = large.iter().map(|pair| {
-            let switches = pair.switches.map(|dpid| dpid.map(|dpid| dpid.to_string()).unwrap_or_default());
-            (pair.hosts.map(|host| host.to_string()), switches, pair.packets, pair.bytes)
-        });
-        let sum = |of: fn(&Exchange) -> u64| small.iter().map(of).fold(0, u64::saturating_add);
-        let rest = (!small.is_empty())
-            .then(|| (Default::default(), Default::default(), sum(|pair| pair.packets), sum(|pair| pair.bytes)));
-        for ([src, dst], [ingress, egress], packets, bytes) in named.chain(rest) {
-            for (step, time) in buckets {
-                add.execute(params![step, time, src, dst, ingress, egress, signed(packets), signed(bytes)])?;
-            }
-        }
+        buckets.into_iter().try_for_each(|(step, time)| write_pairs(db, step, time, &self.pairs))?;
+        raise_mark(db, "flows", self.last_flow_id as i64)?;
 
         let mut add = db.prepare_cached(
             "INSERT INTO cost_series VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
@@ -185,6 +175,45 @@ impl Round {
             add.execute(rusqlite::params_from_iter([step, time].into_iter().chain(counts))).map(drop)
         })
     }
+}
+
+/// Adds pairs, largest first, to one step. Those that get no row of their own are summed.
+pub(super) fn write_pairs(db: &Connection, step: i64, time: i64, pairs: &[Exchange]) -> Result<()> {
+    let mut add = db.prepare_cached(
+        "INSERT INTO matrix_series VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
+         SET packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
+    )?;
+    let mut add_to_known = db.prepare_cached(
+        "UPDATE matrix_series SET packets = packets + ?7, bytes = bytes + ?8
+         WHERE (step, time, src, dst, ingress, egress) = (?1, ?2, ?3, ?4, ?5, ?6)",
+    )?;
+    let mut beyond = db.prepare_cached("SELECT 1 FROM matrix_series WHERE step = ? AND time = ? LIMIT 1 OFFSET ?")?;
+    let (is_full, mut rest) = (beyond.exists([step, time, FULL_STEP])?, None);
+    for (rank, pair) in pairs.iter().enumerate() {
+        if rank < MOST_PAIRS {
+            let [src, dst] = pair.hosts.map(|host| host.to_string());
+            let [ingress, egress] = pair.switches.map(|dpid| dpid.map(|dpid| dpid.to_string()).unwrap_or_default());
+            let statement = if is_full && rank >= VERY_LARGEST { &mut add_to_known } else { &mut add };
+            if statement.execute(params![
+                step,
+                time,
+                src,
+                dst,
+                ingress,
+                egress,
+                signed(pair.packets),
+                signed(pair.bytes)
+            ])? > 0
+            {
+                continue;
+            }
+        }
+        let (packets, bytes) = rest.get_or_insert((0u64, 0u64));
+        (*packets, *bytes) = (packets.saturating_add(pair.packets), bytes.saturating_add(pair.bytes));
+    }
+    rest.map(|(packets, bytes)| add.execute(params![step, time, "", "", "", "", signed(packets), signed(bytes)]))
+        .transpose()
+        .map(drop)
 }
 
 fn link_id(db: &Connection, ends: [Endpoint; 2]) -> Result<i64> {

@@ -45,7 +45,9 @@ impl Writer {
                 }
             }
             if !is_damaged {
-                let result = self.write(&mut waiting, &mut ids).inspect_err(|_| ids.clear());
+                let written = self.write(&mut waiting, &mut ids).inspect_err(|_| ids.clear());
+                // On a full disk, what ages out may make room.
+                let result = if written.as_ref().is_err_and(is_damage) { written } else { written.and(self.trim()) };
                 (pause, is_damaged) =
                     (if result.is_ok() { GATHERING } else { RETRY }, result.as_ref().is_err_and(is_damage));
                 self.report(result);
@@ -72,6 +74,10 @@ impl Writer {
             self.shared.queued.fetch_sub(waiting.drain(..count).map(|record| record.weight()).sum(), Relaxed);
         }
         waiting.shrink_to(MOST_AT_ONCE);
+        Ok(())
+    }
+
+    fn trim(&self) -> rusqlite::Result<()> {
         let (begun, now) = (Instant::now(), self.clock.unix(self.clock.now()) as i64);
         let retention = *locked(&self.shared.retention);
         while retention.trim(&mut locked(&self.db), now)? && begun.elapsed() < TRIMMING {}

@@ -43,7 +43,7 @@ export function matrix(root) {
   root.append(h("div", { class: "split" }, card("Traffic matrix", form, heat, about), card("Largest pairs", list)));
   return async (network) => {
     /** @type {Pair[]} */
-    const pairs = await some("matrix", { by, order, limit: 5000, ...range() });
+    const pairs = await some("matrix", { group_by: by, by: order, limit: 5000, ...range() });
     /** @param {Pair} pair */
     const value = (pair) => (order === "bps" ? (pair.bps ?? 0) : pair.bytes);
     /** @param {string} party */

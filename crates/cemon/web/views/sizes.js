@@ -7,7 +7,7 @@ import { count, percent, size } from "../format.js";
 import { range } from "../place.js";
 
 /** @import {View} from "../api.js" */
-/** @typedef {{from: number, to: number, flows: number, bytes: number}} SizeClass */
+/** @typedef {{min_bytes: number, flows: number, bytes: number}} SizeClass */
 
 /** A power of two. @param {number} bytes */
 function binary(bytes) {
@@ -32,7 +32,7 @@ export function sizes(root) {
     const shares = (key) => classes.map((it) => it[key] / classes.reduce((sum, other) => sum + other[key], 0));
     const [flows, bytes] = [shares("flows"), shares("bytes")];
     const rows = classes.map((it, at) => [
-      `${binary(it.from)} to ${binary(it.from * 2 || 1)}`,
+      `${binary(it.min_bytes)} to ${binary(it.min_bytes * 2 || 1)}`,
       count(it.flows),
       percent(flows[at]),
       size(it.bytes),
@@ -43,7 +43,7 @@ export function sizes(root) {
     const series = (name, y, tint) => ({
       type: "bar",
       name,
-      x: classes.map((it) => binary(it.from)),
+      x: classes.map((it) => binary(it.min_bytes)),
       y,
       marker: { color: colour(tint) },
     });

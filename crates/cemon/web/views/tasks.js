@@ -10,7 +10,7 @@ import { change, href, params, range } from "../place.js";
 /** @import {Match, View} from "../api.js" */
 /**
  * @typedef {{group: Match, flow: number?, match: Match?, packets: number, bytes: number, bps: number}} Row
- * @typedef {{number: number, end: number, source: string?, rows: Row[]}} Report
+ * @typedef {{number: number, ended: number, source: string?, bps: number?, rows: Row[]}} Report
  * @typedef {{id: number, name: string?, configured: boolean, select: Record<string, unknown>, operation: string,
  *   group_by: string[], interval: unknown, tuner: string?, latest: Report?}} Task
  */
@@ -68,13 +68,10 @@ function creation() {
   });
 }
 
-/** @param {Report?} report */
-const total = (report) => (report?.source ? report.rows.reduce((sum, row) => sum + row.bps, 0) : null);
-
 /** @param {HTMLElement} root @param {string} id */
 function reports(root, id) {
   const [history, rows, route] = [
-    chart("The sum of the task's rows over time", "low"),
+    chart("The rate of the task's flows over time", "low"),
     h("div"),
     `tasks/${encodeURIComponent(id)}`,
   ];
@@ -92,8 +89,8 @@ function reports(root, id) {
   return async () => {
     /** @type {Report[]} */
     const fresh = await some(`${route}/reports`, { cursor: seen.last?.number, limit: 3600, ...range() });
-    seen.times = [...seen.times, ...fresh.map((report) => report.end)].slice(-20_000);
-    seen.values = [...seen.values, ...fresh.map(total)].slice(-20_000);
+    seen.times = [...seen.times, ...fresh.map((report) => report.ended)].slice(-20_000);
+    seen.values = [...seen.values, ...fresh.map((report) => report.bps)].slice(-20_000);
     seen.last = fresh.at(-1) ?? seen.last;
     const cells = (seen.last?.rows ?? [])
       .slice(0, 25)
@@ -117,7 +114,7 @@ function reports(root, id) {
       ),
     );
     await drawOverTime(history, "bit/s", seen.times, [
-      { name: "Sum of the rows", colour: "accent", values: seen.values },
+      { name: "All its flows", colour: "accent", values: seen.values },
     ]);
   };
 }
@@ -137,7 +134,7 @@ export function tasks(root) {
       task.operation + (task.group_by.length ? ` by ${task.group_by.join(", ")}` : ""),
       `${task.tuner ?? "auto"}, every ${task.interval ?? "1s"}`,
       task.latest?.source ?? "–",
-      rate(total(task.latest)),
+      rate(task.latest?.bps ?? null),
     ]);
     show(list, table(["Name", "Flows", "Operation", "Tuner", "Source", ">Rate"], rows, "There are no tasks."));
     await refreshReports?.();

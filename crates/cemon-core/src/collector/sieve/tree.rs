@@ -7,7 +7,8 @@ use cemon_openflow::PortNo;
 use cemon_plan::Filters;
 use ipnet::IpNet;
 
-use crate::collector::scope::{Scope, net_of};
+use crate::collector::scope::Scope;
+use crate::prefix::net_of;
 use crate::tracker::RuleSlot;
 use crate::tracker::rule::Rule;
 

@@ -2,20 +2,21 @@
 
 mod results;
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use cemon_core::{Endpoint, LinkConfig, Poll, Time};
 use cemon_openflow::{Dpid, Version};
-use cemon_plan::input::{TopologyFile, read_topology};
+use cemon_plan::input::TopologyFile;
 use cemon_plan::{Policy, Scheme};
-use cemon_sim::trace::{Excerpt, Totals, Trace};
+use cemon_sim::trace::Excerpt;
 use cemon_sim::trial::{Setting, compare};
 use cemon_sim::{Generator, TrafficModel, topologies};
 use clap::value_parser;
 use ipnet::IpNet;
 
 use self::results::{Results, Run};
+use super::captures::{finish_trace, open_trace};
 use crate::failure::Failure;
 use crate::output::{print, print_json};
 use crate::task_spec::{self, TaskSpec};
@@ -47,7 +48,7 @@ pub(crate) struct Args {
     trace: Option<PathBuf>,
     /// Leave out the start of the traffic
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = values::duration)]
-    from: Duration,
+    skip: Duration,
     /// How much of it to play [default: all of a trace, or 30s]
     #[arg(long, value_name = "TIME", value_parser = values::duration)]
     duration: Option<Duration>,
@@ -61,7 +62,7 @@ pub(crate) struct Args {
     #[arg(long, value_name = "NAME[:KEY=VALUE,...]", value_parser = |text: &str| TaskSpec::of_tuner(text).map(|spec| (text.to_owned(), spec)))]
     tuner: Vec<(String, TaskSpec)>,
     /// Judge only the load from or to this prefix
-    #[arg(long, value_name = "PREFIX", value_parser = task_spec::prefix)]
+    #[arg(long, value_name = "PREFIX", value_parser = cemon_plan::input::parse_prefix)]
     subnet: Option<IpNet>,
     /// Judge only the load on the link from one switch to another
     #[arg(long, num_args = 2, value_names = ["FROM", "TO"], action = clap::ArgAction::Set)]
@@ -104,7 +105,7 @@ pub(crate) struct Args {
 impl Args {
     /// What all runs share, and the switches' names.
     fn setting(&self) -> Result<(Setting, Vec<String>), Failure> {
-        let file = self.topology.as_deref().map(|path| files::read(path, read_topology)).transpose()?;
+        let file = self.topology.as_deref().map(files::topology).transpose()?;
         let file = file.unwrap_or_else(|| TopologyFile::from(topologies::abilene()));
         let find = |flag: &str, name: &str| {
             file.find(name)
@@ -116,7 +117,7 @@ impl Args {
         (setting.loss, setting.lossy, setting.lag) = (self.loss, self.lossy, self.lag);
         let links: Vec<_> = setting.network().links().collect();
         let config = &mut setting.config;
-        (config.interval, config.idle_timeout, config.policy, config.secret) =
+        (config.interval, config.idle_timeout, config.routing, config.secret) =
             (self.interval, self.idle_timeout, self.routing, self.seed.into());
         config.controllers = self.controller.iter().map(|name| find("--controller", name)).collect::<Result<_, _>>()?;
         for (ends, given) in links.iter().zip(file.topology.links()) {
@@ -157,36 +158,11 @@ impl Args {
     }
 }
 
-/// Opens a capture. Its errors name the file.
-pub(crate) fn open_trace(path: &Path, excerpt: Excerpt) -> Result<Trace, Failure> {
-    let trace = match path.to_str() {
-        Some("-") => Trace::open(std::io::stdin(), excerpt),
-        _ => Trace::open(std::fs::File::open(path).map_err(|error| files::about(path, error))?, excerpt),
-    };
-    trace.map_err(|error| files::about(path, error))
-}
-
-/// Says whether a capture was read to its end, and warns of what was odd about it.
-pub(crate) fn finish_trace(path: &Path, trace: Trace) -> Result<Totals, Failure> {
-    let totals = trace.finish().map_err(|error| files::about(path, error))?;
-    if totals.cut_off {
-        tracing::warn!(
-            "{} is cut off in the middle of a packet; the {} packets before it were read",
-            path.display(),
-            totals.read.packets
-        );
-    }
-    if totals.gaps > 0 {
-        tracing::warn!("{}: {} silences of more than a minute were cut to one", path.display(), totals.gaps);
-    }
-    Ok(totals)
-}
-
 pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     let (common, names) = args.setting()?;
     let (settings, tuners): (Vec<_>, Vec<_>) = args.runs(&common)?.into_iter().unzip();
     let mut excerpt = Excerpt::default();
-    (excerpt.from, excerpt.duration, excerpt.protocol) = (args.from, args.duration, args.protocol);
+    (excerpt.from, excerpt.duration, excerpt.protocol) = (args.skip, args.duration, args.protocol);
     let (outcomes, totals) = match &args.trace {
         Some(path) => {
             let mut trace = open_trace(path, excerpt)?;

@@ -9,8 +9,9 @@ use cemon_sim::trace::{Amount, Totals};
 use cemon_sim::trial::Outcome;
 use serde_json::{Map, Value, json};
 
+use crate::api::Comparison;
 use crate::output::table;
-use crate::records::match_json;
+use crate::records::{Evidence, match_json};
 
 pub(super) struct Run {
     pub(super) scheme: Scheme,
@@ -46,18 +47,16 @@ impl Run {
 
     fn json(&self) -> Value {
         let (outcome, seconds) = (&self.outcome, |time: Time| (time - Time::ZERO).as_secs_f64());
-        let (spent, wire) = (outcome.spent(), outcome.cost.wire);
+        let spent = outcome.spent();
         let steps = outcome.steps.iter().map(|step| {
-            json!({ "truth": step.truth, "measured": step.measured, "messages": step.spent.messages(), "bytes": step.spent.bytes(), "flows": step.flows })
+            json!({ "truth": step.truth, "measured": step.measured, "messages": step.spent.messages(), "bytes": step.spent.bytes(), "active_flows": step.flows })
         });
         let anomalies = outcome.anomalies.iter().map(|anomaly| {
             json!({
                 "kind": anomaly.kind.name(),
                 "started": seconds(anomaly.started),
                 "ended": anomaly.ended.map(seconds),
-                "evidence": Vec::from_iter(anomaly.evidence.iter().map(|it| {
-                    json!({ "at": it.subject.to_string(), "observed": it.observed, "usual": it.usual, "threshold": it.threshold })
-                })),
+                "evidence": Evidence::of(anomaly),
                 "flows": Vec::from_iter(anomaly.flows.iter().map(|flow| match_json(&flow.matching))),
             })
         });
@@ -66,8 +65,8 @@ impl Run {
             "tuner": self.tuner,
             "messages": spent.messages(),
             "bytes": spent.bytes(),
-            "bytes_times_hops": wire.polling,
-            "paper_bytes": outcome.cost.paper.polling,
+            "wire": Comparison::from(outcome.cost.wire),
+            "paper": Comparison::from(outcome.cost.paper),
             "over_floor": self.over_floor(),
             "tracking_messages": outcome.tracking().messages(),
             "tracking_bytes": outcome.tracking().bytes(),
@@ -104,9 +103,9 @@ impl Results {
             "trace": trace,
             "skipped": Map::from_iter(self.skipped().into_iter().map(|(reason, skipped)| (reason.to_owned(), amount(skipped)))),
             "interval": self.interval.as_secs_f64(),
-            "links": Vec::from_iter(links.map(|&([from, to], bytes)| json!({ "from": name(from), "to": name(to), "bytes": bytes }))),
+            "links": Vec::from_iter(links.map(|&([from, to], bytes)| json!({ "src": name(from), "dst": name(to), "bytes": bytes }))),
             "hosts": Map::from_iter(hosts.map(|(host, place)| (host.to_string(), json!({ "switch": name(place.dpid), "port": place.port.0 })))),
-        "runs": Vec::from_iter(self.runs.iter().map(Run::json)),
+            "runs": Vec::from_iter(self.runs.iter().map(Run::json)),
         })
     }
 

@@ -1,20 +1,22 @@
 //! Ties the parts together. Data moves one way: switch, tracker, scheduler, collector, and back to the switch.
 
+mod inputs;
+mod output;
+
 use std::time::Duration;
 
-use cemon_openflow::{Features, Message, Version};
-
-use crate::anomalies::{Anomaly, Watch};
+pub use self::output::{ConnectionId, Event, Output};
+use crate::anomalies::Watch;
 use crate::cluster::{Cluster, Shared};
 use crate::collector::Collector;
 use crate::join::Joiner;
+use crate::network::Network;
 use crate::network::overheard::Overheard;
-use crate::network::{Network, Place, probe};
 use crate::router::Router;
 use crate::scheduler::Scheduler;
-use crate::tasks::{Loss, LossError, QueryId, Report, Tasks};
+use crate::tasks::Tasks;
 use crate::tracker::{FlowRef, Tracker};
-use crate::{Config, Fault, Input, Mode, PlanJob, PlanResult, Poll, Purpose, SwitchId, Time, Traffic, view};
+use crate::{Config, Mode, PlanResult, Poll, Time, Traffic};
 
 /// A review of the network takes time for each switch and link. With more than this many, changes gather for so long for each.
 const SMALL_NETWORK: u32 = 200;
@@ -23,52 +25,6 @@ const REVIEW_GAP: Duration = Duration::from_micros(30);
 /// The lags at which polls wait, and at which those in flight get their time anew.
 const BEHIND: Duration = Duration::from_millis(30);
 const STALLED: Duration = Duration::from_millis(500);
-
-/// The caller's name for a connection. It must not be used for another one later.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(pub u64);
-
-/// What the engine wants done.
-#[derive(Debug)]
-#[non_exhaustive]
-pub enum Output {
-    /// Hand a message to a connection's [`Session`](crate::Session).
-    Send {
-        /// The connection.
-        connection: ConnectionId,
-        /// The transaction id.
-        xid: u32,
-        /// The message.
-        message: Message,
-    },
-    /// Close a connection.
-    Close(ConnectionId),
-    /// Run the planner, and hand its result to [`Engine::adopt`].
-    Plan(Box<PlanJob>),
-    /// Nothing, unless the caller wants to know.
-    Event(Box<Event>),
-    /// Hand these readings to the other instances of a cluster.
-    #[doc(hidden)]
-    Share(Vec<u8>),
-}
-
-/// Something that the engine has found out.
-#[derive(Debug, Clone)]
-#[non_exhaustive]
-pub enum Event {
-    /// A task's interval is over.
-    Report(Report),
-    /// The flows of an [`Engine::query`], lowest id first. One that could not be read has an older `read`.
-    Answer(QueryId, Vec<view::Flow>),
-    /// The result of [`Engine::measure_loss`].
-    Loss(QueryId, Result<Loss, LossError>),
-    /// An anomaly has started or ended.
-    Anomaly(Anomaly),
-    /// The readings of the round that began then are in. It comes at most about once a second.
-    Round(Time),
-    /// A flow has ended.
-    FlowEnded(view::Flow),
-}
 
 /// The state that every part works on.
 #[derive(Debug)]
@@ -83,6 +39,12 @@ pub(crate) struct Parts {
 }
 
 impl Parts {
+    pub(crate) fn new(config: Config) -> Self {
+        let (mut network, tracker) = (Network::default(), Tracker::new(&config));
+        network.configure(&config);
+        Self { now: Time::ZERO, config, network, tracker, is_behind: false, shared: Shared::default() }
+    }
+
     pub(crate) fn announce(&mut self, event: Event) {
         self.network.outputs.push_back(Output::Event(Box::new(event)));
     }
@@ -124,11 +86,9 @@ pub struct Engine {
 }
 
 impl Engine {
-    /// An engine with no switch attached. An interval under 10 ms is taken as 10 ms.
+    /// An engine with no switch attached. The interval and the periods of sweeps are held to between 10 ms and a day.
     pub fn new(config: Config) -> Self {
         let config = config.bounded();
-        let mut network = Network::default();
-        network.configure(&config);
         Self {
             scheduler: Scheduler::new(&config),
             collector: Collector::default(),
@@ -146,14 +106,7 @@ impl Engine {
             last_round: Time::ZERO,
             stretched: None,
             prepared: false,
-            parts: Parts {
-                now: Time::ZERO,
-                tracker: Tracker::new(&config),
-                network,
-                config,
-                is_behind: false,
-                shared: Shared::default(),
-            },
+            parts: Parts::new(config),
         }
     }
 
@@ -170,6 +123,7 @@ impl Engine {
         parts.network.unconfigure(&parts.config);
         parts.network.configure(&config);
         self.next_round = self.next_round.min(parts.now.next_multiple(config.interval));
+        parts.tracker.ended_limit = config.limits.ended_flows;
         let old = std::mem::replace(&mut parts.config, config);
         let replan = (old.scheme, old.poll) != (parts.config.scheme, parts.config.poll);
         self.collector.reconfigure(parts);
@@ -207,138 +161,6 @@ impl Engine {
     pub fn stretched(&self) -> Option<Duration> {
         let running = Some(self.parts.now - self.last_round).filter(|_| self.collector.is_in_round());
         self.stretched.max(running.filter(|&running| running > self.parts.config.interval * 5 / 4))
-    }
-
-    /// Takes an input that arrived at `now`.
-    pub fn handle(&mut self, now: Time, connection: ConnectionId, input: Input) {
-        self.advance(now);
-        match (input, self.parts.network.by_connection.get(&connection).copied()) {
-            (Input::Spent(traffic), switch) => {
-                let hops = switch.map_or(1, |switch| u64::from(self.parts.network[switch].own_distance()));
-                self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
-                self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
-                self.traffic += &traffic;
-                if let (Some(switch), None) = (switch, &self.router) {
-                    self.collector.spent(&mut self.parts, switch, &traffic);
-                }
-            }
-            (Input::Attached(version, features), None) => self.attach(connection, version, features),
-            (Input::Message(xid, message), Some(switch)) => self.message(switch, xid, message),
-            (Input::Undecodable(xid, error), Some(switch)) => {
-                self.collector.garbled(&mut self.parts, switch, xid, error)
-            }
-            (Input::Shed(count), Some(switch)) => {
-                (0..count).for_each(|_| {
-                    self.parts.network.fault(
-                        switch,
-                        Fault::PacketDropped,
-                        "packet-ins come faster than they are handled",
-                    )
-                });
-            }
-            (Input::Detached, Some(switch)) => {
-                tracing::info!(switch = %self.parts.network[switch].dpid, "disconnected");
-                self.connect(switch, None);
-            }
-            _ => {}
-        }
-        self.settle();
-    }
-
-    fn attach(&mut self, connection: ConnectionId, version: Version, features: Features) {
-        let Parts { now, config, network, .. } = &mut self.parts;
-        let now = *now;
-        if features.auxiliary != 0 {
-            return network.outputs.push_back(Output::Close(connection));
-        }
-        if network.find(features.dpid).is_none()
-            && network.by_connection.len().max(network.switches.len()) >= config.limits.switches
-        {
-            tracing::warn!(switch = %features.dpid, "refused: the limit of {} switches is reached", config.limits.switches);
-            network.faults.add(Fault::Limit);
-            return network.outputs.push_back(Output::Close(connection));
-        }
-        let switch = network.register(features.dpid);
-        network.outputs.extend(network[switch].connection.map(Output::Close));
-        network[switch].version = Some(version);
-        tracing::info!(switch = %features.dpid, "connected with OpenFlow {version}");
-        if config.mode == Mode::Observer && version == Version::V1_0 {
-            tracing::warn!(
-                switch = %features.dpid,
-                "OpenFlow 1.0 hides some match fields and final counters, and on Open vSwitch any 1.0 connection \
-                 sends table misses to the controller instead of dropping them; enable 1.3 on this switch if you can"
-            );
-        }
-        self.connect(switch, Some(connection));
-        if version == Version::V1_0 {
-            features.ports.into_iter().for_each(|port| self.parts.network.list_port(now, switch, port));
-            self.parts.network.port_list_done(switch, now);
-        }
-    }
-
-    fn connect(&mut self, switch: SwitchId, connection: Option<ConnectionId>) {
-        let network = &mut self.parts.network;
-        if let Some(old) = std::mem::replace(&mut network[switch].connection, connection) {
-            network.by_connection.remove(&old);
-        }
-        network.by_connection.extend(connection.map(|connection| (connection, switch)));
-        (network[switch].since, network[switch].stale, network.changed) = (self.parts.now, false, true);
-        network[switch].ports_known &= connection.is_none();
-        network[switch].rules_known = false;
-        network[switch].is_fenced = self.parts.config.clustered && self.router.is_some();
-        self.collector.reset(&mut self.parts, switch);
-        self.claim(switch);
-        if self.parts.config.clustered && self.parts.network[switch].share.is_none() {
-            self.assign();
-        }
-        if let Some(router) = &mut self.router {
-            router.reset(switch);
-        }
-    }
-
-    fn message(&mut self, switch: SwitchId, xid: u32, message: Message) {
-        match &message {
-            Message::RoleReply(change) => return self.role_reply(switch, *change),
-            Message::Error(error) if self.role_refused(switch, error) => return,
-            _ => {}
-        }
-        let parts = &mut self.parts;
-        match (message, &mut self.router) {
-            (Message::StatsReply { body, more }, _) => self.collector.reply(parts, switch, xid, body, more),
-            (Message::FlowRemoved(removed), _) => {
-                let channel = self.collector.channel_mut(switch);
-                if parts.tracker.removed(
-                    parts.now,
-                    &parts.config,
-                    &mut parts.network,
-                    switch,
-                    &removed,
-                    channel.monitored,
-                ) {
-                    channel.sweep_soon();
-                }
-            }
-            (Message::FeaturesReply(features), _) => {
-                features.ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port));
-                self.collector.answered(parts, switch, xid);
-            }
-            (Message::PacketIn(packet), None) if probe::is_lldp(&packet.data) && parts.config.overhears() => {
-                self.overheard.hear(parts.now, &parts.network, Place { switch, port: packet.in_port }, &packet.data);
-            }
-            (Message::PortStatus(status), _) => parts.network.port_status(parts.now, switch, status),
-            (Message::PacketIn(packet), Some(router)) => router.packet_in(parts, switch, packet),
-            (Message::BarrierReply, Some(router)) => router.barrier_reply(parts, switch, xid),
-            (Message::GetConfigReply { flags, .. }, Some(_)) => {
-                // The flags are the whole switch's, so they are given back as they are.
-                parts.network.send(switch, Purpose::Session, Message::SetConfig { flags, miss_send_len: u16::MAX });
-                self.collector.answered(parts, switch, xid);
-            }
-            (Message::Error(error), Some(router)) if Purpose::of_xid(xid) == Purpose::Routing => {
-                router.refused(parts, switch, xid, &error)
-            }
-            (Message::Error(error), _) => self.collector.refused(parts, switch, xid, &error),
-            _ => {}
-        }
     }
 
     /// Passes each part's news on to the others.
@@ -390,6 +212,13 @@ impl Engine {
                 self.scheduler.place(parts, flow.slot);
             }
         }
+    }
+
+    /// Moves the clock on.
+    pub(crate) fn advance(&mut self, now: Time) {
+        let pause = now - self.parts.now;
+        self.parts.now = self.parts.now.max(now);
+        self.resume_after(pause);
     }
 
     /// Lets time pass, and sends what has gathered since the last call.
@@ -475,6 +304,6 @@ impl Engine {
 
     /// Takes the result of an [`Output::Plan`].
     pub fn adopt(&mut self, result: PlanResult) {
-        self.scheduler.adopt(result);
+        self.scheduler.finish(result);
     }
 }

@@ -1,16 +1,16 @@
 //! `cemon export`
 
+mod sink;
+
 use std::collections::HashMap;
-use std::io::{BufWriter, ErrorKind, StdoutLock, Write};
 use std::path::PathBuf;
-use std::time::{Duration, SystemTime};
+use std::time::SystemTime;
 
 use rusqlite::Connection;
-use serde::Serialize;
 use serde_json::{Value, json};
 
+use self::sink::Sink;
 use crate::failure::Failure;
-use crate::filter_json::fields_text;
 use crate::store::flows::Search;
 use crate::store::series::{self, Stretch};
 use crate::store::{Span, events, open_to_read};
@@ -40,21 +40,13 @@ impl What {
             Self::Flows => {
                 "id started ended src dst protocol src_port dst_port packets bytes path path_names match tail_unmeasured"
             }
-            Self::Links => "time step src dst src_switch src_port dst_switch dst_port measured packets bytes bps",
+            Self::Links => "time step src dst src_name src_port_name dst_name dst_port_name measured packets bytes bps",
             Self::Matrix => "time step src dst ingress egress packets bytes",
             Self::Anomalies => "id kind started ended at unit observed usual threshold flow_ids",
-            Self::Reports => "task number start end source group flow packets bytes bps",
+            Self::Reports => "task number started ended source group flow packets bytes bps",
             Self::Cost => "time step measured polling tracking per_flow poll_all floor",
         }
     }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
-enum Format {
-    /// With a header, and times in UTC
-    Csv,
-    /// A JSON object on each line, with times in seconds since 1970
-    Jsonl,
 }
 
 #[derive(Debug, clap::Args)]
@@ -65,11 +57,8 @@ pub(crate) struct Args {
     /// The daemon's folder. It may be running
     #[arg(long, value_name = "DIR")]
     data_dir: PathBuf,
-    /// How to write it
-    #[arg(long, default_value = "csv")]
-    format: Format,
-    /// The same as --format jsonl
-    #[arg(long, conflicts_with = "format")]
+    /// Write JSON Lines with times in seconds since 1970, and not CSV with times in UTC
+    #[arg(long)]
     json: bool,
     /// Only from this time on: seconds since 1970, 2026-12-20T08:00:00Z, or one ago such as -15m
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
@@ -85,65 +74,6 @@ pub(crate) struct Args {
 impl From<rusqlite::Error> for Failure {
     fn from(error: rusqlite::Error) -> Self {
         Self::Other(format!("cannot read the history, which may be damaged: {error}"))
-    }
-}
-
-fn unwritten(error: std::io::Error) -> Failure {
-    if error.kind() == ErrorKind::BrokenPipe {
-        Failure::OutputClosed
-    } else {
-        Failure::Other(format!("cannot write the result: {error}"))
-    }
-}
-
-/// A value as a cell. Text that a spreadsheet would take for a formula gets an apostrophe before it.
-fn cell(column: &str, value: &Value) -> String {
-    let text = match value {
-        Value::Null => return String::new(),
-        Value::Number(number) if ["time", "started", "ended", "start", "end"].contains(&column) => {
-            let millis = (number.as_f64().unwrap_or(0.0).clamp(0.0, Span::ALWAYS.to) * 1e3).round() as u64;
-            return humantime::format_rfc3339_millis(SystemTime::UNIX_EPOCH + Duration::from_millis(millis))
-                .to_string();
-        }
-        Value::Number(_) | Value::Bool(_) => return value.to_string(),
-        Value::String(text) => text.clone(),
-        Value::Array(items) => items
-            .iter()
-            .map(|item| item.as_str().map_or_else(|| item.to_string(), str::to_owned))
-            .collect::<Vec<_>>()
-            .join(" "),
-        Value::Object(_) => fields_text(value, ""),
-    };
-    // The file may be shown in a terminal too.
-    let text: String = text.chars().map(|c| if c.is_control() && c != '\n' { '\u{fffd}' } else { c }).collect();
-    if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
-}
-
-enum Sink {
-    Csv(Box<csv::Writer<StdoutLock<'static>>>, &'static str),
-    Jsonl(BufWriter<StdoutLock<'static>>),
-}
-
-fn csv_failure(error: csv::Error) -> Failure {
-    match error.into_kind() {
-        csv::ErrorKind::Io(error) => unwritten(error),
-        other => Failure::Other(format!("cannot write the result: {other:?}")),
-    }
-}
-
-impl Sink {
-    /// Writes a record's fields, and more.
-    fn put(&mut self, record: impl Serialize, more: Value) -> Result<(), Failure> {
-        let mut row = json!(record);
-        if let (Some(row), Value::Object(more)) = (row.as_object_mut(), more) {
-            row.extend(more);
-        }
-        match self {
-            Self::Csv(csv, columns) => {
-                csv.write_record(columns.split(' ').map(|column| cell(column, &row[column]))).map_err(csv_failure)
-            }
-            Self::Jsonl(out) => writeln!(out, "{row}").map_err(unwritten),
-        }
     }
 }
 
@@ -189,7 +119,7 @@ fn reports(db: &Connection, span: Span, sink: &mut Sink) -> Result<(), Failure> 
             next,
             |it| {
                 let head =
-                    json!({ "task": task, "number": it.number, "start": it.start, "end": it.end, "source": it.source });
+                    json!({ "task": task, "number": it.number, "started": it.started, "ended": it.ended, "source": it.source });
                 if it.rows.is_empty() {
                     sink.put(head, Value::Null)
                 } else {
@@ -221,7 +151,7 @@ fn export(db: &Connection, args: &Args, span: Span, sink: &mut Sink) -> Result<(
                 let [src_switch, dst_switch] = [&src, &dst].map(|port| names.get(port.split(':').next()?));
                 let head = json!({
                     "time": time, "step": stretch.step, "src": src, "dst": dst,
-                    "src_switch": src_switch, "src_port": names.get(&src), "dst_switch": dst_switch, "dst_port": names.get(&dst),
+                    "src_name": src_switch, "src_port_name": names.get(&src), "dst_name": dst_switch, "dst_port_name": names.get(&dst),
                 });
                 sink.put(head, json!(load))
             })
@@ -249,18 +179,7 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     let span =
         values::span(args.from.as_deref(), args.to.as_deref(), now).map_err(Failure::Input)?.unwrap_or(Span::ALWAYS);
     let mut db = open_to_read(&args.data_dir)?;
-    let (out, columns) = (std::io::stdout().lock(), args.what.columns());
-    let mut sink = if args.json || args.format == Format::Jsonl {
-        Sink::Jsonl(BufWriter::new(out))
-    } else {
-        let mut csv = csv::Writer::from_writer(out);
-        csv.write_record(columns.split(' ')).map_err(csv_failure)?;
-        Sink::Csv(Box::new(csv), columns)
-    };
+    let mut sink = if args.json { Sink::jsonl() } else { Sink::csv(args.what.columns())? };
     export(&*db.transaction()?, args, span, &mut sink)?;
-    match &mut sink {
-        Sink::Csv(csv, _) => csv.flush(),
-        Sink::Jsonl(out) => out.flush(),
-    }
-    .map_err(unwritten)
+    sink.close()
 }

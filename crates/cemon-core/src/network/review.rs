@@ -1,0 +1,117 @@
+//! Works out, from the configuration and the ports, which links are up and how far away each switch is.
+
+use cemon_openflow::PortNo;
+use cemon_plan::{End, Topology};
+
+use super::{Network, Place};
+use crate::{Config, HashMap, SwitchId};
+
+impl Network {
+    fn declared(&mut self, config: &Config) -> Vec<[Place; 2]> {
+        let mut place = |(dpid, port): (_, Option<PortNo>)| {
+            Some(Place { switch: self.register(dpid), port: port.filter(|port| port.is_physical())? })
+        };
+        config
+            .links
+            .iter()
+            .filter_map(|link| place(link.ends[0]).zip(place(link.ends[1])))
+            .map(<[Place; 2]>::from)
+            .collect()
+    }
+
+    /// Takes in the switches and links that the configuration names.
+    pub(crate) fn configure(&mut self, config: &Config) {
+        self.declared(config).into_iter().for_each(|[a, b]| self.links.believe(a, b));
+        self.changed = true;
+    }
+
+    /// Stops believing the links that a configuration names.
+    pub(crate) fn unconfigure(&mut self, config: &Config) {
+        self.declared(config).into_iter().for_each(|[a, _]| self.links.disbelieve(a));
+    }
+
+    /// Works out which links are up, where each is read, and how far each switch is from the controllers.
+    pub(crate) fn review_links(&mut self, config: &Config) {
+        let mut described = HashMap::<_, Vec<_>>::default();
+        for link in &config.links {
+            let [a, b] = link.ends;
+            described.entry((a.0, b.0)).or_default().push(([a.1, b.1], link));
+            described.entry((b.0, a.0)).or_default().push(([b.1, a.1], link));
+        }
+        let mut links = std::mem::take(&mut self.links);
+        for link in links.links.values_mut() {
+            let [a, b] = link.ends.map(|end| self.endpoint(end));
+            let up = link.believed && !link.ends.iter().any(|&end| self.is_down(end));
+            let fits = |ports: &[Option<_>; 2]| {
+                ports[0].is_none_or(|port| port == a.port) && ports[1].is_none_or(|port| port == b.port)
+            };
+            let given = described.get(&(a.dpid, b.dpid)).into_iter().flatten().filter(|(ports, _)| fits(ports));
+            let weight = given.clone().map(|(_, given)| given.weight).find(|&weight| weight != 1.0).unwrap_or(1.0);
+            let capacity = given.clone().find_map(|(_, given)| given.capacity);
+            if up != link.up && link.ends.iter().any(|end| self[end.switch].version.is_some()) {
+                tracing::debug!(
+                    "the link {}:{} to {}:{} is {}",
+                    a.dpid,
+                    a.port,
+                    b.dpid,
+                    b.port,
+                    if up { "up" } else { "down" }
+                );
+            }
+            links.version += u64::from((up, weight) != (link.up, link.weight));
+            (link.up, link.weight, link.capacity) = (up, weight, capacity);
+        }
+        self.links = links;
+        self.measure_distances(config);
+        for link in self.links.links.values_mut() {
+            let switch = |end: usize| &self.switches[link.ends[end].switch as usize];
+            let readable = |end: &usize| switch(*end).is_readable();
+            // Instances of a cluster must choose alike, whatever each has seen before.
+            let rank = |&end: &usize| (switch(end).distance(), config.clustered.then_some(switch(end).dpid));
+            let kept = link.read_at.filter(|end| readable(end) && !config.clustered);
+            link.read_at = kept.or_else(|| (0..2).filter(readable).min_by_key(rank));
+        }
+    }
+
+    fn measure_distances(&mut self, config: &Config) {
+        let mut trees = Vec::new();
+        if !config.controllers.is_empty() {
+            let topology = self.topology(|_| true);
+            trees.extend(
+                config
+                    .controllers
+                    .iter()
+                    .map(|&dpid| topology.hops_to_controller(self.find(dpid).unwrap_or(SwitchId::MAX))),
+            );
+        }
+        // A switch that is attached is reached somehow; if the known links do not say how, it counts as the farthest.
+        let farthest = trees.iter().flatten().flatten().max().map_or(1, |hops| hops + 1);
+        for (index, switch) in self.switches.iter_mut().enumerate() {
+            switch.hops = trees.iter().map(|tree| tree[index]).collect();
+            if switch.hops.iter().all(Option::is_none) {
+                switch.hops = vec![Some(farthest); trees.len().max(1)];
+            }
+            switch.narrow_counters =
+                config.switches.get(&switch.dpid).is_some_and(|known| known.counter_bits == Some(32));
+        }
+    }
+
+    /// The links that are up between the switches that `usable` accepts. Switches keep their indices.
+    pub(crate) fn topology(&self, usable: impl Fn(SwitchId) -> bool) -> Topology {
+        let mut topology = Topology::default();
+        self.switches.iter().for_each(|switch| _ = topology.add_switch(&switch.dpid.to_string()));
+        // Sorted by datapath id, so that paths do not depend on the order in which switches connected.
+        let mut links: Vec<_> = self.links.up().filter(|link| link.ends.iter().all(|end| usable(end.switch))).collect();
+        links.sort_by_cached_key(|link| {
+            let [a, b] = link.ends.map(|end| self.endpoint(end));
+            (a.min(b), a.max(b))
+        });
+        for link in links {
+            let [a, b] = link.ends.map(|end| End { switch: end.switch, port: Some(end.port.0) });
+            let mut edge = cemon_plan::Link::new(a, b);
+            edge.weight = link.weight;
+            topology.add_link(edge);
+        }
+        topology
+    }
+}

@@ -1,0 +1,60 @@
+//! From what each vantage saw in an interval to what is new.
+//!
+//! Two tables that count the same packets are not read at the same moment, so one can show in this interval what
+//! the other showed in the last. A vantage is therefore believed only once it has caught up with what was lately
+//! reported. Older differences are forgotten: they are traffic that took another way.
+
+use std::collections::BTreeMap;
+
+use smallvec::SmallVec;
+
+use super::matrix::Views;
+use super::outline::Vantage;
+use crate::meter::Count;
+
+#[derive(Debug, Default)]
+struct Account {
+    /// What was reported since the last [`Ledger::turn`], and between the two before.
+    recent: [Count; 2],
+    /// How much of that each vantage has yet to show. One that is not listed has shown none.
+    behind: SmallVec<[(Vantage, Count); 2]>,
+}
+
+#[derive(Debug)]
+pub(crate) struct Ledger<K>(BTreeMap<K, Account>);
+
+impl<K> Default for Ledger<K> {
+    fn default() -> Self {
+        Self(BTreeMap::new())
+    }
+}
+
+impl<K: Ord> Ledger<K> {
+    /// Takes an interval's increments, and returns what has not been reported before.
+    pub(crate) fn book(&mut self, key: K, views: &Views) -> Count {
+        if views.counts().all(|(vantage, _)| vantage.is_none()) && !self.0.contains_key(&key) {
+            return views.most().count;
+        }
+        let Account { recent, behind } = self.0.entry(key).or_default();
+        for (vantage, count) in views.counts() {
+            match behind.binary_search_by_key(&vantage, |&(known, _)| known) {
+                Ok(index) => behind[index].1 = behind[index].1.minus(count),
+                Err(index) => behind.insert(index, (vantage, recent[0].plus(recent[1]).minus(count))),
+            }
+        }
+        let new = behind.iter().fold(Count::ZERO, |new, &(_, behind)| new.max(Count::ZERO.minus(behind)));
+        behind.iter_mut().for_each(|(_, behind)| *behind = behind.plus(new));
+        recent[0] = recent[0].plus(new);
+        new
+    }
+
+    /// Forgets what was reported before the last call. Call it as often as two vantages can be apart.
+    pub(crate) fn turn(&mut self) {
+        self.0.retain(|_, Account { recent, behind }| {
+            *recent = [Count::ZERO, recent[0]];
+            behind.iter_mut().for_each(|(_, behind)| *behind = behind.min(recent[1]));
+            behind.retain(|(_, behind)| *behind != recent[1]);
+            recent[1] != Count::ZERO
+        });
+    }
+}
