@@ -81,7 +81,7 @@ def fields(printed: str, name: str) -> Iterator[str]:
 
 
 def plain(markup: str) -> str:
-    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", re.sub(r"<div", " <div", markup))).split())
+    return " ".join(html.unescape(re.sub(r"<[^>]*>", "", re.sub(r"<div", " <div", markup))).replace("ⓘ", "").split())
 
 
 def libraries() -> Iterator[str]:
@@ -96,10 +96,10 @@ def libraries() -> Iterator[str]:
             name = "::".join([crate.name, *link.split("/")[:-1], link.split(".")[-2]])
             whole = plain(re.findall(r'<pre class="rust item-decl">(.*?)</pre>', text, re.S)[0])
             is_open = "non_exhaustive" in whole or "private fields" in whole
-            whole = re.sub(r"Show \d+ \w+ ", "", whole)
+            whole = re.sub(r"Show \d+ \w+ ?", "", whole)
             # Adding to what is not open is a break too.
             yield f"{name}: {whole.split(' {')[0] if is_open else whole}"
-            own, *traits = re.split(r'id="(?:trait|synthetic)-implementations"', text)
+            own, *traits = re.split(r'id="(?:trait|synthetic)-implementations"', text.split("</pre>", 1)[1])
             for header in re.findall(r'class="code-header">(.*?)</h[34]>|<code>([^<]*: .*?)</code></span>', own, re.S):
                 yield from (f"{name}: {it}" for it in [plain("".join(header))] if not it.startswith("impl"))
             found = [plain(it) for it in re.findall(r'<h3 class="code-header">(.*?)</h3>', "".join(traits), re.S)]

@@ -13,7 +13,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let mut problem = Problem::new(vec![Site::new(Costs::PAPER); file.topology.names().len()]);
     let flows = read_flows(flows.get(1..).unwrap_or_default(), &file, Policy::Ecmp).unwrap_or_default();
     if flows.iter().all(|named| problem.add(&named.flow).is_ok()) {
-        let plan = problem.plan(&Options::default());
+        let mut options = Options::default();
+        options.effort = 0.001;
+        let plan = problem.plan(&options);
         assert!(plan.lower_bound <= plan.bytes);
     }
 });

@@ -448,7 +448,7 @@ def test_26_flooded_and_replayed_probes_make_no_link(start, mode):
 
 def test_27_a_hundred_thousand_short_flows_leave_series_and_memory_bounded(start):
     switch = Switch(1, Rule(1, size=5))
-    daemon, used = start(switch), []
+    daemon, used = start(switch, config='data_dir = "data"'), []
     expect(daemon, {1: 5})
     for batch in range(100):
         removed = (
@@ -459,10 +459,13 @@ def test_27_a_hundred_thousand_short_flows_leave_series_and_memory_bounded(start
             switch.write(b"".join(switch.message(scripted.FLOW_REMOVED, 0, body) for body in removed))
         ended = f"cemon_flows_ended_total {1000 * (batch + 1)}\n"
         wait_for(lambda ended=ended: ended in daemon.text("/metrics"), "ended flows")
+        # Flows that wait to be written take memory too.
+        if batch % 5 == 0:
+            time.sleep(0.4)
         if batch in (30, 99):
             used.append((daemon.text("/metrics").count("\n"), resident(daemon)))
     assert used[1][0] == used[0][0] and used[1][1] < used[0][1] + 10e6
-    assert len(daemon.items("flows?state=ended")) == 10_000
+    wait_for(lambda: len(daemon.items("flows?state=ended")) == 100_000, "stored flows")
 
 
 def test_28_a_switch_that_answers_only_echoes_is_stale(start):

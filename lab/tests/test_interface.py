@@ -80,7 +80,7 @@ def test_a_stored_history_opens_whole(tmp_path, number):
     shutil.copy(RELEASED / f"history-{number}.db", tmp_path / "cemon.db")
     with cemon(tmp_path, "--data-dir", tmp_path, "--retention", "100years") as daemon:
         assert holds(daemon.items("tasks"), stored["tasks"])
-        assert holds(daemon.items("flows?state=ended"), stored["ended"])
+        assert [it["bytes"] for it in daemon.items("flows?state=ended")] == [it["bytes"] for it in stored["flows"]]
     for kind in KINDS:
-        lines = run(CEMON, "export", kind, "--data-dir", tmp_path, "--step", "1h", "--to", stored["to"], "--json")
+        lines = run(CEMON, "export", kind, "--data-dir", tmp_path, "--step", "1h", *stored["range"], "--json")
         assert stored[kind] and holds([json.loads(line) for line in lines.splitlines()], stored[kind]), kind

@@ -18,17 +18,21 @@ const MAX_UNSENT: usize = 64 << 20;
 const OVERFLOW: usize = 1 << 16;
 const MAX_OVERFLOWS: u8 = 16;
 
-/// What a connection hands to the [`Engine`](crate::Engine).
+/// What a connection hands to the [`Engine`](crate::Engine). Pass on those of a [`Session`] unopened.
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Input {
     /// The handshake is done.
+    #[doc(hidden)]
     Attached(Version, Features),
     /// A message with its transaction id.
+    #[doc(hidden)]
     Message(u32, Message),
     /// A message with this transaction id did not decode, and why.
+    #[doc(hidden)]
     Undecodable(u32, String),
     /// Traffic since the last such input.
+    #[doc(hidden)]
     Spent(Box<Traffic>),
     /// This many packet-ins were dropped because the engine was too far behind.
     #[doc(hidden)]
@@ -58,6 +62,7 @@ pub enum SessionError {
     Refused(String),
     /// A header has the wrong version or an impossible length, so the next message cannot be found.
     #[error("lost the message boundaries at a header with version {} and length {}", .0.version, .0.length)]
+    #[doc(hidden)]
     Framing(Header),
     /// The handshake did not finish.
     #[error("the handshake did not finish within {} s", HANDSHAKE.as_secs())]

@@ -151,6 +151,8 @@ impl FlowUpdate {
                 Self::Own(xid) => w.u16(event(4)).u32(*xid),
                 Self::Paused => w.u16(event(5)).zeros(4),
                 Self::Resumed => w.u16(event(6)).zeros(4),
+                // With a body, these numbers would be reports that the model knows.
+                Self::Other(number) if *number <= event(4) => w.u16(*number),
                 Self::Other(number) => w.u16(*number).zeros(4),
                 Self::Rule(change, rule) => {
                     return write_rule(rule, w.u16(event(*change as u16 + 1)));

@@ -259,6 +259,12 @@ fn a_record_or_action_of_length_zero_fails_with_its_offset() {
 }
 
 #[test]
+fn a_monitor_report_without_a_body_is_written_as_it_came() {
+    let bytes = [5, 19, 0, 20, 0, 0, 0, 9, 0, 16, 0, 0, 0, 0, 0, 0, 0, 4, 0, 0];
+    assert_eq!(encode(Version::V1_4, &Message::decode(&bytes).unwrap().1), bytes);
+}
+
+#[test]
 fn versions_are_agreed_by_bitmap_or_else_by_the_lower_header() {
     let ours = [Version::V1_0, Version::V1_3];
     assert_eq!(Hello::offering(Version::ALL).agree(6, &ours), Some(Version::V1_3));

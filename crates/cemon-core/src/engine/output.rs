@@ -26,7 +26,7 @@ pub enum Output {
     },
     /// Close a connection.
     Close(ConnectionId),
-    /// Run the planner, and hand its result to [`Engine::adopt`].
+    /// Run the planner, and hand its result to [`Engine::adopt`](crate::Engine::adopt).
     Plan(Box<PlanJob>),
     /// Nothing, unless the caller wants to know.
     Event(Box<Event>),
@@ -41,9 +41,9 @@ pub enum Output {
 pub enum Event {
     /// A task's interval is over.
     Report(Report),
-    /// The flows of an [`Engine::query`], lowest id first. One that could not be read has an older `read`.
+    /// The flows of an [`Engine::query`](crate::Engine::query), lowest id first. One that could not be read has an older `read`.
     Answer(QueryId, Vec<view::Flow>),
-    /// The result of [`Engine::measure_loss`].
+    /// The result of [`Engine::measure_loss`](crate::Engine::measure_loss).
     Loss(QueryId, Result<Loss, LossError>),
     /// An anomaly has started or ended.
     Anomaly(Anomaly),

@@ -60,7 +60,7 @@ pub struct Row {
     pub packets: u64,
     /// The bytes.
     pub bytes: u64,
-    /// The result of [`Operation::Custom`].
+    /// The result of [`Operation::Custom`](super::Operation::Custom).
     pub value: Option<f64>,
 }
 
