@@ -11,6 +11,7 @@ from lab.load import Load, loaded, megabytes
 from lab.processes import cpu_seconds
 
 SWITCHES, SECONDS = 1000, 30
+RUNS = (("observer", 10**4), ("observer", 10**5), ("observer", 10**6), ("controller", 10**5))
 
 
 def await_flows(daemon: Daemon, load: Load, flows: int) -> None:
@@ -59,11 +60,11 @@ def measure(daemon: Daemon, load: Load, mode: str, flows: int) -> None:
     )
 
 
-def main(modes: tuple[str, ...] = ("observer", "controller"), sizes: tuple[int, ...] = (10**4, 10**5, 10**6)) -> None:
+def main() -> None:
     titles = ("Mode", "Flows", "Rules", "Steady after", "Rounds", "Daemon", "Generator", "Peak memory")
     header(*titles, "Slowest echo of a second: median, most", "Top flows: median, most", "Dropped", "Exact")
     set_ups = {}
-    for mode, flows in ((mode, flows) for mode in modes for flows in sizes):
+    for mode, flows in RUNS:
         with tempfile.TemporaryDirectory() as name:
             (config := Path(name) / "cemon.toml").write_text('data_dir = "data"\n[limits]\npacket_ins = 1000000')
             with loaded(Path(name), SWITCHES, flows, "--config", config, "--mode", mode) as (daemon, load):

@@ -77,9 +77,7 @@ impl Tally {
         let Rule { value, finished, late, .. } = rules[rule as usize];
         match self.stand_in.filter(|&(stand_in, _)| stand_in == rule).map(|(_, trust)| trust) {
             None | Some(Trust::Asked) if !wanted || finished => Effect::Ignored,
-            None if value == self.total && self.inherited.is_none() && !late => {
-                self.hand_over(rules, rule)
-            }
+            None if value == self.total && self.inherited.is_none() && !late => self.hand_over(rules, rule),
             None | Some(Trust::Asked) => {
                 self.stand_in = Some((rule, Trust::Asked));
                 Effect::Check(anchor)

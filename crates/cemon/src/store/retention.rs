@@ -137,7 +137,8 @@ mod tests {
             .unwrap();
         }
         let flow = "?1 - n, 0, (?2 - n) * 1000, NULL, 1, 1, hex(zeroblob(200)), '', '', 0, '', 0, 0, '', 0";
-        db.execute(&format!("{counting} INSERT INTO flows SELECT {flow} FROM back ORDER BY n DESC"), [flows, NOW]).unwrap();
+        db.execute(&format!("{counting} INSERT INTO flows SELECT {flow} FROM back ORDER BY n DESC"), [flows, NOW])
+            .unwrap();
         db
     }
 
