@@ -142,8 +142,8 @@ impl Tracker {
         let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).split_off;
         for slot in self.flow(absorbed).rules.clone().into_iter().filter(|_| is_known) {
             let rule = self.rule_mut(slot);
+            rule.late |= takes_over || rule.value != total;
             rule.value = if takes_over { rule.value.plus(total) } else { rule.value.min(total) };
-            rule.late |= rule.value != total;
         }
         let absorbed = self.flows.remove(absorbed as usize);
         self.notices.vacated.extend(absorbed.shown.then_some((absorbed.id, absorbed.placed)));

@@ -225,8 +225,8 @@ impl Tracker {
         let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
         let lag = |rule: RuleSlot| network[self.rules[rule as usize].switch].rule_refresh.lag();
         // It is of no use for a stand-in that has moved, and looking at the anchor would take as long as all the rest.
-        let matters = !moved || flow.tally.anchor == Some(slot);
-        let settled = matters && flow.tally.sources().all(|rule| now - flow.grown >= lag(rule));
+        let matters = !moved || wanted && flow.tally.is_untried(slot);
+        let settled = matters && flow.tally.sources().chain([slot]).all(|rule| now - flow.grown >= lag(rule));
         let mut effect = flow.tally.read(&mut self.rules, slot, moved, wanted, settled);
         if let Effect::Check(anchor) | Effect::CountedCheck(anchor) = effect {
             let anchor_rule = &self.rules[anchor as usize];

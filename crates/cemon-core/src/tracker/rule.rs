@@ -44,7 +44,7 @@ pub(crate) struct Rule {
     pub(crate) pulse: super::pulse::Pulse,
     /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
     pub(crate) value: Count,
-    /// Whether it was added to a running flow, so that `value` lacks the packets between the flow's last reading and then.
+    /// Whether `value` was set from the total of a running flow, so that it may lack the packets since the flow's last reading.
     pub(crate) late: bool,
     /// When the switch last showed that it has the rule, and in the reply to which request.
     pub(crate) seen: Time,

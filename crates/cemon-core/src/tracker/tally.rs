@@ -5,7 +5,8 @@
 //! rule, the *anchor*. When the plan turns to another rule:
 //!
 //! 1. If that rule shows the same total, it becomes the anchor. This is the usual case, and free.
-//!    It does not hold for a rule of a new path, which starts from that total.
+//!    It does not hold for a rule whose value was set from the total, as on a new path: one that is
+//!    a round behind a steady flow shows the same total too.
 //! 2. Otherwise the anchor is read once more, and the two are compared. If they differ while the
 //!    flow is busy, lag cannot be told from disagreement, so the new rule only *stands in*, set so
 //!    that it cannot be ahead of the anchor.
@@ -19,8 +20,9 @@ use crate::meter::Count;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Trust {
-    /// The anchor has been asked for, to compare.
-    Asked,
+    /// The anchor has been asked for, to compare. Only if the total had settled when the stand-in was read
+    /// has that reading seen all of it.
+    Asked { settled: bool },
     /// It was compared while the flow was busy.
     Provisional,
     /// The same, and the anchor has been read since the stand-in last moved.
@@ -71,15 +73,15 @@ impl Tally {
         let Some(anchor) = self.anchor.or(wanted.then_some(rule)) else { return Effect::Ignored };
         self.anchor = Some(anchor);
         if rule == anchor {
-            self.read_anchor(rules, anchor, settled);
+            self.read_anchor(rules, anchor);
             return Effect::Counted;
         }
         let Rule { value, finished, late, .. } = rules[rule as usize];
         match self.stand_in.filter(|&(stand_in, _)| stand_in == rule).map(|(_, trust)| trust) {
-            None | Some(Trust::Asked) if !wanted || finished => Effect::Ignored,
+            None | Some(Trust::Asked { .. }) if !wanted || finished => Effect::Ignored,
             None if value == self.total && self.inherited.is_none() && !late => self.hand_over(rules, rule),
-            None | Some(Trust::Asked) => {
-                self.stand_in = Some((rule, Trust::Asked));
+            None | Some(Trust::Asked { .. }) => {
+                self.stand_in = Some((rule, Trust::Asked { settled }));
                 Effect::Check(anchor)
             }
             Some(Trust::Checked) if !moved && !finished && settled => {
@@ -94,7 +96,7 @@ impl Tally {
         }
     }
 
-    fn read_anchor(&mut self, rules: &mut Slab<Rule>, anchor: RuleSlot, settled: bool) {
+    fn read_anchor(&mut self, rules: &mut Slab<Rule>, anchor: RuleSlot) {
         let before = self.total;
         let value = &mut rules[anchor as usize].value;
         match self.inherited.take() {
@@ -105,13 +107,14 @@ impl Tally {
         let value = *value;
         self.total = before.max(value);
         match self.stand_in {
-            Some((rule, Trust::Asked)) if rules[rule as usize].value == value => _ = self.hand_over(rules, rule),
+            Some((rule, Trust::Asked { .. })) if rules[rule as usize].value == value => _ = self.hand_over(rules, rule),
             // It may only be late. Until that is ruled out, both rules are read.
-            Some((rule, Trust::Asked))
-                if !settled && rules[rule as usize].value.max(before) != rules[rule as usize].value => {}
-            Some((rule, Trust::Asked)) => {
-                let theirs = &mut rules[rule as usize].value;
-                *theirs = if settled { theirs.max(before).min(value) } else { theirs.min(value) };
+            Some((rule, Trust::Asked { settled: false }))
+                if rules[rule as usize].value.max(before) != rules[rule as usize].value => {}
+            Some((rule, Trust::Asked { settled })) => {
+                let Rule { value: theirs, late, .. } = &mut rules[rule as usize];
+                let set = if settled { theirs.max(before).min(value) } else { theirs.min(value) };
+                *late |= std::mem::replace(theirs, set) != set;
                 self.stand_in = Some((rule, if value == before { Trust::Checked } else { Trust::Provisional }));
             }
             Some((rule, _)) => self.stand_in = Some((rule, Trust::Checked)),
@@ -130,6 +133,12 @@ impl Tally {
         (self.anchor, self.inherited, self.stand_in) = (Some(heir), Some(how), None);
     }
 
+    /// Whether a reading of this rule would have to be compared with the anchor first.
+    pub(super) fn is_untried(&self, rule: RuleSlot) -> bool {
+        let stands_in = |(stand_in, trust)| stand_in == rule && !matches!(trust, Trust::Asked { .. });
+        self.anchor != Some(rule) && !self.stand_in.is_some_and(stands_in)
+    }
+
     /// The rules that the total depends on.
     pub(super) fn sources(&self) -> impl Iterator<Item = RuleSlot> + use<> {
         self.anchor.into_iter().chain(self.stand_in.map(|(rule, _)| rule))
@@ -139,4 +148,24 @@ impl Tally {
     pub(super) fn drop_stand_in(&mut self, rule: RuleSlot) {
         self.stand_in.take_if(|(stand_in, _)| *stand_in == rule);
     }
+}
+
+#[test]
+fn a_stand_in_is_not_raised_to_a_total_that_was_read_after_it() {
+    let mut parts = crate::engine::Parts::new(Default::default());
+    let flow = parts.tracker.add_flow(parts.now, super::Origin::Foreign);
+    let [anchor, other] = [1, 2].map(|dpid| {
+        let switch = parts.network.register(cemon_openflow::Dpid(dpid));
+        parts.tracker.add_rule(parts.now, &parts.network, flow, switch, &Default::default(), super::rule::State::Live)
+    });
+    let mut tally = Tally { anchor: Some(anchor), ..Tally::default() };
+    // Both rules count alike, and show 100, 90, 110, 200, 300, 310 and 400.
+    let readings = [(anchor, 100, true), (other, 90, false), (anchor, 10, false), (anchor, 90, true)];
+    for (rule, packets, settled) in
+        readings.into_iter().chain([(other, 210, true), (anchor, 110, false), (other, 100, false)])
+    {
+        parts.tracker.rule_mut(rule).value.packets += packets;
+        tally.read(&mut parts.tracker.rules, rule, true, true, settled);
+    }
+    assert_eq!(tally.total.packets, 400);
 }
