@@ -15,8 +15,8 @@ RUNS = (("observer", 10**4), ("observer", 10**5), ("observer", 10**6), ("control
 
 
 def await_flows(daemon: Daemon, load: Load, flows: int) -> None:
-    """Waits until all flows are known, and for ten seconds each has been read about once a round."""
-    deadline, calm = time.monotonic() + 400, 0
+    """Waits until all flows are known, and for ten seconds each has been read about once a round, or 200 s."""
+    deadline, calm = time.monotonic() + 200, 0
     while calm < 5 and time.monotonic() < deadline:
         before = load.seconds[-1]["entries"], daemon.get("cost")["rounds"]
         time.sleep(2)

@@ -106,8 +106,10 @@ impl Tally {
         }
         let value = *value;
         self.total = before.max(value);
+        // While the flow moves, a value that was set can be level with the anchor's by chance.
+        let agrees = |other: &Rule| other.value == value && (!other.late || value == before);
         match self.stand_in {
-            Some((rule, Trust::Asked { .. })) if rules[rule as usize].value == value => _ = self.hand_over(rules, rule),
+            Some((rule, Trust::Asked { .. })) if agrees(&rules[rule as usize]) => _ = self.hand_over(rules, rule),
             // It may only be late. Until that is ruled out, both rules are read.
             Some((rule, Trust::Asked { settled: false }))
                 if rules[rule as usize].value.max(before) != rules[rule as usize].value => {}
