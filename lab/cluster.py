@@ -151,8 +151,9 @@ class Trial:
     def predicted(self, folder: Path, sites: Sequence[int]) -> int:
         """The same by `cemon plan`."""
         with (folder / "flows.csv").open("w") as file:
-            rows = ([port, " ".join(map(hex, path)), 1, 1] for port, path in self.traffic.paths.items())
-            csv.writer(file).writerows([["id", "path", "in_port", "out_port"], *rows])
+            paths = self.traffic.paths.items()
+            rows = ([port, " ".join(map(hex, it)), 1, 1, host(it[0]), host(it[-1])] for port, it in paths)
+            csv.writer(file).writerows([["id", "path", "in_port", "out_port", "ipv4_src", "ipv4_dst"], *rows])
         files = ["--topology", self.ovs.topology_file(), "--flows", folder / "flows.csv"]
         return int(
             json.loads(run(CEMON, "plan", *files, *(f"--controller={it:#x}" for it in sites), "--json"))["bytes"]

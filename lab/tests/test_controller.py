@@ -130,9 +130,7 @@ def test_two_thousand_new_flows_in_a_second_are_admitted(ovs, tmp_path):
     ovs.build(LINE)
     with cemon(tmp_path, *CONTROLLER) as daemon:
         take_over(ovs, daemon)
-        for start in range(0, 2000, 25):
-            ovs.inject(1, 1, [udp(host(1), host(3), 1000 + start + n) for n in range(25)])
-            time.sleep(0.008)
+        ovs.inject(1, 1, [udp(host(1), host(3), 1000 + n) for n in range(2000)])
         wait_for(lambda: sum(count > 0 for count in totals(daemon).values()) == 2000, "2,000 flows")
         assert "packet_dropped" not in daemon.faults()
 
