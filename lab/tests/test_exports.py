@@ -107,10 +107,15 @@ def test_nfdump_gets_the_same_totals_from_active_and_ended_flows(ovs, tmp_path):
             for flow in range(1, 61):
                 ovs.inject(1, 1, [udp(host(1), host(3), flow, length=100 + flow)] * (1 + flow % 3))
                 time.sleep(0.02)
+            # Open vSwitch would credit the next rule with the misses of those.
+            wait_for(lambda: len(totals(daemon)) == 60, "flows")
+            ovs.appctl("revalidator/purge")
             for _ in range(12):
                 ovs.inject(3, 1, [udp(host(3), host(2), 999)] * 5)
                 time.sleep(0.4)
-            wait_for(lambda: totals(daemon, "active") == {999: 60}, "one flow left")
+            counted = lambda: [{999: rule.packets} for n in (2, 3) for rule in ovs.rules(n, "udp,tp_src=999")]
+            time.sleep(0.3)
+            wait_for(lambda: totals(daemon, "active") in counted() and totals(daemon)[999] >= 60, "one flow left")
             flows = {it["match"]["udp_src"]: it for it in daemon.items("flows?state=all")}
         time.sleep(0.5)
     records = json.loads(run("nfdump", "-R", folder, "-o", "json"))
