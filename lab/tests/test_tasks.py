@@ -97,6 +97,8 @@ def test_a_query_reads_now_and_loss_is_found_between_the_ends(ovs, tmp_path):
         frame = udp(host(1), host(3), 1000)
         ovs.inject(1, 1, [frame])
         [flow] = wait_for(lambda: daemon.items("flows"), "flow")
+        # Its cache would still send the next packets to the controller, and count them both ways.
+        ovs.appctl("revalidator/purge")
         ovs.inject(1, 1, [frame] * 9)
         time.sleep(0.5)
         ovs.ofctl("add-flow", "s2", "priority=200,udp,actions=drop")
