@@ -261,7 +261,11 @@ impl Collector {
             if channel.only_dumps || rules.len() * 2 > size + 1 || channel.walks > 9 && channel.walks * size > 40_000 {
                 // Dumps of a large network wait for their turns.
                 if parts.tracker.rules.len() > pace::MANY_RULES {
-                    channel.sweep_soon()
+                    // A switch that was dumped in every round would keep its flows' totals from settling, and hold up the others.
+                    let dumped = channel.next_sweep.back(channel.sweep_period(&parts.config));
+                    if parts.now - dumped >= parts.config.interval * 4 {
+                        channel.sweep_soon()
+                    }
                 } else {
                     channel.push(parts.now, Ask::DUMP)
                 }
