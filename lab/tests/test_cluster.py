@@ -104,6 +104,7 @@ def test_an_instance_with_other_settings_polls_alone_and_a_clean_stop_hands_the_
     [
         ('instance = "a"', "needs a server"),
         ('nats = ["nats://me:secret@127.0.0.1"]', "has a user in it"),
+        (f'nets = ["nats://me:secret{"x" * 60}@127.0.0.1"]', "unknown field"),
         ('nats = ["http://127.0.0.1"]', "is no NATS server"),
         ('nats = ["127.0.0.1"]\nname = "a.b"', "letters, digits and hyphens"),
         ('nats = ["127.0.0.1"]\nuser = "me"', "go together"),

@@ -196,9 +196,10 @@ impl File {
             let line = |at: usize| text.bytes().take(at).filter(|&byte| byte == b'\n').count() + 1;
             let refusal = |error: &toml::de::Error| {
                 let line = error.span().map_or(1, |span| line(span.start));
-                let found: String = text.lines().nth(line - 1).unwrap_or_default().trim().chars().take(60).collect();
+                let whole = text.lines().nth(line - 1).unwrap_or_default().trim();
+                let found: String = whole.chars().take(60).collect();
                 // A line may hold a URL with a password.
-                let shown = if found.contains('@') { String::new() } else { format!(", in {found:?}") };
+                let shown = if whole.contains('@') { String::new() } else { format!(", in {found:?}") };
                 InputError::new(line, format!("{}{shown}", error.message()))
             };
             let mut file: Self = toml::from_str(&text).map_err(|error| refusal(&error))?;
