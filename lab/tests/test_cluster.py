@@ -8,6 +8,7 @@ import pytest
 
 from lab.certificates import issue
 from lab.cluster import SITES, SWITCHES, ages, trial
+from lab.credentials import operator
 from lab.daemon import CEMON, cemon
 from lab.nats import is_whole, nats, planner, view
 from lab.ovs import link_port
@@ -87,6 +88,32 @@ def test_it_joins_with_a_password_over_tls_and_says_why_when_it_cannot(tmp_path)
                 wait_for(lambda f=fault: f in view(daemon)["partial"] if f else is_whole([daemon], 1), "verdict")
                 wait_for(lambda: [flow["bytes"] for flow in daemon.items("flows")] == [5], "reading")
         assert "open " not in daemon.log.read_text()
+
+
+def check_login(folder, settings, key):
+    """The file `right` lets an instance in, and `wrong` does not."""
+    with nats(folder, 1, settings) as servers:
+        for name in ("right", "wrong"):
+            (folder / "cemon.toml").write_text(f'[cluster]\n{key} = "{name}"')
+            with cemon(folder, "--config", folder / "cemon.toml", *servers.flags()) as daemon:
+                if name == "right":
+                    wait_for(lambda: is_whole([daemon], 0), "cluster")
+                else:
+                    wait_for(lambda: "auth" in view(daemon)["partial"], "refusal")
+    return daemon.log.read_text()
+
+
+def test_it_joins_with_a_token(tmp_path):
+    (tmp_path / "right").write_text("open-sesame\n")
+    (tmp_path / "wrong").write_text("open-barley\n")
+    assert "open-" not in check_login(tmp_path, 'authorization { token: "open-sesame" }', "token_file")
+
+
+def test_it_joins_with_a_credentials_file_even_one_saved_on_windows(tmp_path):
+    settings, right = operator(tmp_path)
+    (tmp_path / "right").write_text(right, encoding="utf-8-sig", newline="\r\n")
+    (tmp_path / "wrong").write_text(operator(tmp_path)[1])
+    assert re.search(r"SU\w{56}", right)[0] not in check_login(tmp_path, settings, "credentials")
 
 
 def test_an_instance_with_other_settings_polls_alone_and_a_clean_stop_hands_the_lease_on(tmp_path):

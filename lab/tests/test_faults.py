@@ -103,6 +103,23 @@ def test_03_an_endless_reply_times_out_and_its_flows_are_read_elsewhere(start):
     assert daemon.faults()["timeout"] > 0
 
 
+def test_a_switch_that_refuses_to_count_one_port_is_asked_for_all(start):
+    switches = [Switch(1), Switch(2)]
+    for switch in switches:
+
+        def refuse(message, switch=switch):
+            if message[1] != REQUEST or message[8:10] != b"\0\4" or message[16:20] == b"\xff" * 4:
+                return False
+            switch.send(scripted.ERROR, int.from_bytes(message[4:8], "big"), struct.pack("!HH", 1, 11))
+            return True
+
+        switch.hook = refuse
+    daemon = start(*switches, config=LINK)
+    wait_for(lambda: [link["bytes"] for link in daemon.items("links")] == [0, 0], "links")
+    switches[0].ports[1].tx_bytes = switches[1].ports[0].rx_bytes = 700
+    wait_for(lambda: [link["bytes"] for link in daemon.items("links")] == [700, 0], "load", 5)
+
+
 def test_a_slow_switch_has_its_flows_read_elsewhere(start):
     switches = [Switch(dpid, Rule(1, size=5)) for dpid in (1, 2)]
     daemon = start(*switches, config=LINK)

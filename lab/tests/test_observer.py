@@ -194,13 +194,16 @@ def test_a_monitor_that_costs_more_than_dumps_is_cancelled(ovs, tmp_path, versio
         assert daemon.get("cost")["wire"]["tracking"] - before < 10_000
 
 
-def test_a_rule_whose_fields_10_hides_is_not_joined(ovs, tmp_path):
+def test_a_rule_whose_fields_10_hides_is_not_joined_until_13_shows_them(ovs, tmp_path):
     ovs.build([(1, 2)], "10")
     install(ovs, {1: ["in_port=1,tcp,actions=output:102"], 2: ["in_port=101,tcp,tcp_flags=+syn,actions=output:1"]})
     with cemon(tmp_path, "--topology", ovs.topology_file()) as daemon:
         ovs.attach(daemon.port, service=True)
         reasons = lambda: sorted(flow["join"]["reason"] for flow in daemon.items("flows"))
         wait_for(lambda: reasons() == ["hidden_fields", "leaves"], "two flows")
+        for bridge in ("s1", "s2"):
+            ovs.vsctl("set", "bridge", bridge, "protocols=OpenFlow13")
+        wait_for(lambda: reasons() == ["leaves", "splits"], "the true reason")
 
 
 def test_links_are_overheard_from_another_controller(ovs, tmp_path):

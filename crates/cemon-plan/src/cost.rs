@@ -23,6 +23,13 @@ impl Work {
     /// Open vSwitch 3.1: with 20,000 rules it takes 45 ms to dump them, 5 ms to find one by its
     /// match, and 12 µs to find one by its cookie.
     pub const OPEN_VSWITCH: Self = Self { per_request: 10_000, per_rule: 250, per_entry: 2_000 };
+
+    /// The time for a request that walks so many rules and returns so many entries.
+    #[doc(hidden)]
+    #[inline]
+    pub fn nanos(&self, walked: u64, entries: u64) -> u64 {
+        u64::from(self.per_request) + walked * u64::from(self.per_rule) + entries * u64::from(self.per_entry)
+    }
 }
 
 /// The sizes of a switch's statistics messages in bytes, and its work for them.
@@ -154,9 +161,7 @@ impl Site {
         let walked = if matches!(filter, Filter::Cookie { mask: u64::MAX, .. }) { 0 } else { rules as u64 };
         Price {
             bytes: (u64::from(request) + matching + u64::from(reply) + load.bytes) * u64::from(hops),
-            work: u64::from(work.per_request)
-                + walked * u64::from(work.per_rule)
-                + load.entries * u64::from(work.per_entry),
+            work: work.nanos(walked, load.entries),
         }
     }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 use cemon_openflow::{Aggregate, FlowFilter};
 use cemon_plan::Filters;
 
+use super::sweep::Sweep;
 use super::{Ask, sieve, thrift};
 use crate::engine::Parts;
 use crate::tracker::RuleSlot;
@@ -84,7 +85,7 @@ pub(crate) struct Channel {
     /// How many of its links lead to switches that have been welcomed while it waited.
     pub(super) ties: usize,
     pub(super) next_port_list: Time,
-    pub(super) next_sweep: Time,
+    pub(crate) sweep: Sweep,
     /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
     pub(super) overruns: u32,
     pub(super) slow_until: Time,
@@ -122,7 +123,7 @@ impl Channel {
             ties: 0,
             walks: 0,
             next_port_list: Time::ZERO,
-            next_sweep: Time::ZERO,
+            sweep: Sweep::default(),
             overruns: 0,
             slow_until: Time::ZERO,
             filters,
@@ -130,11 +131,6 @@ impl Channel {
             monitored: false,
             answered: None,
         }
-    }
-
-    /// Has the next round dump the switch.
-    pub(crate) fn sweep_soon(&mut self) {
-        self.next_sweep = Time::ZERO;
     }
 
     pub(super) fn sweep_period(&self, config: &Config) -> Duration {

@@ -82,7 +82,7 @@ impl Collector {
     /// How many more walks of its table a switch has time for in this round.
     pub(crate) fn spare_walks(&self, parts: &Parts, switch: SwitchId) -> f32 {
         let work = wire_costs(parts, switch).work;
-        let walk = work.per_request as f32 + parts.tracker.size_of(switch).0 as f32 * work.per_rule as f32;
+        let walk = work.nanos(parts.tracker.size_of(switch).0 as u64, 0) as f32;
         self.channel(switch).map_or(0.0, |channel| channel.sieve.work_left() / walk)
     }
 

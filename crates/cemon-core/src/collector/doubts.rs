@@ -20,7 +20,7 @@ impl Collector {
     pub(super) fn dump_done(&mut self, parts: &mut Parts, switch: SwitchId, asked: &Asked) {
         let channel = &mut self.channels[switch as usize];
         channel.patience = ((parts.now - asked.sent) * 4).clamp(PATIENCE, MOST_PATIENCE);
-        channel.next_sweep = parts.now + channel.sweep_period(&parts.config);
+        channel.sweep.done(parts.now, channel.sweep_period(&parts.config));
         channel.short.clear();
         if !channel.is_newcomer {
             self.dumped.push(switch);
@@ -89,7 +89,7 @@ impl Collector {
                         placed.map(|placed| Ask::Rules(placed.filter, 0))
                     };
                     channel.missed.extend(blamed.map(|ask| (slot, ask)));
-                    channel.next_sweep = parts.now;
+                    channel.sweep.bring_forward(parts.now);
                 }
             }
         }

@@ -8,7 +8,10 @@ mod pace;
 mod replies;
 mod scope;
 mod sieve;
+mod sweep;
 mod thrift;
+
+use std::time::Duration;
 
 use cemon_openflow::{Aggregate, PortNo};
 use cemon_plan::{Costs, Filter};
@@ -114,7 +117,7 @@ impl Collector {
                 && !channel.awaits(|ask| matches!(ask, Ask::Monitor(_)))
             {
                 Ask::monitor(parts, switch).into_iter().for_each(|ask| channel.push(parts.now, ask));
-                channel.sweep_soon();
+                channel.sweep.hasten(parts.now, Duration::ZERO);
             }
         }
     }
@@ -205,10 +208,7 @@ impl Collector {
         }
         let requests = scheduler.round(parts, switch);
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
-        let is_due = parts.now >= channel.next_sweep && self.pace.sweeps > 0.0;
-        // One that something waits for may take more of the round.
-        let weight = if channel.next_sweep == Time::ZERO { 0.125 } else { 1.0 };
-        self.pace.sweeps -= if is_due { parts.tracker.size_of(switch).0 as f64 * weight } else { 0.0 };
+        let is_due = channel.sweep.claim(parts.now, parts.tracker.size_of(switch).0, &mut self.pace.sweeps);
         let sweep = stale || is_due || channel.thrift.is_dumping();
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
@@ -261,11 +261,8 @@ impl Collector {
             if channel.only_dumps || rules.len() * 2 > size + 1 || channel.walks > 9 && channel.walks * size > 40_000 {
                 // Dumps of a large network wait for their turns.
                 if parts.tracker.rules.len() > pace::MANY_RULES {
-                    // A switch that was dumped in every round would keep its flows' totals from settling, and hold up the others.
-                    let dumped = channel.next_sweep.back(channel.sweep_period(&parts.config));
-                    if parts.now - dumped >= parts.config.interval * 4 {
-                        channel.sweep_soon()
-                    }
+                    // A switch that was dumped in every round would keep its flows' totals from settling.
+                    channel.sweep.hasten(parts.now, parts.config.interval * 4)
                 } else {
                     channel.push(parts.now, Ask::DUMP)
                 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use cemon_openflow::PortNo;
 use cemon_plan::Filter;
 
-use super::{Ask, Collector};
+use super::{Ask, Collector, sweep};
 use crate::engine::Parts;
 use crate::network::Place;
 use crate::scheduler::Scheduler;
@@ -94,6 +94,10 @@ impl Collector {
             let period = self.channels[switch as usize].sweep_period(config);
             self.pace.sweeps += 2.0 * tracker.size_of(switch).0 as f64 * config.interval.div_duration_f64(period);
         }
+        let channels = (0..).zip(&mut self.channels);
+        let known = channels.filter(|(switch, channel)| network[*switch].connection.is_some() && !channel.is_newcomer);
+        let sweeps = known.map(|(switch, channel)| (&mut channel.sweep, tracker.size_of(switch).0));
+        sweep::grant(*now, sweeps.collect(), &mut self.pace.sweeps);
     }
 
     /// Asks the switches whose turn it is. `welcomes` says whether there is time for the rules of another switch.

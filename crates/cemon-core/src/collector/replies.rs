@@ -164,7 +164,7 @@ impl Collector {
             FlowUpdate::Rule(_, rule)
                 if parts.network[switch].is_v10() && rule.encoded_len(Version::V1_0).is_none() =>
             {
-                channel.next_sweep = parts.now;
+                channel.sweep.bring_forward(parts.now);
                 let is_ipv6 = rule.matching.exact(Field::ETH_TYPE) == Some(0x86dd);
                 if !is_ipv6 && !std::mem::replace(&mut parts.network[switch].hides_fields, true) {
                     parts.network.groups_version += 1;
@@ -175,7 +175,7 @@ impl Collector {
             FlowUpdate::Rule(change, rule) => {
                 parts.tracker.report(parts.now, &parts.config, &mut parts.network, switch, *change, rule)
             }
-            FlowUpdate::Paused | FlowUpdate::Resumed => channel.next_sweep = parts.now,
+            FlowUpdate::Paused | FlowUpdate::Resumed => channel.sweep.bring_forward(parts.now),
             _ => {}
         }
     }
@@ -261,7 +261,7 @@ impl Collector {
         // Unasked, it may have been the report of a new rule.
         let ask = channel.finish(parts.now, xid).map(|asked| asked.ask);
         if ask.is_none_or(|ask| ask.is_dump()) {
-            channel.next_sweep = parts.now;
+            channel.sweep.bring_forward(parts.now);
         }
         if ask.is_some_and(|ask| ask.is_sifting()) {
             channel.sieve.doubt(parts.now);

@@ -109,7 +109,8 @@ impl Collector {
         (thrift.paused, thrift.deaf) = (thrift.paused.saturating_sub(1), thrift.deaf.saturating_sub(1));
         thrift.calm_rounds += u32::from(!thrift.is_dumping());
         if resumes {
-            (thrift.removals_off, channel.next_sweep) = (false, parts.now);
+            thrift.removals_off = false;
+            channel.sweep.bring_forward(parts.now);
             Ask::monitor(parts, switch).into_iter().for_each(|ask| channel.push(parts.now, ask));
         }
         if resumes || hears {

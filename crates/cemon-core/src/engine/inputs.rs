@@ -1,5 +1,7 @@
 //! Hands what comes from a connection to the part that it is for.
 
+use std::time::Duration;
+
 use cemon_openflow::{Features, Message, Version};
 
 use crate::network::{Place, probe};
@@ -115,7 +117,7 @@ impl Engine {
                     &removed,
                     channel.monitored,
                 ) {
-                    channel.sweep_soon();
+                    channel.sweep.hasten(parts.now, Duration::ZERO);
                 }
             }
             (Message::FeaturesReply(features), _) => {

@@ -68,9 +68,8 @@ impl Shortcut {
                     }
                     port => (Filter::OutPort(port.0), filters.out_port),
                 };
-                let walk = parts.tracker.size_of(switch).0 as u64 * u64::from(costs.work.per_rule);
                 let work = &mut work[switch as usize];
-                *work += u64::from(costs.work.per_request) + walk + reply.entries * u64::from(costs.work.per_entry);
+                *work += costs.work.nanos(parts.tracker.size_of(switch).0 as u64, reply.entries);
                 if !is_allowed || work_limit.is_some_and(|limit| u128::from(*work) > limit.as_nanos()) {
                     return None;
                 }

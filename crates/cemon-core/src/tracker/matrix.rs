@@ -113,12 +113,15 @@ impl Tracker {
         tracked.tally.total.minus(self.booked.get(&flow).map_or(Count::ZERO, |booked| booked.max(cut)))
     }
 
-    /// Credits that part to them, before the path changes or the flow ends.
+    /// Credits that part to them, before the path changes.
     pub(super) fn book_path(&mut self, network: &Network, flow: FlowSlot) {
-        let seen = Seen { count: self.unbooked(flow), bps: Some(0.0) };
-        self.past_pairs.add(&self.outline(network, self.flow(flow)), seen);
-        self.past_pairs.trim();
+        self.credit(&self.outline(network, self.flow(flow)), self.unbooked(flow));
         self.booked.insert(flow, self.flow(flow).tally.total);
+    }
+
+    pub(super) fn credit(&mut self, outline: &Outline, count: Count) {
+        self.past_pairs.add(outline, Seen { count, bps: Some(0.0) });
+        self.past_pairs.trim();
     }
 
     /// Whether some table may have been credited with packets of this flow.

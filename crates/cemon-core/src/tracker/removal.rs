@@ -190,11 +190,10 @@ impl Tracker {
         let untaken = self.flow_mut(slot).take();
         let flow = self.flow(slot);
         if flow.shown || flow.origin == Origin::Foreign && !flow.split_off {
-            self.book_path(network, slot);
-            let flow = self.flow(slot);
             let (outline, total, unseen) = (self.outline(network, flow), flow.tally.total, flow.is_new && !flow.shown);
             let witnessed = flow.witnessed();
             let ended = view::Flow::ended(now, network, self, flow);
+            self.credit(&outline, self.unbooked(slot));
             self.ended_count += 1;
             self.ended_sizes.add(total);
             if let Some(matrix) = self.untaken.as_mut().filter(|_| untaken != Count::ZERO) {

@@ -5,19 +5,19 @@ use std::collections::BTreeMap;
 use serde::Deserialize;
 use serde_json::Value;
 
+use super::text::line_at;
 use super::{InputError, MOST_ITEMS, TopologyFile, quote};
 use crate::{End, Link};
 
-/// The line on which `needle` stands for the `nth` time, for errors in files that are parsed whole.
-fn line_of(text: &str, needle: &str, nth: usize) -> usize {
-    text.match_indices(needle).nth(nth).map_or(1, |(at, _)| text[..at].matches('\n').count() + 1)
+/// The line on which `needle` first stands, for errors in files that are parsed whole.
+fn line_of(text: &str, needle: &str) -> usize {
+    text.find(needle).map_or(1, |at| line_at(text, at))
 }
 
 /// Reads what ONOS serves at `/onos/v1/links`, or Ryu at `/v1.0/topology/links`.
 pub(super) fn read_json(text: &str) -> Result<TopologyFile, InputError> {
     if let Some((at, _)) = text.match_indices([',', '[', '{']).nth(MOST_ITEMS) {
-        let line = text[..at].matches('\n').count() + 1;
-        return Err(InputError::new(line, format!("there are more than {MOST_ITEMS} values")));
+        return Err(InputError::new(line_at(text, at), format!("there are more than {MOST_ITEMS} values")));
     }
     let json: Value = serde_json::from_str(text)
         .map_err(|error| InputError::new(error.line().max(1), format!("bad JSON: {error}")))?;
@@ -117,7 +117,7 @@ pub(super) fn read_faucet(text: &str) -> Result<TopologyFile, InputError> {
     })?;
     let mut file = TopologyFile::default();
     for (name, datapath) in &faucet.dps {
-        let (given, line) = (&datapath.dp_id, line_of(text, &format!("dp_id: {}", datapath.dp_id), 0));
+        let (given, line) = (&datapath.dp_id, line_of(text, &format!("dp_id: {}", datapath.dp_id)));
         let dpid = given.strip_prefix("0x").map_or_else(|| given.parse(), |hex| u64::from_str_radix(hex, 16));
         let dpid = dpid.map_err(|_| {
             InputError::new(line, format!("the dp_id {} of {} is not a number", quote(given), quote(name)))
@@ -133,7 +133,7 @@ pub(super) fn read_faucet(text: &str) -> Result<TopologyFile, InputError> {
         }
         for (key, stack) in datapath.interfaces.iter().filter_map(|(key, it)| Some((key, it.as_ref()?.stack.as_ref()?)))
         {
-            let line = line_of(text, &format!("dp: {}", stack.dp), 0);
+            let line = line_of(text, &format!("dp: {}", stack.dp));
             let error = |cause| InputError::new(line, format!("port {} of {}: {cause}", quote(key), quote(name)));
             let peer = (0..).zip(&faucet.dps).find(|(_, (other, _))| **other == stack.dp);
             let (peer, (_, far)) = peer.ok_or_else(|| {

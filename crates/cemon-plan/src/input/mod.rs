@@ -18,6 +18,9 @@ pub use {
     values::{parse_prefix, parse_rate},
 };
 
+/// How many lines may stand above a header.
+#[doc(hidden)]
+pub const TITLE_LINES: usize = 20;
 /// The most nodes and edges, XML tags or JSON values in a topology.
 const MOST_ITEMS: usize = 2_000_000;
 

@@ -1,10 +1,8 @@
 //! Tables as people and spreadsheets save them: with commas, semicolons or tabs, any letter case
 //! and stray spaces in the header, empty rows, and a title above the header.
 
-use super::{InputError, quote};
+use super::{InputError, TITLE_LINES, quote};
 
-/// How many lines may stand above the header.
-const TITLE_LINES: usize = 20;
 const LONGEST_LINE: usize = 1 << 20;
 
 pub(super) struct Table<'a> {

@@ -18,18 +18,22 @@ pub fn decode(bytes: &[u8]) -> Result<String, InputError> {
     // `decode` lets a byte-order mark overrule the guess.
     let (text, encoding, damaged) = encoding.decode(bytes);
     let text = if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text.into_owned() };
-    let line_of = |at: usize| text[..at].matches('\n').count() + 1;
     if let Some(at) = text.find('\0') {
-        return Err(InputError::new(line_of(at), "this is not a text file: it holds a zero byte"));
+        return Err(InputError::new(line_at(&text, at), "this is not a text file: it holds a zero byte"));
     }
     if let Some(at) = text.find('\u{fffd}').filter(|_| damaged) {
         return Err(InputError::new(
-            line_of(at),
+            line_at(&text, at),
             format!("the text is not valid {}; save it as UTF-8", encoding.name()),
         ));
     }
     // Some systems save an accent as a character of its own.
     Ok(if text.is_ascii() { text } else { text.nfc().collect() })
+}
+
+/// The line that holds a byte of the text, counted from 1.
+pub(super) fn line_at(text: &str, at: usize) -> usize {
+    text.bytes().take(at).filter(|&byte| byte == b'\n').count() + 1
 }
 
 fn declared_in_xml(bytes: &[u8]) -> Option<&'static Encoding> {

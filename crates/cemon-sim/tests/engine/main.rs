@@ -4,6 +4,7 @@
 mod applications;
 mod joining;
 mod observing;
+mod reconfiguring;
 mod routing;
 mod skipping;
 mod tasks;

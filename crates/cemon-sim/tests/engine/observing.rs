@@ -97,6 +97,14 @@ fn rules_that_are_alike_are_one_flow_in_every_version_and_end_as_one() {
 }
 
 #[test]
+fn a_list_of_ports_may_take_several_messages() {
+    let network = Network::new(&read_topology(b"a,b\n0,1").unwrap().topology, Version::V1_3, 1500);
+    let mut sim = Simulation::new(Config::default(), network);
+    sim.run_for(SECOND);
+    assert_eq!(Vec::from_iter(sim.engine.switches().iter().map(|switch| switch.ports.len())), [1501; 2]);
+}
+
+#[test]
 fn a_source_that_enters_in_mid_path_shortens_the_flow() {
     let mut sim = line();
     sim.network.place_host(sim.now(), host(0), 1, PortNo(2));

@@ -10,7 +10,7 @@ use utoipa::ToSchema;
 
 use super::extract::Query;
 use super::paging::Paging;
-use super::{Answer, Page, Problem, ask};
+use super::{Answer, Page, Problem, ask, change};
 use crate::daemon::Handle;
 
 /// How long a request waits for slow switches before it answers with what there is.
@@ -19,7 +19,7 @@ const WAIT: Duration = Duration::from_secs(1);
 /// The switches, with counters that are fresh unless a switch is slow.
 pub(super) async fn fresh_switches(handle: &Handle) -> Result<Vec<view::Switch>, Problem> {
     let (start, now) = (Instant::now(), handle.clock.now());
-    handle.tell(move |engine| engine.read_counters(now));
+    change(handle, move |engine| engine.read_counters(now)).await?;
     while ask(handle, Engine::is_reading_counters).await? && start.elapsed() < WAIT {
         tokio::time::sleep(Duration::from_millis(10)).await;
     }

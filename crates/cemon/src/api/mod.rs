@@ -84,12 +84,12 @@ async fn ask<T: Send + 'static>(
     handle: &Handle,
     question: impl FnOnce(&cemon_core::Engine) -> T + Send + 'static,
 ) -> Result<T, Problem> {
-    change(handle, |engine| question(engine)).await
+    handle.ask(question).await.ok_or_else(Problem::stopped)
 }
 
 async fn change<T: Send + 'static>(
     handle: &Handle,
     order: impl FnOnce(&mut cemon_core::Engine) -> T + Send + 'static,
 ) -> Result<T, Problem> {
-    handle.ask(order).await.ok_or_else(Problem::stopped)
+    handle.change(order).await.ok_or_else(Problem::stopped)
 }

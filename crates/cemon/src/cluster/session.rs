@@ -135,7 +135,7 @@ impl<'a> Session<'a> {
     async fn beat(&mut self, own: &str) -> Result<(), Error> {
         // An engine that hangs stops the heartbeat too.
         let leads = self.member.council.leads();
-        let facts = self.member.handle.ask_first(move |engine| {
+        let facts = self.member.handle.change_first(move |engine| {
             let (settings, member) = (settings(engine.config()), engine.member());
             (settings, member.reach(), member.missing(), member.outranked(), leads.then(|| member.plan()))
         });

@@ -3,12 +3,10 @@
 use std::path::PathBuf;
 
 use cemon_openflow::{Dpid, FlowStats, Version};
-use cemon_plan::input::{InputError, NamedFlow, TopologyFile, decode};
+use cemon_plan::input::{InputError, NamedFlow, TITLE_LINES, TopologyFile, decode};
 
 use crate::failure::Failure;
 use crate::files;
-
-const TITLE_LINES: usize = 20;
 
 /// The rules of a dump, with their lines.
 fn read_dump(bytes: &[u8]) -> Result<Vec<(usize, FlowStats)>, InputError> {
@@ -16,7 +14,10 @@ fn read_dump(bytes: &[u8]) -> Result<Vec<(usize, FlowStats)>, InputError> {
     if text.trim().is_empty() {
         return Err(InputError::new(1, "the file is empty; even the dump of an empty table has a header line"));
     }
-    let is_header = |line: &str| ["nxst_flow", "ofpst_flow"].iter().any(|it| line.to_ascii_lowercase().starts_with(it));
+    let is_header = |line: &str| {
+        let starts_with = |word: &str| line.get(..word.len()).is_some_and(|start| start.eq_ignore_ascii_case(word));
+        starts_with("nxst_flow") || starts_with("ofpst_flow")
+    };
     let lines = (1..).zip(text.lines().map(str::trim));
     // A title or the command may stand above the dump. What has an equals sign there may be a damaged rule.
     let is_start = |line: &str| is_header(line) || line.contains('=') && !line.contains("ovs-ofctl");

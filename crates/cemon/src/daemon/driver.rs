@@ -13,6 +13,7 @@ use tokio::sync::{Semaphore, mpsc as channel, oneshot, watch};
 use super::Clock;
 use super::backlog::Share;
 use super::board::Board;
+use super::questions::{Question, Questions};
 use super::recorder::Recorder;
 use crate::api::MetricOptions;
 use crate::cluster::ClusterStatus;
@@ -36,6 +37,8 @@ pub(super) enum Command {
     Inputs(ConnectionId, Time, Vec<Input>, Share),
     Planned(PlanResult),
     Run(Box<dyn FnOnce(&mut Engine) + Send>),
+    /// The place of one of the [`Questions`].
+    Answer,
 }
 
 #[derive(Debug, Clone)]
@@ -52,8 +55,9 @@ pub(crate) struct Handle {
     /// The bytes that wait for the engine.
     pub(super) backlog: Arc<AtomicUsize>,
     commands: mpsc::Sender<Command>,
+    questions: mpsc::Sender<Question>,
     connections: Arc<AtomicU64>,
-    questions: Arc<Semaphore>,
+    turns: Arc<Semaphore>,
     alive: watch::Receiver<()>,
 }
 
@@ -67,27 +71,39 @@ impl Handle {
         ConnectionId(self.connections.fetch_add(1, Ordering::Relaxed))
     }
 
-    /// Has the engine's thread do something, before any later question.
+    /// Has the engine's thread do something, before any later order.
     pub(crate) fn tell(&self, order: impl FnOnce(&mut Engine) + Send + 'static) {
         self.send(Command::Run(Box::new(order)));
     }
 
-    /// Runs a function on the engine's thread. `None` if the engine has stopped.
+    /// Reads from the engine, perhaps ahead of what waits for it. `None` if the engine has stopped.
     pub(crate) async fn ask<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&mut Engine) -> T + Send + 'static,
+        question: impl FnOnce(&Engine) -> T + Send + 'static,
     ) -> Option<T> {
-        let turn = Arc::clone(&self.questions).acquire_owned().await.ok()?;
-        self.ask_first(move |engine| (question(engine), drop(turn)).0).await
+        let turn = Arc::clone(&self.turns).acquire_owned().await.ok()?;
+        let (answer, answered) = oneshot::channel();
+        self.questions.send(Box::new(move |engine| _ = (answer.send(question(engine)), turn))).ok()?;
+        self.send(Command::Answer);
+        answered.await.ok()
     }
 
-    /// The same, without waiting behind the questions of HTTP clients.
-    pub(crate) async fn ask_first<T: Send + 'static>(
+    /// Changes the engine for an HTTP client, and waits for the result.
+    pub(crate) async fn change<T: Send + 'static>(
         &self,
-        question: impl FnOnce(&mut Engine) -> T + Send + 'static,
+        order: impl FnOnce(&mut Engine) -> T + Send + 'static,
+    ) -> Option<T> {
+        let turn = Arc::clone(&self.turns).acquire_owned().await.ok()?;
+        self.change_first(move |engine| (order(engine), drop(turn)).0).await
+    }
+
+    /// The same, without waiting behind HTTP clients.
+    pub(crate) async fn change_first<T: Send + 'static>(
+        &self,
+        order: impl FnOnce(&mut Engine) -> T + Send + 'static,
     ) -> Option<T> {
         let (answer, answered) = oneshot::channel();
-        self.tell(move |engine| _ = answer.send(question(engine)));
+        self.tell(move |engine| _ = answer.send(order(engine)));
         answered.await.ok()
     }
 
@@ -105,7 +121,7 @@ pub(super) fn start(
 ) -> std::io::Result<Handle> {
     (config.last_flow_id, config.last_anomaly_id) = (legacy.last_flow_id, legacy.last_anomaly_id);
     let ((commands, received), (running, alive)) = (mpsc::channel(), watch::channel(()));
-    let versions = config.versions();
+    let (versions, (asking, questions)) = (config.versions(), Questions::new());
     let handle = Handle {
         clock,
         board: Board::new(store.clone(), legacy.last_task_id),
@@ -118,7 +134,8 @@ pub(super) fn start(
         backlog: Arc::default(),
         commands,
         connections: Arc::default(),
-        questions: Semaphore::new(QUESTIONS).into(),
+        questions: asking,
+        turns: Semaphore::new(QUESTIONS).into(),
         alive,
     };
     let mut driver = Driver {
@@ -126,6 +143,7 @@ pub(super) fn start(
         connections: HashMap::new(),
         now: Time::ZERO,
         recorder: Recorder::default(),
+        questions,
         complained: None,
         shared,
         handle: handle.clone(),
@@ -147,6 +165,7 @@ struct Driver {
     /// The time up to which it has had its inputs.
     now: Time,
     recorder: Recorder,
+    questions: Questions,
     complained: Option<Instant>,
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
     /// Readings for the other instances of a cluster.
@@ -178,6 +197,9 @@ impl Driver {
             self.complained = Some(Instant::now());
         }
         self.perform();
+        if !is_drained {
+            self.questions.answer_early(&self.engine, Instant::now);
+        }
     }
 
     /// Returns when the command arrived, if it is from a connection.
@@ -195,6 +217,7 @@ impl Driver {
             }
             Command::Planned(result) => self.engine.adopt(result),
             Command::Run(function) => function(&mut self.engine),
+            Command::Answer => self.questions.answer_in_turn(&self.engine),
         }
         None
     }

@@ -6,6 +6,7 @@ mod clock;
 mod connection;
 mod driver;
 mod http;
+mod questions;
 mod recorder;
 mod target;
 mod tls;

@@ -111,8 +111,7 @@ impl Sieve {
             rules
         };
         let walked = if is_indexed { 0 } else { all };
-        self.work_left -=
-            work.per_request as f32 + walked as f32 * work.per_rule as f32 + entries as f32 * work.per_entry as f32;
+        self.work_left -= work.nanos(walked as u64, entries as u64) as f32;
     }
 
     /// Stops using aggregates on this connection.
