@@ -20,7 +20,7 @@ groups:
       - alert: LinkNearlyFull
         expr: avg_over_time(cemon_link_utilization_ratio[5m]) > 0.8
         labels: {severity: warning}
-        annotations: {summary: "The link from {{ $labels.src }} port {{ $labels.src_port }} is {{ $value | humanizePercentage }} full"}
+        annotations: {summary: "The link from {{ $labels.src_dpid }} port {{ $labels.src_port }} is {{ $value | humanizePercentage }} full"}
       - alert: TrafficAnomaly
         expr: cemon_anomalies_open > 0
         for: 15s

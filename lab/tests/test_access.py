@@ -82,6 +82,26 @@ def test_https_serves_clients_that_check_its_certificate(tmp_path):
             run(*top, issue(tmp_path, "other", "x")[2], "--token-file", tmp_path / READER)
 
 
+@pytest.mark.parametrize("is_authority", ["FALSE", "TRUE"])
+def test_a_self_signed_certificate_works_or_top_names_the_remedy(tmp_path, is_authority):
+    cert, key, port = tmp_path / "cert.pem", tmp_path / "key.pem", free_port()
+    request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost -addext"
+    run("openssl", *request.split(), f"basicConstraints=CA:{is_authority}", "-keyout", key, "-out", cert)
+    top = [CEMON, "top", "--http", f"https://localhost:{port}", "--ca", cert]
+    with pytest.raises(RuntimeError, match="is `cemon run` running"):
+        run(*top)
+    flags = ["--listen", "0", "--http", port, "--http-cert", cert, "--http-key", key]
+    with background([CEMON, "run", *flags], tmp_path / "log"):
+        wait_for(lambda: "https://" in (tmp_path / "log").read_text(), "daemon")
+        with pytest.raises(RuntimeError, match="start --http with https://"):
+            run(CEMON, "top", "--http", port)
+        if is_authority == "TRUE":
+            with pytest.raises(RuntimeError, match="CA:FALSE"):
+                run(*top)
+        else:
+            assert "0 of 0 switches" in run(*top)
+
+
 def test_another_sites_page_can_neither_read_nor_change(browser, tmp_path):
     class Blank(http.server.BaseHTTPRequestHandler):
         def do_GET(self):

@@ -474,7 +474,7 @@ def test_27_a_hundred_thousand_short_flows_leave_series_and_memory_bounded(start
         )
         with switch.lock:
             switch.write(b"".join(switch.message(scripted.FLOW_REMOVED, 0, body) for body in removed))
-        ended = f"cemon_flows_ended_total {1000 * (batch + 1)}\n"
+        ended = f"cemon_ended_flows_total {1000 * (batch + 1)}\n"
         wait_for(lambda ended=ended: ended in daemon.text("/metrics"), "ended flows")
         # Flows that wait to be written take memory too.
         if batch % 5 == 0:

@@ -71,7 +71,7 @@ impl Token {
 pub(crate) struct Access {
     token: Option<Token>,
     admin_token: Option<Token>,
-    read_only: bool,
+    pub(crate) read_only: bool,
     pub(crate) hosts: Vec<String>,
     pub(crate) tls: Option<TlsAcceptor>,
 }

@@ -1,5 +1,6 @@
 //! Asks a running daemon.
 
+use std::io::ErrorKind;
 use std::path::Path;
 use std::time::Duration;
 
@@ -18,6 +19,21 @@ pub(crate) struct Client {
     agent: ureq::Agent,
     base: String,
     token: Option<Token>,
+}
+
+/// Adds the likely remedy to the reason why no answer came.
+fn explain(error: ureq::Error) -> String {
+    let text = error.to_string();
+    match error {
+        _ if text.contains("CaUsedAsEndEntity") => "its certificate is marked as an authority's; make one with \
+             `-addext basicConstraints=CA:FALSE`"
+            .to_owned(),
+        ureq::Error::Protocol(_) => format!("{text}; if it serves HTTPS, start --http with https://"),
+        ureq::Error::Io(cause) if cause.kind() == ErrorKind::ConnectionRefused => {
+            "the connection is refused; is `cemon run` running?".to_owned()
+        }
+        _ => text,
+    }
 }
 
 impl Client {
@@ -41,7 +57,8 @@ impl Client {
             .token
             .iter()
             .fold(request, |request, Token(token)| request.header("authorization", format!("Bearer {token}")))
-            .call()?;
+            .call()
+            .map_err(explain)?;
         let (status, body) = (response.status(), std::io::BufReader::new(response.into_body().into_reader()));
         match status.as_u16() {
             200 => Ok(serde_json::from_reader(body)?),

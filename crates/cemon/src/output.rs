@@ -60,6 +60,11 @@ pub(crate) fn scaled(value: Option<f64>, unit: &str) -> String {
     }
 }
 
+/// `1 link` or `2 links`.
+pub(crate) fn counted(count: usize, one: &str, many: &str) -> String {
+    format!("{count} {}", if count == 1 { one } else { many })
+}
+
 /// How much less `spent` is than `baseline`, as a percentage.
 pub(crate) fn saving(spent: u64, baseline: u64) -> String {
     if baseline == 0 { "-".to_owned() } else { format!("{:.1}%", 100.0 * (1.0 - spent as f64 / baseline as f64)) }

@@ -120,7 +120,7 @@ fn letter_case_spaces_and_a_title_change_nothing() {
     let said = |text: &str, arguments| String::from_utf8(cemon(text, FLOWS, arguments).stdout).unwrap();
     let config = "Mode = \" Controller\"\r\nInterval = \"2M\"\r\n[[LINKS]]\r\nA = \"0X1 \"\r\nb = \"0x2\"\r\n\
                   [[Links]]\r\na = \"0x2\"\r\nB = \"0x3\"\r\n[[Tasks]]\r\nOperation = \"TOP\"\r\nSelect = { Port = 22 }";
-    assert_eq!(said(config, "config check links.csv"), "links.csv is good: 2 links, 0 described switches, 1 tasks.\n");
+    assert_eq!(said(config, "config check links.csv"), "links.csv is good: 2 links, 0 described switches, 1 task.\n");
     let plan = "plan --rules links.csv --json";
     let expected = said("\n\nOFPST_FLOW reply:\n tcp,in_port=1,tp_dst=22 actions=output:2", plan);
     let saved = "Rules of s1\n$ ovs-ofctl --protocols=OpenFlow13 dump-flows s1\nofpst_flow REPLY:\n\tTCP,IN_PORT=1,TP_DST=22\tACTIONS=OUTPUT:2";

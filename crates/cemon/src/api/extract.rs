@@ -24,7 +24,9 @@ impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
         let query = axum::extract::Query::try_from_uri(&parts.uri);
-        query.map(|query| Self(query.0)).map_err(|rejection| Problem::bad_request(rejection.body_text()))
+        query.map(|query| Self(query.0)).map_err(|rejection| {
+            Problem::bad_request(rejection.body_text().trim_start_matches("Failed to deserialize query string: "))
+        })
     }
 }
 

@@ -65,7 +65,10 @@ fn judge(access: &Access, request: &Request) -> Result<Rights, Problem> {
             StatusCode::UNAUTHORIZED,
             "this needs the daemon's token, as `Authorization: Bearer TOKEN`",
         )),
-        Rights::Read if has_data && is_change => forbidden("changing tasks needs the admin token, or is turned off"),
+        Rights::Read if has_data && is_change => forbidden(match access.read_only {
+            true => "this daemon is read-only, so its tasks cannot be changed",
+            false => "changing tasks needs the admin token",
+        }),
         rights => Ok(rights),
     }
 }

@@ -56,7 +56,7 @@ impl Snapshot {
         self.links.iter().map(move |link| {
             let (src, dst) = (link.src, link.dst);
             let ends = [src.dpid.to_string(), src.port.0.to_string(), dst.dpid.to_string(), dst.port.0.to_string()];
-            (["src", "src_port", "dst", "dst_port"].into_iter().zip(ends).collect(), value(link))
+            (["src_dpid", "src_port", "dst_dpid", "dst_port"].into_iter().zip(ends).collect(), value(link))
         })
     }
 
@@ -139,9 +139,9 @@ impl Snapshot {
                 "A link's rate over its configured capacity.",
                 self.per_link(view::Link::utilization),
             ),
-            family(GAUGE, "flows_active", "Flows that have rules.", plain(self.flows.active)),
-            family(GAUGE, "flows_unread", "Active flows that no switch can be asked about.", plain(self.flows.unread)),
-            family(COUNTER, "flows_ended", "Flows that have ended.", plain(self.flows.ended)),
+            family(GAUGE, "active_flows", "Flows that have rules.", plain(self.flows.active)),
+            family(GAUGE, "unread_flows", "Active flows that no switch can be asked about.", plain(self.flows.unread)),
+            family(COUNTER, "ended_flows", "Flows that have ended.", plain(self.flows.ended)),
             family(COUNTER, "rounds", "Rounds of polls.", plain(self.cost.rounds)),
             family(
                 COUNTER,

@@ -99,7 +99,8 @@ impl Membership {
     pub(super) fn options(&self) -> Result<ConnectOptions, Failure> {
         let (keys, mut options) = (&self.keys, ConnectOptions::new().name(format!("cemon {}", self.instance)));
         if let Some(path) = &keys.credentials {
-            options = options.credentials(&files::secret(path)?).map_err(|error| files::about(path, error))?;
+            // The parser wants the last line to end.
+            options = options.credentials(&(files::secret(path)? + "\n")).map_err(|error| files::about(path, error))?;
         }
         if let Some((user, path)) = keys.user.clone().zip(keys.password_file.as_ref()) {
             options = options.user_and_password(user, files::secret(path)?);

@@ -158,7 +158,7 @@ impl<'a> Session<'a> {
         let mismatch = council.mismatch().map(|theirs| {
             format!("its settings ({}) are not the planner's ({theirs}), so it polls alone", council.settings)
         });
-        let gap = (missing > 0).then(|| format!("no readings come of {missing} of the cluster's switches"));
+        let gap = (missing > 0).then(|| format!("readings are missing from {missing} of the cluster's switches"));
         self.member.report(mismatch.or(gap));
         Ok(())
     }

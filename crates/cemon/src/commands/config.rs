@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use crate::failure::Failure;
-use crate::output::print;
+use crate::output::{counted, print};
 use crate::settings::{Flags, Settings};
 
 #[derive(Debug, clap::Subcommand)]
@@ -24,10 +24,10 @@ pub(crate) fn main(Command::Check { file, config }: Command) -> Result<(), Failu
     let path = file.or(config).unwrap_or_default();
     let Settings { engine, tasks, .. } = Flags::of_file(&path).settings(None)?;
     print(&format!(
-        "{} is good: {} links, {} described switches, {} tasks.\n",
+        "{} is good: {}, {}, {}.\n",
         path.display(),
-        engine.links.len(),
-        engine.switches.len(),
-        tasks.len()
+        counted(engine.links.len(), "link", "links"),
+        counted(engine.switches.len(), "described switch", "described switches"),
+        counted(tasks.len(), "task", "tasks"),
     ))
 }

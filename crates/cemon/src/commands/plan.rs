@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 
 use crate::failure::Failure;
 use crate::filter_json::{fields_text, filter_json};
-use crate::output::{print, print_json, saving, table};
+use crate::output::{counted, print, print_json, saving, table};
 use crate::{files, values};
 
 const FILTERS: [(&str, Filters); 3] = [("none", Filters::NONE), ("match", Filters::MATCH), ("cookie", Filters::COOKIE)];
@@ -233,7 +233,7 @@ impl Scenario {
         let work = if work.is_zero() { String::new() } else { format!(", {work:.1?} of the switches' work") };
         let line = |title: &str, bytes: u64, note| Some([title.to_owned(), bytes.to_string(), note]);
         let summary = [
-            line("this plan", plan.bytes, format!("{} requests{work}", plan.requests.len())),
+            line("this plan", plan.bytes, counted(plan.requests.len(), "request", "requests") + &work),
             line("with work priced", plan.cost, String::new()).filter(|_| plan.cost != plan.bytes),
             line("lower bound", plan.lower_bound, gap),
             line("floor", self.problem.floor(), String::new()),

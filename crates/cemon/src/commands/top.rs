@@ -12,7 +12,7 @@ use crate::api::{Cost, Link, MOST_ITEMS, Page, Switch};
 use crate::client::{Client, Fetched};
 use crate::failure::{Doing, Failure};
 use crate::filter_json::fields_text;
-use crate::output::{print, print_json, saving, scaled, table};
+use crate::output::{print, print_json, scaled, table};
 use crate::records::Flow;
 
 #[derive(Debug, clap::Args)]
@@ -51,8 +51,8 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     };
     let client = Client::new(base.clone(), Token::find(args.token_file.as_deref())?, args.ca.as_deref())?;
     loop {
-        let snapshot = Snapshot::fetch(&client, &args.by, args.limit.into())
-            .doing(format_args!("ask the daemon at {base} (is `cemon run` running?)"))?;
+        let snapshot =
+            Snapshot::fetch(&client, &args.by, args.limit.into()).doing(format_args!("ask the daemon at {base}"))?;
         let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
         if args.json { print_json(&snapshot) } else { print(&format!("{clear}{}", snapshot.tables())) }?;
         if !args.watch {
@@ -120,17 +120,24 @@ impl Snapshot {
         });
         let connected = self.switches.iter().filter(|switch| switch.connected).count();
         let (wire, polling) = (&self.cost.wire, self.cost.wire.polling);
+        let share = |baseline: u64| 100.0 * polling as f64 / baseline as f64;
+        let comparison = match wire.per_flow.min(wire.poll_all) {
+            0 => String::new(),
+            _ => format!(
+                "That polling is {:.1}% of what per-flow polling would cost, and {:.1}% of dumping every table.\n",
+                share(wire.per_flow),
+                share(wire.poll_all),
+            ),
+        };
         format!(
             "{}\n{}\n{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
-             Polling saves {} against per-flow polling and {} against dumping every table.\n{}",
+             {comparison}{}",
             table([">RATE", ">USED", ">TOTAL", "LINK"], links),
             table([">RATE", ">TOTAL", "FLOW", "PATH"], flows),
             self.switches.len(),
             scaled(Some(polling as f64), "B"),
             self.cost.rounds,
             scaled(Some(wire.tracking as f64), "B"),
-            saving(polling, wire.per_flow),
-            saving(polling, wire.poll_all),
             self.warnings.iter().map(|warning| format!("{warning}\n")).collect::<String>(),
         )
     }
