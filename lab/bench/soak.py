@@ -32,7 +32,7 @@ def main(minutes: int = 30) -> None:
                     clients.popleft().close()
                 time.sleep(max(0, start + tick * 10 - time.monotonic()))
                 if tick % 30 == 0 or tick == 6:
-                    ended = sum(size["flows"] for size in daemon.items("sizes?state=ended"))
+                    ended = sum(size["flow_count"] for size in daemon.items("sizes?state=ended"))
                     descriptors, share = len(list(Path(f"/proc/{pid}/fd").iterdir())), cpu_seconds(pid) / tick / 10
                     history = f"{daemon.get('status')['history']['bytes'] / 1e6:.0f} MB"
                     memory, dropped = f"{megabytes(pid):.0f} MB", load.seconds[-1]["dropped"]

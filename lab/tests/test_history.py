@@ -92,7 +92,7 @@ def test_flows_tasks_and_series_go_on_after_a_restart_and_can_be_asked_for_by_ti
         assert sizes(f"flows?state=ended&to={between}") == list(range(1, 13))
         assert sizes(f"flows?state=ended&from={between}&src=10.1.0.16/28") == [16, 17, 18, 19]
         assert sizes("top?state=ended&by=bytes&src=10.1.0.0/30") == [3, 2, 1]
-        assert [it["flows"] for it in daemon.items(f"sizes?to={between}")] == [1, 2, 4, 5]
+        assert [it["flow_count"] for it in daemon.items(f"sizes?to={between}")] == [1, 2, 4, 5]
         assert [task["id"] for task in daemon.items("tasks")] == [kept]
         assert wait_for(lambda: daemon.items("flows"), "flow")[0]["id"] > steady["id"]
         assert daemon.post("tasks", {})["id"] == gone + 1

@@ -106,7 +106,7 @@ def test_the_matrix_the_sizes_and_the_cost_are_those_of_the_api(page, demo):
 
     page.get_by_role("link", name="Sizes").click()
     expect(page.locator(".barlayer path").first).to_be_attached()
-    assert [int(row[1]) for row in cells(page)] == [it["flows"] for it in demo.items(f"sizes?{span}")]
+    assert [int(row[1]) for row in cells(page)] == [it["flow_count"] for it in demo.items(f"sizes?{span}")]
 
     page.get_by_role("link", name="Cost").click()
     expect(page.locator(".legendtext")).to_have_count(5)

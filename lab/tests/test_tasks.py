@@ -49,7 +49,7 @@ def test_the_matrix_the_heavy_hitters_and_the_sizes_equal_what_was_sent(ovs, tmp
             largest = daemon.get("top?by=bytes&state=all&limit=10")["items"]
             assert [flow["bytes"] for flow in largest] == sorted(sent.values(), reverse=True)[:10]
             assert all(sent[flow["match"]["udp_src"]] == flow["bytes"] for flow in largest)
-            sizes = {it["min_bytes"]: it["flows"] for it in daemon.items("sizes") if it["flows"]}
+            sizes = {it["min_bytes"]: it["flow_count"] for it in daemon.items("sizes") if it["flow_count"]}
             assert sizes == Counter(1 << size.bit_length() - 1 for size in sent.values())
 
         wait_for(lambda: totals(daemon) == {port: flow[3] for port, flow in flows.items()}, "exact totals")

@@ -99,7 +99,7 @@ pub struct SizeClass {
     /// The most.
     pub max_bytes: u64,
     /// How many flows.
-    pub flows: u64,
+    pub flow_count: u64,
     /// Their packets.
     pub packets: u64,
     /// Their bytes.
@@ -118,8 +118,8 @@ impl Sizes {
             |bits: usize| SizeClass { min_bytes: (1 << bits) / 2, max_bytes: (1 << bits) - 1, ..SizeClass::default() };
         self.0.extend((self.0.len()..=bits).map(empty));
         let class = &mut self.0[bits];
-        (class.flows, class.packets, class.bytes) =
-            (class.flows + 1, class.packets.saturating_add(packets), class.bytes.saturating_add(bytes));
+        (class.flow_count, class.packets, class.bytes) =
+            (class.flow_count + 1, class.packets.saturating_add(packets), class.bytes.saturating_add(bytes));
     }
 }
 
@@ -191,6 +191,6 @@ impl Engine {
         active
             .filter(|flow| flow.shown && flow.was_read_since(crate::Time::ZERO))
             .for_each(|flow| sizes.add(flow.tally.total));
-        sizes.0.into_iter().skip_while(|class| class.flows == 0).collect()
+        sizes.0.into_iter().skip_while(|class| class.flow_count == 0).collect()
     }
 }

@@ -29,7 +29,10 @@ fn the_matrix_and_the_sizes_hold_active_and_ended_flows() {
     );
     let sizes = |state| {
         Vec::from_iter(
-            sim.engine.sizes(state).iter().map(|class| (class.min_bytes, class.max_bytes, class.flows, class.bytes)),
+            sim.engine
+                .sizes(state)
+                .iter()
+                .map(|class| (class.min_bytes, class.max_bytes, class.flow_count, class.bytes)),
         )
     };
     assert_eq!(sizes(FlowState::All), [(64, 127, 1, 100), (128, 255, 0, 0), (256, 511, 2, 800)]);

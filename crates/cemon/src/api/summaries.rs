@@ -106,7 +106,7 @@ pub(super) struct SizeClass {
     /// The fewest bytes: 0, or a power of two.
     min_bytes: u64,
     max_bytes: u64,
-    flows: u64,
+    flow_count: u64,
     packets: u64,
     bytes: u64,
 }
@@ -124,25 +124,25 @@ pub(super) async fn sizes(
             return Err(Problem::bad_request("a time range has the flows that ended in it, and no active ones"));
         }
         let counts = handle.store.read(move |db| flows::sizes(db, span)).await.map_err(Problem::internal)?;
-        let class = |(bits, [flows, packets, bytes]): (u32, [u64; 3])| SizeClass {
+        let class = |(bits, [flow_count, packets, bytes]): (u32, [u64; 3])| SizeClass {
             min_bytes: (1 << bits) / 2,
             max_bytes: (1 << bits) - 1,
-            flows,
+            flow_count,
             packets,
             bytes,
         };
-        let used = counts.iter().rposition(|[flows, ..]| *flows > 0).map_or(0, |last| last + 1);
+        let used = counts.iter().rposition(|[flow_count, ..]| *flow_count > 0).map_or(0, |last| last + 1);
         return paging
             .by_position(
-                (0..).zip(counts).take(used).map(class).skip_while(|class| class.flows == 0).collect(),
+                (0..).zip(counts).take(used).map(class).skip_while(|class| class.flow_count == 0).collect(),
                 |class| class,
             )
             .map(Json);
     }
-    let item = |view::SizeClass { min_bytes, max_bytes, flows, packets, bytes, .. }| SizeClass {
+    let item = |view::SizeClass { min_bytes, max_bytes, flow_count, packets, bytes, .. }| SizeClass {
         min_bytes,
         max_bytes,
-        flows,
+        flow_count,
         packets,
         bytes,
     };

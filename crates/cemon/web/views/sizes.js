@@ -7,7 +7,7 @@ import { count, percent, size } from "../format.js";
 import { range } from "../place.js";
 
 /** @import {View} from "../api.js" */
-/** @typedef {{min_bytes: number, flows: number, bytes: number}} SizeClass */
+/** @typedef {{min_bytes: number, flow_count: number, bytes: number}} SizeClass */
 
 /** A power of two. @param {number} bytes */
 function binary(bytes) {
@@ -28,12 +28,12 @@ export function sizes(root) {
   return async () => {
     /** @type {SizeClass[]} */
     const classes = await all("sizes", range() ?? {});
-    /** @param {"flows" | "bytes"} key */
+    /** @param {"flow_count" | "bytes"} key */
     const shares = (key) => classes.map((it) => it[key] / classes.reduce((sum, other) => sum + other[key], 0));
-    const [flows, bytes] = [shares("flows"), shares("bytes")];
+    const [flows, bytes] = [shares("flow_count"), shares("bytes")];
     const rows = classes.map((it, at) => [
       `${binary(it.min_bytes)} to ${binary(it.min_bytes * 2 || 1)}`,
-      count(it.flows),
+      count(it.flow_count),
       percent(flows[at]),
       size(it.bytes),
       percent(bytes[at]),
