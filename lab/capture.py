@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lab.processes import background, run, wait_for
+from lab.streams import Segment, in_order, split
 
 
 @dataclass
@@ -33,28 +34,25 @@ class Capture:
     path: Path
     port: int
 
-    def _fields(self, *names: str) -> list[list[str]]:
-        wanted = "tcp.len>0 && !tcp.analysis.retransmission && !tcp.analysis.spurious_retransmission"
+    def _segments(self) -> Iterator[Segment]:
+        names = ("frame.time_epoch", "tcp.stream", "tcp.srcport", "tcp.seq", "tcp.payload")
         fields = [word for name in names for word in ("-e", name)]
-        flags = ["-d", f"tcp.port=={self.port},data", "-Y", wanted, "-T", "fields", *fields]
-        return [line.split("\t") for line in run("tshark", "-r", self.path, *flags).splitlines()]
+        flags = ["-d", f"tcp.port=={self.port},data", "-Y", "tcp.len>0", "-T", "fields", *fields]
+        for line in run("tshark", "-r", self.path, *flags).splitlines():
+            time, connection, source, sequence, payload = line.split("\t")
+            key = (int(connection), int(source) == self.port)
+            yield Segment(float(time), key, int(sequence), bytes.fromhex(payload))
 
     def payload_bytes(self) -> int:
-        return sum(int(length) for (length,) in self._fields("tcp.len"))
+        return sum(len(segment.data) for segment in in_order(self._segments()))
 
     def messages(self) -> list[Message]:
         """Every OpenFlow message, split by the length in its header alone."""
         streams: dict[tuple[int, bool], bytes] = {}
         messages = []
-        for time, connection, source, payload in self._fields(
-            "frame.time_epoch", "tcp.stream", "tcp.srcport", "tcp.payload"
-        ):
-            key = (int(connection), int(source) == self.port)
-            stream, at = streams.get(key, b"") + bytes.fromhex(payload), 0
-            while len(stream) - at >= 8 and len(stream) - at >= (length := struct.unpack_from("!H", stream, at + 2)[0]):
-                messages.append(Message(float(time), *key, stream[at : at + length]))
-                at += length
-            streams[key] = stream[at:]
+        for time, key, _, data in in_order(self._segments()):
+            whole, streams[key] = split(streams.get(key, b"") + data)
+            messages += [Message(time, *key, message) for message in whole]
         return messages
 
 

@@ -8,6 +8,8 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
+from lab.streams import split
+
 HELLO, ERROR, ECHO_REQUEST, ECHO_REPLY, FEATURES_REQUEST, FEATURES_REPLY = 0, 1, 2, 3, 5, 6
 PACKET_IN, FLOW_REMOVED, PORT_STATUS, PACKET_OUT, FLOW_MOD = 10, 11, 12, 13, 14
 REQUEST, REPLY, BARRIER, ROLE_REQUEST = 18, 19, 20, 24
@@ -134,9 +136,8 @@ class Switch:
             self.write(self.hello)
             stream = b""
             while data := connection.recv(1 << 16):
-                stream, requests = stream + data, 0
-                while len(stream) >= 8 and len(stream) >= (length := struct.unpack_from("!H", stream, 2)[0]):
-                    message, stream = stream[:length], stream[length:]
+                (messages, stream), requests = split(stream + data), 0
+                for message in messages:
                     self.received.append(message)
                     requests += message[1] == REQUEST
                     if not (self.first_of_segment and requests > 1 or self.hook(message)):
