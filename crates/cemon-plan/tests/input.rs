@@ -54,10 +54,18 @@ fn a_table_reads_the_same_however_it_was_saved() {
         LINKS.replace(',', " , ").replace("a_port", "A Port"),
         format!("Our network, 2026\n\n{}", LINKS.replace('\n', "\n,,,\n\n")),
         format!("{LINKS}s2,2,s1,2,1\n"),
+        format!("```csv\n{LINKS}```\n"),
+        format!("{LINKS}# Exported on Monday,,,,\n"),
     ];
     for bytes in texts.map(String::into_bytes).into_iter().chain([utf16, latin1]) {
         assert_eq!(read(&bytes), read(LINKS.as_bytes()), "{}", String::from_utf8_lossy(&bytes));
     }
+}
+
+#[test]
+fn a_row_with_an_empty_b_is_a_switch_without_links() {
+    let topology = read_topology(b"a,b\ns1,s2\ns3,").unwrap().topology;
+    assert_eq!((topology.names().join(" "), topology.links().len()), ("s1 s2 s3".to_owned(), 1));
 }
 
 #[test]
@@ -124,6 +132,9 @@ fn errors_give_the_line_and_the_value() {
         ("a,b,a_port\ns1,s2,1\n\n\ns2,s3,two", "", "line 5: column \"a_port\": \"two\" is not a port number"),
         ("a,b,a_port\ns1,s2,1\ns1,s3,1", "", "line 3: port 1 of \"s1\" already has a link, on line 2"),
         ("a,b\ns1,s2,s3", "", "line 2: the header has 2 columns"),
+        ("a,b\ns1,s2\nEnd", "", "line 3: \"End\" has no \"b\""),
+        ("a,b\ns1,s2\nExported on Monday,", "", "line 3: \"Exported on Monday\" has no \"b\""),
+        ("a,b,weight\ns1,s2,7\nTotal,,7", "", "line 3: \"Total\" has no \"b\""),
         ("a,b\n\"s1,s2\ns2,s3", "", "line 2: a quotation mark is opened"),
         ("a;b;weight\ns1;s2;1,000", "", "line 2: column \"weight\": in \"1,000\" the comma"),
         ("graph [\nnode [ id 1 ]\nedge [ source 1 target 7 ] ]", "", "line 3: the edge's target \"7\" is not a node"),

@@ -1,16 +1,22 @@
 //! A topology as a table of links.
 
 use super::table::Table;
-use super::{InputError, TopologyFile, values};
+use super::{InputError, TopologyFile, quote, values};
 use crate::{End, Link};
 
 pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
     let mut file = TopologyFile::default();
     Table::new(text, &[&["a", "b"]], "a,a_port,b,b_port")?.rows(|row| {
         let a = End { switch: file.switch(row.required("a")?, row.line), port: row.value("a_port", values::port)? };
-        // A row with only `a` names a switch without links.
-        if ["a_port", "b", "b_port"].iter().all(|column| row.text(column).is_none()) {
+        // A row with only `a` names a switch without links. A note under the table must not pass for one.
+        if row.is_alone("a") && !row.required("a")?.contains(char::is_whitespace) {
             return Ok(());
+        }
+        if row.text("b").is_none() {
+            let found = quote(row.required("a")?);
+            return Err(row.error(format!(
+                "{found} has no \"b\"; start a note with \"# \", or write a switch without links as \"s1,\""
+            )));
         }
         let b = End { switch: file.switch(row.required("b")?, row.line), port: row.value("b_port", values::port)? };
         let mut link = Link::new(a, b);

@@ -59,7 +59,7 @@ impl<'a> Table<'a> {
         })
     }
 
-    /// Visits each row that is neither empty, a `#` comment, nor the header again.
+    /// Visits each row that is neither empty, a `#` comment, the end of a Markdown block, nor the header again.
     pub(super) fn rows(&self, mut visit: impl FnMut(&Row) -> Result<(), InputError>) -> Result<(), InputError> {
         let mut reader = reader(self.body, self.delimiter);
         let mut cells = csv::StringRecord::new();
@@ -74,7 +74,7 @@ impl<'a> Table<'a> {
             let is_header =
                 cells.iter().zip(&self.columns).all(|(cell, column)| clean(cell).eq_ignore_ascii_case(column));
             let first = cells.iter().map(clean).find(|cell| !cell.is_empty());
-            if first.is_none_or(|cell| cell.starts_with("# ") || cell == "#")
+            if first.is_none_or(|cell| cell.starts_with("# ") || matches!(cell, "#" | "```"))
                 || is_header && cells.len() == self.columns.len()
             {
                 continue;
@@ -101,6 +101,12 @@ impl Row<'_> {
     pub(super) fn text(&self, column: &str) -> Option<&str> {
         let index = self.columns.iter().position(|name| name == column)?;
         self.cells.get(index).map(clean).filter(|cell| !cell.is_empty())
+    }
+
+    /// Whether the row has several cells, and only that of `column` is filled.
+    pub(super) fn is_alone(&self, column: &str) -> bool {
+        let filled = self.cells.iter().filter(|cell| !clean(cell).is_empty()).count();
+        self.cells.len() > 1 && filled == 1 && self.text(column).is_some()
     }
 
     pub(super) fn required(&self, column: &str) -> Result<&str, InputError> {
