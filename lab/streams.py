@@ -14,7 +14,7 @@ class Segment(NamedTuple):
 
 
 def in_order(segments: Iterable[Segment]) -> Iterator[Segment]:
-    """Each byte once and in its place. A busy machine reorders and repeats segments, even on loopback."""
+    """Each byte once and in its place. A busy machine repeats bytes even on loopback, and tshark misses some."""
     expected: dict[tuple[int, bool], int] = {}
     early: dict[tuple[int, bool], list[tuple[int, bytes]]] = defaultdict(list)
     for time, stream, sequence, data in segments:
