@@ -258,3 +258,32 @@ impl Members {
         carried
     }
 }
+
+#[test]
+fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
+    let (tuner, interval, at) = (Tuner::Fixed, Duration::from_secs(1), |s| Time::ZERO + Duration::from_secs(s));
+    let (since, range) = (Time::ZERO, [interval; 2]);
+    let member = Member {
+        flow: FlowRef { slot: 0, id: 7 },
+        outline: Outline {
+            id: 7,
+            headers: Default::default(),
+            routed: true,
+            legs: [].as_slice().into(),
+            edges: [None; 2],
+        },
+        totals: None,
+        tuned: (since, 0),
+        pace: Pace::new(tuner, interval, range),
+        habit: Habit::default(),
+        due: Time::NEVER,
+        listed: Time::NEVER,
+        is_leaving: false,
+    };
+    let (by_id, (calendar, left)) = (HashMap::from_iter([(7, member)]), Default::default());
+    let mut members = Members { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new() };
+    (10..1000).for_each(|second| members.book(7, at(second)));
+    assert_eq!((&members.calendar, members.by_id[&7].due), (&BTreeMap::from([(at(10), vec![7])]), at(999)));
+    members.book(7, at(5));
+    assert_eq!(members.deadline(), at(5));
+}

@@ -103,3 +103,25 @@ impl Writer {
         }
     }
 }
+
+#[test]
+fn what_ages_out_makes_room_in_a_full_database() {
+    let db = super::format::in_memory().unwrap();
+    db.execute("INSERT INTO tasks (id, spec, configured, ended) VALUES (1, hex(zeroblob(100000)), 0, 0)", []).unwrap();
+    // SQLite takes its present size for any lower limit.
+    db.pragma_update(None, "max_page_count", 1).unwrap();
+    let (db, (dropped, bytes, fault)) = (Arc::new(db.into()), Default::default());
+    let shared = Shared { retention: super::Retention::ON_DISK.into(), queued: 1.into(), dropped, bytes, fault };
+    let writer = Writer { db: Arc::clone(&db), shared: shared.into(), clock: Clock::start(), name: String::new() };
+    let (shared, (orders, received)) = (Arc::clone(&writer.shared), mpsc::channel());
+    orders.send(Order::Write(Record::Task(2, "x".repeat(100_000), false))).unwrap();
+    let thread = std::thread::spawn(move || writer.run(received));
+    while locked(&shared.fault).is_none() && shared.queued.load(Relaxed) > 0 {
+        std::thread::sleep(GATHERING / 10);
+    }
+    assert_eq!(shared.queued.load(Relaxed), 1, "the first try must fail");
+    orders.send(Order::Close(mpsc::channel().0)).unwrap();
+    thread.join().unwrap();
+    let tasks: String = locked(&db).query_row("SELECT group_concat(id) FROM tasks", [], |row| row.get(0)).unwrap();
+    assert_eq!((tasks.as_str(), locked(&shared.fault).as_deref()), ("2", None));
+}
