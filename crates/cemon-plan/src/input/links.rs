@@ -7,13 +7,14 @@ use crate::{End, Link};
 pub(super) fn read(text: &str) -> Result<TopologyFile, InputError> {
     let mut file = TopologyFile::default();
     Table::new(text, &[&["a", "b"]], "a,a_port,b,b_port")?.rows(|row| {
-        let a = End { switch: file.switch(row.required("a")?, row.line), port: row.value("a_port", values::port)? };
+        let name = row.required("a")?;
+        let a = End { switch: file.switch(name, row.line), port: row.value("a_port", values::port)? };
         // A row with only `a` names a switch without links. A note under the table must not pass for one.
-        if row.is_alone("a") && !row.required("a")?.contains(char::is_whitespace) {
+        if row.is_alone("a") && !name.contains(char::is_whitespace) {
             return Ok(());
         }
         if row.text("b").is_none() {
-            let found = quote(row.required("a")?);
+            let found = quote(name);
             return Err(row.error(format!(
                 "{found} has no \"b\"; start a note with \"# \", or write a switch without links as \"s1,\""
             )));
