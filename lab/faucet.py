@@ -47,9 +47,9 @@ def _application(name: str, folder: Path, port: int) -> Iterator["subprocess.Pop
 
 
 @contextmanager
-def faucet(ovs: Ovs, folder: Path) -> Iterator[Path]:
+def faucet(ovs: Ovs, folder: Path, patch: bool = False) -> Iterator[Path]:
     """Yields the configuration file, once every switch has learned every host."""
-    ovs.build(LINE, host_ports=2, patch=False)
+    ovs.build(LINE, host_ports=2, patch=patch)
     (folder / "faucet.yaml").write_text(configuration())
     port = free_port()
 

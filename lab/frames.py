@@ -20,5 +20,20 @@ def announcement(address: str) -> bytes:
 
 def udp(src: str, dst: str, src_port: int, dst_port: int = 9, length: int = 100) -> bytes:
     ip = struct.pack("!BBHIBBH", 0x45, 0, length - 14, 0, 64, 17, 0) + inet_aton(src) + inet_aton(dst)
+    # Connection tracking checks this sum. UDP's own is optional.
+    checksum = (-int.from_bytes(ip) % 0xFFFF).to_bytes(2)
     datagram = struct.pack("!HHHH", src_port, dst_port, length - 34, 0)
-    return (mac(dst) + mac(src) + b"\x08\x00" + ip + datagram).ljust(length, b"\0")
+    return (mac(dst) + mac(src) + b"\x08\x00" + ip[:10] + checksum + ip[12:] + datagram).ljust(length, b"\0")
+
+
+def via(router: str, frame: bytes) -> bytes:
+    """The frame as its sender hands it to the router with that IP address."""
+    return mac(router) + frame[6:]
+
+
+def tagged(vlan: int, frame: bytes) -> bytes:
+    return frame[:12] + struct.pack("!HH", 0x8100, vlan) + frame[12:]
+
+
+def untagged(frame: bytes) -> bytes:
+    return frame[:12] + frame[16:] if frame[12:14] == b"\x81\x00" else frame

@@ -1,4 +1,4 @@
-"""A private Open vSwitch without its kernel module, and networks of its bridges."""
+"""A private Open vSwitch, which needs no kernel module, and networks of its bridges."""
 
 import json
 import os
@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 from lab.processes import background, run, wait_for
 
@@ -33,17 +34,42 @@ class Rule:
     bytes: int
 
 
+class Count(NamedTuple):
+    packets: int
+    bytes: int
+
+
 @dataclass
 class Ovs:
     """Switch `n` is the bridge `s<n>` with the datapath id `n`."""
 
     folder: Path
     env: dict[str, str]
-    pid: int
-    control: socket.socket
+    flags: Sequence[str]
     version: str = "13"
     switches: list[int] = field(default_factory=list)
     links: Links = ()
+    pid: int = field(init=False)
+    control: socket.socket = field(init=False)
+    _database: ExitStack = field(default_factory=ExitStack)
+    _switch: ExitStack = field(default_factory=ExitStack)
+
+    def start_database(self) -> None:
+        self._database.enter_context(database(self.folder / "conf.db", self.folder / "db.sock", self.env))
+
+    def stop_database(self) -> None:
+        self._database.close()
+
+    def start_switch(self) -> None:
+        """Returns once the switch has set up all that the database holds."""
+        command = ["ovs-vswitchd", "--pidfile", *self.flags]
+        self.pid = self._switch.enter_context(background(command, self.folder / "vswitchd.log", self.env)).pid
+        self.control = self._switch.enter_context(socket.socket(socket.AF_UNIX))
+        wait_for(lambda: self.control.connect_ex(f"{self.folder}/ovs-vswitchd.{self.pid}.ctl") == 0, "switch", 60)
+        self.vsctl("set", "open_vswitch", ".", f"external_ids:started={self.pid}")
+
+    def stop_switch(self) -> None:
+        self._switch.close()
 
     def vsctl(self, *words: object) -> str:
         return run("ovs-vsctl", "--timeout=60", *words, env=self.env)
@@ -87,10 +113,17 @@ class Ovs:
             for near, far, stream in ends:
                 kind = f"type=patch options:peer=s{far}p{link_port(near)}" if patch else f"type=dummy options:{stream}"
                 steps.append(self._port(near, link_port(far), kind))
-        self.vsctl(*" -- ".join(steps).split())
+        self.configure(*steps)
         if not patch:
-            ends_up = len(self.links)
-            wait_for(lambda: self.appctl("netdev-dummy/conn-state").count(": connected") == ends_up, "stream links")
+            self.await_cables(len(self.links))
+
+    def configure(self, *steps: str) -> None:
+        """Runs commands of `ovs-vsctl`, whose words have no spaces, as one transaction."""
+        self.vsctl(*" -- ".join(steps).split())
+
+    def await_cables(self, count: int) -> None:
+        """Waits until that many stream ports have reached their far ends."""
+        wait_for(lambda: self.appctl("netdev-dummy/conn-state").count(": connected") == count, "stream links")
 
     @staticmethod
     def _port(switch: int, port: int, kind: str) -> str:
@@ -111,8 +144,10 @@ class Ovs:
         return path
 
     def inject(self, switch: int, port: int, frames: Sequence[bytes]) -> None:
-        """Has frames arrive at a host port. A port queues only 100, so more are paced."""
-        name = f"s{switch}p{port}"
+        self.receive(f"s{switch}p{port}", frames)
+
+    def receive(self, name: str, frames: Sequence[bytes]) -> None:
+        """Has frames arrive at an interface. It queues only 100, so more are paced."""
 
         def received() -> int:
             return int(re.findall(rf": {name} .*\n\s*RX packets:(\d+)", self.appctl("dpctl/show", "-s"))[0])
@@ -128,22 +163,62 @@ class Ovs:
         counted = ((line, re.search(r"n_packets=(\d+), n_bytes=(\d+)", line)) for line in lines)
         return [Rule(line.strip(), int(found[1]), int(found[2])) for line, found in counted if found]
 
+    def place(self, interface: str) -> str:
+        """An interface as CeMon's API spells it: the datapath id and the port number."""
+        dpid = self.vsctl("get", "bridge", self.vsctl("iface-to-br", interface).strip(), "datapath_id").strip('"\n')
+        return f"{dpid}:{self.vsctl('get', 'interface', interface, 'ofport').strip()}"
+
+    def sent(self, interface: str) -> Count:
+        """What has left by an interface, according to its own counter."""
+        ports = self.ofctl("dump-ports", self.vsctl("iface-to-br", interface).strip(), interface)
+        return Count(*map(int, re.findall(r"tx pkts=(\d+), bytes=(\d+)", ports)[0]))
+
+    def cache(self) -> list[str]:
+        """The entries of the datapath's flow cache."""
+        return [line for line in self.appctl("dpctl/dump-flows").splitlines() if "actions:" in line]
+
+    def revalidate(self) -> None:
+        """Waits until the cache agrees with the rules, and the counters of rules and patch ports with the cache."""
+        # The round that is under way may have begun before the last change.
+        for _ in range(2):
+            self.appctl("revalidator/wait")
+
 
 @contextmanager
-def open_vswitch(dummy: bool = True) -> Iterator[Ovs]:
-    """Runs the database and the switch. Without `dummy`, ports are the kernel's interfaces."""
-    with ExitStack() as stack:
-        # Socket paths are short, so the folder is not a test's own.
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="ovs")))
-        env = os.environ | {f"OVS_{name}DIR": str(folder) for name in ("RUN", "DB", "LOG", "SYSCONF")}
+def database(file: Path, address: Path, env: dict[str, str]) -> Iterator[None]:
+    """Serves a database on a Unix socket."""
+
+    def answers() -> bool:
+        with socket.socket(socket.AF_UNIX) as probe:
+            return probe.connect_ex(str(address)) == 0
+
+    with background(["ovsdb-server", file, f"--remote=punix:{address}"], file.with_suffix(".log"), env):
+        wait_for(answers, "database", 60)
+        yield
+
+
+@contextmanager
+def private_folder() -> Iterator[tuple[Path, dict[str, str]]]:
+    """A folder, and an environment in which the programs of Open vSwitch and OVN keep all their files there."""
+    # Socket paths are short, so the folder is not a test's own.
+    with tempfile.TemporaryDirectory(prefix="ovs") as folder:
+        names = (f"{project}_{name}DIR" for project in ("OVS", "OVN") for name in ("RUN", "DB", "LOG", "SYSCONF"))
+        yield Path(folder), os.environ | dict.fromkeys(names, folder)
+
+
+@contextmanager
+def open_vswitch(dummy: bool = True, kernel: bool = False) -> Iterator[Ovs]:
+    """Runs the database and the switch.
+
+    Without `dummy`, ports are the kernel's interfaces. With `kernel`, the datapath is the kernel's too.
+    """
+    flags = ["--enable-dummy=system", "--disable-system-route"] if dummy else []
+    with private_folder() as (folder, env), ExitStack() as stack:
+        ovs = Ovs(folder, env, [] if kernel else ["--disable-system", *flags])
+        stack.callback(ovs.stop_database)
+        stack.callback(ovs.stop_switch)
         run("ovsdb-tool", "create", folder / "conf.db", env=env)
-        database = ["ovsdb-server", folder / "conf.db", f"--remote=punix:{folder}/db.sock"]
-        stack.enter_context(background(database, folder / "ovsdb.log", env))
-        wait_for((folder / "db.sock").exists, "database")
-        run("ovs-vsctl", "--no-wait", "--retry", "init", env=env)
-        flags = ["--enable-dummy=override", "--disable-system-route"] if dummy else []
-        command = ["ovs-vswitchd", "--disable-system", f"--unixctl={folder}/ctl", *flags]
-        switch = stack.enter_context(background(command, folder / "vswitchd.log", env))
-        control = stack.enter_context(socket.socket(socket.AF_UNIX))
-        wait_for(lambda: control.connect_ex(str(folder / "ctl")) == 0, "switch")
-        yield Ovs(folder, env, switch.pid, control)
+        ovs.start_database()
+        ovs.vsctl("--no-wait", "init")
+        ovs.start_switch()
+        yield ovs
