@@ -1,9 +1,10 @@
 """Networks of bridges with no controller: plain ones, VLANs, a bond, and loops."""
 
+import time
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
-from lab.hosts import Host, on_port
+from lab.hosts import Host, announce, on_port
 from lab.ovs import LINE, SQUARE, Links, Ovs, link_port
 from lab.processes import wait_for
 
@@ -80,8 +81,15 @@ def spanning_tree(ovs: Ovs, patch: bool) -> Hosts:
         rows = (line.lower().split() for line in ovs.appctl(f"{protocol}/show").splitlines())
         return {row[0] for row in rows if {"discarding", "blocking", "listening", "learning"} & set(row)}
 
+    def remembers() -> bool:
+        """For a while after the tree has changed, each hello makes the bridges forget their hosts."""
+        announce(hosts.values())
+        time.sleep(2.5)
+        return all(each.mac in ovs.appctl("fdb/show", f"s{n}") for n in ovs.switches for each in hosts.values())
+
     wait_for(lambda: stopped() == {f"s3p{link_port(4)}"}, "spanning tree", 60)
     _start_learning(ovs)
+    wait_for(remembers, "end of the topology change", 60)
     return hosts
 
 
@@ -99,3 +107,8 @@ def steer(ovs: Ovs, match: str, way: Sequence[int], port: int) -> None:
     for switch, out in reversed(exits):
         ovs.ofctl("add-flow", f"s{switch}", f"{match},actions=output:{out}")
     ovs.revalidate()
+
+
+def along(way: Sequence[int], dst: Host) -> list[str]:
+    """The ports by which a packet leaves these switches on its way to a host, as CeMon's API spells them."""
+    return [f"{near:016x}:{link_port(far)}" for near, far in pairwise(way)] + [dst.place]

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from ipaddress import ip_address, ip_network
 from typing import NamedTuple
 
@@ -30,13 +31,13 @@ class Host:
     def mac(self) -> str:
         return mac(self.address).hex(":")
 
-    @property
+    @cached_property
     def place(self) -> str:
         return self.ovs.place(self.interface)
 
     def received(self) -> int:
         """How many packets the switch has handed to it."""
-        return self.ovs.sent(self.interface).packets
+        return self.ovs.departed(self.interface)
 
     def emit(self, frames: Iterable[bytes]) -> None:
         self.ovs.receive(self.interface, [tagged(self.tag, frame) if self.tag else frame for frame in frames])

@@ -93,7 +93,7 @@ def _join(ovn: Ovn, n: int) -> None:
     }
     ovs.configure(
         f"add-br br-wire -- set bridge br-wire datapath_type=dummy other-config:hwaddr={mac(underlay(n)).hex(':')}",
-        f"add-port br-wire wire -- set interface wire type=dummy options:{cable}",
+        f"add-port br-wire wire -- set interface wire type=dummy mtu_request=1600 options:{cable}",
         *(f"set open_vswitch . external_ids:{key}={value}" for key, value in chassis.items()),
     )
     ovs.appctl("netdev-dummy/ip4addr", "br-wire", f"{underlay(n)}/24")

@@ -148,15 +148,22 @@ class Ovs:
 
     def receive(self, name: str, frames: Sequence[bytes]) -> None:
         """Has frames arrive at an interface. It queues only 100, so more are paced."""
-
-        def received() -> int:
-            return int(re.findall(rf": {name} .*\n\s*RX packets:(\d+)", self.appctl("dpctl/show", "-s"))[0])
-
-        before = received() if len(frames) > 96 else 0
+        before = self.arrived(name) if len(frames) > 96 else 0
         for start in range(0, len(frames), 96):
-            while start and received() < before + start:
+            while start and self.arrived(name) < before + start:
                 time.sleep(0.001)
             self.appctl("netdev-dummy/receive", name, *(frame.hex() for frame in frames[start : start + 96]))
+
+    def arrived(self, name: str) -> int:
+        """How many frames an interface of the datapath has received."""
+        return self._frames(name, "RX")
+
+    def departed(self, name: str) -> int:
+        return self._frames(name, "TX")
+
+    def _frames(self, name: str, direction: str) -> int:
+        ports = self.appctl("dpctl/show", "-s")
+        return int(re.findall(rf": {name} .*\n(?:.*\n)?\s*{direction} packets:(\d+)", ports)[0])
 
     def rules(self, switch: int, match: str = "") -> list[Rule]:
         lines = self.ofctl("dump-flows", f"s{switch}", match).splitlines()
