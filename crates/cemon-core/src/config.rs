@@ -1,4 +1,5 @@
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cemon_openflow::{Dpid, PortNo, Version};
@@ -26,6 +27,9 @@ pub enum Poll {
     Links,
     /// Nothing.
     Tasks,
+    /// As [`All`](Self::All), but where a switch's flow cache is read, its rules that name no pair of hosts are read
+    /// only while somebody asks for them.
+    Auto,
 }
 
 /// When the plan is worked out anew, and not just repaired (the second half of the paper's DAPR).
@@ -147,6 +151,9 @@ pub struct Config {
     /// Whether it is one of several instances. As controller it then routes only while it leads.
     #[doc(hidden)]
     pub clustered: bool,
+    /// The operator's names for hosts and ports.
+    #[doc(hidden)]
+    pub names: Arc<BTreeMap<crate::traffic::Named, String>>,
     /// Keys the link probes and seeds random choices. On a real network it must be random.
     pub secret: u128,
 }
@@ -166,6 +173,15 @@ impl Config {
         let [interval, sweep, blind_sweep] = [self.interval, self.sweep, self.blind_sweep]
             .map(|period| period.clamp(Duration::from_millis(10), Duration::from_secs(86_400)));
         Self { interval, sweep, blind_sweep, ..self }
+    }
+
+    /// Whether flows are read in every round, and not only for tasks.
+    pub(crate) fn polls_flows(&self) -> bool {
+        matches!(self.poll, Poll::All | Poll::Auto)
+    }
+
+    pub(crate) fn polls_ports(&self) -> bool {
+        self.poll != Poll::Tasks
     }
 
     pub(crate) fn overhears(&self) -> bool {
@@ -194,6 +210,7 @@ impl Default for Config {
             last_flow_id: 0,
             last_anomaly_id: 0,
             clustered: false,
+            names: Arc::default(),
             secret: 0,
         }
     }

@@ -17,6 +17,7 @@ mod engine;
 mod join;
 mod meter;
 mod network;
+mod pool;
 mod prefix;
 mod router;
 mod scheduler;
@@ -26,11 +27,15 @@ mod survey;
 pub mod tasks;
 mod time;
 mod tracker;
+#[doc(hidden)]
+pub mod traffic;
 pub mod view;
 
 pub use books::{Fault, Purpose, Spent, Traffic};
 pub use config::{Config, Limits, LinkConfig, Mode, Poll, Rebuild, SwitchConfig};
 pub use engine::{ConnectionId, Engine, Event, Output};
+#[doc(hidden)]
+pub use engine::{PortSample, Update};
 pub use join::Apart;
 pub use network::Endpoint;
 pub use scheduler::{PlanJob, PlanResult};

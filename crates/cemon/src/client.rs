@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
+use serde_json::Value;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use crate::access::Token;
@@ -14,6 +15,41 @@ use crate::failure::Failure;
 use crate::output::plain;
 
 pub(crate) type Fetched<T> = Result<T, Box<dyn std::error::Error>>;
+
+/// Where a command finds the daemon.
+#[derive(Debug, clap::Args)]
+pub(crate) struct Remote {
+    /// Where the daemon serves its API
+    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8653")]
+    http: String,
+    /// A file with its token [default: $CEMON_TOKEN]
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<std::path::PathBuf>,
+    /// The authority that has signed its certificate, for an https:// address
+    #[arg(long, value_name = "FILE")]
+    ca: Option<std::path::PathBuf>,
+}
+
+impl Remote {
+    pub(crate) fn client(&self) -> Result<Client, Failure> {
+        let base = match self.http.contains("://") {
+            true => self.http.trim_end_matches('/').to_owned(),
+            false => {
+                let address = crate::values::address(&self.http);
+                format!("http://{}", address.map_err(|why| Failure::Input(format!("--http {:?}: {why}", self.http)))?)
+            }
+        };
+        Client::new(base, Token::find(self.token_file.as_deref())?, self.ca.as_deref())
+    }
+}
+
+/// An answer that says no.
+#[derive(Debug, thiserror::Error)]
+#[error("{status}: {why}")]
+pub(crate) struct Refusal {
+    pub(crate) status: ureq::http::StatusCode,
+    pub(crate) why: String,
+}
 
 pub(crate) struct Client {
     agent: ureq::Agent,
@@ -51,8 +87,20 @@ impl Client {
         Ok(Self { agent: config.timeout_global(Some(Duration::from_secs(10))).build().into(), base, token })
     }
 
+    /// What a failure was doing.
+    pub(crate) fn asking(&self) -> String {
+        format!("ask the daemon at {}", self.base)
+    }
+
     pub(crate) fn get<T: DeserializeOwned>(&self, route: &str) -> Fetched<T> {
-        let request = self.agent.get(format!("{}/api/v1/{route}", self.base));
+        self.get_with(route, &Value::Null)
+    }
+
+    /// `query` is an object of parameters. Those that are null are left out.
+    pub(crate) fn get_with<T: DeserializeOwned>(&self, route: &str, query: &Value) -> Fetched<T> {
+        let given = query.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+        let given = given.map(|(name, value)| (name, value.as_str().map_or_else(|| value.to_string(), str::to_owned)));
+        let request = self.agent.get(format!("{}/api/v1/{route}", self.base)).query_pairs(given);
         let response = self
             .token
             .iter()
@@ -64,8 +112,8 @@ impl Client {
             200 => Ok(serde_json::from_reader(body)?),
             401 => Err("it needs its token; give --token-file or set CEMON_TOKEN".into()),
             _ => {
-                let problem: serde_json::Value = serde_json::from_reader(body).unwrap_or_default();
-                Err(format!("{status}: {}", plain(problem["error"].as_str().unwrap_or("it gives no reason"))).into())
+                let problem: Value = serde_json::from_reader(body).unwrap_or_default();
+                Err(Refusal { status, why: plain(problem["error"].as_str().unwrap_or("it gives no reason")) }.into())
             }
         }
     }

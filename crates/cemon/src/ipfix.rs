@@ -2,7 +2,7 @@
 //!
 //! A flow is sent when it ends, and once a period while it is active, each time with what it has
 //! carried since the last. What its rules had counted before CeMon saw them is left out, since an
-//! earlier run may have sent it.
+//! earlier run may have sent it. What a flow cache has seen is sent in the same way, with its Ethernet addresses.
 
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
@@ -12,8 +12,9 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use cemon_core::Time;
+use cemon_core::traffic::{Batch, Count, Headers};
 use cemon_core::view::Flow;
-use cemon_openflow::Field;
+use cemon_openflow::{Dpid, Field, Match};
 
 use crate::daemon::Clock;
 
@@ -33,6 +34,23 @@ const ADDRESSES: [[(u16, u16); 4]; 2] = [[(8, 4), (12, 4), (9, 1), (13, 1)], [(2
 /// first switch as the observation point, and the flow's id.
 const REST: [(u16, u16); 10] =
     [(4, 1), (7, 2), (11, 2), (2, 8), (1, 8), (152, 8), (153, 8), (136, 1), (138, 8), (148, 8)];
+/// A conversation has no id, and has its Ethernet addresses and its VLAN in place of that.
+const ETHERNET: [(u16, u16); 3] = [(56, 6), (80, 6), (58, 2)];
+/// The templates are those of flows in IPv4 and IPv6, and then those of conversations.
+const TEMPLATES: usize = 4;
+/// A conversation is sent when it has been idle for so long, or when there are so many.
+const IDLE: Duration = Duration::from_secs(10);
+const MOST_CONVERSATIONS: usize = 100_000;
+
+/// The reasons for a record.
+const IDLE_TIMEOUT: u64 = 1;
+const ACTIVE_TIMEOUT: u64 = 2;
+const ENDED: u64 = 3;
+const FORCED_END: u64 = 4;
+const LACK_OF_ROOM: u64 = 5;
+
+/// The headers of a conversation, and its first switch.
+type Conversation = (Headers, Option<Dpid>);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Collector {
@@ -43,6 +61,7 @@ pub(crate) struct Collector {
 
 enum Order {
     Send(Box<Flow>),
+    Observed([Time; 2], Vec<(Conversation, Count)>),
     Close(mpsc::Sender<()>),
 }
 
@@ -61,13 +80,15 @@ impl Exporter {
         let socket =
             UdpSocket::bind((if collector.address.ip().is_loopback() { collector.address.ip() } else { any }, 0))?;
         let ((orders, received), counts) = (mpsc::sync_channel(QUEUE), Arc::<[AtomicU64; 2]>::default());
-        let (sent, sets, sequence, templates_sent) = Default::default();
+        let (sent, conversations, sets, sequence, templates_sent) = Default::default();
         let sender = Sender {
             socket,
             address: collector.address,
             clock,
             counts: Arc::clone(&counts),
+            period: collector.period,
             sent,
+            conversations,
             sets,
             sequence,
             templates_sent,
@@ -79,6 +100,18 @@ impl Exporter {
     /// Queues a flow that has ended, and never waits.
     pub(crate) fn ended(&self, flow: Flow) {
         self.counts[1].fetch_add(self.orders.try_send(Order::Send(Box::new(flow))).is_err().into(), Relaxed);
+    }
+
+    /// Queues the rows of a flow cache, and never waits.
+    pub(crate) fn observed(&self, batch: &Batch) {
+        let rows = batch.rows.iter().filter(|row| !row.is_repeat);
+        let rows =
+            rows.map(|it| ((it.conversation.headers, it.conversation.route.switches.first().copied()), it.count));
+        if let Err(mpsc::TrySendError::Full(Order::Observed(_, rows))) =
+            self.orders.try_send(Order::Observed([batch.from, batch.to], rows.collect()))
+        {
+            self.counts[1].fetch_add(rows.len() as u64, Relaxed);
+        }
     }
 
     /// Queues active flows, and waits for room.
@@ -110,9 +143,12 @@ struct Sender {
     address: SocketAddr,
     clock: Clock,
     counts: Arc<[AtomicU64; 2]>,
+    period: Duration,
     sent: HashMap<u64, Sent>,
+    /// What each has carried since its last record, and from when to when.
+    conversations: HashMap<Conversation, (Count, [Time; 2])>,
     /// The records that wait, for each template, and how many they are.
-    sets: [(Vec<u8>, u32); 2],
+    sets: [(Vec<u8>, u32); TEMPLATES],
     sequence: u32,
     templates_sent: Option<Instant>,
 }
@@ -121,11 +157,32 @@ fn set(id: u16, body: &[u8]) -> Vec<u8> {
     [&id.to_be_bytes()[..], &(body.len() as u16 + 4).to_be_bytes(), body].concat()
 }
 
+/// The elements of a template that follow its addresses.
+fn rest(template: usize) -> impl Iterator<Item = (u16, u16)> {
+    let (common, id) = REST.split_at(REST.len() - 1);
+    common.iter().chain(if template < 2 { id } else { &ETHERNET }).copied()
+}
+
+/// What one record tells.
+struct Record<'a> {
+    matching: &'a Match,
+    packets: u64,
+    bytes: u64,
+    during: [Time; 2],
+    reason: u64,
+    switch: Option<Dpid>,
+    /// The values of the elements that only its template has.
+    last: &'a [u64],
+}
+
+const FAMILIES: [[Field; 2]; 2] = [[Field::IPV4_SRC, Field::IPV4_DST], [Field::IPV6_SRC, Field::IPV6_DST]];
+
 fn templates() -> Vec<u8> {
-    let template = |(id, addresses): (u16, [(u16, u16); 4])| {
-        [(id, (addresses.len() + REST.len()) as u16)].into_iter().chain(addresses).chain(REST)
+    let template = |index: usize| {
+        let elements: Vec<_> = ADDRESSES[index % 2].into_iter().chain(rest(index)).collect();
+        [(FIRST_TEMPLATE + index as u16, elements.len() as u16)].into_iter().chain(elements)
     };
-    let words = (FIRST_TEMPLATE..).zip(ADDRESSES).flat_map(template).flat_map(<[u16; 2]>::from);
+    let words = (0..TEMPLATES).flat_map(template).flat_map(<[u16; 2]>::from);
     set(2, &words.flat_map(u16::to_be_bytes).collect::<Vec<_>>())
 }
 
@@ -135,12 +192,19 @@ impl Sender {
         loop {
             match orders.recv_timeout(GATHERING) {
                 Ok(Order::Send(flow)) => self.add(&flow),
-                Ok(Order::Close(_done)) => return (0..2).for_each(|family| self.flush(family)),
+                Ok(Order::Observed(during, rows)) => self.observe(during, rows),
+                Ok(Order::Close(_done)) => {
+                    self.send_conversations(|_| Some(FORCED_END));
+                    return (0..TEMPLATES).for_each(|template| self.flush(template));
+                }
                 Err(mpsc::RecvTimeoutError::Timeout) => {}
                 Err(mpsc::RecvTimeoutError::Disconnected) => return,
             }
             if flushed.elapsed() >= GATHERING {
-                (0..2).for_each(|family| self.flush(family));
+                let (now, period) = (self.clock.now(), self.period);
+                let is_idle = |to| (now - to >= IDLE).then_some(IDLE_TIMEOUT);
+                self.send_conversations(|[from, to]| is_idle(to).or((now - from >= period).then_some(ACTIVE_TIMEOUT)));
+                (0..TEMPLATES).for_each(|template| self.flush(template));
                 flushed = Instant::now();
             }
             // An ended flow is remembered a while, since an older copy of it may still be queued. One that
@@ -155,11 +219,34 @@ impl Sender {
         }
     }
 
+    fn observe(&mut self, [from, to]: [Time; 2], rows: Vec<(Conversation, Count)>) {
+        for (conversation, count) in rows {
+            let (sum, during) = self.conversations.entry(conversation).or_insert((Count::ZERO, [from, to]));
+            (*sum, during[1]) = (sum.plus(count), to);
+        }
+        if self.conversations.len() > MOST_CONVERSATIONS {
+            self.send_conversations(|_| Some(LACK_OF_ROOM));
+        }
+    }
+
+    /// Sends those of IP for which there is a reason, given their times.
+    fn send_conversations(&mut self, reason: impl Fn([Time; 2]) -> Option<u64>) {
+        let due: Vec<_> = self.conversations.extract_if(|_, (_, during)| reason(*during).is_some()).collect();
+        for ((headers, switch), (count, during)) in due {
+            let (matching, (packets, bytes)) = (&headers.matching(), count.unsigned());
+            let family = [0x0800, 0x86dd].into_iter().position(|kind| matching.exact(Field::ETH_TYPE) == Some(kind));
+            let [src, dst] = [0, 1].map(|side| headers.mac(side).map_or(0, |mac| mac.0));
+            let last = &[src, dst, headers.vlan().unwrap_or(0).into()];
+            if let Some((family, reason)) = family.zip(reason(during)) {
+                self.write(2 + family, &Record { matching, packets, bytes, during, reason, switch, last });
+            }
+        }
+    }
+
     fn add(&mut self, flow: &Flow) {
         let (matching, until) = (&flow.matching, flow.ended.or(flow.read).unwrap_or(flow.started));
-        let families = [[Field::IPV4_SRC, Field::IPV4_DST], [Field::IPV6_SRC, Field::IPV6_DST]];
         let Some(family) =
-            families.iter().position(|fields| fields.iter().any(|&field| matching.prefix(field).is_some()))
+            FAMILIES.iter().position(|fields| fields.iter().any(|&field| matching.prefix(field).is_some()))
         else {
             return;
         };
@@ -168,42 +255,51 @@ impl Sender {
             self.sent.entry(flow.id).or_insert(Sent { packets, bytes, until: flow.started, offered, has_ended: false });
         let before = *sent;
         (sent.offered, sent.has_ended) = (offered, sent.has_ended || flow.ended.is_some());
+        if flow.yields_to_cache {
+            (sent.packets, sent.bytes, sent.until) = (flow.packets, flow.bytes, until);
+            return;
+        }
         if flow.packets <= before.packets && flow.bytes <= before.bytes || flow.read.is_none() {
             return;
         }
         (sent.packets, sent.bytes, sent.until) = (flow.packets, flow.bytes, until);
+        let (packets, bytes) = (flow.packets.saturating_sub(before.packets), flow.bytes.saturating_sub(before.bytes));
+        let (reason, switch) = (if flow.ended.is_some() { ENDED } else { ACTIVE_TIMEOUT }, flow.path.first().copied());
+        let during = [before.until, until];
+        self.write(family, &Record { matching, packets, bytes, during, reason, switch, last: &[flow.id] });
+    }
 
-        let (record, count) = &mut self.sets[family];
-        let prefixes = families[family].map(|field| matching.prefix(field).and(matching.get(field)));
+    fn write(&mut self, template: usize, &Record { matching, packets, bytes, during, reason, switch, last }: &Record) {
+        let ((record, count), family) = (&mut self.sets[template], template % 2);
+        let prefixes = FAMILIES[family].map(|field| matching.prefix(field).and(matching.get(field)));
         let width = usize::from(ADDRESSES[family][0].1);
         prefixes.iter().for_each(|prefix| record.extend(prefix.map_or(&[0; 16][..width], |prefix| prefix.value)));
         record.extend(prefixes.map(|prefix| prefix.and_then(|prefix| prefix.prefix_len()).unwrap_or(0)));
         let protocol = matching.exact(Field::IP_PROTO).unwrap_or(0);
         let [src_port, dst_port] = Field::ports_of(protocol as u8)
             .map_or([0; 2], |ports| <[_; 2]>::from(ports).map(|port| matching.exact(port).unwrap_or(0)));
-        let [start, end] = [before.until, until].map(|time| (self.clock.unix(time) * 1e3) as u64);
-        let (packets, bytes) = (flow.packets.saturating_sub(before.packets), flow.bytes.saturating_sub(before.bytes));
-        // An end that was detected, or an active timeout.
-        let (reason, switch) = (if flow.ended.is_some() { 3 } else { 2 }, flow.path.first().map_or(0, |dpid| dpid.0));
-        let values = [protocol, src_port, dst_port, packets, bytes, start, end, reason, switch, flow.id];
+        let [start, end] = during.map(|time| (self.clock.unix(time) * 1e3) as u64);
+        let values =
+            [protocol, src_port, dst_port, packets, bytes, start, end, reason, switch.map_or(0, |dpid| dpid.0)];
         values
             .iter()
-            .zip(REST)
+            .chain(last)
+            .zip(rest(template))
             .for_each(|(value, (_, len))| record.extend(&value.to_be_bytes()[8 - usize::from(len)..]));
         *count += 1;
         if record.len() + record.len() / *count as usize + templates().len() + 20 > MESSAGE {
-            self.flush(family);
+            self.flush(template);
         }
     }
 
-    fn flush(&mut self, family: usize) {
-        let (records, count) = std::mem::take(&mut self.sets[family]);
+    fn flush(&mut self, template: usize) {
+        let (records, count) = std::mem::take(&mut self.sets[template]);
         if count == 0 {
             return;
         }
         let is_due = self.templates_sent.is_none_or(|sent| sent.elapsed() >= TEMPLATES_AFTER);
         let sets =
-            [if is_due { templates() } else { Vec::new() }, set(FIRST_TEMPLATE + family as u16, &records)].concat();
+            [if is_due { templates() } else { Vec::new() }, set(FIRST_TEMPLATE + template as u16, &records)].concat();
         let header = [10 << 16 | (sets.len() as u32 + 16), self.clock.unix(self.clock.now()) as u32, self.sequence, 0];
         let result = self.socket.send_to(&[header.map(u32::to_be_bytes).as_flattened(), &sets].concat(), self.address);
         self.sequence = self.sequence.wrapping_add(count);

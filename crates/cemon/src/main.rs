@@ -10,11 +10,13 @@ mod failure;
 mod files;
 mod filter_json;
 mod ipfix;
+mod live;
 mod output;
 mod plotly_js;
 mod records;
 mod reproduce;
 mod settings;
+mod sources;
 mod store;
 mod task_spec;
 mod values;
@@ -59,8 +61,10 @@ enum Command {
     Export(commands::export::Args),
     /// Write a random or regular network and flows through it, for `cemon plan`
     Generate(generate::Args),
-    /// Ask a running daemon for its busiest links and flows
+    /// Ask a running daemon for its busiest conversations and links
     Top(top::Args),
+    /// Ask a running daemon who sent what to whom, over which links
+    Traffic(Box<commands::traffic::Args>),
     /// Print the completions for a shell
     Completions {
         /// The shell
@@ -94,6 +98,7 @@ fn main() -> ExitCode {
         Command::Export(args) => commands::export::main(&args),
         Command::Generate(args) => generate::main(&args),
         Command::Top(args) => top::main(&args),
+        Command::Traffic(args) => commands::traffic::main(&args),
         Command::Completions { shell } => commands::manual::completions(Cli::command(), shell),
         Command::Man { out } => commands::manual::pages(Cli::command(), &out),
     };

@@ -28,20 +28,29 @@ pub(crate) fn print_json(value: &impl Serialize) -> Result<(), Failure> {
     print(&(serde_json::to_string(value).doing("write the result")? + "\n"))
 }
 
-/// Makes text from a switch or a file safe to show: control characters could steer the terminal.
+/// Makes text from a switch or a file safe to show: control characters could steer the terminal, and those that
+/// set the direction of writing could reorder the rest of a line.
 pub(crate) fn plain(text: &str) -> String {
-    text.chars().map(|c| if c.is_control() { '\u{fffd}' } else { c }).collect()
+    let is_direction = |c| matches!(c, '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
+    text.chars().map(|c| if c.is_control() || is_direction(c) { '\u{fffd}' } else { c }).collect()
 }
 
 /// Lines up rows under a header. A title that starts with `>` aligns its column to the right.
 pub(crate) fn table<const N: usize>(titles: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
-    let header = titles.map(|title| title.trim_start_matches('>').to_owned());
-    let rows: Vec<_> = [header].into_iter().chain(rows.into_iter().map(|row| row.map(|cell| plain(&cell)))).collect();
-    let widths: [usize; N] =
-        std::array::from_fn(|column| rows.iter().map(|row| row[column].chars().count().min(200)).max().unwrap_or(0));
+    table_of(&titles.map(str::to_owned), rows.into_iter().map(Vec::from))
+}
+
+/// The same with any number of columns.
+pub(crate) fn table_of(titles: &[String], rows: impl Iterator<Item = Vec<String>>) -> String {
+    let header = titles.iter().map(|title| title.trim_start_matches('>').to_owned()).collect();
+    let rows: Vec<Vec<_>> =
+        [header].into_iter().chain(rows.map(|row| row.iter().map(|cell| plain(cell)).collect())).collect();
+    let width =
+        |column| rows.iter().filter_map(|row| row.get(column)).map(|it: &String| it.chars().count().min(200)).max();
+    let widths: Vec<usize> = (0..titles.len()).map(|column| width(column).unwrap_or(0)).collect();
     let mut text = String::new();
-    for row in rows {
-        for ((cell, width), title) in row.iter().zip(widths).zip(titles) {
+    for row in &rows {
+        for ((cell, &width), title) in row.iter().zip(&widths).zip(titles) {
             if title.starts_with('>') { write!(text, "{cell:>width$}  ") } else { write!(text, "{cell:width$}  ") }
                 .ok();
         }

@@ -41,10 +41,10 @@ fn whole<T: FromStr>(expected: &str) -> impl Fn(&str) -> Result<T, String> {
     move |text| text.trim().parse().map_err(|_| format!("expected {expected}"))
 }
 
+pub(crate) const PROTOCOLS: [(&str, u8); 5] = [("icmp", 1), ("tcp", 6), ("udp", 17), ("icmpv6", 58), ("sctp", 132)];
+
 pub(crate) fn protocol(text: &str) -> Result<u8, String> {
-    let named = [("icmp", 1), ("tcp", 6), ("udp", 17), ("icmpv6", 58), ("sctp", 132)]
-        .into_iter()
-        .find(|(name, _)| name.eq_ignore_ascii_case(text));
+    let named = PROTOCOLS.into_iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
     named.map_or_else(|| whole("tcp, udp, sctp, icmp, icmpv6 or a number up to 255")(text), |(_, number)| Ok(number))
 }
 

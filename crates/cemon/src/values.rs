@@ -40,6 +40,13 @@ pub(crate) fn port(text: &str) -> Result<Endpoint, String> {
     port.ok_or_else(|| "expected the datapath id and port that it starts at, such as 0x1:2".to_owned())
 }
 
+/// The same, or a switch's own port: `DPID:LOCAL`.
+pub(crate) fn any_port(text: &str) -> Result<Endpoint, String> {
+    let is_local = |port: &str| port.eq_ignore_ascii_case("local") || port.parse() == Ok(PortNo::LOCAL.0);
+    let local = text.rsplit_once(':').filter(|(_, port)| is_local(port)).and_then(|(dpid, _)| Dpid::parse(dpid));
+    local.map_or_else(|| port(text), |dpid| Ok(Endpoint { dpid, port: PortNo::LOCAL }))
+}
+
 pub(crate) fn name_of<T: PartialEq>(value: T, choices: &[(&'static str, T)]) -> &'static str {
     choices.iter().find(|(_, choice)| *choice == value).map_or("", |&(name, _)| name)
 }
@@ -90,7 +97,8 @@ pub(crate) fn size(text: &str) -> Result<u64, String> {
         .ok_or_else(|| "expected a size from 1MB up, such as 500MB or 2GB".to_owned())
 }
 
-pub(crate) const POLLS: [(&str, Poll); 3] = [("all", Poll::All), ("links", Poll::Links), ("tasks", Poll::Tasks)];
+pub(crate) const POLLS: [(&str, Poll); 4] =
+    [("auto", Poll::Auto), ("all", Poll::All), ("links", Poll::Links), ("tasks", Poll::Tasks)];
 pub(crate) const MODES: [(&str, Mode); 2] = [("observer", Mode::Observer), ("controller", Mode::Controller)];
 pub(crate) const POLICIES: [(&str, Policy); 3] =
     [("hops", Policy::Hops), ("weights", Policy::Weights), ("ecmp", Policy::Ecmp)];

@@ -3,7 +3,14 @@
 /**
  * @typedef {Record<string, string | number>} Match
  * @typedef {{dpid: string, port: number}} End
- * @typedef {{src: End, dst: End, bytes: number?, bps: number?, capacity: number?, utilization: number?, age: number?}} Link
+ * @typedef {{bytes: number?, bps: number?}} Load
+ * @typedef {End & {name: string, kind: string, peer: string?, remote_ip: string?, bond: string?, up: boolean,
+ *   sent: Load, received: Load, age: number?}} Edge
+ * @typedef {Load & {src: End, dst: End, capacity: number?, utilization: number?, age: number?, edge?: Edge,
+ *   inward?: boolean}} Link One direction of a link, or of an edge port.
+ * @typedef {{key: Record<string, string | number | null>, bytes: number, packets: number, bps: number?}} Conversation
+ * @typedef {{from: number, to: number, bytes: number, unattributed: number?, partial: boolean,
+ *   items: Conversation[]}} Traffic
  * @typedef {{dpid: string, name: string?, connected: boolean, stale: boolean, since: number, age: number?,
  *   version: string, model: string?, rules: number, flow_monitor: boolean, faults: Record<string, number>,
  *   ports: {port: number, name: string, up: boolean}[]}} Switch
@@ -13,6 +20,7 @@
  * @typedef {{version: string, now: number, mode: string, listen: string?, interval: number, poll: string,
  *   active_flows: number, unread_flows: number, may_change: boolean,
  *   stretched: number?, cluster: {instance: string, instances: unknown[], partial: string?}?,
+ *   sources: {cache: {read: boolean, entries: number?, interval: number?}?, notes: string[]},
  *   history: {on_disk: boolean, bytes: number, fault: string?}}} Status
  * @typedef {Record<string, string | number | null | undefined>} Query
  */

@@ -2,7 +2,7 @@
 
 /** @typedef {Node | string | null | false} Child */
 
-const DRAWN = new Set(["svg", "line", "circle", "text", "g", "title"]);
+const DRAWN = new Set(["svg", "line", "circle", "rect", "text", "g", "title"]);
 
 /**
  * @param {string} tag `svg:a` is a link within a drawing.

@@ -13,11 +13,12 @@ import { matrix } from "./views/matrix.js";
 import { sizes } from "./views/sizes.js";
 import { switches } from "./views/switches.js";
 import { tasks } from "./views/tasks.js";
+import { traffic } from "./views/traffic.js";
 
 /** @import {Network, Status, Switch, View} from "./api.js" */
 
 /** @type {Map<string, View>} */
-const VIEWS = new Map(Object.entries({ map, flows, matrix, sizes, anomalies, switches, tasks, cost }));
+const VIEWS = new Map(Object.entries({ map, traffic, flows, matrix, sizes, anomalies, switches, tasks, cost }));
 
 /** @param {string} selector */
 const find = (selector) => /** @type {HTMLInputElement} */ (document.querySelector(selector));
@@ -37,6 +38,7 @@ function howToAttach({ mode, listen }) {
           -- add bridge br0 controller @c`;
   return card(
     "No switch is attached yet",
+    mode !== "controller" && h("p", {}, "For this machine's Open vSwitch, start CeMon with --ovs."),
     h("p", {}, "Run this on the switch's host, with the name of your bridge for br0:"),
     h("pre", {}, mode === "controller" ? `ovs-vsctl set-controller br0 ${target}` : service),
     note(
@@ -57,6 +59,7 @@ async function survey() {
     find("footer"),
     `CeMon ${status.version}, as ${status.mode}. ${switches.filter((it) => it.connected).length} of ${switches.length} switches `,
     `connected, ${count(status.active_flows)} flows, polled every ${duration(status.interval)}. `,
+    status.sources.cache?.read ? `The flow cache has ${count(status.sources.cache.entries ?? 0)} entries. ` : "",
     status.cluster ? `This is ${status.cluster.instance}, one of ${status.cluster.instances.length} instances. ` : "",
     `History: ${size(bytes)} ${on_disk ? "on disk" : "in memory only"}. As of ${moment(status.now)}.`,
   );
@@ -87,11 +90,12 @@ async function refresh() {
     find("#login").hidden = true;
     mount(network);
     await open.refresh(network);
-    const { history, unread_flows, cluster, stretched } = network.status;
+    const { history, unread_flows, cluster, stretched, sources } = network.status;
     const notices = [
       cluster?.partial && `This view is partial: ${cluster.partial}.`,
       stretched && `CeMon is overloaded, and polls only every ${duration(stretched)}.`,
       history.fault,
+      ...sources.notes,
       unread_flows && `${count(unread_flows)} flows cannot be read just now.`,
     ];
     notice = notices.filter(Boolean).join(" ");

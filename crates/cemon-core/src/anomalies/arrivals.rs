@@ -63,6 +63,15 @@ fn keep_latest(flows: &mut Vec<FlowRef>, flow: Option<FlowRef>) {
 impl Arrivals {
     /// Takes a new flow, or an attempt at one that found no destination.
     pub(super) fn add(&mut self, headers: &Match, flow: Option<FlowRef>) {
+        self.arrive(headers, flow, flow.is_some() || headers.exact(Field::IP_PROTO).is_some());
+    }
+
+    /// Takes a new entry of a flow cache.
+    pub(super) fn add_entry(&mut self, headers: &Match) {
+        self.arrive(headers, None, true);
+    }
+
+    fn arrive(&mut self, headers: &Match, flow: Option<FlowRef>, is_flow: bool) {
         let protocol = headers.exact(Field::IP_PROTO);
         let ports = protocol.and_then(|number| Field::ports_of(number as u8)).map(<[Field; 2]>::from);
         let [from, to] = [0, 1].map(|side| (net_of(headers, side), ports.and_then(|ports| headers.exact(ports[side]))));
@@ -77,7 +86,7 @@ impl Arrivals {
         if self.recent[0].len() < MOST_TUPLES {
             self.recent[0].extend([own, hasher.hash_one((protocol, from, to))]);
         }
-        self.count += u32::from(flow.is_some() || protocol.is_some());
+        self.count += u32::from(is_flow);
         keep_latest(&mut self.flows, flow);
 
         let host = from.0.filter(|net| net.prefix_len() == net.max_prefix_len() && !is_answer).map(|net| net.addr());

@@ -6,8 +6,10 @@ use super::origins::Origins;
 use super::series::Series;
 use super::{Found, Kind, MOST_FLOWS, Subject};
 use crate::engine::Parts;
-use crate::tracker::{FlowRef, FlowSlot};
-use crate::{Endpoint, KeyedMap, Poll, view};
+use crate::prefix::shorten;
+use crate::tracker::{Flow, FlowRef, FlowSlot};
+use crate::traffic::Batch;
+use crate::{Endpoint, KeyedMap, view};
 
 /// So that a quiet place's ripples are no anomaly, a rise counts from this share of the high load of the
 /// busiest link or switch on, and a fall from the second. On a link, less does if it is that much of its capacity.
@@ -23,17 +25,30 @@ const MOST_SUBNETS: usize = 1_000;
 pub(super) struct Loads {
     series: BTreeMap<Subject, Series>,
     origins: Origins,
+    /// The rates of the last reading of a flow cache.
+    cached: KeyedMap<Subject, f64>,
     /// The samples since the first traffic, whose start is no surge.
     pub(super) samples: usize,
 }
 
 impl Loads {
+    pub(super) fn follow_cache(&mut self, batch: &Batch) {
+        self.cached.clear();
+        for row in batch.rows.iter().filter(|row| !row.is_repeat) {
+            let switch = row.conversation.route.switches.first().map(|&dpid| Subject::Switch(dpid));
+            let subnet = row.addresses[0].map(|address| Subject::Subnet(shorten(address.into(), Some(24))));
+            for subject in [switch, subnet, Some(Subject::Network)].into_iter().flatten() {
+                *self.cached.entry(subject).or_default() += batch.bps(row.count).unwrap_or(0.0);
+            }
+        }
+    }
+
     /// The rates that were measured in this round.
     fn rates(&mut self, parts: &Parts) -> Vec<(Subject, f64)> {
         let Parts { now, config, network, tracker, .. } = parts;
         self.origins.review(parts);
         let mut sums = KeyedMap::<Subject, Option<f64>>::default();
-        if config.poll == Poll::All && network.switches.iter().any(|switch| switch.is_readable()) {
+        if config.polls_flows() && network.switches.iter().any(|switch| switch.is_readable()) {
             let switches = network
                 .switches
                 .iter()
@@ -43,7 +58,11 @@ impl Loads {
             let known: Vec<bool> = network.switches.iter().map(|switch| switch.rule_refresh.is_known()).collect();
             // A sum that is not known is NaN.
             let mut of_origins = Vec::new();
-            for (slot, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
+            let is_cached = |flow: &Flow| network.has_cache && network[tracker.rule(flow.rules[0]).switch].is_cached;
+            for (&subject, bps) in self.cached.iter().filter(|_| network.has_cache) {
+                sums.insert(subject, Some(*bps));
+            }
+            for (slot, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown && !is_cached(flow)) {
                 let is_known = flow.resting || flow.placed.is_some_and(|placed| known[placed.switch as usize]);
                 let index = self.origins.of(parts, slot, flow);
                 of_origins.resize(of_origins.len().max(index + 1), 0.0);
@@ -62,6 +81,11 @@ impl Loads {
             let bps =
                 gauge.rate.bps().filter(|_| is_known && gauge.read.is_some_and(|read| *now - read < config.interval));
             sums.insert(Subject::Link(network.endpoint(link.ends[from])), bps);
+        }
+        for (place, port) in network.edges().filter_map(|(place, _)| Some((place, network.port(place)?))) {
+            let is_fresh = port.last.as_ref().is_some_and(|(read, _)| *now - *read < config.interval);
+            let bps = port.rates[0].bps().filter(|_| is_fresh && network[place.switch].port_refresh.is_known());
+            sums.insert(Subject::Link(network.endpoint(place)), bps);
         }
         let mut rates: Vec<_> = sums.into_iter().filter_map(|(subject, bps)| Some((subject, bps?))).collect();
         rates.sort_unstable_by_key(|&(subject, _)| subject);
@@ -83,7 +107,7 @@ impl Loads {
                 .map(|way| (busiest * OF_BUSIEST[way]).min(capacity.unwrap_or(f64::MAX) * OF_CAPACITY[way]).max(LEAST))
         };
         self.series.retain(|&subject, series| match subject {
-            Subject::Link(start) => link(start).is_some(),
+            Subject::Link(start) => link(start).is_some() || parts.network.inventory.ports.contains_key(&start),
             Subject::Subnet(_) => {
                 series.is_unusual() || series.quantiles().is_none_or(|[.., highest]| highest >= least(None)[1])
             }

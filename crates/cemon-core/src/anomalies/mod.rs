@@ -17,6 +17,7 @@ use self::series::{Finding, Series};
 use crate::collector::Collector;
 use crate::engine::Parts;
 use crate::tracker::FlowRef;
+use crate::traffic::{Batch, Headers};
 use crate::{Endpoint, Engine, Event, Time, view};
 
 /// The flows that an anomaly names, and the anomalies that are kept.
@@ -146,6 +147,12 @@ impl Watch {
         tracker.notices.attempts.drain(..).for_each(|headers| self.arrivals.add(&headers, None));
     }
 
+    /// Takes what a flow cache has seen, and the headers of its new entries.
+    pub(crate) fn follow_cache(&mut self, batch: &Batch, arrivals: &[Headers]) {
+        self.loads.follow_cache(batch);
+        arrivals.iter().for_each(|headers| self.arrivals.add_entry(&headers.matching()));
+    }
+
     pub(crate) fn round_started(&mut self, now: Time) {
         if now - self.sampled >= CLOSEST {
             self.round.get_or_insert(now);
@@ -194,15 +201,19 @@ impl Watch {
         self.anomalies.drain(..self.anomalies.len().saturating_sub(MOST_KEPT));
     }
 
-    /// Adds a finding to the open anomaly that has the same flow behind it, or else opens one. Drops that start together are one.
+    /// Adds a finding to the open anomaly that has the same flow behind it, or else opens one. Drops that start
+    /// together are one, and so are surges that only a cache has seen.
     fn raise(&mut self, parts: &Parts, subject: Subject, finding: Finding, flows: &[FlowRef]) -> u64 {
         let Finding { kind, observed, usual, threshold } = finding;
         let evidence = Evidence { subject, observed, usual, threshold };
+        let is_by_time = |anomaly: &Anomaly| {
+            kind == Kind::Drop || parts.network.has_cache && flows.is_empty() && anomaly.flows.is_empty()
+        };
         let is_same = |anomaly: &&mut Anomaly| {
             let shares = |flow: &FlowRef| anomaly.flows.iter().any(|known| known.id == flow.id);
             anomaly.ended.is_none()
                 && anomaly.kind == kind
-                && (kind == Kind::Drop && anomaly.started == parts.now || flows.first().is_some_and(shares))
+                && (is_by_time(anomaly) && anomaly.started == parts.now || flows.first().is_some_and(shares))
         };
         if let Some(anomaly) = self.anomalies.iter_mut().rev().find(is_same).filter(|_| kind != Kind::Scan) {
             anomaly.evidence.extend(anomaly.evidence.iter().all(|known| known.subject != subject).then_some(evidence));

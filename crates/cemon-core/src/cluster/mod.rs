@@ -16,7 +16,7 @@ use cemon_openflow::Dpid;
 pub(crate) use self::readings::Shared;
 use crate::engine::Parts;
 use crate::network::Share;
-use crate::{Engine, Poll, Time};
+use crate::{Engine, Time};
 
 /// Who polls a switch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -77,7 +77,7 @@ impl Engine {
         }
         let Parts { now, config, network, tracker, .. } = &self.parts;
         let is_heard = |switch| network[switch].share.is_some_and(|it| !it.is_mine && *now - it.heard < patience / 2);
-        for (slot, flow) in tracker.flows.iter().take_while(|_| config.clustered && config.poll == Poll::All) {
+        for (slot, flow) in tracker.flows.iter().take_while(|_| config.clustered && config.polls_flows()) {
             let last = if flow.read == Time::NEVER { flow.started } else { flow.read };
             if *now - last > patience && flow.placed.is_some_and(|placed| is_heard(placed.switch)) {
                 self.collector.want(tracker.reference(slot as u32), *now);

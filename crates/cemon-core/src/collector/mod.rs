@@ -144,7 +144,18 @@ impl Collector {
         channel.sieve.new_round(parts, switch);
         channel.next_port_list = parts.now + parts.config.blind_sweep;
         self.choose_events(parts, switch);
+        self.read_described_ports(parts, switch);
         self.busy.push(switch);
+    }
+
+    /// Reads all ports of a switch that a database describes, so that their loads count from now on.
+    pub(crate) fn read_described_ports(&mut self, parts: &Parts, switch: SwitchId) {
+        if parts.network.is_described(switch)
+            && parts.network[switch].connection.is_some()
+            && parts.config.polls_ports()
+        {
+            self.read_port(parts, crate::network::Place { switch, port: PortNo::ANY });
+        }
     }
 
     /// Asks for what no event reports: groups, and for an observer in 1.0 the ports.
@@ -172,7 +183,8 @@ impl Collector {
         if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
             return;
         }
-        if ports.len() * PORT_BYTES > PORT_BYTES - PORT_RECORD + parts.network[switch].ports.len() * PORT_RECORD {
+        let wants_all = parts.network.is_described(switch) && parts.config.polls_ports();
+        if wants_all || ports.len() * PORT_BYTES > PORT_BYTES - PORT_RECORD + owner.ports.len() * PORT_RECORD {
             channel.push(parts.now, Ask::Ports(PortNo::ANY));
         } else {
             ports.into_iter().for_each(|port| channel.push(parts.now, Ask::Ports(port)));
@@ -209,7 +221,12 @@ impl Collector {
         let requests = scheduler.round(parts, switch);
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
         let is_due = channel.sweep.claim(parts.now, parts.tracker.size_of(switch).0, &mut self.pace.sweeps);
-        let sweep = stale || is_due || channel.thrift.is_dumping();
+        // Nothing waits for the rules of a switch whose cache stands for them all.
+        let is_spared = parts.spares_rules() && parts.network[switch].is_cached && requests.is_empty();
+        if is_spared && channel.thrift.is_dumping() {
+            channel.sweep.bring_forward(parts.now + parts.config.blind_sweep);
+        }
+        let sweep = stale || is_due || channel.thrift.is_dumping() && !is_spared;
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
             channel.sieve.charge(parts, switch, Ask::Sweep, 0);

@@ -13,7 +13,7 @@ use super::{Ask, Collector, sweep};
 use crate::engine::Parts;
 use crate::network::Place;
 use crate::scheduler::Scheduler;
-use crate::{Mode, Poll, SwitchId, Time};
+use crate::{Mode, SwitchId, Time};
 
 /// So many entries are asked for at the start of a round, which makes a small network's round one snapshot.
 const AT_ONCE: u64 = 20_000;
@@ -76,7 +76,7 @@ impl Collector {
     pub(crate) fn start_round(&mut self, parts: &Parts, scheduler: &Scheduler, next: Time) {
         let Parts { now, config, network, tracker, .. } = parts;
         let mut ports = vec![Vec::new(); self.channels.len()];
-        let of_links = network.links.ports_to_read().filter(|_| config.poll != Poll::Tasks);
+        let of_links = network.links.ports_to_read().filter(|_| config.polls_ports());
         of_links.for_each(|place| ports[place.switch as usize].push(place.port));
         let attached = (0..).zip(ports).filter(|&(switch, _)| network[switch].connection.is_some());
         let loads: Vec<_> =

@@ -18,7 +18,7 @@ impl Engine {
                 let hops = switch.map_or(1, |switch| u64::from(self.parts.network[switch].own_distance()));
                 self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
                 self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
-                self.traffic += &traffic;
+                self.control_traffic += &traffic;
                 if let (Some(switch), None) = (switch, &self.router) {
                     self.collector.spent(&mut self.parts, switch, &traffic);
                 }

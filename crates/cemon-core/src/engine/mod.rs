@@ -1,11 +1,15 @@
 //! Ties the parts together. Data moves one way: switch, tracker, scheduler, collector, and back to the switch.
 
 mod inputs;
+mod on_demand;
 mod output;
+mod traffic;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use self::output::{ConnectionId, Event, Output};
+pub use self::traffic::{PortSample, Update};
 use crate::anomalies::Watch;
 use crate::cluster::{Cluster, Shared};
 use crate::collector::Collector;
@@ -16,7 +20,8 @@ use crate::router::Router;
 use crate::scheduler::Scheduler;
 use crate::tasks::Tasks;
 use crate::tracker::{FlowRef, Tracker};
-use crate::{Config, Mode, PlanResult, Poll, Time, Traffic};
+use crate::traffic::Tabulation;
+use crate::{Config, Mode, PlanResult, Time, Traffic};
 
 /// A review of the network takes time for each switch and link. With more than this many, changes gather for so long for each.
 const SMALL_NETWORK: u32 = 200;
@@ -36,13 +41,15 @@ pub(crate) struct Parts {
     /// See [`Engine::set_lag`].
     pub(crate) is_behind: bool,
     pub(crate) shared: Shared,
+    on_demand: on_demand::OnDemand,
 }
 
 impl Parts {
     pub(crate) fn new(config: Config) -> Self {
         let (mut network, tracker) = (Network::default(), Tracker::new(&config));
         network.configure(&config);
-        Self { now: Time::ZERO, config, network, tracker, is_behind: false, shared: Shared::default() }
+        let (shared, on_demand) = Default::default();
+        Self { now: Time::ZERO, config, network, tracker, is_behind: false, shared, on_demand }
     }
 
     pub(crate) fn announce(&mut self, event: Event) {
@@ -54,7 +61,7 @@ impl Parts {
         if self.tracker.exists(flow) {
             let watchers = &mut self.tracker.flow_mut(flow.slot).watchers;
             *watchers = watchers.saturating_add_signed(if starts { 1 } else { -1 });
-            if *watchers == u32::from(starts) && self.config.poll != Poll::All {
+            if *watchers == u32::from(starts) && (!self.config.polls_flows() || self.spares_rules()) {
                 self.tracker.touch(flow.slot);
             }
         }
@@ -75,7 +82,8 @@ pub struct Engine {
     joiner: Joiner,
     overheard: Overheard,
     counters_asked: Option<Time>,
-    pub(crate) traffic: Traffic,
+    pub(crate) traffic: Tabulation,
+    pub(crate) control_traffic: Traffic,
     next_review: Time,
     next_round: Time,
     /// When the last round began, and how long after the one before, if that had held it up.
@@ -88,7 +96,8 @@ pub struct Engine {
 impl Engine {
     /// An engine with no switch attached. The interval and the periods of sweeps are held to between 10 ms and a day.
     pub fn new(config: Config) -> Self {
-        let config = config.bounded();
+        let (config, mut traffic) = (config.bounded(), Tabulation::default());
+        traffic.directory.describe(Arc::default(), Arc::clone(&config.names));
         Self {
             scheduler: Scheduler::new(&config),
             collector: Collector::default(),
@@ -99,8 +108,8 @@ impl Engine {
             watch: Watch::new(&config),
             overheard: Overheard::default(),
             counters_asked: None,
-            traffic: Traffic::default(),
-
+            traffic,
+            control_traffic: Traffic::default(),
             next_review: Time::ZERO,
             next_round: Time::ZERO + config.interval,
             last_round: Time::ZERO,
@@ -126,6 +135,7 @@ impl Engine {
         parts.tracker.ended_limit = config.limits.ended_flows;
         let old = std::mem::replace(&mut parts.config, config);
         let replan = (old.scheme, old.poll) != (parts.config.scheme, parts.config.poll);
+        self.traffic.directory.describe(Arc::clone(&parts.network.inventory), Arc::clone(&parts.config.names));
         self.collector.reconfigure(parts);
         if replan {
             self.scheduler.restart(parts, &self.collector);
@@ -253,6 +263,7 @@ impl Engine {
         let checks = std::mem::take(&mut self.parts.tracker.notices.checks);
         self.collector.check(&mut self.parts, checks);
         self.tasks.poll(&mut self.parts, &mut self.collector);
+        self.review_demand();
         self.settle();
         self.collector.serve(&self.parts, &self.scheduler);
         self.tasks.conclude(&mut self.parts, &mut self.collector);
@@ -292,6 +303,7 @@ impl Engine {
             .min(self.collector.deadline())
             .min(if self.parts.network.changed { self.next_review } else { Time::NEVER })
             .min(self.tasks.deadline())
+            .min(self.parts.on_demand.deadline())
             .min(self.parts.shared.deadline())
             .min(self.watch.deadline(&self.parts))
             .min(self.parts.tracker.deadline())

@@ -8,13 +8,14 @@ pub(crate) use self::rate::{Rate, Refresh};
 
 /// Packets and bytes, or a difference of them.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-pub(crate) struct Count {
-    pub(crate) packets: i64,
-    pub(crate) bytes: i64,
+#[doc(hidden)]
+pub struct Count {
+    pub packets: i64,
+    pub bytes: i64,
 }
 
 impl Count {
-    pub(crate) const ZERO: Self = Self { packets: 0, bytes: 0 };
+    pub const ZERO: Self = Self { packets: 0, bytes: 0 };
 
     /// An aggregate's sum and its number of rules, if the switch gave them all.
     pub(crate) fn of(sum: &cemon_openflow::Aggregate) -> Option<(Self, u32)> {
@@ -22,7 +23,7 @@ impl Count {
     }
 
     /// The packets and the bytes.
-    pub(crate) fn unsigned(self) -> (u64, u64) {
+    pub fn unsigned(self) -> (u64, u64) {
         (self.packets.max(0) as u64, self.bytes.max(0) as u64)
     }
 
@@ -30,20 +31,31 @@ impl Count {
         Self { packets: f(self.packets, other.packets), bytes: f(self.bytes, other.bytes) }
     }
 
-    pub(crate) fn plus(self, other: Self) -> Self {
+    pub fn plus(self, other: Self) -> Self {
         self.each(other, i64::saturating_add)
     }
 
-    pub(crate) fn minus(self, other: Self) -> Self {
+    pub fn minus(self, other: Self) -> Self {
         self.each(other, i64::saturating_sub)
     }
 
-    pub(crate) fn max(self, other: Self) -> Self {
+    pub fn max(self, other: Self) -> Self {
         self.each(other, i64::max)
     }
 
-    pub(crate) fn min(self, other: Self) -> Self {
+    pub fn min(self, other: Self) -> Self {
         self.each(other, i64::min)
+    }
+
+    /// The same with so many of its packets longer by `bytes`, or shorter.
+    pub fn grown(self, bytes: i64, packets: i64) -> Self {
+        Self { bytes: self.bytes.saturating_add(bytes.saturating_mul(packets)), ..self }
+    }
+
+    /// The share of it that `part` is of `whole`, rounded down.
+    pub fn share(self, part: i64, whole: i64) -> Self {
+        let scale = |count: i64| (i128::from(count) * i128::from(part) / i128::from(whole)) as i64;
+        if part >= whole || whole <= 0 { self } else { Self { packets: scale(self.packets), bytes: scale(self.bytes) } }
     }
 }
 

@@ -61,6 +61,11 @@ impl Links {
         self.lower_ends.contains_key(&place)
     }
 
+    /// Whether a link is at a port, be it up or down.
+    pub(crate) fn is_believed(&self, place: Place) -> bool {
+        self.at(place).is_some_and(|link| link.believed)
+    }
+
     /// The other end of the link that is up at a port.
     pub(crate) fn peer(&self, place: Place) -> Option<Place> {
         self.at(place).filter(|link| link.up).map(|link| link.ends[usize::from(link.ends[0] == place)])

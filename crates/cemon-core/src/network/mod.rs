@@ -1,6 +1,7 @@
 //! The switches, their ports and connections, and the links between them.
 
 pub(crate) mod discovery;
+pub(crate) mod inventory;
 pub(crate) mod links;
 pub(crate) mod overheard;
 mod ports;
@@ -9,6 +10,7 @@ mod review;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
+use std::sync::Arc;
 
 use cemon_openflow::{Description, Dpid, GroupStats, Message, MeterStats, PortNo, Version};
 
@@ -67,6 +69,9 @@ pub(crate) struct Switch {
     pub(crate) share: Option<Share>,
     /// Whether this instance of a cluster is not its master, and so sends it no rules or packets.
     pub(crate) is_fenced: bool,
+    /// Whether its flow cache is read, and whether a database has ever had it.
+    pub(crate) is_cached: bool,
+    pub(crate) was_described: bool,
     pub(crate) narrow_counters: bool,
     /// Whether it has shown a rule that its 1.0 dumps make look wider than it is.
     pub(crate) hides_fields: bool,
@@ -120,6 +125,9 @@ impl Switch {
 pub(crate) struct Network {
     pub(crate) switches: Vec<Switch>,
     pub(crate) links: links::Links,
+    pub(crate) inventory: Arc<inventory::Inventory>,
+    /// Whether the flow cache of any switch is read.
+    pub(crate) has_cache: bool,
     by_dpid: HashMap<Dpid, SwitchId>,
     pub(crate) by_connection: HashMap<ConnectionId, SwitchId>,
     pub(crate) outputs: VecDeque<Output>,
@@ -158,6 +166,8 @@ impl Network {
                 hops: vec![Some(1)],
                 share: None,
                 is_fenced: false,
+                is_cached: false,
+                was_described: false,
                 narrow_counters: false,
                 hides_fields: false,
                 port_refresh: Refresh::default(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use cemon_openflow::{Port, PortChange, PortStats, PortStatus};
 
 use super::{Network, Place};
-use crate::meter::{Count, Odometer, Reading};
+use crate::meter::{Count, Odometer, Rate, Reading};
 use crate::{Fault, SwitchId, Time};
 
 const MAX_PORTS: usize = 65_536;
@@ -22,7 +22,10 @@ pub(crate) struct PortState {
     /// Sent, then received.
     odometers: [Odometer; 2],
     pub(crate) totals: [Count; 2],
+    pub(crate) rates: [Rate; 2],
     pub(crate) last: Option<(Time, PortStats)>,
+    /// The readings up to which its traffic has been taken, or else its first.
+    taken: [(Time, Count); 2],
 }
 
 impl Network {
@@ -44,12 +47,12 @@ impl Network {
             (known.port, known.listed) = (port, now);
         } else if ports.len() < MAX_PORTS {
             self.last_port_epoch = self.last_port_epoch.wrapping_add(1);
-            let (odometers, totals) = Default::default();
+            let ((odometers, totals, taken), rates) = (Default::default(), [Rate::UNKNOWN; 2]);
             let epoch = self.last_port_epoch;
             self.changed = true;
             ports.insert(
                 port.number,
-                PortState { port, epoch, up_since: now, listed: now, odometers, totals, last: None },
+                PortState { port, epoch, up_since: now, listed: now, odometers, totals, rates, last: None, taken },
             );
         }
     }
@@ -64,6 +67,7 @@ impl Network {
 
     pub(crate) fn port_counters(&mut self, now: Time, switch: SwitchId, stats: PortStats, interval: Duration) {
         let place = Place { switch, port: stats.port };
+        let carried = self.carried(place);
         let owner = &mut self.switches[switch as usize];
         let Some(state) = owner.ports.get_mut(&stats.port) else { return };
         let (before, mut fell) = (state.totals, false);
@@ -79,12 +83,31 @@ impl Network {
         if state.totals != before || state.last.is_none() {
             owner.port_refresh.moved(now, interval);
         }
-        state.last = Some((now, stats));
+        if state.last.replace((now, stats)).is_none() {
+            state.taken = state.totals.map(|total| (now, total));
+        }
         let known = sides.map(|(_, bytes)| bytes.is_some());
         self.links.counted(now, place, state, known, interval, &owner.port_refresh);
+        let (after, owner) = (self.carried(place), &mut self.switches[switch as usize]);
+        if let Some(((before, after), state)) = carried.zip(after).zip(owner.ports.get_mut(&place.port)) {
+            for side in (0..2).filter(|&side| known[side]) {
+                state.rates[side].add(now, after[side].minus(before[side]).bytes.max(0), interval, &owner.port_refresh);
+            }
+        }
         if fell {
             self.fault(switch, Fault::CounterFell, format_args!("a counter of port {} fell", place.port));
         }
+    }
+
+    /// What a port has sent (side 0) or received since the last call, and between which readings.
+    pub(crate) fn take_carried(&mut self, place: Place, side: usize) -> Option<(Time, Time, Count)> {
+        let state = self[place.switch].ports.get_mut(&place.port)?;
+        let (read, stats) = state.last.as_ref().filter(|(read, _)| *read > state.taken[side].0)?;
+        [stats.tx_bytes, stats.rx_bytes][side]?;
+        let (read, total) = (*read, state.totals[side]);
+        let (since, before) = std::mem::replace(&mut state.taken[side], (read, total));
+        let [before, total] = [before, total].map(|count| self.counted_once(place, side, count));
+        Some((since, read, total.minus(before).max(Count::ZERO)))
     }
 
     /// Whether the port is known to be down or gone.

@@ -32,6 +32,10 @@ impl Network {
 
     /// Works out which links are up, where each is read, and how far each switch is from the controllers.
     pub(crate) fn review_links(&mut self, config: &Config) {
+        if !self.inventory.links.is_empty() {
+            let declared = self.declared(config);
+            self.believe_inventory(&declared);
+        }
         let mut described = HashMap::<_, Vec<_>>::default();
         for link in &config.links {
             let [a, b] = link.ends;

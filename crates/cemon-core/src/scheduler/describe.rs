@@ -56,7 +56,7 @@ pub(crate) fn describe(parts: &Parts, slot: FlowSlot, flow: &mut Flow) -> SmallV
         of(first).filter(|_| rules.iter().all(same))
     };
     (flow.source, flow.destination) = (net(0), net(1));
-    flow.wanted = tracked.is_wanted(&parts.config);
+    flow.wanted = parts.is_wanted(tracked);
     rules
 }
 

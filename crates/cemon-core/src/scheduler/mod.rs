@@ -11,7 +11,7 @@ pub use self::rebuild::{PlanJob, PlanResult};
 use crate::collector::Collector;
 use crate::engine::Parts;
 use crate::tracker::{FlowSlot, RuleSlot};
-use crate::{Config, Mode, Poll, SwitchId, view};
+use crate::{Config, Mode, SwitchId, view};
 
 /// A slow switch counts as this many times as far away, so that only flows which pass no other are read there.
 const SLOWNESS: u32 = 100;
@@ -92,7 +92,7 @@ impl Scheduler {
 
     /// The requests that this instance sends in each round.
     pub(crate) fn round(&self, parts: &Parts, switch: SwitchId) -> Vec<(Filter, u32)> {
-        let is_polled = parts.config.poll == Poll::All && !parts.network[switch].is_remote();
+        let is_polled = parts.config.polls_flows() && !parts.network[switch].is_remote();
         if is_polled { self.requests(switch) } else { Vec::new() }
     }
 

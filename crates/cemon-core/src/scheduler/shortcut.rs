@@ -37,7 +37,7 @@ pub(super) struct Shortcut {
 impl Shortcut {
     pub(super) fn add(&mut self, parts: &Parts, slot: FlowSlot) {
         let flow = parts.tracker.flow(slot);
-        let (is_wanted, mut is_read) = (flow.is_wanted(&parts.config), [false; 2]);
+        let (is_wanted, mut is_read) = (parts.is_wanted(flow), [false; 2]);
         let mut rules = parts.tracker.path(flow).map(|(_, rule)| rule).filter(|rule| rule.is_readable()).peekable();
         while let Some(rule) = rules.next() {
             let is_labelled =

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use super::auto::{Auto, Candidate, Habit};
+use super::conversations::{Conversations, needs_flow};
 use super::tuner::Pace;
 use super::{Task, Tuner};
 use crate::collector::Collector;
@@ -12,7 +13,8 @@ use crate::engine::Parts;
 use crate::meter::Count;
 use crate::selection::Selector;
 use crate::tracker::outline::Outline;
-use crate::tracker::{Ending, FlowRef};
+use crate::tracker::{Ending, Flow, FlowRef};
+use crate::traffic::Row;
 use crate::{HashMap, Time};
 
 /// Polls are made at multiples of this share of the interval, so that many fall due together.
@@ -51,15 +53,22 @@ pub(super) struct Members {
     /// How many of them there were when they were last folded.
     folded: usize,
     auto: Auto,
+    conversations: Conversations,
+}
+
+fn takes(parts: &Parts, (task, selector): (&Task, &Selector), flow: &Flow) -> bool {
+    let is_needed = || needs_flow(&parts.network, task, selector, &parts.tracker.outline(&parts.network, flow));
+    selector.selects_active(parts, flow) && (!parts.network.has_cache || is_needed())
 }
 
 impl Members {
     /// Takes on the flows that a task selects now.
     pub(super) fn enlist(parts: &mut Parts, task: &Task, selector: &Selector) -> Self {
-        let (by_id, calendar, left) = Default::default();
+        let (by_id, calendar, left, conversations) = Default::default();
         let (since, tuner, interval, range) = (parts.now, task.tuner, task.interval, task.range());
-        let mut members = Self { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new() };
-        let flows = parts.tracker.flows.iter().filter(|(_, flow)| selector.selects_active(parts, flow));
+        let mut members =
+            Self { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
+        let flows = parts.tracker.flows.iter().filter(|(_, flow)| takes(parts, (task, selector), flow));
         for flow in flows.map(|(slot, _)| parts.tracker.reference(slot as u32)).collect::<Vec<_>>() {
             members.admit(parts, flow, false);
         }
@@ -71,9 +80,9 @@ impl Members {
     }
 
     /// Looks at a flow that is new or has changed. If it `has_just_begun`, all its bytes are yet to be reported.
-    pub(super) fn review(&mut self, parts: &mut Parts, selector: &Selector, flow: FlowRef, has_just_begun: bool) {
+    pub(super) fn review(&mut self, parts: &mut Parts, asked: (&Task, &Selector), flow: FlowRef, has_just_begun: bool) {
         let tracked = parts.tracker.flow(flow.slot);
-        match (self.by_id.get_mut(&flow.id), selector.selects_active(parts, tracked)) {
+        match (self.by_id.get_mut(&flow.id), takes(parts, asked, tracked)) {
             (Some(member), true) => {
                 (member.outline, member.is_leaving) = (parts.tracker.outline(&parts.network, tracked), false)
             }
@@ -117,15 +126,23 @@ impl Members {
         }
     }
 
-    pub(super) fn ended(&mut self, parts: &Parts, selector: &Selector, ending: &Ending) {
+    pub(super) fn ended(&mut self, parts: &Parts, (task, selector): (&Task, &Selector), ending: &Ending) {
         let Ending { outline, witnessed: total, unseen } = ending;
         let legs = || outline.legs.iter().map(|leg| (parts.network[leg.switch].dpid, leg.out_port));
         if self.by_id.contains_key(&outline.id) {
             self.count(parts.now, outline.id, *total);
             self.dismiss(outline.id);
-        } else if *unseen && selector.selects(outline.id, &outline.headers, legs) {
+        } else if *unseen
+            && selector.selects(outline.id, &outline.headers, legs)
+            && needs_flow(&parts.network, task, selector, outline)
+        {
             self.left.push((outline.clone(), *total));
         }
+    }
+
+    /// Takes a row of a flow cache.
+    pub(super) fn observed(&mut self, parts: &Parts, asked: (&Task, &Selector), row: &Row, outline: &Outline) {
+        self.left.extend(self.conversations.add(&parts.network, asked, row, outline));
     }
 
     /// Takes a reading of a flow, whoever asked for it.
@@ -255,6 +272,7 @@ impl Members {
         }
         self.auto.note_load(carried.iter().map(|(_, count)| count.bytes as f32).sum());
         carried.sort_unstable_by_key(|(flow, _)| flow.id);
+        carried.extend(self.conversations.take());
         carried
     }
 }
@@ -269,6 +287,9 @@ fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
             id: 7,
             headers: Default::default(),
             routed: true,
+            from_cache: false,
+            in_port: cemon_openflow::PortNo::ANY,
+            fate: crate::tracker::outline::Fate::Sent,
             legs: [].as_slice().into(),
             edges: [None; 2],
         },
@@ -280,8 +301,9 @@ fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
         listed: Time::NEVER,
         is_leaving: false,
     };
-    let (by_id, (calendar, left)) = (HashMap::from_iter([(7, member)]), Default::default());
-    let mut members = Members { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new() };
+    let (by_id, (calendar, left, conversations)) = (HashMap::from_iter([(7, member)]), Default::default());
+    let mut members =
+        Members { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
     (10..1000).for_each(|second| members.book(7, at(second)));
     assert_eq!((&members.calendar, members.by_id[&7].due), (&BTreeMap::from([(at(10), vec![7])]), at(999)));
     members.book(7, at(5));

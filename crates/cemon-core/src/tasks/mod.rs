@@ -1,6 +1,7 @@
 //! Measurement tasks: the paper's API for applications. See [`Engine::add_task`].
 
 mod auto;
+mod conversations;
 mod inquiries;
 mod members;
 mod report;
@@ -39,7 +40,7 @@ impl Tasks {
         let (read, ended, rules) =
             (std::mem::take(&mut notices.read), std::mem::take(&mut notices.ended), std::mem::take(&mut notices.rules));
         let (begun, changed) = (notices.begun.len(), notices.changed.len());
-        for Running { members, taps, selector, .. } in self.running.values_mut() {
+        for Running { members, taps, selector, task, .. } in self.running.values_mut() {
             if let Some(taps) = taps {
                 rules.iter().for_each(|change| taps.note(change));
                 collector.tapped.iter().for_each(|(token, sum)| taps.answered(parts, *token, sum.as_ref()));
@@ -49,7 +50,7 @@ impl Tasks {
                 let notices = &parts.tracker.notices;
                 let flow = if index < begun { notices.begun[index] } else { notices.changed[index - begun] };
                 if parts.tracker.exists(flow) {
-                    members.review(parts, selector, flow, index < begun);
+                    members.review(parts, (task, selector), flow, index < begun);
                 }
             }
             for &flow in &read {
@@ -57,10 +58,23 @@ impl Tasks {
                     members.read(parts, flow);
                 }
             }
-            ended.iter().for_each(|ending| members.ended(parts, selector, ending));
+            ended.iter().for_each(|ending| members.ended(parts, (task, selector), ending));
             parts.tracker.notices.vacated.iter().for_each(|&(id, _)| members.dismiss(id));
         }
         collector.tapped.clear();
+    }
+
+    /// Takes what a flow cache has seen.
+    pub(crate) fn follow_cache(&mut self, parts: &Parts, rows: &[crate::traffic::Row]) {
+        if self.running.values().all(|running| running.members.is_none()) {
+            return;
+        }
+        for row in rows {
+            let outline = conversations::outline(&parts.network, parts.tracker.has_pair_rules, row);
+            for Running { members, selector, task, .. } in self.running.values_mut() {
+                members.iter_mut().for_each(|members| members.observed(parts, (task, selector), row, &outline));
+            }
+        }
     }
 
     /// Asks for what has fallen due.

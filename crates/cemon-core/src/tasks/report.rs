@@ -52,7 +52,7 @@ pub struct Group {
 pub struct Row {
     /// The group.
     pub group: Group,
-    /// The flow's id, if the row is about one.
+    /// The flow's id, if the row is about one. What a flow cache has seen has headers, and no id.
     pub flow: Option<u64>,
     /// That flow's headers.
     pub matching: Option<Arc<Match>>,

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use cemon_openflow::{Field, Match};
 
+use super::conversations::CONVERSATION;
 use super::task::MOST_ROWS;
 use super::{Group, Key, Operation, Row, Sample, Task};
 use crate::meter::Count;
@@ -15,14 +16,14 @@ use crate::network::Network;
 use crate::prefix::{net_of, shorten, with_net};
 use crate::tracker::ledger::Ledger;
 use crate::tracker::matrix::{Matrix, Seen, Views, hosts};
-use crate::tracker::outline::Outline;
+use crate::tracker::outline::{CACHE, Outline};
 
 type Carried = (Outline, Count);
 
 /// The id of what stands for several flows. No flow has it.
-const MERGED: u64 = 0;
+pub(super) const MERGED: u64 = 0;
 
-fn group_of(network: &Network, keys: &[Key], flow: &Outline) -> Group {
+pub(super) fn group_of(network: &Network, keys: &[Key], flow: &Outline) -> Group {
     let mut group = Group::default();
     let ports = flow.headers.exact(Field::IP_PROTO).and_then(|number| Field::ports_of(number as u8));
     let dpid = |end: usize| flow.edges[end].map(|switch| network[switch].dpid);
@@ -76,7 +77,7 @@ pub(super) fn fold(network: &Network, task: &Task, carried: &mut Vec<Carried>) {
             carried.push((flow, count));
             continue;
         }
-        let place = (!can_be_added(task, &flow)).then(|| (hosts(&flow.headers), flow.vantages()));
+        let place = (flow.from_cache || !can_be_added(task, &flow)).then(|| (hosts(&flow.headers), flow.vantages()));
         match merged.entry((group, place)) {
             Entry::Vacant(new) => _ = new.insert((Outline { id: MERGED, ..flow }, count)),
             Entry::Occupied(mut old) => old.get_mut().1 = old.get().1.plus(count),
@@ -97,7 +98,16 @@ pub(super) struct Tabulator {
 
 impl Tabulator {
     /// The most that flows can be shown to have carried without counting a packet twice.
-    fn sum(&mut self, task: &Task, group: Option<&Group>, flows: &[&Carried]) -> Count {
+    fn sum(&mut self, network: &Network, task: &Task, group: Option<&Group>, flows: &[&Carried]) -> Count {
+        if network.has_cache && task.select.link.is_some() {
+            // The cache and the rules see the same packets go to the link.
+            let mut views = Views::default();
+            for (flow, count) in flows {
+                let vantage = if flow.from_cache { CACHE } else { Some((0, 0)) };
+                views.add_at(&[vantage], flow.edges, Seen { count: *count, bps: None });
+            }
+            return self.ledger.book((group.cloned(), None), views.counts());
+        }
         if flows.iter().all(|(flow, _)| can_be_added(task, flow)) {
             return flows.iter().fold(Count::ZERO, |sum, (_, count)| sum.plus(*count));
         }
@@ -106,7 +116,7 @@ impl Tabulator {
             by_table.add(flow, Seen { count: *count, bps: None });
             by_pair.add(flow, Seen { count: *count, bps: None });
         }
-        let mut book = |pair, views| self.ledger.book((group.cloned(), pair), views);
+        let mut book = |pair, views: &Views| self.ledger.book((group.cloned(), pair), views.counts());
         let pairs = by_pair.pairs().fold(Count::ZERO, |sum, (pair, views)| sum.plus(book(Some(pair), views)));
         pairs.max(book(None, &by_table))
     }
@@ -118,9 +128,9 @@ impl Tabulator {
             self.ledger.turn();
             self.intervals = 0;
         }
-        let total = self.sum(task, None, &carried.iter().collect::<Vec<_>>());
+        let total = self.sum(network, task, None, &carried.iter().collect::<Vec<_>>());
         let one = |(flow, count): &Carried| Row {
-            flow: Some(flow.id),
+            flow: Some(flow.id).filter(|&id| id != CONVERSATION),
             matching: Some(Arc::clone(&flow.headers)),
             ..Row::of(*count)
         };
@@ -136,8 +146,9 @@ impl Tabulator {
 
         let mut rows = Vec::new();
         for (group, flows) in groups {
-            let mut sum =
-                || Row::of(if task.group_by.is_empty() { total } else { self.sum(task, Some(&group), &flows) });
+            let mut sum = || {
+                Row::of(if task.group_by.is_empty() { total } else { self.sum(network, task, Some(&group), &flows) })
+            };
             let single = flows.iter().copied().filter(|(flow, _)| flow.id != MERGED);
             let row = match &task.operation {
                 Operation::Top(_) if task.group_by.is_empty() => {

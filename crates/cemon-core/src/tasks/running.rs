@@ -6,12 +6,12 @@ use super::members::Members;
 use super::rows::Tabulator;
 use super::taps::{self, Taps};
 use super::{Operation, Report, Row, Source, Task, TaskId, Tuner};
+use crate::Time;
 use crate::collector::{Collector, PORT_BYTES};
 use crate::engine::Parts;
 use crate::meter::Count;
 use crate::network::Place;
 use crate::selection::Selector;
-use crate::{Poll, Time};
 
 /// How long a task goes back to reading its flows when its aggregates have missed packets.
 const BARRED: Duration = Duration::from_secs(60);
@@ -117,8 +117,9 @@ impl Running {
         });
 
         let flows_are_free =
-            parts.config.poll == Poll::All && task.interval.as_nanos().is_multiple_of(parts.config.interval.as_nanos());
-        let may_tap = self.port.is_none() && affords(0.0) && parts.now >= self.barred_until;
+            parts.config.polls_flows() && task.interval.as_nanos().is_multiple_of(parts.config.interval.as_nanos());
+        // An aggregate of rules cannot show what only a cache sees.
+        let may_tap = self.port.is_none() && affords(0.0) && parts.now >= self.barred_until && !parts.network.has_cache;
         let found =
             (may_tap && (self.taps.is_some() || !flows_are_free)).then(|| taps::find(parts, &self.selector)).flatten();
         // The budget has to cover every tap, whichever hold rules just now.
@@ -210,7 +211,7 @@ impl Running {
             let port = parts.network.port(place)?;
             let (read, stats) = port.last.as_ref()?;
             (*read >= end && [stats.tx_bytes, stats.rx_bytes][side].is_some())
-                .then_some((port.epoch, port.totals[side]))
+                .then_some((port.epoch, parts.network.carried(place)?[side]))
         });
         let (before, after) = std::mem::replace(&mut self.port_total, total).zip(total)?;
         (before.0 == after.0).then(|| after.1.minus(before.1))

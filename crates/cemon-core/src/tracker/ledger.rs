@@ -8,7 +8,6 @@ use std::collections::BTreeMap;
 
 use smallvec::SmallVec;
 
-use super::matrix::Views;
 use super::outline::Vantage;
 use crate::meter::Count;
 
@@ -31,12 +30,12 @@ impl<K> Default for Ledger<K> {
 
 impl<K: Ord> Ledger<K> {
     /// Takes an interval's increments, and returns what has not been reported before.
-    pub(crate) fn book(&mut self, key: K, views: &Views) -> Count {
-        if views.counts().all(|(vantage, _)| vantage.is_none()) && !self.0.contains_key(&key) {
-            return views.most().count;
+    pub(crate) fn book(&mut self, key: K, counts: impl Iterator<Item = (Vantage, Count)> + Clone) -> Count {
+        if counts.clone().all(|(vantage, _)| vantage.is_none()) && !self.0.contains_key(&key) {
+            return counts.fold(Count::ZERO, |most, (_, count)| most.max(count));
         }
         let Account { recent, behind } = self.0.entry(key).or_default();
-        for (vantage, count) in views.counts() {
+        for (vantage, count) in counts {
             match behind.binary_search_by_key(&vantage, |&(known, _)| known) {
                 Ok(index) => behind[index].1 = behind[index].1.minus(count),
                 Err(index) => behind.insert(index, (vantage, recent[0].plus(recent[1]).minus(count))),

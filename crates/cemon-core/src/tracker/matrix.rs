@@ -11,7 +11,7 @@ use cemon_openflow::Match;
 
 use smallvec::SmallVec;
 
-use super::outline::{Outline, Vantage};
+use super::outline::{CACHE, Outline, Vantage};
 use super::{FlowSlot, Tracker};
 use crate::meter::Count;
 use crate::network::Network;
@@ -43,8 +43,12 @@ pub(crate) struct Views {
 
 impl Views {
     pub(crate) fn add(&mut self, flow: &Outline, seen: Seen) {
-        self.edges = [0, 1].map(|end| flow.edges[end].or(self.edges[end]));
-        for vantage in flow.vantages() {
+        self.add_at(&flow.vantages(), flow.edges, seen);
+    }
+
+    pub(crate) fn add_at(&mut self, vantages: &[Vantage], edges: [Option<SwitchId>; 2], seen: Seen) {
+        self.edges = [0, 1].map(|end| edges[end].or(self.edges[end]));
+        for &vantage in vantages {
             match self.sums.binary_search_by_key(&vantage, |&(known, _)| known) {
                 Ok(index) => self.sums[index].1 = self.sums[index].1.plus(seen),
                 Err(index) => self.sums.insert(index, (vantage, seen)),
@@ -52,7 +56,7 @@ impl Views {
         }
     }
 
-    pub(super) fn counts(&self) -> impl Iterator<Item = (Vantage, Count)> {
+    pub(crate) fn counts(&self) -> impl Iterator<Item = (Vantage, Count)> + Clone {
         self.sums.iter().map(|&(vantage, seen)| (vantage, seen.count))
     }
 
@@ -84,6 +88,10 @@ impl Matrix {
         if let Some(hosts) = hosts(&flow.headers) {
             self.0.entry(hosts).or_default().add(flow, seen);
         }
+    }
+
+    pub(crate) fn add_cached(&mut self, hosts: (IpAddr, IpAddr), edges: [Option<SwitchId>; 2], seen: Seen) {
+        self.0.entry(hosts).or_default().add_at(&[CACHE], edges, seen);
     }
 
     /// Takes out the pairs of some batches.
@@ -122,6 +130,14 @@ impl Tracker {
     pub(super) fn credit(&mut self, outline: &Outline, count: Count) {
         self.past_pairs.add(outline, Seen { count, bps: Some(0.0) });
         self.past_pairs.trim();
+    }
+
+    /// Credits what a flow cache has seen of a pair. The cache is one more table beside those of the switches.
+    pub(crate) fn credit_cache(&mut self, hosts: (IpAddr, IpAddr), edges: [Option<SwitchId>; 2], count: Count) {
+        for matrix in [Some(&mut self.past_pairs), self.untaken.as_mut()].into_iter().flatten() {
+            matrix.add_cached(hosts, edges, Seen { count, bps: Some(0.0) });
+            matrix.trim();
+        }
     }
 
     /// Whether some table may have been credited with packets of this flow.

@@ -12,6 +12,7 @@ pub(crate) mod recognition;
 mod removal;
 pub(crate) mod rule;
 mod sharing;
+mod taking;
 pub(crate) mod tally;
 
 use std::collections::{BTreeMap, VecDeque};
@@ -25,13 +26,16 @@ use slab::Slab;
 use smallvec::SmallVec;
 
 pub(crate) use self::notices::{Edit, Ending, Notices, RuleChange};
-use self::rule::{Pool, Rule, RuleKey, State};
+use self::rule::{Rule, RuleKey, State};
+pub use self::taking::Exchange;
 use self::tally::Tally;
 use crate::join::index::is_wide;
 use crate::meter::{Count, Odometer, Rate};
 use crate::network::Network;
+use crate::pool::Pool;
 use crate::scheduler::Placed;
-use crate::{Config, Mode, Poll, SwitchId, Time, cookie, view};
+use crate::traffic::{Headers, names_pair};
+use crate::{Config, Mode, SwitchId, Time, cookie, view};
 
 pub(crate) type RuleSlot = u32;
 pub(crate) type FlowSlot = u32;
@@ -86,7 +90,7 @@ pub(crate) struct Flow {
     pub(crate) tail_lost: bool,
     /// Whether it began while its switch was being watched, so that none of its packets are history.
     pub(crate) is_new: bool,
-    /// The part of its total that is history, and its total at the last [`take_matrix`](crate::Engine::take_matrix).
+    /// The part of its total that is history, and its total at the last [`take_update`](crate::Engine::take_update).
     pub(crate) inherited: Count,
     pub(crate) taken: Count,
     /// The batch of its hosts in the matrix.
@@ -96,11 +100,6 @@ pub(crate) struct Flow {
 }
 
 impl Flow {
-    /// Whether the plan has to read it.
-    pub(crate) fn is_wanted(&self, config: &Config) -> bool {
-        self.shown && !self.resting && (config.poll == Poll::All || self.watchers > 0)
-    }
-
     /// Its total without its history.
     pub(crate) fn witnessed(&self) -> Count {
         self.tally.total.minus(self.inherited)
@@ -153,9 +152,13 @@ pub(crate) struct Tracker {
     pub(crate) past_pairs: matrix::Matrix,
     booked: crate::HashMap<FlowSlot, Count>,
     /// What ended flows carried since the matrix was last taken, once it has been.
-    pub(crate) untaken: Option<matrix::Matrix>,
-    pub(crate) ledger: ledger::Ledger<(std::net::IpAddr, std::net::IpAddr)>,
-    pub(crate) takings: u8,
+    untaken: Option<matrix::Matrix>,
+    /// The same for each of those flows.
+    untaken_flows: Vec<(outline::Outline, Count)>,
+    /// Whether there has been a rule that names a pair of hosts and could stand in for a cache.
+    pub(crate) has_pair_rules: bool,
+    ledger: ledger::Ledger<(std::net::IpAddr, std::net::IpAddr)>,
+    takings: u8,
     /// Whether there are tasks, to leave notices for.
     pub(crate) has_tasks: bool,
     pub(crate) notices: Notices,
@@ -256,6 +259,16 @@ impl Tracker {
         self.notices.changed.push(self.reference(flow));
     }
 
+    /// The same for every flow with a rule on a switch. Returns those flows.
+    pub(crate) fn touch_all_on(&mut self, switch: SwitchId) -> Vec<FlowRef> {
+        let mut slots: Vec<_> = self.rules_on(switch).map(|rule| self.rule(rule).flow).collect();
+        slots.sort_unstable();
+        slots.dedup();
+        let flows: Vec<_> = slots.into_iter().map(|slot| self.reference(slot)).collect();
+        self.notices.changed.extend(&flows);
+        flows
+    }
+
     /// Lets users see a flow.
     pub(crate) fn show(&mut self, slot: FlowSlot) {
         let flow = self.flow_mut(slot);
@@ -349,6 +362,7 @@ impl Tracker {
             seen_in: 0,
         };
         rule.measure(network[switch].version);
+        self.has_pair_rules = self.has_pair_rules || outline::is_plain(&headers) && names_pair(&Headers::of(&headers));
         if self.tables.len() <= switch as usize {
             self.tables.resize_with(switch as usize + 1, Table::default);
         }

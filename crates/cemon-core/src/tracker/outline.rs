@@ -2,12 +2,14 @@
 
 use std::sync::Arc;
 
-use cemon_openflow::{Match, PortNo};
+use cemon_openflow::{Action, Instruction, Match, PortNo};
 use smallvec::SmallVec;
 
+use super::rule::Rule;
 use super::{Flow, Origin, Tracker};
 use crate::SwitchId;
 use crate::network::{Network, Place};
+use crate::traffic::Headers;
 
 /// A rule on a flow's path, once for each port that it sends to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -17,11 +19,54 @@ pub(crate) struct Leg {
     pub(crate) out_port: Option<PortNo>,
 }
 
+/// What a flow's last rule does with its packets.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Fate {
+    /// It sends them to ports that it names.
+    Sent,
+    /// It sends them to ports that the switch chooses, as NORMAL, FLOOD and groups do.
+    Spread,
+    /// It sends them to no port, and to no further table.
+    Dropped,
+    /// They go on in the switch.
+    Open,
+}
+
+impl Fate {
+    fn of(rule: &Rule) -> Self {
+        let actions = || rule.instructions.iter().flat_map(Instruction::actions);
+        let goes_on =
+            rule.instructions.iter().any(|it| matches!(it, Instruction::GotoTable(_) | Instruction::Other { .. }));
+        let mut ports = rule.outputs().filter(|&port| port != PortNo::CONTROLLER).peekable();
+        if goes_on || actions().any(|action| matches!(action, Action::Other { .. })) {
+            Self::Open
+        } else if actions().any(|action| matches!(action, Action::Group(_))) {
+            Self::Spread
+        } else if ports.peek().is_none() {
+            Self::Dropped
+        } else if ports.all(|port| port.is_physical() || port == PortNo::LOCAL) {
+            Self::Sent
+        } else {
+            Self::Spread
+        }
+    }
+}
+
+/// Whether a match has only fields that a row of traffic has too.
+pub(super) fn is_plain(headers: &Match) -> bool {
+    headers.fields().all(|entry| Headers::has_place_for(entry.field))
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Outline {
     pub(crate) id: u64,
     pub(crate) headers: Arc<Match>,
     pub(crate) routed: bool,
+    /// Whether it is no flow, but what a flow cache has seen.
+    pub(crate) from_cache: bool,
+    /// Of its first rule; [`PortNo::ANY`] if that matches on none.
+    pub(crate) in_port: PortNo,
+    pub(crate) fate: Fate,
     pub(crate) legs: SmallVec<[Leg; 4]>,
     /// The switches at which it enters and leaves the network, unless it comes from a link or goes on over one.
     pub(crate) edges: [Option<SwitchId>; 2],
@@ -30,8 +75,27 @@ pub(crate) struct Outline {
 /// A table of a switch, or `None` for all flows that the controller routed. Flows that share one never share a packet.
 pub(crate) type Vantage = Option<(SwitchId, u8)>;
 
+/// All that flow caches have seen, with each packet once.
+pub(crate) const CACHE: Vantage = Some((SwitchId::MAX, 0));
+
 impl Outline {
+    /// Whether it starts on a switch whose flow cache is read.
+    pub(crate) fn is_cached(&self, network: &Network) -> bool {
+        self.legs.first().is_some_and(|leg| network[leg.switch].is_cached)
+    }
+
+    /// Whether a cache knows more about its packets: the flow is only a piece of their way, or matches on other things.
+    pub(crate) fn yields_to_cache(&self, network: &Network) -> bool {
+        let leaves =
+            |leg: &Leg| leg.out_port.is_some_and(|port| !network.links.has(Place { switch: leg.switch, port }));
+        let ends = self.fate == Fate::Dropped || self.fate == Fate::Sent && self.legs.last().is_some_and(leaves);
+        self.is_cached(network) && !(ends && self.edges[0].is_some() && is_plain(&self.headers))
+    }
+
     pub(crate) fn vantages(&self) -> SmallVec<[Vantage; 4]> {
+        if self.from_cache {
+            return smallvec::smallvec![CACHE];
+        }
         let mut all: SmallVec<_> =
             self.legs.iter().map(|leg| (!self.routed).then_some((leg.switch, leg.table))).collect();
         all.sort_unstable();
@@ -50,14 +114,17 @@ impl Tracker {
     }
 
     pub(crate) fn outline(&self, network: &Network, flow: &Flow) -> Outline {
-        let first = self.rule(flow.rules[0]);
+        let (first, last) = (self.rule(flow.rules[0]), self.path(flow).last().map(|(_, rule)| rule));
         let edge = |place: Place| (!network.links.has(place)).then_some(place.switch);
         Outline {
             id: flow.id,
             headers: Arc::clone(&first.headers),
             routed: flow.origin == Origin::Routed,
+            from_cache: false,
+            in_port: first.in_port,
+            fate: last.map_or(Fate::Open, Fate::of),
             legs: self.legs(flow).collect(),
-            edges: [edge(first.entrance()), self.path(flow).last().and_then(|(_, rule)| edge(rule.exit()?))],
+            edges: [edge(first.entrance()), last.and_then(|rule| edge(rule.exit()?))],
         }
     }
 }

@@ -61,10 +61,13 @@ impl Tracker {
             return None;
         }
         let origin = if self.is_ours(entry.cookie) { Origin::Plumbing } else { Origin::Foreign };
+        // What a rule has counted long before it is found, a cache has reported already.
+        let is_awaited = self.has_pair_rules && entry.duration.is_some_and(|age| age < crate::traffic::lag(config));
+        let is_reported = network[switch].is_cached && entry.packets > Some(0) && !is_awaited;
         let flow = self.add_flow(now, origin);
         let slot = self.add_rule(now, network, flow, switch, entry, State::Live);
         let tracked = self.flow_mut(flow);
-        (tracked.tally.anchor, tracked.is_new) = (Some(slot), network[switch].rules_known);
+        (tracked.tally.anchor, tracked.is_new) = (Some(slot), network[switch].rules_known && !is_reported);
         if origin == Origin::Foreign && self.owns_cookies {
             self.show(flow);
         }

@@ -199,6 +199,7 @@ impl Tracker {
             if let Some(matrix) = self.untaken.as_mut().filter(|_| untaken != Count::ZERO) {
                 matrix.add(&outline, Seen { count: untaken, bps: None });
                 matrix.trim();
+                self.untaken_flows.push((outline.clone(), untaken));
             }
             self.notices.attempts.extend(unseen.then(|| Clone::clone(&outline.headers)));
             self.notices.ended.extend(self.has_tasks.then_some(Ending { outline, witnessed, unseen }));

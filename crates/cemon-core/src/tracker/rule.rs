@@ -1,4 +1,3 @@
-use std::hash::Hash;
 use std::sync::Arc;
 
 use cemon_openflow::{Action, Field, FlowStats, Instruction, Match, PortNo, Version};
@@ -114,28 +113,6 @@ pub(crate) fn split(matching: &Match) -> (PortNo, Match) {
         headers.remove(Field::IN_PORT);
     }
     (port.unwrap_or(PortNo::ANY), headers)
-}
-
-/// Keeps one copy of each value that is in use.
-#[derive(Debug, Default)]
-pub(super) struct Pool<T> {
-    values: std::collections::HashSet<Arc<T>, foldhash::fast::RandomState>,
-    /// How many were in use when the unused ones were last dropped.
-    used: usize,
-}
-
-impl<T: Eq + Hash + Clone> Pool<T> {
-    pub(super) fn share(&mut self, value: &T) -> Arc<T> {
-        self.values.get(value).cloned().unwrap_or_else(|| {
-            if self.values.len() > self.used + self.used / 2 + 1024 {
-                self.values.retain(|shared| Arc::strong_count(shared) > 1);
-                self.used = self.values.len();
-            }
-            let shared = Arc::new(value.clone());
-            self.values.insert(Arc::clone(&shared));
-            shared
-        })
-    }
 }
 
 #[test]

@@ -79,7 +79,7 @@ impl Engine {
     pub fn cost(&self) -> Cost {
         let (wire, [polling, tracking, paper]) = (self.scheduler.wire, self.cluster.exchange.spent);
         Cost {
-            traffic: self.traffic.clone(),
+            traffic: self.control_traffic.clone(),
             rounds: self.scheduler.rounds,
             wire: Comparison {
                 polling: wire.polling.saturating_add(polling),

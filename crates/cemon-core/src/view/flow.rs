@@ -6,6 +6,7 @@ use cemon_openflow::{Dpid, Field, Match};
 use crate::network::Network;
 use crate::selection::Selector;
 use crate::tracker::{self, Origin, Tracker};
+use crate::traffic::{Headers, names_pair};
 use crate::{Apart, Endpoint, Engine, Selection, Time};
 
 /// Rules that count the same packets, and what they have counted.
@@ -41,6 +42,9 @@ pub struct Flow {
     /// The packets and bytes among those that its rules had counted before they were first seen.
     #[doc(hidden)]
     pub inherited: (u64, u64),
+    /// Whether the traffic that it carries is taken from a flow cache, and not from its rules.
+    #[doc(hidden)]
+    pub yields_to_cache: bool,
     /// Bits per second, once that is known, and while the flow can be read.
     pub bps: Option<f64>,
     /// When it was first seen.
@@ -80,6 +84,11 @@ impl Flow {
             packets,
             bytes,
             inherited: flow.inherited.unsigned(),
+            yields_to_cache: network.has_cache && {
+                let outline = tracker.outline(network, flow);
+                outline.yields_to_cache(network)
+                    || outline.is_cached(network) && !names_pair(&Headers::of(&first.headers))
+            },
             bps: rate_of(flow),
             started: flow.started,
             read: Some(flow.read).filter(|&read| read != Time::NEVER),
@@ -226,7 +235,7 @@ impl Engine {
             FlowCounts { active: 0, unread: 0, ended: tracker.ended_count, rules: tracker.rules.len() as u64 };
         for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
             counts.active += 1;
-            counts.unread += u64::from(flow.placed.is_none() && flow.is_wanted(&self.parts.config));
+            counts.unread += u64::from(flow.placed.is_none() && self.parts.is_wanted(flow));
         }
         counts
     }

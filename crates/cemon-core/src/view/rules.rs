@@ -46,6 +46,16 @@ pub struct Counts {
     pub read: Option<Time>,
 }
 
+impl Counts {
+    /// Takes in those of other rules of the same table.
+    #[doc(hidden)]
+    pub fn add(&mut self, more: Self) {
+        (self.rules, self.read) = (self.rules + more.rules, self.read.min(more.read));
+        (self.packets, self.bytes) = (self.packets.saturating_add(more.packets), self.bytes.saturating_add(more.bytes));
+        self.bps = self.bps.into_iter().chain(more.bps).reduce(|a, b| a + b);
+    }
+}
+
 /// Which rules to list. The default is all.
 #[derive(Debug, Clone, Default)]
 #[non_exhaustive]
@@ -131,13 +141,7 @@ impl Engine {
                     (self.parts.network[rule.switch].dpid, rule.table, by_cookie.then_some(rule.cookie), matching),
                     self.counts(rule),
                 );
-                let add = |sum: &mut Counts| {
-                    (sum.rules, sum.read) = (sum.rules + 1, sum.read.min(more.read));
-                    (sum.packets, sum.bytes) =
-                        (sum.packets.saturating_add(more.packets), sum.bytes.saturating_add(more.bytes));
-                    sum.bps = sum.bps.into_iter().chain(more.bps).reduce(|a, b| a + b);
-                };
-                groups.entry(key).and_modify(add).or_insert(more);
+                groups.entry(key).and_modify(|sum| sum.add(more)).or_insert(more);
             }
         }
         groups

@@ -8,10 +8,7 @@ use ipnet::IpNet;
 use super::{FlowState, rate_of};
 use crate::Engine;
 use crate::prefix::shorten;
-use crate::tracker::matrix::{Seen, Views};
-
-/// The flows up to which the whole matrix is taken at once, and about how many are taken beyond that.
-const TAKEN_AT_ONCE: [usize; 2] = [50_000, 16_000];
+use crate::tracker::matrix::Seen;
 
 /// What the matrix has a row and a column for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -48,7 +45,7 @@ impl std::fmt::Display for Party {
     }
 }
 
-/// The traffic from one party to another, in flows whose rules name both hosts.
+/// The traffic from one party to another, in flows whose rules name both hosts, and as flow caches saw it.
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct Pair {
@@ -62,20 +59,6 @@ pub struct Pair {
     pub bytes: u64,
     /// Bits per second, of those of its flows whose rate is known.
     pub bps: Option<f64>,
-}
-
-/// What one host has sent to another in some time.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[doc(hidden)]
-pub struct Exchange {
-    /// The sender and the receiver.
-    pub hosts: [std::net::IpAddr; 2],
-    /// Their edge switches, as far as they are known.
-    pub switches: [Option<Dpid>; 2],
-    /// The packets.
-    pub packets: u64,
-    /// The bytes.
-    pub bytes: u64,
 }
 
 impl Grain {
@@ -134,6 +117,9 @@ impl Engine {
                 Seen { count: tracker.unbooked(slot as u32), bps: rate_of(flow) },
             );
         }
+        for &(hosts, bps) in self.traffic.rates.iter().filter(|_| network.has_cache) {
+            matrix.add_cached(hosts, [None; 2], Seen { count: Default::default(), bps: Some(bps) });
+        }
         let mut cells = BTreeMap::<_, Seen>::new();
         for ((src, dst), views) in matrix.pairs() {
             let party = |host, end: usize| grain.party(host, views.edges[end].map(|switch| network[switch].dpid));
@@ -149,37 +135,6 @@ impl Engine {
             bps,
         };
         cells.into_iter().map(pair).collect()
-    }
-
-    /// What each pair of hosts has carried since the last call, in no order. The first call gives all that was
-    /// carried since the start, in the flows that are still active. What rules had counted before then is left out.
-    ///
-    /// With more than 50,000 flows a call takes only some of the pairs, in turn, so that each takes about as long.
-    #[doc(hidden)]
-    pub fn take_matrix(&mut self) -> Vec<Exchange> {
-        let (tracker, network) = (&mut self.parts.tracker, &self.parts.network);
-        let batches = Some(tracker.flows.len())
-            .filter(|&flows| flows > TAKEN_AT_ONCE[0])
-            .map_or(1, |flows| flows / TAKEN_AT_ONCE[1]);
-        let batches = batches.next_power_of_two().min(128) as u8;
-        tracker.takings = tracker.takings.wrapping_add(1);
-        let turn = tracker.takings % batches;
-        let mut matrix = tracker.untaken.get_or_insert_default().take(|batch| batch % batches == turn);
-        for slot in 0..tracker.flows.capacity() {
-            let flow = tracker.flows.get_mut(slot).filter(|flow| flow.batch % batches == turn && flow.shown);
-            if let Some(count) = flow.map(|flow| flow.take()).filter(|count| count.bytes > 0) {
-                matrix.add(&tracker.outline(network, &tracker.flows[slot]), Seen { count, bps: None });
-            }
-        }
-        tracker.ledger.turn();
-        let exchange = |((src, dst), views): (_, &Views)| {
-            // Between batches there is so much time that the lag of counters hardly matters.
-            let count = if batches == 1 { tracker.ledger.book((src, dst), views) } else { views.most().count };
-            let (packets, bytes) = count.unsigned();
-            let switches = views.edges.map(|edge| edge.map(|switch| network[switch].dpid));
-            Exchange { hosts: [src, dst], switches, packets, bytes }
-        };
-        matrix.pairs().map(exchange).filter(|exchange| exchange.bytes > 0).collect()
     }
 
     /// The distribution of flows over their bytes, from the smallest class that has any to the largest.

@@ -394,7 +394,7 @@ fn rules_that_are_not_joined_count_once_although_one_shows_the_packets_an_interv
     for tenth in 0..200 {
         send(&mut sim, udp(0, 2, 1), if tenth % 33 == 0 && tenth < 170 { 10 } else { 0 });
         sim.run_for(SECOND / 10);
-        taken += if tenth % 10 == 0 { sim.engine.take_matrix().iter().map(|pair| pair.packets).sum() } else { 0 };
+        taken += if tenth % 10 == 0 { sim.engine.take_update().pairs.iter().map(|pair| pair.packets).sum() } else { 0 };
     }
     let reports = all_reports(&mut sim);
     let in_rows: u64 = reports.iter().flat_map(|report| &report.rows).map(|row| row.packets).sum();
@@ -438,6 +438,6 @@ fn what_a_rerouted_flow_carried_before_a_restart_is_no_new_traffic() {
     send(&mut sim, udp(5, 2, 1), 3);
     sim.run_for(SECOND * 3);
     let reported = all_reports(&mut sim).iter().map(|report| report.packets).sum();
-    let taken = sim.engine.take_matrix().iter().map(|pair| pair.packets).sum();
+    let taken = sim.engine.take_update().pairs.iter().map(|pair| pair.packets).sum();
     assert_eq!([flows(&sim, FlowState::Active)[0].packets, reported, taken], [103, 3, 3]);
 }

@@ -26,6 +26,19 @@ pub(super) async fn fresh_switches(handle: &Handle) -> Result<Vec<view::Switch>,
     ask(handle, Engine::switches).await
 }
 
+/// Has all rules read, if some are read only on demand, and waits for that.
+pub(super) async fn refresh_rules(handle: &Handle) -> Result<(), Problem> {
+    if !handle.sources.status.borrow().is_cache_read() {
+        return Ok(());
+    }
+    let (start, now) = (Instant::now(), handle.clock.now());
+    change(handle, move |engine| engine.want_rules(now)).await?;
+    while ask(handle, Engine::is_refreshing_rules).await? && start.elapsed() < WAIT * 3 {
+        tokio::time::sleep(Duration::from_millis(20)).await;
+    }
+    Ok(())
+}
+
 /// A port, with its counters as the switch gives them. One that it does not keep is null.
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct PortCounters {

@@ -9,6 +9,7 @@ use cemon_core::{Engine, Selection, view};
 use serde::Deserialize;
 use utoipa::{IntoParams, ToSchema};
 
+use super::counters::refresh_rules;
 use super::extract::{Query, Selected};
 use super::history::Range;
 use super::paging::Paging;
@@ -59,6 +60,9 @@ async fn gather(
     let mut listing = Listing::from(stage.or(if span.is_some() { FlowState::All } else { FlowState::Active }));
     (listing.select, listing.during) = (select.clone(), span.map(|span| clock.time(span.from)..clock.time(span.to)));
     let search = (listing.state != FlowState::Active).then(|| Search { select, span: span.unwrap_or(Span::ALWAYS) });
+    if listing.state != FlowState::Ended {
+        refresh_rules(handle).await?;
+    }
     let recent = ask(handle, move |engine| live(engine, &listing)).await?;
     let mut flows = match search {
         Some(search) => handle.store.read(move |db| stored(&search, db)).await.map_err(Problem::internal)?,

@@ -75,11 +75,21 @@ async fn page<T: Send + 'static>(
     Ok(Json(Series { step, points: Page::cut(points, limit, time, |point| point) }))
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize, ToSchema)]
+#[serde(rename_all = "lowercase")]
+enum Direction {
+    Sent,
+    Received,
+}
+
 #[derive(Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub(super) struct Which {
     /// The port that the link starts at, as `DPID:PORT`.
     link: String,
+    /// With `received`, what comes in at a host port, an uplink or a tunnel; unless given, what the port sends.
+    #[param(inline)]
+    direction: Option<Direction>,
 }
 
 #[derive(Debug, Serialize, ToSchema)]
@@ -99,14 +109,16 @@ pub(super) async fn link_history(
     Query(stepping): Query<Stepping>,
     Query(paging): Query<Paging>,
 ) -> Answer<Series<LinkPoint>> {
-    let src = port_text(values::port(&which.link).map_err(|cause| Problem::bad_request(format!("link: {cause}")))?);
+    let side = usize::from(which.direction == Some(Direction::Received));
+    let port =
+        port_text(values::any_port(&which.link).map_err(|cause| Problem::bad_request(format!("link: {cause}")))?);
     page(
         &handle,
         (range, stepping, paging),
         "link_series",
         |point: &LinkPoint| point.time,
         move |db, stretch, limit| {
-            Ok(series::link(db, &src, stretch, limit)?
+            Ok(series::link(db, &port, side, stretch, limit)?
                 .into_iter()
                 .map(|(time, load)| LinkPoint { time, load })
                 .collect())

@@ -1,4 +1,4 @@
-//! Metrics for Prometheus. Unless flows are asked for, the number of series follows the network's size alone.
+//! Metrics for Prometheus. The number of series follows the network's size, and not its traffic.
 
 use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
@@ -12,9 +12,9 @@ use prometheus::proto::MetricFamily;
 use prometheus::proto::MetricType::{COUNTER, GAUGE};
 use prometheus::{TEXT_FORMAT, TextEncoder};
 
-use super::counters::fresh_switches;
+use super::counters::{fresh_switches, refresh_rules};
 use super::families::{Labels, family, plain};
-use super::{Problem, ask, gauge};
+use super::{Problem, ask, gauge, traffic_metrics};
 use crate::cluster::ClusterStatus;
 use crate::daemon::{Clock, Handle};
 use crate::filter_json::fields_text;
@@ -198,6 +198,9 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoRes
     let (clock, options) = (handle.clock, handle.metrics.borrow().clone());
     let gauge =
         if options.gauge { gauge::families(&fresh_switches(&handle).await?, &options.port_labels) } else { Vec::new() };
+    if options.flows > 0 {
+        refresh_rules(&handle).await?;
+    }
     let open = |engine: &Engine, kind| {
         engine.anomalies().filter(|anomaly| anomaly.kind == kind && anomaly.ended.is_none()).count()
     };
@@ -218,7 +221,7 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoRes
         interval: (engine.stretched().unwrap_or(engine.config().interval).as_secs_f64(), engine.stretched().is_some()),
     };
     let mut families = ask(&handle, snapshot).await?.families();
-    families.extend(outputs(&handle).into_iter().chain(gauge));
+    families.extend(outputs(&handle).into_iter().chain(gauge).chain(traffic_metrics::families(&handle).await?));
     families.retain(|family| !family.get_metric().is_empty());
     let body = TextEncoder::new().encode_to_string(&families).map_err(Problem::internal)?;
     Ok(([(CONTENT_TYPE, TEXT_FORMAT)], body))

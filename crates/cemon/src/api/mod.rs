@@ -3,6 +3,7 @@
 mod anomalies;
 mod cost;
 mod counters;
+mod edges;
 mod extract;
 mod families;
 mod flows;
@@ -10,6 +11,7 @@ mod gauge;
 mod guard;
 mod history;
 mod inquiries;
+mod logical;
 mod metrics;
 mod network;
 mod page;
@@ -20,6 +22,8 @@ mod rules;
 mod status;
 mod summaries;
 mod tasks;
+mod traffic;
+mod traffic_metrics;
 
 use axum::extract::DefaultBodyLimit;
 use axum::routing::get;
@@ -29,10 +33,12 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 pub(crate) use self::cost::{Comparison, Cost};
+pub(crate) use self::edges::Edge;
 pub(crate) use self::metrics::MetricOptions;
 pub(crate) use self::network::{Link, Switch};
 pub(crate) use self::paging::{MOST_ITEMS, Page};
 use self::problem::{Answer, Problem};
+pub(crate) use self::traffic::{Options as TrafficOptions, Traffic, TrafficItem, dimensions};
 use crate::access::Access;
 use crate::daemon::Handle;
 
@@ -41,6 +47,8 @@ pub(crate) fn router(handle: Handle, access: tokio::sync::watch::Receiver<Access
         .routes(routes!(network::switches))
         .routes(routes!(status::status))
         .routes(routes!(network::links))
+        .routes(routes!(edges::edges))
+        .routes(routes!(traffic::traffic))
         .routes(routes!(history::link_history))
         .routes(routes!(history::cost_history))
         .routes(routes!(flows::flows))

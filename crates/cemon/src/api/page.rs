@@ -17,7 +17,9 @@ pub(super) fn routes() -> Router<Handle> {
         "main.js",
         "api.js",
         "charts.js",
+        "conversations.js",
         "dom.js",
+        "edges.js",
         "flow-table.js",
         "format.js",
         "layout.js",
@@ -30,7 +32,8 @@ pub(super) fn routes() -> Router<Handle> {
         "views/matrix.js",
         "views/sizes.js",
         "views/switches.js",
-        "views/tasks.js"
+        "views/tasks.js",
+        "views/traffic.js"
     ];
     let kind = |path: &str| match path.rsplit_once('.') {
         Some((_, "js")) => "text/javascript; charset=utf-8",

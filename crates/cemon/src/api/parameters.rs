@@ -11,6 +11,7 @@ use utoipa::openapi::path::ParameterIn;
 
 use super::Problem;
 use super::extract::Query;
+use crate::live::Dimension;
 
 /// A client that pages through lists may send these to any route.
 const PAGING: [&str; 2] = ["limit", "cursor"];
@@ -37,7 +38,10 @@ pub(super) async fn check(
     next: Next,
 ) -> Result<Response, Problem> {
     let known = routes.get(route.as_str()).map_or(&[][..], Vec::as_slice);
-    match given.iter().find(|(name, _)| !known.contains(name) && !PAGING.contains(&name.as_str())) {
+    // Each dimension of traffic is also a filter, those with the length of a prefix too.
+    let is_prefix =
+        |name: &str| route.as_str().ends_with("/traffic") && name.contains('/') && name.parse::<Dimension>().is_ok();
+    match given.iter().find(|(name, _)| !known.contains(name) && !PAGING.contains(&name.as_str()) && !is_prefix(name)) {
         Some((name, _)) if known.is_empty() => Err(Problem::bad_request(format!("this route takes no {name:?}"))),
         Some((name, _)) => {
             Err(Problem::bad_request(format!("this route takes no {name:?}, only {}", known.join(", "))))

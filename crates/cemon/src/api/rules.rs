@@ -8,7 +8,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::{IntoParams, ToSchema};
 
+use super::counters::refresh_rules;
 use super::extract::Query;
+use super::logical::{Logical, Ovn};
 use super::paging::Paging;
 use super::{Answer, Page, Problem, ask};
 use crate::daemon::{Clock, Handle};
@@ -29,6 +31,9 @@ pub(super) struct Rules {
     matching: Value,
     /// The id of a single rule's flow.
     flow: Option<u64>,
+    /// With `--ovn-sb`, what a rule of OVN is for. For a group, what it is grouped by of that.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    logical: Option<Logical>,
     /// How many rules this sums.
     rules: u64,
     packets: u64,
@@ -50,6 +55,7 @@ impl Rules {
             cookie,
             matching: match_json(matching),
             flow: None,
+            logical: None,
             rules,
             packets,
             bytes,
@@ -71,7 +77,7 @@ pub(super) struct Selection {
     /// Only rules within these fields: `eth_type=2048,ipv4_dst=10.0.0.0/8`.
     #[serde(rename = "match")]
     matching: Option<String>,
-    /// Sum by `table`, `cookie` or match fields, with commas between them. Switches and tables are always kept apart.
+    /// Sum by `table`, `cookie`, match fields, or OVN's `datapath` and `stage`, with commas between them. Switches and tables are always kept apart.
     group_by: Option<String>,
 }
 
@@ -106,26 +112,38 @@ pub(super) async fn rules(
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Rules>> {
     let (selection, clock) = (query.selection()?, handle.clock);
+    refresh_rules(&handle).await?;
     let Some(names) = query.group_by else {
+        let ovn = Ovn::of(&handle).await?;
         let (from, limit) = (paging.cursor::<u32>()?.map_or(0, |last| last.saturating_add(1)), paging.limit()?);
         let found = ask(&handle, move |engine| engine.rules(&selection, from, limit + 1)).await?;
         let item = |rule: view::Rule| Rules {
             priority: Some(rule.priority),
             flow: rule.flow,
+            logical: ovn.as_ref().and_then(|ovn| ovn.logical(rule.switch, Some(rule.cookie), &rule.matching)),
             ..Rules::new(rule.switch, rule.table, Some(rule.cookie), &rule.matching, rule.counts, clock)
         };
         return paging.by_key(found, |rule| rule.position, item).map(Json);
     };
-    let by_cookie = names.split(',').any(|name| name == "cookie");
+    let [by_cookie, by_datapath, by_stage] =
+        ["cookie", "datapath", "stage"].map(|it| names.split(',').any(|name| name == it));
     let fields = names
         .split(',')
-        .filter(|name| !["cookie", "table", "switch"].contains(name))
+        .filter(|name| !["cookie", "table", "switch", "datapath", "stage"].contains(name))
         .map(field)
         .collect::<Result<Vec<_>, _>>()?;
-    let groups = ask(&handle, move |engine| engine.rule_groups(&selection, by_cookie, &fields)).await?;
-    paging
-        .by_position(groups, |group| {
-            Rules::new(group.switch, group.table, group.cookie, &group.matching, group.counts, clock)
-        })
-        .map(Json)
+    let asked: Vec<_> = fields.iter().copied().chain(by_datapath.then_some(Field::METADATA)).collect();
+    let groups = ask(&handle, move |engine| engine.rule_groups(&selection, by_cookie || by_stage, &asked)).await?;
+    let groups = if by_datapath || by_stage {
+        let missing =
+            || Problem::conflict("datapath and stage need OVN's southbound database; see --ovn-sb and /status");
+        Ovn::of(&handle).await?.ok_or_else(missing)?.regroup(groups, by_cookie, [by_datapath, by_stage], &fields)
+    } else {
+        groups.into_iter().map(|group| (group, None)).collect()
+    };
+    let item = |(group, logical): (view::RuleGroup, _)| Rules {
+        logical,
+        ..Rules::new(group.switch, group.table, group.cookie, &group.matching, group.counts, clock)
+    };
+    paging.by_position(groups, item).map(Json)
 }

@@ -9,6 +9,7 @@ use super::{Answer, ask};
 use crate::access::Rights;
 use crate::cluster::ClusterStatus;
 use crate::daemon::Handle;
+use crate::sources::SourceStatus;
 use crate::store::Health;
 use crate::values::{self, name_of};
 
@@ -21,7 +22,7 @@ pub(super) struct Status {
     mode: &'static str,
     /// Where switches may connect to.
     listen: Option<String>,
-    /// The seconds between two rounds, and what is read in one: `all`, `links` or `tasks`.
+    /// The seconds between two rounds, and what is read in one: `auto`, `all`, `links` or `tasks`.
     interval: f64,
     poll: &'static str,
     /// The seconds that a round takes instead, while the daemon is overloaded.
@@ -30,6 +31,7 @@ pub(super) struct Status {
     active_flows: u64,
     unread_flows: u64,
     history: Health,
+    sources: SourceStatus,
     /// The other instances, if this is one of several.
     cluster: Option<ClusterStatus>,
     /// Whether whoever asks may create and delete tasks.
@@ -58,6 +60,7 @@ pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Exte
         active_flows: counts.active,
         unread_flows: counts.unread,
         history: handle.store.health(),
+        sources: handle.sources.status.borrow().clone(),
         cluster: handle.cluster.borrow().clone(),
         may_change: rights == Rights::Change,
     }))

@@ -10,6 +10,7 @@ use cemon_openflow::Dpid;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
+use super::counters::refresh_rules;
 use super::extract::Query;
 use super::flows::{By, Stage};
 use super::history::Range;
@@ -51,7 +52,7 @@ pub(super) struct Pair {
     bps: Option<f64>,
 }
 
-/// The traffic between hosts, subnets or edge switches, in active and ended flows whose rules name both hosts
+/// The traffic between hosts, subnets or edge switches, as far as rules or a flow cache tell the addresses of both
 #[utoipa::path(get, path = "/matrix", params(Graining, Range, Paging), responses((status = OK, body = Page<Pair>)))]
 pub(super) async fn matrix(
     State(handle): State<Handle>,
@@ -138,6 +139,9 @@ pub(super) async fn sizes(
                 |class| class,
             )
             .map(Json);
+    }
+    if stage.or(FlowState::All) != FlowState::Ended {
+        refresh_rules(&handle).await?;
     }
     let item = |view::SizeClass { min_bytes, max_bytes, flow_count, packets, bytes, .. }| SizeClass {
         min_bytes,

@@ -92,7 +92,7 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     daemon.wait(args.duration)?;
     // Over HTTPS it would need the authority of its own certificate.
     let Ok(client) = Client::new(http, token, None) else { return Ok(()) };
-    print(&format!("\n{}", top::Snapshot::fetch(&client, "bytes", 5).doing("ask the daemon")?.tables()))
+    print(&format!("\n{}", top::Snapshot::fetch(&client, "bytes", 5, true).doing("ask the daemon")?.tables()))
 }
 
 fn emulated(topology: &Topology) -> Network {

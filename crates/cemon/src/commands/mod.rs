@@ -11,4 +11,6 @@ pub(crate) mod plan;
 pub(crate) mod reproduce;
 pub(crate) mod run;
 pub(crate) mod simulate;
+mod sink;
 pub(crate) mod top;
+pub(crate) mod traffic;

@@ -1,35 +1,30 @@
 //! `cemon top`
 
+use std::cmp::Reverse;
 use std::io::IsTerminal;
 use std::time::Duration;
 
+use cemon_openflow::PortNo;
 use serde::Serialize;
+use serde_json::{Value, json};
 
-use serde_json::Value;
-
-use crate::access::Token;
-use crate::api::{Cost, Link, MOST_ITEMS, Page, Switch};
-use crate::client::{Client, Fetched};
+use super::traffic::text;
+use crate::api::{Cost, Edge, Link, MOST_ITEMS, Page, Switch, Traffic, TrafficItem};
+use crate::client::{Client, Fetched, Remote};
 use crate::failure::{Doing, Failure};
 use crate::filter_json::fields_text;
-use crate::output::{print, print_json, scaled, table};
+use crate::output::{plain, print, print_json, scaled, table};
 use crate::records::Flow;
+use crate::sources::SourceStatus;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
-    /// Where the daemon serves its API
-    #[arg(long, value_name = "ADDR", default_value = "127.0.0.1:8653")]
-    http: String,
-    /// A file with its token [default: $CEMON_TOKEN]
-    #[arg(long, value_name = "FILE")]
-    token_file: Option<std::path::PathBuf>,
-    /// The authority that has signed its certificate, for an https:// address
-    #[arg(long, value_name = "FILE")]
-    ca: Option<std::path::PathBuf>,
-    /// What makes a flow or link large
+    #[command(flatten)]
+    remote: Remote,
+    /// What makes a conversation, a link or a flow large
     #[arg(long, default_value = "bps", value_parser = ["bps", "bytes"])]
     by: String,
-    /// How many flows and links to show
+    /// How many of each to show
     #[arg(long, short = 'n', default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=MOST_ITEMS as i64))]
     limit: u16,
     /// Ask again every second, until interrupted
@@ -41,18 +36,9 @@ pub(crate) struct Args {
 }
 
 pub(crate) fn main(args: &Args) -> Result<(), Failure> {
-    let base = match args.http.contains("://") {
-        true => args.http.trim_end_matches('/').to_owned(),
-        false => format!(
-            "http://{}",
-            crate::values::address(&args.http)
-                .map_err(|why| Failure::Input(format!("--http {:?}: {why}", args.http)))?
-        ),
-    };
-    let client = Client::new(base.clone(), Token::find(args.token_file.as_deref())?, args.ca.as_deref())?;
+    let client = args.remote.client()?;
     loop {
-        let snapshot =
-            Snapshot::fetch(&client, &args.by, args.limit.into()).doing(format_args!("ask the daemon at {base}"))?;
+        let snapshot = Snapshot::fetch(&client, &args.by, args.limit.into(), args.json).doing(client.asking())?;
         let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
         if args.json { print_json(&snapshot) } else { print(&format!("{clear}{}", snapshot.tables())) }?;
         if !args.watch {
@@ -64,9 +50,19 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Snapshot {
+    /// The pairs of hosts, as `/traffic` gives them.
+    conversations: Vec<TrafficItem>,
     /// The flows, named as in the API's lists.
     items: Vec<Flow>,
     links: Vec<Link>,
+    #[serde(skip)]
+    edges: Vec<Edge>,
+    /// How many links and edges to show together, and whether by their rates.
+    #[serde(skip)]
+    shown: (usize, bool),
+    /// The bytes of the flow cache's dumps, if it is read. The flows are then not shown.
+    #[serde(skip)]
+    cache_bytes: Option<u64>,
     #[serde(skip)]
     switches: Vec<Switch>,
     cost: Cost,
@@ -75,22 +71,43 @@ pub(crate) struct Snapshot {
 }
 
 impl Snapshot {
-    pub(crate) fn fetch(client: &Client, by: &str, limit: usize) -> Fetched<Self> {
+    /// Beside a flow cache the flows are fetched only if `wants_flows`, since that has the rules read.
+    pub(crate) fn fetch(client: &Client, by: &str, limit: usize, wants_flows: bool) -> Fetched<Self> {
         let mut links: Vec<Link> = client.all("links")?;
         let size =
             |link: &Link| if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }.unwrap_or(-1.0);
         links.sort_by(|a, b| size(b).total_cmp(&size(a)));
         links.truncate(limit);
-        let items = client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items;
         let status: Value = client.get("status")?;
+        let sources: SourceStatus = serde_json::from_value(status["sources"].clone())?;
+        let recent = sources.recent(status["interval"].as_f64().unwrap_or(1.0));
+        let query =
+            json!({ "from": if by == "bps" { format!("-{recent}s") } else { "-15m".to_owned() }, "limit": limit });
+        let conversations = client.get_with::<Traffic>("traffic", &query)?.items;
+        let cache_bytes = sources.cache.as_ref().filter(|cache| cache.read).map(|cache| cache.bytes);
+        let items = match wants_flows || cache_bytes.is_none() {
+            true => client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items,
+            false => Vec::new(),
+        };
         let partial = status["cluster"]["partial"]
             .as_str()
             .map(|why| format!("This view is partial: {}.", why.replace(char::is_control, " ")));
         let slow = status["stretched"]
             .as_f64()
             .map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
-        let warnings = partial.into_iter().chain(slow).collect();
-        Ok(Self { warnings, items, links, switches: client.all("switches")?, cost: client.get("cost")? })
+        let warnings = partial.into_iter().chain(slow).chain(sources.notes.iter().map(|note| plain(note))).collect();
+        let (edges, switches, cost) = (client.all("edges")?, client.all("switches")?, client.get("cost")?);
+        Ok(Self {
+            conversations,
+            items,
+            links,
+            edges,
+            shown: (limit, by == "bps"),
+            cache_bytes,
+            switches,
+            cost,
+            warnings,
+        })
     }
 
     fn name(&self, dpid: &str) -> String {
@@ -98,16 +115,37 @@ impl Snapshot {
         named.unwrap_or_else(|| format!("0x{:0>1}", dpid.trim_start_matches('0')))
     }
 
-    pub(crate) fn tables(&self) -> String {
-        let links = self.links.iter().map(|link| {
+    /// The busiest of the links between switches, and of both directions of the other ports.
+    fn link_table(&self) -> String {
+        let mut rows = Vec::new();
+        for link in &self.links {
             let [src, dst] = [&link.src, &link.dst].map(|end| format!("{}:{}", self.name(&end.dpid), end.port));
-            let used = link.utilization.map_or("-".to_owned(), |share| format!("{:.1}%", share * 100.0));
-            [
-                scaled(link.bps, "bit/s"),
-                used,
-                scaled(link.bytes.map(|bytes| bytes as f64), "B"),
-                format!("{src} > {dst}"),
-            ]
+            rows.push((link.bps, link.utilization, link.bytes, format!("{src} > {dst}")));
+        }
+        for edge in &self.edges {
+            let port = if edge.port == PortNo::LOCAL.0 { "LOCAL".to_owned() } else { edge.port.to_string() };
+            let near = format!("{}:{port}", self.name(&edge.dpid));
+            let far = format!("{} ({})", edge.peer.as_ref().unwrap_or(&edge.name), edge.kind);
+            let ways = [(&edge.sent, format!("{near} > {far}")), (&edge.received, format!("{far} > {near}"))];
+            rows.extend(
+                ways.into_iter()
+                    .filter(|(load, _)| load.bytes > Some(0))
+                    .map(|(it, name)| (it.bps, None, it.bytes, name)),
+            );
+        }
+        let (limit, by_rate) = self.shown;
+        rows.sort_by_key(|&(bps, _, bytes, _)| Reverse((bps.filter(|_| by_rate).map(|bps| bps as u64), bytes)));
+        let row = |(bps, used, bytes, name): (_, Option<f64>, Option<u64>, _)| {
+            let used = used.map_or("-".to_owned(), |share| format!("{:.1}%", share * 100.0));
+            [scaled(bps, "bit/s"), used, scaled(bytes.map(|bytes| bytes as f64), "B"), name]
+        };
+        table([">RATE", ">USED", ">TOTAL", "LINK"], rows.into_iter().take(limit).map(row))
+    }
+
+    pub(crate) fn tables(&self) -> String {
+        let conversations = self.conversations.iter().map(|item| {
+            let [src, dst] = ["src_host", "dst_host"].map(|side| item.key.get(side).map(text).unwrap_or_default());
+            [scaled(item.bps, "bit/s"), scaled(Some(item.bytes as f64), "B"), src, dst]
         });
         let flows = self.items.iter().map(|flow| {
             let path: Vec<_> = flow.path.iter().map(|dpid| self.name(dpid)).collect();
@@ -121,8 +159,9 @@ impl Snapshot {
         let connected = self.switches.iter().filter(|switch| switch.connected).count();
         let (wire, polling) = (&self.cost.wire, self.cost.wire.polling);
         let share = |baseline: u64| 100.0 * polling as f64 / baseline as f64;
-        let comparison = match wire.per_flow.min(wire.poll_all) {
-            0 => String::new(),
+        let comparison = match (self.cache_bytes, wire.per_flow.min(wire.poll_all)) {
+            (Some(bytes), _) => format!("Dumps of the flow cache have cost {}.\n", scaled(Some(bytes as f64), "B")),
+            (None, 0) => String::new(),
             _ => format!(
                 "That polling is {:.1}% of what per-flow polling would cost, and {:.1}% of dumping every table.\n",
                 share(wire.per_flow),
@@ -130,10 +169,12 @@ impl Snapshot {
             ),
         };
         format!(
-            "{}\n{}\n{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
+            "{}\n{}\n{}{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
              {comparison}{}",
-            table([">RATE", ">USED", ">TOTAL", "LINK"], links),
-            table([">RATE", ">TOTAL", "FLOW", "PATH"], flows),
+            table([">RATE", ">BYTES", "FROM", "TO"], conversations),
+            self.link_table(),
+            self.cache_bytes
+                .map_or_else(|| table([">RATE", ">TOTAL", "FLOW", "PATH"], flows) + "\n", |_| String::new()),
             self.switches.len(),
             scaled(Some(polling as f64), "B"),
             self.cost.rounds,

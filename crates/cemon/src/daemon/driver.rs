@@ -18,6 +18,8 @@ use super::recorder::Recorder;
 use crate::api::MetricOptions;
 use crate::cluster::ClusterStatus;
 use crate::ipfix::Exporter;
+use crate::live::Live;
+use crate::sources;
 use crate::store::{Legacy, Record, Store};
 
 /// How long the engine takes inputs before it looks at its timers and sends.
@@ -46,6 +48,8 @@ pub(crate) struct Handle {
     pub(crate) clock: Clock,
     pub(crate) board: Board,
     pub(crate) store: Store,
+    pub(crate) live: Live,
+    pub(crate) sources: sources::Shared,
     pub(crate) ipfix: Option<Exporter>,
     pub(crate) metrics: watch::Sender<MetricOptions>,
     pub(crate) cluster: watch::Sender<Option<ClusterStatus>>,
@@ -107,6 +111,12 @@ impl Handle {
         answered.await.ok()
     }
 
+    /// Whether a source beside OpenFlow, or a member of the cluster, is missing now.
+    pub(crate) fn is_partial(&self) -> bool {
+        self.sources.status.borrow().is_partial()
+            || self.cluster.borrow().as_ref().is_some_and(|it| it.partial.is_some())
+    }
+
     pub(super) async fn stopped(&self) {
         self.alive.clone().changed().await.ok();
     }
@@ -126,6 +136,8 @@ pub(super) fn start(
         clock,
         board: Board::new(store.clone(), legacy.last_task_id),
         store,
+        live: Live::start()?,
+        sources: Default::default(),
         ipfix,
         metrics: Default::default(),
         cluster: Default::default(),
@@ -149,7 +161,7 @@ pub(super) fn start(
         handle: handle.clone(),
     };
     // Only from the first call on does it keep what ended flows carried.
-    driver.engine.take_matrix();
+    driver.engine.take_update();
     handle.board.restore(&mut driver.engine, clock.now(), legacy.tasks);
     std::thread::Builder::new().name("engine".to_owned()).spawn(move || {
         let _running = running;
@@ -223,11 +235,11 @@ impl Driver {
     }
 
     fn announce(&mut self, event: Event) {
-        let Handle { clock, board, store, ipfix, .. } = &self.handle;
+        let Handle { board, store, ipfix, .. } = &self.handle;
         match event {
             Event::Report(report) => board.report(report),
             Event::Answer(id, _) | Event::Loss(id, _) => board.answer(id, event),
-            Event::Round(time) => self.recorder.round(&mut self.engine, time, *clock, store),
+            Event::Round(time) => self.recorder.round(&mut self.engine, time, &self.handle),
             Event::FlowEnded(flow) => {
                 ipfix.iter().for_each(|ipfix| ipfix.ended(flow.clone()));
                 store.write(Record::Flow(Box::new(flow)));

@@ -38,6 +38,9 @@ use crate::task_spec::Checked;
 /// Active flows that are fetched from the engine at once, for the IPFIX collector.
 const EXPORTED_AT_ONCE: usize = 20_000;
 
+/// How long HTTP waits at the start for the first reading of the flow cache.
+const FIRST_READING: Duration = Duration::from_secs(1);
+
 /// Where the daemon's results go. Only a restart changes this.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Outlets {
@@ -111,6 +114,7 @@ impl Daemon {
         });
         let sources = watch::Sender::default();
         runtime.spawn(target::call(sources.subscribe(), handle.clone()));
+        crate::sources::start(sources.subscribe(), &handle).doing("start the reader of the flow cache")?;
         let daemon = Self { access, handle, http, unserved: Some(listener), sources, signals, cluster, runtime };
         tracing::info!("serving the page and the API on {}/", daemon.address());
         Ok(daemon)
@@ -152,6 +156,9 @@ impl Daemon {
     /// Serves HTTP, until a signal comes or `duration` ends.
     pub(crate) fn wait(&mut self, duration: Option<Duration>) -> Result<Wake, Failure> {
         if let Some(listener) = self.unserved.take() {
+            if self.sources.borrow().cache.interval.is_some() {
+                self.runtime.block_on(self.handle.sources.started(FIRST_READING));
+            }
             let router = api::router(self.handle.clone(), self.access.subscribe());
             self.runtime.spawn(http::serve(listener, router, self.access.subscribe()));
         }

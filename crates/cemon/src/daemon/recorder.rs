@@ -1,13 +1,14 @@
-//! Turns the engine's events into records of the history. It runs on the engine's thread, and never waits.
+//! Turns the engine's events into records of the history, and into live traffic. It runs on the engine's thread, and never waits.
 
 use std::collections::HashMap;
 
 use cemon_core::view::{Comparison, Link};
-use cemon_core::{Endpoint, Engine, Time};
+use cemon_core::{Endpoint, Engine, Time, Update};
 
-use super::Clock;
+use super::Handle;
 use crate::records::port_text;
-use crate::store::{Carried, Record, Round, Store};
+use crate::store::series::edge_ends;
+use crate::store::{Carried, Record, Round};
 
 /// Names are recorded when the network has changed, and after so many rounds.
 const NAMES_AFTER: u64 = 60;
@@ -24,8 +25,12 @@ pub(super) struct Recorder {
 }
 
 impl Recorder {
-    pub(super) fn round(&mut self, engine: &mut Engine, time: Time, clock: Clock, store: &Store) {
-        let (links, cost, pairs) = (engine.links(), engine.cost(), engine.take_matrix());
+    pub(super) fn round(&mut self, engine: &mut Engine, time: Time, handle: &Handle) {
+        let Handle { clock, store, live, .. } = handle;
+        let (links, cost, Update { pairs, batch, ports, is_partial }) =
+            (engine.links(), engine.cost(), engine.take_update());
+        batch.into_iter().for_each(|batch| live.add(batch, engine.directory().clone()));
+        live.add_round(self.last..time, ports, is_partial || handle.is_partial(), engine.directory().clone());
         let known = (links.len(), cost.wire.poll_all > 0);
         if std::mem::replace(&mut self.named, known) != known || self.rounds.is_multiple_of(NAMES_AFTER) {
             store.write(Record::Names(names(engine, &links)));
@@ -38,12 +43,11 @@ impl Recorder {
         // A link's first reading holds all that its port ever counted, and is only a start.
         let before = std::mem::take(&mut self.links);
         let mut carried = Vec::new();
-        for link in links {
-            let (ends, Some(((read, packets), bytes))) =
-                ([link.src, link.dst], link.read.zip(link.packets).zip(link.bytes))
-            else {
-                continue;
-            };
+        let edges = engine.edges().into_iter().flat_map(|edge| {
+            [0, 1].map(|side| (edge_ends(edge.port, side), edge.read, edge.loads[side].packets, edge.loads[side].bytes))
+        });
+        for link in links.iter().map(|it| ([it.src, it.dst], it.read, it.packets, it.bytes)).chain(edges) {
+            let (ends, Some(read), Some(packets), Some(bytes)) = link else { continue };
             self.links.insert(ends, (read, packets, bytes));
             if let Some(&(last, old_packets, old_bytes)) = before.get(&ends).filter(|&&(last, ..)| last < read) {
                 let millis = (read - last).as_millis() as u64;

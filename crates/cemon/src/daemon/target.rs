@@ -6,6 +6,7 @@ use std::str::FromStr;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -13,6 +14,7 @@ use tokio::time::{sleep, timeout};
 use super::Handle;
 use super::connection::serve;
 use super::tls::{Tls, explain};
+use crate::sources::CacheOptions;
 
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
@@ -26,10 +28,17 @@ const SEARCH: Duration = Duration::from_secs(1);
 #[derive(Clone, Default)]
 pub(crate) struct Sources {
     pub(crate) targets: Vec<Target>,
-    /// The folder with the management sockets of Open vSwitch's bridges.
+    /// The folder with Open vSwitch's sockets.
     pub(crate) ovs: Option<PathBuf>,
+    pub(crate) cache: CacheOptions,
+    /// The servers of OVN's southbound database, of which one is used at a time.
+    pub(crate) ovn_sb: Vec<Target>,
     pub(crate) tls: Option<Tls>,
 }
+
+pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 pub(super) async fn accept(listener: TcpListener, sources: watch::Receiver<Sources>, handle: Handle) {
     loop {
@@ -88,7 +97,7 @@ fn bridges(folder: &Path) -> Vec<Target> {
     paths.filter(|path| path.extension().is_some_and(|extension| extension == "mgmt")).map(Target::Unix).collect()
 }
 
-/// A switch that listens.
+/// A switch or a database that listens.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) enum Target {
     Tcp(String),
@@ -129,14 +138,20 @@ impl Target {
         let (mut pause, mut last_cause) = (FIRST_PAUSE, String::new());
         loop {
             let (begun, tls) = (Instant::now(), sources.borrow().tls.clone());
-            let ended = self.attach(tls, handle.clone()).await;
+            let ended = match self.connect(tls).await {
+                Ok(stream) => Ok(serve(stream, &self.to_string(), handle.clone()).await),
+                Err(error) => Err(error),
+            };
             if matches!(ended, Ok(true)) {
                 tracing::warn!(
                     "the switch at {self} is attached another way too, or is refused; this way rests for {SUPERSEDED:?}"
                 );
                 sleep(SUPERSEDED).await;
             }
-            let cause = ended.err().map(|error| explain(&error)).unwrap_or_default();
+            // The right to use a new socket may come a moment after the socket.
+            let is_early = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied && pause == FIRST_PAUSE;
+            let cause =
+                ended.err().filter(|error| !is_early(error)).map(|error| self.explain(&error)).unwrap_or_default();
             if cause.is_empty() && begun.elapsed() > LONGEST_PAUSE {
                 pause = FIRST_PAUSE;
             } else if !cause.is_empty() && cause != last_cause {
@@ -147,19 +162,34 @@ impl Target {
         }
     }
 
-    /// Connects, and serves the connection until it ends. Returns whether the engine ended it.
-    async fn attach(&self, tls: Option<Tls>, handle: Handle) -> io::Result<bool> {
-        let peer = self.to_string();
+    pub(crate) async fn connect(&self, tls: Option<Tls>) -> io::Result<Box<dyn Stream>> {
         let address = match self {
-            Self::Unix(path) => return Ok(serve(UnixStream::connect(path).await?, &peer, handle).await),
+            Self::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
             Self::Tcp(address) | Self::Tls(address) => address,
         };
         let stream = timeout(CONNECTING, TcpStream::connect(address)).await??;
         stream.set_nodelay(true)?;
         if matches!(self, Self::Tcp(_)) {
-            return Ok(serve(stream, &peer, handle).await);
+            return Ok(Box::new(stream));
         }
         let (name, tls) = (stream.peer_addr()?.ip().into(), tls.ok_or(io::ErrorKind::Unsupported)?);
-        Ok(serve(timeout(CONNECTING, tls.connector.connect(name, stream)).await??, &peer, handle).await)
+        Ok(Box::new(timeout(CONNECTING, tls.connector.connect(name, stream)).await??))
+    }
+
+    /// Why it cannot be reached, with the cure for a socket.
+    pub(crate) fn explain(&self, error: &io::Error) -> String {
+        match (self, error.kind()) {
+            (Self::Unix(path), io::ErrorKind::PermissionDenied) => format!(
+                "permission denied; run as root, or give this user access with `setfacl -m u:USER:rw {}`, as the \
+                 Debian service does by itself",
+                path.display()
+            ),
+            (Self::Unix(_), io::ErrorKind::NotFound) => {
+                "there is no such socket; start its program, or set OVS_RUNDIR if Open vSwitch has another folder"
+                    .to_owned()
+            }
+            (Self::Unix(_), io::ErrorKind::ConnectionRefused) => "nothing listens there; start its program".to_owned(),
+            _ => explain(error),
+        }
     }
 }

@@ -4,8 +4,10 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::num::{NonZeroU32, NonZeroUsize};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
+use cemon_core::traffic::Named;
 use cemon_core::{Config, LinkConfig, Mode, Poll, Rebuild};
 use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::input::{InputError, decode, parse_rate};
@@ -55,6 +57,7 @@ readers! {
     flow_count -> usize = |text| values::number(text, 0.0..=1000.0).map(|count| count as usize);
     rebuild -> Rebuild = values::rebuild;
     idle_timeout -> u16 = values::idle_timeout;
+    servers -> Vec<Target> = |text| text.split(',').map(|server| server.trim().parse()).collect();
     rate -> f64 = parse_rate;
     weight -> f64 = |text| values::number(text, 1e-9..=1e15);
     counter_bits -> u8 = |text| choice(text, &[("32", 32), ("64", 64)]);
@@ -75,6 +78,42 @@ impl<'de> Deserialize<'de> for Switch {
     }
 }
 
+/// What a name is for: a port, a MAC, an IP address, or else an interface or a logical port.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Subject(Named);
+
+impl<'de> Deserialize<'de> for Subject {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?.trim().to_lowercase();
+        let known = text.parse().map(Named::Mac).ok().or(text.parse().map(Named::Address).ok());
+        match known.or(values::any_port(&text).map(Named::Port).ok()) {
+            Some(named) => Ok(Self(named)),
+            // No interface has a colon or a slash, or only digits and dots, so this is a slip in one of the others.
+            None if text.contains([':', '/']) || text.chars().all(|c| c.is_ascii_digit() || c == '.') => {
+                Err(D::Error::custom(format!(
+                    "{text:?} is not a MAC, an IP address, a port such as 0x1:2, or an interface"
+                )))
+            }
+            None => Ok(Self(Named::Id(text))),
+        }
+    }
+}
+
+#[derive(Debug)]
+struct Name(String);
+
+impl<'de> Deserialize<'de> for Name {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        match toml::Value::deserialize(deserializer)? {
+            toml::Value::String(name) if !name.trim().is_empty() => Ok(Self(name.trim().to_owned())),
+            toml::Value::Table(_) => {
+                Err(D::Error::custom("a key with dots, such as an address, needs quotes around it"))
+            }
+            _ => Err(D::Error::custom("expected a name, in quotes")),
+        }
+    }
+}
+
 #[derive(Debug, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(super) struct File {
@@ -84,6 +123,8 @@ pub(super) struct File {
     pub(super) listen: Option<SocketAddr>,
     pub(super) connect: Vec<Target>,
     pub(super) ovs: bool,
+    #[serde(deserialize_with = "servers")]
+    pub(super) ovn_sb: Option<Vec<Target>>,
     pub(super) topology: Option<PathBuf>,
     pub(super) controllers: Vec<String>,
     #[serde(deserialize_with = "interval")]
@@ -123,6 +164,7 @@ pub(super) struct File {
     limits: Limits,
     switches: BTreeMap<Switch, SwitchKeys>,
     links: Vec<LinkKeys>,
+    names: BTreeMap<Subject, Name>,
     #[serde(rename = "tasks")]
     task_specs: Vec<toml::Spanned<TaskSpec>>,
     #[serde(skip)]
@@ -146,6 +188,7 @@ struct Limits {
     switches: Option<NonZeroUsize>,
     ended_flows: Option<usize>,
     tasks: Option<usize>,
+    cache_entries: Option<usize>,
 }
 
 #[derive(Debug, Default, Deserialize)]
@@ -215,11 +258,16 @@ impl File {
         })
     }
 
+    pub(super) fn cache_entries(&self) -> Option<usize> {
+        self.limits.cache_entries
+    }
+
     /// Sets what only the file can.
     pub(super) fn fill_in(&self, config: &mut Config) {
         (config.sweep, config.blind_sweep) =
             (self.sweep.unwrap_or(config.sweep), self.blind_sweep.unwrap_or(config.blind_sweep));
         config.overhear_lldp = self.overhear_lldp;
+        config.names = Arc::new(self.names.iter().map(|(key, name)| (key.0.clone(), name.0.clone())).collect());
         let (given, limits) = (&self.limits, &mut config.limits);
         limits.packet_ins = given.packet_ins.map_or(limits.packet_ins, NonZeroU32::get);
         limits.packet_ins_per_port = given.packet_ins_per_port.map_or(limits.packet_ins_per_port, NonZeroU32::get);

@@ -17,6 +17,7 @@ use crate::cluster::ClusterKeys;
 use crate::daemon::{Outlets, Sources, Target, Terms, Tls};
 use crate::failure::Failure;
 use crate::ipfix::Collector;
+use crate::sources::CacheOptions;
 use crate::store::Retention;
 use crate::task_spec::Checked;
 use crate::values;
@@ -35,9 +36,12 @@ pub(crate) struct Flags {
     /// Connect to a switch that listens; may be repeated
     #[arg(long, value_name = "tcp:HOST:PORT|tls:HOST:PORT|unix:PATH")]
     connect: Vec<Target>,
-    /// Attach to this host's Open vSwitch bridges, by their sockets in $OVS_RUNDIR or /var/run/openvswitch
+    /// Read this host's Open vSwitch: its bridges, database and flow cache, by the sockets in $OVS_RUNDIR or /var/run/openvswitch
     #[arg(long)]
     ovs: bool,
+    /// Read OVN's southbound database, for the names of remote ports and of rules; commas part the servers of a cluster
+    #[arg(long, value_name = "unix:PATH|tcp:HOST:PORT|ssl:HOST:PORT", value_delimiter = ',')]
+    ovn_sb: Vec<Target>,
     /// CeMon's certificate, in PEM. With it, switches that call must use TLS
     #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
     tls_cert: Option<PathBuf>,
@@ -56,7 +60,8 @@ pub(crate) struct Flags {
     /// How often every flow is read [default: 1s]
     #[arg(long, value_name = "TIME", value_parser = values::interval)]
     interval: Option<Duration>,
-    /// What is read that often; with `links` or `tasks`, flows are read only for tasks [default: all]
+    /// What is read that often. `auto` leaves rules to the flow cache until somebody asks for them; with `links` or
+    /// `tasks`, flows are read only for tasks. With --ovs [default: auto]; without, there is no cache [default: all]
     #[arg(long, value_name = "WHAT", value_parser = values::one_of(values::POLLS.to_vec()))]
     poll: Option<Poll>,
     /// How to choose the requests [default: best]
@@ -130,8 +135,13 @@ impl Flags {
         engine.rebuild = self.rebuild.or(file.rebuild).unwrap_or(engine.rebuild);
         engine.routing = self.routing.or(file.routing).unwrap_or(engine.routing);
         engine.idle_timeout = self.idle_timeout.or(file.idle_timeout).unwrap_or(engine.idle_timeout);
-        engine.poll = self.poll.or(file.poll).unwrap_or(engine.poll);
+        let has_ovs = self.ovs || file.ovs;
+        engine.poll = self.poll.or(file.poll).unwrap_or(if has_ovs { Poll::Auto } else { Poll::All });
         file.fill_in(&mut engine);
+        // The controller's own rules name every pair of hosts, so it needs no cache.
+        let reads_cache = has_ovs && engine.mode == Mode::Observer && matches!(engine.poll, Poll::Auto | Poll::All);
+        let most_entries = file.cache_entries().unwrap_or(CacheOptions::default().most_entries);
+        let cache = CacheOptions { interval: reads_cache.then_some(engine.interval), most_entries };
         if file.tasks.len() > engine.limits.tasks {
             return Err(Failure::Input(format!(
                 "there are {} tasks, and limits.tasks is {}",
@@ -150,13 +160,15 @@ impl Flags {
             _ => None,
         };
         let targets = if self.connect.is_empty() { file.connect } else { self.connect.clone() };
-        if let Some(target) = targets.iter().find(|target| matches!(target, Target::Tls(_)) && tls.is_none()) {
+        let ovn_sb = if self.ovn_sb.is_empty() { file.ovn_sb.unwrap_or_default() } else { self.ovn_sb.clone() };
+        if let Some(target) =
+            targets.iter().chain(&ovn_sb).find(|target| matches!(target, Target::Tls(_)) && tls.is_none())
+        {
             return Err(Failure::Input(format!(
                 "{target} needs a certificate: give --tls-cert, --tls-key and --tls-ca, or [tls]"
             )));
         }
-        let ovs = (self.ovs || file.ovs)
-            .then(|| std::env::var_os("OVS_RUNDIR").map_or("/var/run/openvswitch".into(), PathBuf::from));
+        let ovs = has_ovs.then(|| std::env::var_os("OVS_RUNDIR").map_or("/var/run/openvswitch".into(), PathBuf::from));
         let http = self.http.or(file.http).unwrap_or(([127, 0, 0, 1], 8653).into());
         let period = file.ipfix_period.unwrap_or(Duration::from_secs(60));
         let ipfix = self.ipfix.or(file.ipfix).map(|address| Collector { address, period });
@@ -175,6 +187,6 @@ impl Flags {
                 bytes: self.history_size.or(file.history_size).unwrap_or(Retention::ON_DISK.bytes),
             },
         };
-        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, tls }, tasks: file.tasks, terms })
+        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, cache, ovn_sb, tls }, tasks: file.tasks, terms })
     }
 }

@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use cemon_core::Endpoint;
+use cemon_openflow::PortNo;
 use rusqlite::{Connection, Result, Row, params};
 use serde::Serialize;
 use utoipa::ToSchema;
@@ -112,11 +114,23 @@ impl Stretch {
     }
 }
 
-/// Up to `limit` points of the link that starts at a port. A step in which it was not measured has none.
-pub(crate) fn link(db: &Connection, src: &str, stretch: Stretch, limit: usize) -> Result<Vec<(i64, Load)>> {
+/// An edge port is stored as a link to its switch's port ANY. These are the ends of what it sends (side 0) or receives.
+pub(crate) fn edge_ends(port: Endpoint, side: usize) -> [Endpoint; 2] {
+    let outside = Endpoint { port: PortNo::ANY, ..port };
+    if side == 0 { [port, outside] } else { [outside, port] }
+}
+
+/// Up to `limit` points of the link that starts (side 0) or ends at a port. A step in which it was not measured has none.
+pub(crate) fn link(
+    db: &Connection,
+    port: &str,
+    side: usize,
+    stretch: Stretch,
+    limit: usize,
+) -> Result<Vec<(i64, Load)>> {
     let ids: Vec<i64> = db
-        .prepare_cached("SELECT id FROM links WHERE src = ?")?
-        .query_map([src], |row| row.get(0))?
+        .prepare_cached(["SELECT id FROM links WHERE src = ?", "SELECT id FROM links WHERE dst = ?"][side])?
+        .query_map([port], |row| row.get(0))?
         .collect::<Result<_>>()?;
     let mut select =
         db.prepare_cached("SELECT millis, packets, bytes FROM link_series WHERE step = ? AND time = ? AND link = ?")?;
@@ -136,7 +150,7 @@ pub(crate) fn link(db: &Connection, src: &str, stretch: Stretch, limit: usize) -
     Ok(points)
 }
 
-/// Goes through every row of the links' series, with its time and the link's ends.
+/// Goes through every row of the links between switches, with its time and the link's ends.
 pub(crate) fn each_link<E: From<rusqlite::Error>>(
     db: &Connection,
     stretch: Stretch,
@@ -145,9 +159,12 @@ pub(crate) fn each_link<E: From<rusqlite::Error>>(
     let mut select = db.prepare_cached(
         "SELECT time, src, dst, millis, packets, bytes FROM link_series CROSS JOIN links ON link = id WHERE step = ? AND time >= ? AND time < ?",
     )?;
-    let mut rows = select.query(stretch.params())?;
+    let (mut rows, outside) = (select.query(stretch.params())?, format!(":{}", PortNo::ANY.0));
     while let Some(row) = rows.next()? {
-        visit(row.get(0)?, [row.get(1)?, row.get(2)?], Load::of(row, 3)?)?;
+        let ends: [String; 2] = [row.get(1)?, row.get(2)?];
+        if !ends.iter().any(|end| end.ends_with(&outside)) {
+            visit(row.get(0)?, ends, Load::of(row, 3)?)?;
+        }
     }
     Ok(())
 }

@@ -1,6 +1,7 @@
 // Surges, drops, scans and floods, each with its evidence.
 
 import { some } from "../api.js";
+import { hasCache } from "../conversations.js";
 import { card, h, show, table } from "../dom.js";
 import { flowLink } from "../flow-table.js";
 import { count, duration, moment, rate } from "../format.js";
@@ -15,16 +16,19 @@ import { href, range } from "../place.js";
 const SHOWN = 3;
 
 /** @param {Network} network @param {Evidence} evidence */
-function line({ name }, { at, unit, observed, usual }) {
-  const [kind, place] = at.split(" ");
+function line(network, { at, unit, observed, usual }) {
+  const [{ name }, [kind, place], list] = [network, at.split(" "), hasCache(network) ? "traffic" : "flows"];
   const [dpid, port] = (place ?? "").split(":");
   /** @type {Record<string, () => string[]>} */
   const kinds = {
     link: () => [`${name(dpid)}, port ${port}`, href("map", { link: place })],
     switch: () => [`From ${name(dpid)}`, href("map", { switch: place })],
-    network: () => ["The whole network", href("flows")],
+    network: () => ["The whole network", href(list)],
   };
-  const [text, address] = kinds[kind]?.() ?? [`From ${place}`, href("flows", { src: place })];
+  const [text, address] = kinds[kind]?.() ?? [
+    `From ${place}`,
+    href(list, hasCache(network) && kind === "host" ? { src_host: place } : { src: place }),
+  ];
   const amount = unit === "bps" ? rate : (/** @type {number} */ value) => `${count(value)} ${unit}`;
   return h("div", {}, h("a", { href: address }, text), `: ${amount(observed)}, usually ${amount(usual)}`);
 }

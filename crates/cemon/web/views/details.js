@@ -2,70 +2,96 @@
 
 import { all, call } from "../api.js";
 import { chart, drawOverTime } from "../charts.js";
+import { conversationTable, hasCache, pairName, traffic } from "../conversations.js";
 import { facts, h, note, show, table } from "../dom.js";
+import { isChosen, linkHref, linkName, portOf } from "../edges.js";
 import { flowTable, largest } from "../flow-table.js";
 import { count, describe, duration, fieldsText, moment, percent, portKey, rate, size } from "../format.js";
 import { chartRange, href, params, range } from "../place.js";
 import { healthOf } from "./switches.js";
 
-/** @import {Flow, Link, Network} from "../api.js" */
+/** @import {Flow, Link, Network, Query, Traffic} from "../api.js" */
 /** @typedef {(network: Network, links: Link[], flow?: Flow) => Promise<void>} Refresh */
 
-/** @param {Network} network @param {Link} link */
-const nameOf = ({ name }, link) => `${name(link.src.dpid)} → ${name(link.dst.dpid)}`;
+/** The number of a switch's own port. */
+const LOCAL = 0xfffffffe;
 
-/** @param {Network} network @param {Link[]} links */
-function linkTable(network, links) {
+/** The busiest links, each with the pair of hosts that has sent most over it. @param {Network} network @param {Link[]} links */
+async function linkTable(network, links) {
   const busiest = links.toSorted((a, b) => (b.bps ?? -1) - (a.bps ?? -1)).slice(0, 16);
+  const [sent, received] = await Promise.all(
+    ["link", "ingress"].map(async (port) => {
+      if (!busiest.some((link) => Boolean(link.inward) === (port === "ingress"))) return new Map();
+      const { items } = await traffic(network, { group_by: `${port},src_host,dst_host`, limit: 500 });
+      return new Map(items.reverse().map((item) => [item.key[port], pairName(item)]));
+    }),
+  );
+  const hasCapacity = busiest.some((link) => link.capacity);
   const rows = busiest.map((link) => [
-    h("a", { href: href("map", { link: portKey(link.src) }) }, nameOf(network, link)),
+    h("a", { href: linkHref(link) }, linkName(network, link)),
+    (link.inward ? received : sent).get(portOf(link)) ?? "",
     rate(link.bps),
-    percent(link.utilization),
+    ...(hasCapacity ? [percent(link.utilization)] : []),
   ]);
   return table(
-    ["Link", range() ? ">Mean rate" : ">Rate", ">Used"],
+    ["Link", "Filled most by", range() ? ">Mean rate" : ">Rate", ...(hasCapacity ? [">Used"] : [])],
     rows,
-    "No link is known. Give them with --topology, or see the flows.",
+    "No link is known. Start CeMon with --ovs, or give them with --topology.",
   );
 }
 
 /** @param {HTMLElement} title @param {HTMLElement} body @returns {Refresh} */
 function ofNetwork(title, body) {
   return async (network, links) => {
+    const [busiest, found] = await Promise.all([linkTable(network, links), traffic(network, { limit: 8 })]);
     show(title, "Busiest links");
-    show(body, linkTable(network, links));
+    show(body, busiest, h("h2", {}, h("a", { href: href("traffic") }, "Conversations")), conversationTable(found));
   };
+}
+
+/** The flows of a link or a switch. Beside a flow cache they are only pointed to, since listing them has all rules read.
+ * @param {Network} network @param {string} title @param {Query} select */
+async function flowsOf(network, title, select) {
+  const heading = h("a", { href: href("flows", select) }, title);
+  if (hasCache(network)) return h("p", {}, heading);
+  return h("div", {}, h("h2", {}, heading), flowTable(await largest({ ...select, limit: 8 }), null));
+}
+
+/** @param {Network} network @param {Link} link @param {Link[]} links */
+function linkFacts(network, link, links) {
+  const { edge, src, dst } = link;
+  const port = edge ?? network.switches.find((it) => it.dpid === src.dpid)?.ports.find((it) => it.port === src.port);
+  const other = links.find((other) => portKey(other.src) === portKey(dst));
+  const back = other ? h("a", { href: linkHref(other) }, "the other direction") : null;
+  const used = link.capacity === null ? "" : `, ${percent(link.utilization)} of ${rate(link.capacity)}`;
+  return facts([
+    [range() ? "Mean rate" : "Rate", rate(link.bps) + used],
+    ["Carried", size(link.bytes) + (range() ? "" : `, as of ${duration(link.age)} ago`)],
+    ["Port", h("span", {}, `${src.port === LOCAL ? "LOCAL" : src.port} (${port?.name ?? "?"}); see `, back)],
+    ["Kind", edge ? edge.kind + (edge.remote_ip ? ` to ${edge.remote_ip}` : "") : null],
+    ["Bond", edge?.bond ?? null],
+  ]);
 }
 
 /** @param {HTMLElement} title @param {HTMLElement} body @returns {Refresh} */
 function ofLink(title, body) {
-  const key = params().link;
+  const given = params();
+  const { link: key, direction } = given;
   const [summary, history, flows] = [h("div"), chart("The link's load over time", "low"), h("div")];
-  body.append(summary, history, h("h2", {}, h("a", { href: href("flows", { link: key }) }, "Flows on it")), flows);
+  const filter = direction ? { ingress: key } : { link: key };
+  body.append(summary, history, flows);
   return async (network, links) => {
-    /** @type {[{time: number, bps: number?}[], Flow[]]} */
-    const [points, found] = await Promise.all([
-      all("links/history", { link: key, ...chartRange() }),
-      largest({ link: key, limit: 10 }),
+    /** @type {[{time: number, bps: number?}[], Traffic, HTMLElement | null]} */
+    const [points, found, listed] = await Promise.all([
+      all("links/history", { link: key, direction, ...chartRange() }),
+      traffic(network, { ...filter, limit: 10 }),
+      direction || key.endsWith(`:${LOCAL}`) ? null : flowsOf(network, "Flows on it", { link: key }),
     ]);
-    const link = links.find((link) => portKey(link.src) === key);
-    show(title, link ? nameOf(network, link) : `${key}, which is not up`);
-    if (link) {
-      const port = network.switches
-        .find((it) => it.dpid === link.src.dpid)
-        ?.ports.find((it) => it.port === link.src.port);
-      const back = h("a", { href: href("map", { link: portKey(link.dst) }) }, "the other direction");
-      const used = link.capacity === null ? "" : `, ${percent(link.utilization)} of ${rate(link.capacity)}`;
-      show(
-        summary,
-        facts([
-          [range() ? "Mean rate" : "Rate", rate(link.bps) + used],
-          ["Carried", size(link.bytes) + (range() ? "" : `, as of ${duration(link.age)} ago`)],
-          ["Port", h("span", {}, `${link.src.port} (${port?.name ?? "?"}); see `, back)],
-        ]),
-      );
-    }
-    show(flows, flowTable(found, null));
+    const link = links.find((link) => isChosen(link, given));
+    show(title, link ? linkName(network, link) : `${key}, which is not up`);
+    const heading = h("h2", {}, h("a", { href: href("traffic", filter) }, "Who fills it"));
+    show(summary, link ? linkFacts(network, link, links) : null, heading, conversationTable(found));
+    show(flows, listed);
     const values = points.map((point) => point.bps);
     await drawOverTime(
       history,
@@ -127,7 +153,13 @@ function ofFlow(title, body) {
 function ofSwitch(title, body) {
   const dpid = params().switch;
   return async (network, links) => {
-    const [flows, own] = [await largest({ switch: dpid, limit: 8 }), network.switches.find((it) => it.dpid === dpid)];
+    const own = network.switches.find((it) => it.dpid === dpid);
+    const leaving = links.filter((link) => link.src.dpid === dpid);
+    const [busiest, found, flows] = await Promise.all([
+      linkTable(network, leaving),
+      traffic(network, { switch: dpid, limit: 8 }),
+      flowsOf(network, "Flows through it", { switch: dpid }),
+    ]);
     show(title, network.name(dpid));
     show(
       body,
@@ -136,12 +168,10 @@ function ofSwitch(title, body) {
         ["State", own ? healthOf(own) : "it has never attached"],
         ["Rules", own ? count(own.rules) : null],
       ]),
-      linkTable(
-        network,
-        links.filter((link) => link.src.dpid === dpid),
-      ),
-      h("h2", {}, h("a", { href: href("flows", { switch: dpid }) }, "Flows through it")),
-      flowTable(flows, null),
+      busiest,
+      h("h2", {}, h("a", { href: href("traffic", { switch: dpid }) }, "Conversations through it")),
+      conversationTable(found),
+      flows,
     );
   };
 }

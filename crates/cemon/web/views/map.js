@@ -1,21 +1,58 @@
 // The network, with each link coloured by its load. The half of a link that starts at a switch is what that switch sends.
 
-import { all, some } from "../api.js";
+import { some } from "../api.js";
 import { h, show } from "../dom.js";
-import { percent, portKey, rate } from "../format.js";
+import { allLinks, edgeName, isChosen, linkHref, linkName } from "../edges.js";
+import { count, percent, portKey, rate } from "../format.js";
 import { arrange } from "../layout.js";
-import { href, params, range } from "../place.js";
+import { href, params } from "../place.js";
 import { details } from "./details.js";
 
-/** @import {Flow, Link, Network, View} from "../api.js" */
+/** @import {Edge, Flow, Link, Network, View} from "../api.js" */
 
 /** The shares at which a link gets the next colour. */
 const LEVELS = [0.01, 0.2, 0.5, 0.8];
 /** With more switches in sight than about this, only those that are chosen are named. */
 const MOST_NAMED = 60;
 
+/** The hosts, uplinks and tunnels that are drawn. */
+const MOST_EDGES = 48;
+
 /** The places of the switches, and the part in sight. They outlast a click, which opens the view anew. */
 const scene = { key: "", points: /** @type {Map<string, number[]>} */ (new Map()), zoom: 1, x: 0, y: 0 };
+
+/**
+ * The links to draw. Of many edge ports, those are drawn that have carried most, and those that are there already stay
+ * unless another has carried twice as much.
+ * @param {Link[]} links
+ */
+function drawn(links) {
+  const edges = links.flatMap(({ edge, inward }) => (edge && inward ? [edge] : []));
+  /** @param {Edge} edge */
+  const weight = (edge) =>
+    portKey(edge) === params().link
+      ? Infinity
+      : (1 + (edge.sent.bytes ?? 0) + (edge.received.bytes ?? 0)) * (scene.points.has(portKey(edge)) ? 2 : 1);
+  const kept = new Set(edges.sort((a, b) => weight(b) - weight(a)).slice(0, MOST_EDGES));
+  return links.filter(({ edge }) => !edge || kept.has(edge));
+}
+
+/** A host is a dot, and a port that leads to more than one is a square. @param {Link} link @param {Edge} edge @param {number[]} point @param {boolean} isNamed */
+function edgeNode(link, edge, [x, y], isNamed) {
+  const name = edgeName(edge);
+  return h(
+    "svg:a",
+    { href: linkHref(link), tabindex: -1, class: edge.up || edge.kind === "internal" ? "edge" : "edge away" },
+    h("title", {}, `${name}: ${edge.kind} port ${edge.name}`),
+    edge.kind === "host"
+      ? h("circle", { cx: x, cy: y, r: 5 })
+      : h("rect", { x: x - 6, y: y - 6, width: 12, height: 12, rx: 2 }),
+    isNamed && h("text", { x, y: y + 19 }, short(name), edge.kind === "tunnel" && " (tunnel)"),
+  );
+}
+
+/** @param {string} name */
+const short = (name) => (name.length > 20 ? `${name.slice(0, 19)}…` : name);
 
 /** @param {Network} network @param {Link[]} links */
 function settle({ switches }, links) {
@@ -68,11 +105,11 @@ function paint(svg, network, links, flow, share) {
     return h(
       "svg:a",
       {
-        href: href("map", { link: key }),
+        href: linkHref(link),
         tabindex: -1,
-        class: key === chosen.link || isOnPath ? "chosen" : null,
+        class: isChosen(link, chosen) || isOnPath ? "chosen" : null,
       },
-      h("title", {}, `${network.name(link.src.dpid)} → ${network.name(link.dst.dpid)}: ${rate(link.bps)}${used}`),
+      h("title", {}, `${linkName(network, link)}: ${rate(link.bps)}${used}`),
       h("line", { ...ends, class: "reach" }),
       h("line", {
         ...ends,
@@ -85,16 +122,19 @@ function paint(svg, network, links, flow, share) {
   });
 
   const healthy = new Set(network.switches.filter((it) => it.connected && !it.stale).map((it) => it.dpid));
+  const inward = new Map(links.filter((link) => link.inward).map((link) => [link.src.dpid, link]));
   const nodes = [...scene.points.keys()].map((dpid) => {
+    const link = inward.get(dpid);
+    if (link?.edge) return edgeNode(link, link.edge, at(dpid), !isCrowded || dpid === chosen.link);
     const [[x, y], name] = [at(dpid), network.name(dpid)];
-    const isChosen = dpid === chosen.switch || Boolean(flow?.path.includes(dpid));
-    const marks = [!healthy.has(dpid) && "away", isChosen && "chosen", dpid === flow?.read_at && "read"];
+    const isMarked = dpid === chosen.switch || Boolean(flow?.path.includes(dpid));
+    const marks = [!healthy.has(dpid) && "away", isMarked && "chosen", dpid === flow?.read_at && "read"];
     return h(
       "svg:a",
       { href: href("map", { switch: dpid }), tabindex: -1, class: marks.filter(Boolean).join(" ") },
       h("title", {}, healthy.has(dpid) ? name : `${name}: not answering`),
       h("circle", { cx: x, cy: y, r: isCrowded ? 4 : 8 }),
-      (!isCrowded || isChosen) && h("text", { x, y: y - 14 }, name.length > 20 ? `${name.slice(0, 19)}…` : name),
+      (!isCrowded || isMarked) && h("text", { x, y: y - 14 }, short(name)),
     );
   });
   show(svg, h("g", {}, ...lines), h("g", {}, ...nodes));
@@ -156,18 +196,19 @@ export function map(root) {
   return async (network) => {
     const id = params().flow;
     /** @type {[Link[], Flow[]]} */
-    const [links, [flow]] = await Promise.all([
-      all("links", range() ?? {}),
-      id ? some("flows", { ids: id, state: "all" }) : [],
-    ]);
+    const [links, [flow]] = await Promise.all([allLinks(), id ? some("flows", { ids: id, state: "all" }) : []]);
+    const between = links.filter((link) => !link.edge);
     const [most, hasCapacities] = [
       Math.max(1, ...links.map((link) => link.bps ?? 0)),
-      links.every((link) => link.capacity),
+      between.length > 0 && between.every((link) => link.capacity),
     ];
+    // An edge port has no capacity, so it is measured against the largest that a link has.
+    const full = hasCapacities ? Math.max(...between.map((link) => link.capacity ?? 0)) : most;
     /** @param {Link} link */
-    const share = (link) => (hasCapacities ? link.utilization : link.bps === null ? null : link.bps / most);
-    settle(network, links);
-    repaint = () => paint(svg, network, links, flow, share);
+    const share = (link) => (link.bps === null ? null : link.bps / ((hasCapacities && link.capacity) || full));
+    const shown = drawn(links);
+    settle(network, shown);
+    repaint = () => paint(svg, network, shown, flow, share);
     repaint();
     const swatches = [0, ...LEVELS].map((level, index) =>
       h("span", {}, h("i", { style: `background: var(--load-${index})` }), index ? `${level * 100}%+` : "idle"),
@@ -176,6 +217,7 @@ export function map(root) {
       key,
       ...swatches,
       hasCapacities ? "of capacity, leaving each switch" : `of the busiest link (${rate(most)}), leaving each switch`,
+      shown.length < links.length && `; ${count((links.length - shown.length) / 2)} quieter ports are not drawn`,
     );
     await refreshDetails(network, links, flow);
   };

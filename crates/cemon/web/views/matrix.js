@@ -2,11 +2,12 @@
 
 import { some } from "../api.js";
 import { chart, colour, draw, literal } from "../charts.js";
+import { hasCache, traffic } from "../conversations.js";
 import { card, field, h, note, show, table } from "../dom.js";
 import { rate, size } from "../format.js";
 import { filters, params, range } from "../place.js";
 
-/** @import {View} from "../api.js" */
+/** @import {Network, View} from "../api.js" */
 /** @typedef {{src: string, dst: string, bytes: number, bps: number?}} Pair */
 
 const MOST_PARTIES = 40;
@@ -22,6 +23,21 @@ function parties(pairs, side, value) {
     .map(([party]) => party);
 }
 
+/**
+ * Beside a flow cache hosts go by their names, since not all of their addresses are known. Those are kept for 15 minutes.
+ * @param {Network} network @param {string} by @param {string} order
+ * @returns {Promise<Pair[]>}
+ */
+async function fetchPairs(network, by, order) {
+  if (!hasCache(network) || by !== "host" || (range() && params().range !== "15m"))
+    return some("matrix", { group_by: by, by: order, limit: 5000, ...range() });
+  const { items } = await traffic(network, { limit: 5000, ...(order === "bytes" ? { from: "-15m" } : {}) });
+  return items.map(({ key, bytes, bps }) => {
+    const [src, dst] = [key.src_host, key.dst_host].map((host) => String(host ?? "unknown"));
+    return { src, dst, bytes, bps };
+  });
+}
+
 /** @type {View} */
 export function matrix(root) {
   const [by, order] = [params().by || "host", params().order || "bytes"];
@@ -33,23 +49,22 @@ export function matrix(root) {
       ["host", "hosts"],
     ]),
     field("Colour by", "order", order, [
-      ["bytes", range() ? "bytes" : "bytes since the start"],
+      ["bytes", "bytes"],
       ["bps", range() ? "mean rate" : "rate now"],
     ]),
   );
   const about = note(
-    `Up to ${MOST_PARTIES} of the largest senders and receivers, from flows whose rules name both hosts.`,
+    `Up to ${MOST_PARTIES} of the largest senders and receivers, as far as the switches tell both hosts.`,
   );
   root.append(h("div", { class: "split" }, card("Traffic matrix", form, heat, about), card("Largest pairs", list)));
   return async (network) => {
-    /** @type {Pair[]} */
-    const pairs = await some("matrix", { group_by: by, by: order, limit: 5000, ...range() });
+    const pairs = await fetchPairs(network, by, order);
     /** @param {Pair} pair */
     const value = (pair) => (order === "bps" ? (pair.bps ?? 0) : pair.bytes);
     /** @param {string} party */
     const name = (party) => (by === "switch" && party !== "other" ? network.name(party) : party);
     const rows = pairs.slice(0, 22).map((pair) => [name(pair.src), name(pair.dst), rate(pair.bps), size(pair.bytes)]);
-    show(list, table(["From", "To", ">Rate", ">Total"], rows, "No flow names both of its hosts."));
+    show(list, table(["From", "To", ">Rate", ">Total"], rows, "No traffic has both of its hosts known."));
 
     const [senders, receivers] = [parties(pairs, "src", value), parties(pairs, "dst", value)].map((side) =>
       side.sort((a, b) => name(a).localeCompare(name(b), "en", { numeric: true })),

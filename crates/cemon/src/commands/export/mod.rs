@@ -1,7 +1,5 @@
 //! `cemon export`
 
-mod sink;
-
 use std::collections::HashMap;
 use std::path::PathBuf;
 use std::time::SystemTime;
@@ -9,7 +7,7 @@ use std::time::SystemTime;
 use rusqlite::Connection;
 use serde_json::{Value, json};
 
-use self::sink::Sink;
+use super::sink::Sink;
 use crate::failure::Failure;
 use crate::store::flows::Search;
 use crate::store::series::{self, Stretch};

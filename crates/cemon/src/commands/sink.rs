@@ -13,7 +13,7 @@ use crate::store::Span;
 use crate::output::{plain, unwritten};
 
 /// A value as a cell. Text that a spreadsheet would take for a formula gets an apostrophe before it.
-fn cell(column: &str, value: &Value) -> String {
+pub(super) fn cell(column: &str, value: &Value) -> String {
     let text = match value {
         Value::Null => return String::new(),
         Value::Number(number) if ["time", "started", "ended"].contains(&column) => {
@@ -36,7 +36,7 @@ fn cell(column: &str, value: &Value) -> String {
 }
 
 pub(super) enum Sink {
-    Csv(Box<csv::Writer<StdoutLock<'static>>>, &'static str),
+    Csv(Box<csv::Writer<StdoutLock<'static>>>, String),
     Jsonl(BufWriter<StdoutLock<'static>>),
 }
 
@@ -53,10 +53,10 @@ impl Sink {
     }
 
     /// `columns` has spaces between its names.
-    pub(super) fn csv(columns: &'static str) -> Result<Self, Failure> {
+    pub(super) fn csv(columns: &str) -> Result<Self, Failure> {
         let mut csv = csv::Writer::from_writer(std::io::stdout().lock());
         csv.write_record(columns.split(' ')).map_err(csv_failure)?;
-        Ok(Self::Csv(Box::new(csv), columns))
+        Ok(Self::Csv(Box::new(csv), columns.to_owned()))
     }
 
     pub(super) fn close(self) -> Result<(), Failure> {

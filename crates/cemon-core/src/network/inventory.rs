@@ -1,0 +1,127 @@
+//! What a switch's database says about its ports and links.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use cemon_openflow::Dpid;
+
+use super::{Endpoint, Network, Place};
+use crate::meter::Count;
+
+/// What a port leads to, unless it is a link.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[doc(hidden)]
+pub enum PortKind {
+    #[default]
+    Host,
+    /// A network card, or a member of a bond.
+    Uplink,
+    Tunnel,
+    /// The switch's own machine.
+    Internal,
+    Patch,
+}
+
+#[doc(hidden)]
+impl PortKind {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Host => "host",
+            Self::Uplink => "uplink",
+            Self::Tunnel => "tunnel",
+            Self::Internal => "internal",
+            Self::Patch => "patch",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[doc(hidden)]
+pub struct PortInfo {
+    /// Its interface's whole name. OpenFlow has only 15 bytes of it.
+    pub name: String,
+    pub kind: PortKind,
+    /// The `iface-id` and `attached-mac` of the host behind it.
+    pub iface_id: Option<Arc<str>>,
+    pub attached_mac: Option<u64>,
+    pub bond: Option<String>,
+    /// The VLAN of the untagged packets that it takes in.
+    pub tag: Option<u16>,
+    /// A tunnel's far end, and OVN's name for that machine.
+    pub remote: Option<IpAddr>,
+    pub chassis: Option<String>,
+    /// Whether a spanning tree keeps it from forwarding.
+    pub is_blocked: bool,
+    /// A tunnel of the user-space datapath counts each packet that it sends twice: as it is, and with so many bytes of headers.
+    pub counts_again_with: Option<u32>,
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[doc(hidden)]
+pub struct Inventory {
+    /// The bridges, with their names.
+    pub switches: BTreeMap<Dpid, String>,
+    pub ports: BTreeMap<Endpoint, PortInfo>,
+    /// Pairs of patch ports, and of the ends of a veth.
+    pub links: Vec<[Endpoint; 2]>,
+    /// The bridge that OVN programs.
+    pub integration_bridge: Option<Dpid>,
+}
+
+impl Network {
+    /// Takes what the database says now. Returns the switches that it has ports of that it did not have before.
+    pub(crate) fn describe(&mut self, inventory: Arc<Inventory>) -> Vec<crate::SwitchId> {
+        let old = std::mem::replace(&mut self.inventory, Arc::clone(&inventory));
+        for [end, _] in old.links.iter().filter(|link| !inventory.links.contains(link)) {
+            self.place(*end).into_iter().for_each(|place| self.links.disbelieve(place));
+        }
+        for &dpid in inventory.switches.keys() {
+            let switch = self.register(dpid);
+            self[switch].was_described = true;
+        }
+        self.changed = true;
+        let new = inventory.ports.keys().filter(|port| !old.ports.contains_key(port));
+        let mut switches: Vec<_> = new.filter_map(|port| self.find(port.dpid)).collect();
+        switches.dedup();
+        switches
+    }
+
+    /// Believes the database's links, but for those at a port that the configuration has another link at.
+    pub(super) fn believe_inventory(&mut self, declared: &[[Place; 2]]) {
+        let taken: std::collections::BTreeSet<_> = declared.iter().flatten().collect();
+        for ends in Arc::clone(&self.inventory).links.iter() {
+            let places = self.place(ends[0]).zip(self.place(ends[1]));
+            if let Some((a, b)) = places.filter(|(a, b)| !taken.contains(a) && !taken.contains(b)) {
+                self.links.believe(a, b);
+            }
+        }
+    }
+
+    pub(crate) fn is_described(&self, switch: crate::SwitchId) -> bool {
+        self.inventory.switches.contains_key(&self[switch].dpid)
+    }
+
+    /// The ports of the database that lead out of the network.
+    pub(crate) fn edges(&self) -> impl Iterator<Item = (Place, &PortInfo)> {
+        let ports = self.inventory.ports.iter().filter_map(|(&port, info)| Some((self.place(port)?, info)));
+        ports.filter(|&(place, info)| info.kind != PortKind::Patch && !self.links.is_believed(place))
+    }
+
+    /// A port's total of what it has sent (side 0) or received, with each packet once and without tunnel headers.
+    pub(super) fn counted_once(&self, place: Place, side: usize, total: Count) -> Count {
+        match self.inventory.ports.get(&self.endpoint(place)).and_then(|it| it.counts_again_with) {
+            Some(headers) if side == 0 => {
+                let packets = total.packets / 2;
+                Count { packets, bytes: total.grown(-i64::from(headers), packets).bytes.max(0) / 2 }
+            }
+            _ => total,
+        }
+    }
+
+    /// Both of those.
+    pub(crate) fn carried(&self, place: Place) -> Option<[Count; 2]> {
+        let totals = self.port(place)?.totals;
+        Some([0, 1].map(|side| self.counted_once(place, side, totals[side])))
+    }
+}

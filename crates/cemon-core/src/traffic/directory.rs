@@ -1,0 +1,241 @@
+//! Tells who sent and got a packet, and what hosts and ports are called.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+
+use super::{CacheReading, Headers, Host, Mac, Observation, Route, TunnelKey};
+use crate::network::inventory::{Inventory, PortKind};
+use crate::{Endpoint, KeyedMap};
+
+/// Hosts choose their addresses, so only so many are remembered. The older half then goes.
+const MOST_LEARNED: usize = 20_000;
+/// The senders that are remembered for one port.
+const MOST_AT_PORT: usize = 16;
+
+/// What the configuration can give a name to.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Named {
+    Port(Endpoint),
+    Mac(Mac),
+    Address(IpAddr),
+    /// An interface or a logical port, in lower case.
+    Id(String),
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct LogicalPort {
+    pub id: Arc<str>,
+    /// What OpenStack or Kubernetes calls it, or else its id.
+    pub name: String,
+    pub mac: Option<Mac>,
+    pub address: Option<IpAddr>,
+}
+
+/// What OVN's southbound database says about hosts. Tenants may share an address, which then leads to no port.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct LogicalNetwork {
+    pub ports: KeyedMap<Arc<str>, LogicalPort>,
+    pub by_key: KeyedMap<TunnelKey, Arc<str>>,
+    pub by_mac: KeyedMap<Mac, Option<Arc<str>>>,
+    pub by_address: KeyedMap<IpAddr, Option<Arc<str>>>,
+    pub routers: KeyedMap<Mac, ()>,
+    /// The names of machines, by the addresses of their tunnel ends.
+    pub machines: KeyedMap<IpAddr, String>,
+}
+
+/// What has been seen of one Ethernet address.
+#[derive(Debug, Clone, Default, PartialEq)]
+struct Station {
+    address: Option<IpAddr>,
+    /// The named port that it sends from.
+    port: Option<Arc<str>>,
+    is_router: bool,
+    /// Rises with each change to any station.
+    serial: u64,
+}
+
+#[derive(Debug, Clone, Default)]
+struct Learned {
+    stations: KeyedMap<Mac, Station>,
+    senders: KeyedMap<Endpoint, SmallVec<[Mac; 2]>>,
+    serial: u64,
+}
+
+/// A copy is cheap, and stays as it is.
+#[derive(Debug, Clone, Default)]
+pub struct Directory {
+    inventory: Arc<Inventory>,
+    logical: Arc<LogicalNetwork>,
+    configured: Arc<BTreeMap<Named, String>>,
+    /// The hosts that their ports name, and the same the other way.
+    attached: Arc<KeyedMap<Endpoint, Arc<str>>>,
+    ports: Arc<KeyedMap<Arc<str>, Endpoint>>,
+    learned: Arc<Learned>,
+}
+
+impl Directory {
+    pub(crate) fn describe(&mut self, inventory: Arc<Inventory>, configured: Arc<BTreeMap<Named, String>>) {
+        let old = std::mem::replace(&mut self.inventory, Arc::clone(&inventory));
+        self.configured = configured;
+        let listed =
+            self.configured.keys().filter_map(|key| if let Named::Port(port) = key { Some(port) } else { None });
+        let host = |&port: &Endpoint| {
+            let info = inventory.ports.get(&port);
+            let may_be_named = info.is_none_or(|it| matches!(it.kind, PortKind::Host | PortKind::Internal));
+            let name = self.configured_port(port).filter(|_| may_be_named).map(Arc::from);
+            Some((port, name.or_else(|| info?.iface_id.clone())?))
+        };
+        let attached: KeyedMap<_, _> = inventory.ports.keys().chain(listed).filter_map(host).collect();
+        self.ports = Arc::new(attached.iter().map(|(&port, id)| (Arc::clone(id), port)).collect());
+        self.attached = Arc::new(attached);
+
+        let learned = Arc::make_mut(&mut self.learned);
+        let name = |inventory: &Inventory, port| inventory.ports.get(&port).map(|it| it.name.clone());
+        learned.senders.retain(|&port, _| name(&old, port) == name(&inventory, port));
+        for station in learned.stations.values_mut() {
+            station.port.take_if(|id| !self.ports.contains_key(id));
+        }
+        for (port, info) in &inventory.ports {
+            if let Some((mac, id)) = info.attached_mac.zip(self.attached.get(port).cloned()) {
+                self.note(Mac(mac), |station| station.port = Some(id));
+            }
+        }
+    }
+
+    pub(crate) fn set_logical(&mut self, logical: Arc<LogicalNetwork>) {
+        self.logical = logical;
+    }
+
+    /// Changes a station, and copies the table only if that is news.
+    fn note(&mut self, mac: Mac, change: impl FnOnce(&mut Station)) {
+        let old = self.learned.stations.get(&mac).cloned().unwrap_or_default();
+        let mut new = old.clone();
+        change(&mut new);
+        if new != old {
+            let Learned { stations, serial, .. } = Arc::make_mut(&mut self.learned);
+            *serial += 1;
+            stations.insert(mac, Station { serial: *serial, ..new });
+            if stations.len() > MOST_LEARNED {
+                stations.retain(|_, station| *serial - station.serial < MOST_LEARNED as u64 / 2);
+            }
+        }
+    }
+
+    pub(crate) fn learn(&mut self, reading: &CacheReading) {
+        for &(mac, address) in &reading.addresses {
+            self.note(mac, |station| station.address = Some(address));
+        }
+        for &(mac, address) in &reading.answers {
+            self.note(mac, |station| _ = station.address.get_or_insert(address));
+        }
+        for &mac in &reading.routers {
+            self.note(mac, |station| station.is_router = true);
+        }
+        for &(port, mac) in &reading.senders {
+            if let Some(id) = self.attached.get(&port).cloned() {
+                self.note(mac, |station| _ = station.port.get_or_insert(id));
+            }
+            let known = self.senders(port);
+            if known.len() < MOST_AT_PORT && !known.contains(&mac) {
+                Arc::make_mut(&mut self.learned).senders.entry(port).or_default().push(mac);
+            }
+        }
+    }
+
+    /// Some of the Ethernet sources that have come in at a port.
+    pub(crate) fn senders(&self, port: Endpoint) -> &[Mac] {
+        self.learned.senders.get(&port).map_or(&[], |senders| senders)
+    }
+
+    pub fn inventory(&self) -> &Inventory {
+        &self.inventory
+    }
+
+    /// The host that a port's own name stands for.
+    pub(crate) fn attached(&self, port: Option<Endpoint>) -> Option<Host> {
+        self.attached.get(&port?).cloned().map(Host::Port)
+    }
+
+    /// A router's Ethernet address stands for no host, so the IP address has to.
+    fn by_headers(&self, headers: &Headers, side: usize) -> Host {
+        let is_router = |mac: &Mac| {
+            self.logical.routers.contains_key(mac) || self.learned.stations.get(mac).is_some_and(|it| it.is_router)
+        };
+        let mac = headers.mac(side).filter(|mac| !is_router(mac));
+        mac.map(Host::Mac).or_else(|| headers.address(side).map(Host::Address)).unwrap_or_default()
+    }
+
+    /// Who sent some packets, and who got them.
+    pub(crate) fn hosts(&self, seen: &Observation) -> [Host; 2] {
+        let Route { ingress, exit, .. } = seen.route;
+        let is_multicast = seen.delivered.mac(1).is_some_and(Mac::is_multicast);
+        [(0, ingress, &seen.entered), (1, exit.filter(|_| !is_multicast), &seen.delivered)].map(
+            |(side, port, headers)| {
+                let by_key = || self.logical.by_key.get(&seen.keys[side]?).cloned().map(Host::Port);
+                self.attached(port).or_else(by_key).unwrap_or_else(|| self.by_headers(headers, side))
+            },
+        )
+    }
+
+    /// A host's logical port or attached name, its Ethernet address and its IP address, as far as they are known.
+    fn facts<'a>(&'a self, host: &'a Host) -> (Option<&'a Arc<str>>, Option<Mac>, Option<IpAddr>) {
+        let (logical, stations) = (&self.logical, &self.learned.stations);
+        let id = match host {
+            Host::Unknown => None,
+            Host::Port(id) => Some(id),
+            Host::Mac(mac) => logical.by_mac.get(mac).map_or_else(|| stations.get(mac)?.port.as_ref(), Option::as_ref),
+            Host::Address(address) => logical.by_address.get(address).and_then(Option::as_ref),
+        };
+        let port = id.and_then(|id| logical.ports.get(id));
+        let only_sender = || {
+            let port = *self.ports.get(id?)?;
+            let attached = self.inventory.ports.get(&port).and_then(|info| info.attached_mac).map(Mac);
+            attached.or(if let [mac] = self.senders(port) { Some(*mac) } else { None })
+        };
+        let mac = if let Host::Mac(mac) = host { Some(*mac) } else { port.and_then(|it| it.mac).or_else(only_sender) };
+        let address = match host {
+            Host::Address(address) => Some(*address),
+            _ => port.and_then(|it| it.address).or_else(|| stations.get(&mac?)?.address),
+        };
+        (id, mac, address)
+    }
+
+    /// A host's own IP address.
+    pub(crate) fn address(&self, host: &Host) -> Option<IpAddr> {
+        self.facts(host).2
+    }
+
+    /// Everything that a host can be called, the best first: its configured name, its logical port, its IP address, its MAC.
+    pub fn names(&self, host: &Host) -> impl Iterator<Item = String> {
+        let (id, mac, address) = self.facts(host);
+        let keys = [id.map(|id| Named::Id(id.to_lowercase())), mac.map(Named::Mac), address.map(Named::Address)];
+        let configured = keys.iter().flatten().find_map(|key| self.configured.get(key)).cloned();
+        let logical = id.and_then(|id| self.logical.ports.get(id)).map(|port| port.name.clone());
+        let plain = [id.map(ToString::to_string), address.map(|it| it.to_string()), mac.map(|it| it.to_string())];
+        [configured, logical].into_iter().chain(plain).flatten()
+    }
+
+    fn configured_port(&self, port: Endpoint) -> Option<&str> {
+        let by_interface = || self.configured.get(&Named::Id(self.inventory.ports.get(&port)?.name.to_lowercase()));
+        self.configured.get(&Named::Port(port)).or_else(by_interface).map(String::as_str)
+    }
+
+    /// What a port leads to: a configured name, the machine at a tunnel's far end, or the one host behind it.
+    pub fn peer(&self, port: Endpoint) -> Option<String> {
+        let info = self.inventory.ports.get(&port)?;
+        let far_end = || {
+            let remote = info.remote?;
+            let name = self.configured.get(&Named::Address(remote)).or(self.logical.machines.get(&remote));
+            Some(name.or(info.chassis.as_ref()).cloned().unwrap_or_else(|| remote.to_string()))
+        };
+        let only_sender = || match self.senders(port) {
+            [mac] if info.kind == PortKind::Host => Some(Host::Mac(*mac)),
+            _ => None,
+        };
+        let host = || self.names(&self.attached(Some(port)).or_else(only_sender)?).next();
+        self.configured_port(port).map(str::to_owned).or_else(far_end).or_else(host)
+    }
+}

@@ -1,0 +1,170 @@
+//! Turns what the flows of pairs of hosts have carried into rows, and lets those stand in for the cache's.
+//!
+//! A rule misses no packet, so it wins where both see one. But a rule that fits a row need not have been hit, and
+//! rules are read at other moments than the cache. So such a row waits until the rules have had their turn.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cemon_openflow::PortNo;
+
+use super::dedup::{Pair, Sighting, by_pair, count_once};
+use super::{Conversation, Headers, Host, Outcome, Route, Row, Tabulation};
+use crate::meter::Count;
+use crate::network::{Network, Place};
+use crate::tracker::outline::{Fate, Outline};
+use crate::{Config, Endpoint, KeyedMap, Time};
+
+/// How long after the cache a rule can show the same packets.
+pub(crate) fn lag(config: &Config) -> Duration {
+    config.interval + Duration::from_millis(1500)
+}
+
+/// The ways that flows have taken, each with the time of its last row.
+type Ways = Vec<(Arc<Route>, Time)>;
+
+#[derive(Debug, Default)]
+pub(super) struct Overlap {
+    /// The flows that have lately had a row, by their headers.
+    counted: KeyedMap<Pair, KeyedMap<Headers, Ways>>,
+    /// Rows of the cache, and when they came.
+    waiting: VecDeque<(Time, Row)>,
+}
+
+/// The pairs that the headers name in full, the better first.
+fn pairs(headers: &Headers) -> impl Iterator<Item = Pair> + use<> {
+    [Pair::addresses(headers), Pair::macs(headers)].into_iter().filter(|pair| pair.is_whole())
+}
+
+pub(crate) fn names_pair(headers: &Headers) -> bool {
+    pairs(headers).next().is_some()
+}
+
+fn route_of(network: &Network, flow: &Outline) -> Route {
+    let mut route = Route::default();
+    for leg in &flow.legs {
+        let dpid = network[leg.switch].dpid;
+        let port = leg.out_port.filter(|&port| port.is_physical() || port == PortNo::LOCAL);
+        route.links.extend(port.map(|port| Endpoint { dpid, port }));
+        route.switches.extend((!route.switches.contains(&dpid)).then_some(dpid));
+    }
+    let entrance = flow.edges[0].filter(|_| flow.in_port != PortNo::ANY);
+    route.ingress = entrance.map(|switch| network.endpoint(Place { switch, port: flow.in_port }));
+    route.exit = route.links.last().copied().filter(|_| flow.edges[1].is_some() && flow.fate == Fate::Sent);
+    route.outcome = match flow.fate {
+        Fate::Sent | Fate::Spread => Some(Outcome::Forwarded),
+        Fate::Dropped => Some(Outcome::Dropped),
+        Fate::Open => None,
+    };
+    route
+}
+
+impl Tabulation {
+    fn row_of_flow(&mut self, network: &Network, flow: &Outline, headers: Headers, count: Count) -> Row {
+        let route = route_of(network, flow);
+        let hosts = [(0, route.ingress), (1, route.exit)].map(|(side, port)| {
+            let named = headers.address(side).map(Host::Address).or(headers.mac(side).map(Host::Mac));
+            self.directory.attached(port).or(named).unwrap_or_default()
+        });
+        let addresses = [0, 1].map(|side| headers.address(side));
+        let conversation = Conversation { headers: headers.whole_fields(), hosts, route: self.routes.share(&route) };
+        Row { conversation, count, is_repeat: false, addresses, is_cached: false }
+    }
+
+    pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Vec<Row> {
+        let (mut rows, mut sightings) = (Vec::new(), Vec::new());
+        for (flow, count) in carried.iter().filter(|(flow, _)| !flow.yields_to_cache(network)) {
+            let headers = Headers::of(&flow.headers);
+            let Some(pair) = pairs(&headers).next() else { continue };
+            let row = self.row_of_flow(network, flow, headers, *count);
+            if network.has_cache {
+                let routes = self.overlap.counted.entry(pair).or_default().entry(headers).or_default();
+                routes.retain(|(route, _)| *route != row.conversation.route);
+                routes.push((Arc::clone(&row.conversation.route), now));
+            }
+            if flow.routed {
+                rows.push(row);
+            } else {
+                // The last piece of a path knows the outcome, and the first the ingress.
+                let ranks = [flow.fate != Fate::Dropped, flow.fate == Fate::Open, flow.edges[0].is_none()];
+                let rank = ranks.into_iter().fold(0, |rank, bit| rank << 1 | u32::from(bit));
+                sightings.push((pair, Sighting { row, points: flow.vantages(), rank }));
+            }
+        }
+        self.rule_ledger.turn();
+        for (pair, mut sightings) in by_pair(sightings) {
+            self.pass_each_switch_once(network, &mut sightings);
+            count_once(&mut self.rule_ledger, pair, sightings, &mut rows);
+        }
+        rows
+    }
+
+    /// Where a pair has flows in several tables of a switch, only those of the first table count for that switch.
+    fn pass_each_switch_once(&mut self, network: &Network, sightings: &mut [Sighting]) {
+        if sightings.len() < 2 {
+            return;
+        }
+        let mut first = KeyedMap::default();
+        for &(switch, table) in sightings.iter().flat_map(|it| it.points.iter().flatten()) {
+            first.entry(network[switch].dpid).and_modify(|least: &mut u8| *least = table.min(*least)).or_insert(table);
+        }
+        for Sighting { row, points, .. } in sightings {
+            let is_first = |dpid| points.contains(&network.find(dpid).zip(first.get(&dpid).copied()));
+            if !row.conversation.route.switches.iter().all(|&dpid| is_first(dpid)) {
+                let mut route = Route::clone(&row.conversation.route);
+                route.switches.retain(|&mut dpid| is_first(dpid));
+                row.conversation.route = self.routes.share(&route);
+            }
+        }
+    }
+
+    /// Holds back the cache's rows that a rule may count too. Returns the others, and those that have waited enough.
+    pub(super) fn beyond_rules(&mut self, now: Time, lag: Duration, has_pair_rules: bool, rows: Vec<Row>) -> Vec<Row> {
+        let mut ready = rows;
+        if has_pair_rules {
+            let held = ready.extract_if(.., |row| names_pair(&row.conversation.headers));
+            self.overlap.waiting.extend(held.map(|row| (now, row)));
+        }
+        // A flow matters until no row that waits, or is still to come, can have its packets.
+        let oldest = self.overlap.waiting.front().map_or(now, |&(came, _)| came).min(self.cache_read);
+        let due = self.overlap.waiting.partition_point(|&(came, _)| now - came >= lag);
+        for (_, row) in self.overlap.waiting.drain(..due).collect::<Vec<_>>() {
+            ready.extend(self.uncounted(row));
+        }
+        crate::trim(&mut self.overlap.waiting);
+        self.overlap.counted.retain(|_, flows| {
+            flows.retain(|_, routes| {
+                routes.retain(|&(_, time)| oldest - time < lag);
+                !routes.is_empty()
+            });
+            !flows.is_empty()
+        });
+        ready
+    }
+
+    /// What is left of a cache's row beside the rules: all of it, nothing, or a repeat for the links that they lack.
+    fn uncounted(&mut self, mut row: Row) -> Option<Row> {
+        let Conversation { headers, route, .. } = &row.conversation;
+        let flows = pairs(headers).filter_map(|pair| self.overlap.counted.get(&pair)).flatten();
+        let routes = flows.filter(|(wider, _)| wider.covers(headers)).flat_map(|(_, routes)| routes);
+        let is_same_way = |other: &Route| match other.ingress.zip(route.ingress) {
+            Some((theirs, own)) if theirs.dpid == own.dpid => theirs == own,
+            _ => true,
+        };
+        let mut routes = routes.map(|(route, _)| route).filter(|other| is_same_way(other)).peekable();
+        if routes.peek().is_none() {
+            return Some(row);
+        }
+        let mut rest = Route::clone(route);
+        for other in routes {
+            rest.links.retain(|link| !other.links.contains(link));
+            rest.switches.retain(|switch| !other.switches.contains(switch));
+        }
+        if rest.links.is_empty() && rest.switches.is_empty() {
+            return None;
+        }
+        (row.conversation.route, row.is_repeat) = (self.routes.share(&rest), true);
+        Some(row)
+    }
+}

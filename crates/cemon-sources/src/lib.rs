@@ -1,0 +1,16 @@
+//! Decodes what Open vSwitch and OVN tell beside OpenFlow: their databases, and the datapath's flow cache.
+//! It touches no socket or clock.
+//!
+//! This crate joins CeMon's own crates. Nothing in it is promised to other programs.
+
+#[doc(hidden)]
+pub mod datapath;
+#[doc(hidden)]
+pub mod netlink;
+#[doc(hidden)]
+pub mod ovsdb;
+#[doc(hidden)]
+pub mod rpc;
+
+/// Hash tables with a random seed, since hosts choose the keys.
+type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;

@@ -1,0 +1,225 @@
+//! Who sent what to whom, from whichever source knows best.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Json;
+use axum::extract::State;
+use cemon_core::Time;
+use cemon_core::traffic::Count;
+use serde::{Deserialize, Serialize};
+use serde_json::{Map, Value};
+use utoipa::{IntoParams, ToSchema};
+
+use super::extract::Query;
+use super::paging::Paging;
+use super::{Answer, Problem};
+use crate::daemon::Handle;
+use crate::live::{Cell, Dimension, Findings, Group, Question};
+use crate::values;
+
+/// The points of all series of one page. With long series a page has fewer items than its limit.
+const MOST_POINTS: f64 = 120_000.0;
+const MOST_DIMENSIONS: usize = 16;
+
+/// The options of the route and of `cemon traffic`, apart from paging.
+#[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[into_params(parameter_in = Query)]
+pub(crate) struct Options {
+    /// Dimensions, with commas between them: any of the filters, src/LENGTH or dst/LENGTH. Unless given, src_host,dst_host
+    #[arg(long, value_name = "DIMENSIONS")]
+    pub(crate) group_by: Option<String>,
+    /// The start: seconds since 1970, 2026-12-20T08:00:00Z, or a time ago such as -15m. Unless given, a minute before the end
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    from: Option<String>,
+    /// The end; now unless given
+    #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
+    to: Option<String>,
+    /// Give each item a series with steps of so many whole seconds, such as 10s or 1m
+    #[arg(long, value_name = "TIME")]
+    pub(crate) step: Option<String>,
+    /// Only what this host sent: its name, its logical port, its IP address or its MAC
+    #[arg(long, value_name = "HOST")]
+    src_host: Option<String>,
+    /// Only what this host got
+    #[arg(long, value_name = "HOST")]
+    dst_host: Option<String>,
+    /// Only packets with this IP source, or one in this prefix
+    #[arg(long, value_name = "PREFIX")]
+    src: Option<String>,
+    /// The same for the destination
+    #[arg(long, value_name = "PREFIX")]
+    dst: Option<String>,
+    /// Only packets that entered with this Ethernet source
+    #[arg(long, value_name = "MAC")]
+    src_mac: Option<String>,
+    /// The same for the destination
+    #[arg(long, value_name = "MAC")]
+    dst_mac: Option<String>,
+    /// Only packets from this TCP, UDP or SCTP port
+    #[arg(long, value_name = "NUMBER")]
+    src_port: Option<String>,
+    /// Only packets to this port
+    #[arg(long, value_name = "NUMBER")]
+    dst_port: Option<String>,
+    /// Only tcp, udp, sctp, icmp, icmpv6, or the protocol with this number
+    #[arg(long)]
+    protocol: Option<String>,
+    /// Only packets in this VLAN
+    #[arg(long, value_name = "NUMBER")]
+    vlan: Option<String>,
+    /// Only what left a switch by this port
+    #[arg(long, value_name = "DPID:PORT")]
+    link: Option<String>,
+    /// Only what entered the network at this switch, or at this port of it
+    #[arg(long, value_name = "DPID[:PORT]")]
+    ingress: Option<String>,
+    /// Only what passed this switch
+    #[arg(long, value_name = "DPID")]
+    switch: Option<String>,
+    /// Only what this instance measured
+    #[arg(long, value_name = "NAME")]
+    instance: Option<String>,
+    /// Only what was forwarded, or only what was dropped
+    #[arg(long)]
+    outcome: Option<String>,
+}
+
+/// A page of the groups, with what is true of all of them.
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Traffic {
+    /// The time that the figures are of, in seconds since 1970. It starts and ends with a reading.
+    pub(crate) from: f64,
+    pub(crate) to: f64,
+    /// All that the filters select, with each packet once.
+    pub(crate) bytes: u64,
+    /// With a `link` filter: what that port's own counter has beyond all traffic that is known on it.
+    pub(crate) unattributed: Option<u64>,
+    /// Whether a switch, a source or a member was missing at some time in the range.
+    pub(crate) partial: bool,
+    /// The `cursor` of the next page, or null on the last.
+    pub(crate) next: Option<String>,
+    /// The largest first.
+    pub(crate) items: Vec<TrafficItem>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct TrafficItem {
+    /// Its value in each dimension; null where the source did not see that.
+    #[schema(value_type = Object)]
+    pub(crate) key: Map<String, Value>,
+    pub(crate) bytes: u64,
+    pub(crate) packets: u64,
+    /// The mean from `from` to `to`.
+    pub(crate) bps: Option<f64>,
+    /// Whether it is an estimate from samples.
+    pub(crate) sampled: bool,
+    /// With `step`: a point for each step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) series: Option<Vec<TrafficPoint>>,
+}
+
+#[derive(Debug, Serialize, Deserialize, ToSchema)]
+pub(crate) struct TrafficPoint {
+    /// When the step starts, in seconds since 1970.
+    pub(crate) time: u64,
+    pub(crate) bytes: u64,
+    pub(crate) packets: u64,
+    /// The mean over the part of the step that lies between `from` and `to`.
+    pub(crate) bps: Option<f64>,
+}
+
+fn bps(count: Count, seconds: f64) -> Option<f64> {
+    (seconds > 0.0).then(|| (count.bytes as f64 * 80.0 / seconds).round() / 10.0)
+}
+
+/// A question about the latest traffic, by sender and receiver.
+pub(super) fn of_conversations(handle: &Handle, during: std::ops::Range<Time>, most: usize) -> Question {
+    let member = handle.cluster.borrow().as_ref().map(|cluster| Arc::from(&*cluster.instance));
+    let instance = member.unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into());
+    let group_by = vec![Dimension::Host(0), Dimension::Host(1)];
+    Question { during, group_by, filters: Vec::new(), wanted: 0..most, step: None, instance }
+}
+
+/// Reads `group_by`.
+pub(crate) fn dimensions(text: Option<&str>) -> Result<Vec<Dimension>, String> {
+    let (text, mut all) = (text.unwrap_or("src_host,dst_host"), Vec::new());
+    for dimension in text.split(',').filter(|name| !name.trim().is_empty()).map(str::parse) {
+        let dimension = dimension.map_err(|cause| format!("group_by: {cause}"))?;
+        all.extend((!all.contains(&dimension)).then_some(dimension));
+    }
+    if all.len() > MOST_DIMENSIONS {
+        Err(format!("group_by has at most {MOST_DIMENSIONS} dimensions"))
+    } else {
+        Ok(all)
+    }
+}
+
+fn step(text: &str) -> Result<Duration, String> {
+    let step = values::within(text, Duration::from_secs(1)..=Duration::from_secs(86_400));
+    let whole = step
+        .and_then(|step| if step.subsec_nanos() == 0 { Ok(step) } else { Err("it must be whole seconds".to_owned()) });
+    whole.map_err(|cause| format!("step: {cause}"))
+}
+
+/// Returns it with its range in seconds since 1970.
+fn question(handle: &Handle, options: &Options, given: &[(String, String)]) -> Result<(Question, [f64; 2]), String> {
+    let (clock, now) = (handle.clock, handle.clock.unix(handle.clock.now()));
+    let span = values::span(options.from.as_deref(), options.to.as_deref(), now)?;
+    let to = span.map_or(now, |span| span.to.min(now));
+    let from = span.filter(|_| options.from.is_some()).map_or(to - 60.0, |span| span.from);
+    let end = if to < now { clock.time(to) } else { Time::NEVER };
+    let mut question = of_conversations(handle, clock.time(from)..end, 0);
+    question.group_by = dimensions(options.group_by.as_deref())?;
+    let filters = given.iter().filter_map(|(name, text)| Some((name.parse::<Dimension>().ok()?, text)));
+    question.filters = filters.map(|(it, text)| Ok((it, it.value(text)?))).collect::<Result<_, String>>()?;
+    let offset = |step: Duration| Duration::from_secs_f64(clock.unix(Time::ZERO) % step.as_secs_f64());
+    question.step = options.step.as_deref().map(step).transpose()?.map(|step| (step, offset(step)));
+    Ok((question, [from.min(to), to]))
+}
+
+/// What was carried in a time range, in groups. Each packet counts once, but for each link and switch that it crossed
+#[utoipa::path(get, path = "/traffic", params(Options, Paging), responses((status = OK, body = Traffic)))]
+pub(super) async fn traffic(
+    State(handle): State<Handle>,
+    Query(options): Query<Options>,
+    Query(given): Query<Vec<(String, String)>>,
+    Query(paging): Query<Paging>,
+) -> Answer<Traffic> {
+    let (mut question, asked) = question(&handle, &options, &given).map_err(Problem::bad_request)?;
+    let (first, mut limit) = (paging.cursor::<usize>()?.unwrap_or(0), paging.limit()?);
+    if let Some((step, _)) = question.step {
+        let steps = (asked[1] - asked[0]).min(1_200.0) / step.as_secs_f64() + 2.0;
+        limit = limit.min((MOST_POINTS / steps) as usize);
+    }
+    question.wanted = first..first.saturating_add(limit);
+    let (names, step) = (question.group_by.iter().map(ToString::to_string).collect::<Vec<_>>(), question.step);
+    let is_now = question.during.end == Time::NEVER;
+    let found = handle.live.answer(question).await.ok_or_else(Problem::stopped)?;
+    let Findings { covered, total, unattributed, is_partial, groups, has_more, first_step } = found;
+    let [from, to] = covered.map_or(asked, |covered| [covered.start, covered.end].map(|time| handle.clock.unix(time)));
+
+    let series = |counts: Vec<Count>| {
+        let step = step?.0.as_secs();
+        let point = |(count, number): (Count, u64)| {
+            let time = (handle.clock.unix(Time::ZERO) as u64 / step + number) * step;
+            let ((packets, bytes), seconds) = (count.unsigned(), to.min((time + step) as f64) - from.max(time as f64));
+            TrafficPoint { time, bytes, packets, bps: bps(count, seconds) }
+        };
+        Some(counts.into_iter().zip(first_step..).map(point).collect())
+    };
+    let item = |Group { key, count, series: counts }| {
+        let ((packets, bytes), key) =
+            (count.unsigned(), names.iter().cloned().zip(key.iter().map(Cell::json)).collect());
+        TrafficItem { key, bytes, packets, bps: bps(count, to - from), sampled: false, series: series(counts) }
+    };
+    Ok(Json(Traffic {
+        from,
+        to,
+        bytes: total.unsigned().1,
+        unattributed: unattributed.map(|bytes| bytes as u64),
+        partial: is_partial || is_now && handle.is_partial(),
+        next: has_more.then(|| (first + limit).to_string()),
+        items: groups.into_iter().map(item).collect(),
+    }))
+}

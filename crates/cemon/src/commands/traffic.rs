@@ -1,0 +1,111 @@
+//! `cemon traffic`
+
+use serde_json::{Value, json};
+
+use super::sink::Sink;
+use crate::api::{MOST_ITEMS, Traffic, TrafficOptions};
+use crate::client::{Client, Refusal, Remote};
+use crate::failure::{Doing, Failure};
+use crate::output::{note, print, print_json, scaled, table_of};
+
+#[derive(Debug, clap::Args)]
+pub(crate) struct Args {
+    #[command(flatten)]
+    options: TrafficOptions,
+    /// How many of the largest items to show [default: 20 in a table, and else all]
+    #[arg(long, short = 'n', value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..))]
+    limit: Option<u32>,
+    /// Print JSON, as the route gives it
+    #[arg(long)]
+    json: bool,
+    /// Print CSV, with a line for each item or each step of it
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
+    #[command(flatten)]
+    remote: Remote,
+}
+
+/// Asks for up to `most` items, on as many pages as that takes.
+fn fetch(client: &Client, options: &TrafficOptions, most: usize) -> Result<Traffic, Box<dyn std::error::Error>> {
+    let mut query = json!(options);
+    query["limit"] = most.min(MOST_ITEMS).into();
+    let mut all: Traffic = client.get_with("traffic", &query)?;
+    // The further pages are of the same readings, so that the order holds. Times are given to the millisecond.
+    (query["from"], query["to"]) = ((all.from + 0.001).into(), (all.to + 0.001).into());
+    while let Some(cursor) = all.next.clone().filter(|_| all.items.len() < most) {
+        (query["cursor"], query["limit"]) = (cursor.into(), (most - all.items.len()).min(MOST_ITEMS).into());
+        let page: Traffic = client.get_with("traffic", &query)?;
+        all.items.extend(page.items);
+        all.next = page.next;
+    }
+    Ok(all)
+}
+
+/// A value of a key, or a dash for one that the source did not see.
+pub(super) fn text(value: &Value) -> String {
+    match value {
+        Value::Null => "-".to_owned(),
+        Value::String(text) => text.clone(),
+        other => other.to_string(),
+    }
+}
+
+/// Each item, or each step of each, with the names of its columns.
+fn lines(traffic: &Traffic) -> impl Iterator<Item = Value> {
+    traffic.items.iter().flat_map(|item| {
+        let figures = match &item.series {
+            Some(series) => series.iter().map(|point| json!(point)).collect(),
+            None => vec![json!({ "bytes": item.bytes, "packets": item.packets, "bps": item.bps })],
+        };
+        figures.into_iter().map(|mut line| {
+            item.key.iter().for_each(|(name, value)| line[name] = value.clone());
+            line
+        })
+    })
+}
+
+fn summary(traffic: &Traffic) -> String {
+    let size = |bytes: u64| scaled(Some(bytes as f64), "B");
+    let mut text = format!("{} in {:.0} s.", size(traffic.bytes), traffic.to - traffic.from);
+    text.extend(traffic.unattributed.map(|bytes| format!(" The port's counter has {} more.", size(bytes))));
+    text.extend(traffic.next.as_ref().map(|_| " There are more items; raise --limit."));
+    let has_unknown = traffic.items.iter().any(|item| item.key.values().any(Value::is_null));
+    text.extend(has_unknown.then_some(" A dash is a field that the switch did not look at."));
+    text + "\n"
+}
+
+pub(crate) fn main(args: &Args) -> Result<(), Failure> {
+    let (client, is_table) = (args.remote.client()?, !args.json && !args.csv);
+    let most = args.limit.map_or(if is_table { 20 } else { usize::MAX }, |limit| limit as usize);
+    let traffic = match fetch(&client, &args.options, most).map_err(|error| error.downcast::<Refusal>()) {
+        Err(Ok(refusal)) if refusal.status == 400 => return Err(Failure::Input(refusal.why)),
+        other => {
+            other.map_err(|error| error.map_or_else(|it| it.to_string(), |it| it.to_string())).doing(client.asking())?
+        }
+    };
+    let status: Value = client.get("status").doing(client.asking())?;
+    status["sources"]["notes"].as_array().into_iter().flatten().for_each(|it| note(&crate::output::plain(&text(it))));
+    if traffic.partial {
+        note("This answer is partial: a switch or a source was missing for some of the time.");
+    }
+    if args.json {
+        return print_json(&traffic);
+    }
+    let asked = crate::api::dimensions(args.options.group_by.as_deref()).map_err(Failure::Input)?;
+    let time = args.options.step.as_ref().map(|_| "time".to_owned());
+    let keys: Vec<_> = time.into_iter().chain(asked.iter().map(ToString::to_string)).collect();
+    if args.csv {
+        let mut sink = Sink::csv(&[&keys[..], &["bytes", "packets", "bps"].map(String::from)].concat().join(" "))?;
+        lines(&traffic).try_for_each(|line| sink.put(line, Value::Null))?;
+        return sink.close();
+    }
+    let titles =
+        [">RATE", ">BYTES", ">PACKETS"].map(String::from).into_iter().chain(keys.iter().map(|key| key.to_uppercase()));
+    let rows = lines(&traffic).map(|line| {
+        let figures =
+            [scaled(line["bps"].as_f64(), "bit/s"), scaled(line["bytes"].as_f64(), "B"), text(&line["packets"])];
+        let cell = |key: &String| if key == "time" { super::sink::cell(key, &line[key]) } else { text(&line[key]) };
+        figures.into_iter().chain(keys.iter().map(cell)).collect()
+    });
+    print(&format!("{}\n{}", table_of(&titles.collect::<Vec<_>>(), rows), summary(&traffic)))
+}

@@ -1,0 +1,70 @@
+//! The sockets beside OpenFlow's: Open vSwitch's database and flow cache, and OVN's southbound database. All are only read.
+
+mod cache;
+mod control;
+mod database;
+mod netlink;
+mod pace;
+mod status;
+
+use std::sync::{Arc, mpsc};
+use std::time::Duration;
+
+use cemon_sources::ovsdb::{Bridges, Pipelines};
+use tokio::sync::watch;
+
+pub(crate) use self::status::SourceStatus;
+use crate::daemon::{Handle, Sources};
+
+/// How the flow cache is read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct CacheOptions {
+    /// `None` if it is not to be read.
+    pub(crate) interval: Option<Duration>,
+    /// The most entries that `ovs-vswitchd` is asked to print.
+    pub(crate) most_entries: usize,
+}
+
+impl Default for CacheOptions {
+    /// Printing so many takes it about a fifth of a second, in which it sets up no flow and answers no controller.
+    fn default() -> Self {
+        Self { interval: None, most_entries: 25_000 }
+    }
+}
+
+/// What the sources share with each other and with the API.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Shared {
+    pub(crate) status: watch::Sender<SourceStatus>,
+    /// `None` until the switch's database has answered.
+    bridges: watch::Sender<Option<Arc<Bridges>>>,
+    /// Whether somebody has asked what OVN's rules are for, and the answer.
+    wants_pipelines: watch::Sender<bool>,
+    pipelines: watch::Sender<Option<Arc<Pipelines>>>,
+}
+
+impl Shared {
+    /// What OVN's rules are for. Its logical flows are many, so they are followed only from the first call on.
+    pub(crate) async fn pipelines(&self, patience: Duration) -> Option<Arc<Pipelines>> {
+        let is_connected = self.status.borrow().southbound.as_ref()?.connected;
+        self.wants_pipelines.send_if_modified(|wanted| !std::mem::replace(wanted, true));
+        if is_connected {
+            tokio::time::timeout(patience, self.pipelines.subscribe().wait_for(Option::is_some)).await.ok();
+        }
+        self.pipelines.borrow().clone()
+    }
+
+    /// Waits until the cache has had its first reading, or cannot have it. What it counts from then on is traffic.
+    pub(crate) async fn started(&self, patience: Duration) {
+        tokio::time::timeout(patience, self.status.subscribe().wait_for(SourceStatus::is_settled)).await.ok();
+    }
+}
+
+/// Follows the sources that the settings name, as those change.
+pub(crate) fn start(settings: watch::Receiver<Sources>, handle: &Handle) -> std::io::Result<()> {
+    let (wake, woken) = mpsc::sync_channel(1);
+    tokio::spawn(database::follow_vswitch(settings.clone(), handle.clone(), wake));
+    tokio::spawn(database::follow_southbound(settings.clone(), handle.clone()));
+    let reader = cache::Reader::new(settings, handle.clone());
+    std::thread::Builder::new().name("cache".to_owned()).spawn(move || reader.run(&woken)).map(drop)
+}
