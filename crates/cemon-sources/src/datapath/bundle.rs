@@ -195,6 +195,15 @@ impl Bundle {
         }
     }
 
+    /// Takes as much of it as entries have counted, from both. The entries count each packet as it has grown.
+    pub(super) fn charge(&mut self, unspent: &mut Count) -> Count {
+        let grown = self.pending.last().map_or(0, |branch| branch.grown);
+        let taken = self.count.min(unspent.grown(grown.saturating_neg(), unspent.packets)).max(Count::ZERO);
+        *unspent = unspent.minus(taken.grown(grown, taken.packets)).max(Count::ZERO);
+        self.count = self.count.minus(taken);
+        taken
+    }
+
     /// Gives up on the last pending branch. `delivers` says that it left by some port all the same.
     pub(super) fn lose(&mut self, delivers: bool) {
         let Some(branch) = self.pending.pop().filter(|branch| !branch.is_tunnelled) else { return };

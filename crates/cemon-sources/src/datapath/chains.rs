@@ -5,23 +5,24 @@
 //!
 //! 1. Packets that fit only one entry took that one.
 //! 2. An entry that only one bundle fits has counted that bundle's packets.
-//! 3. Packets that fit only entries which do the same met with that effect.
+//! 3. Where the entries that some bundles share all do the same, those bundles met with that effect.
 //! 4. Of the rest, only what all alternatives have in common is known.
 //!
 //! A dump is no snapshot, so packets that the next stage has not shown yet wait for one more dump.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use cemon_core::traffic::{Count, Headers, Observation};
 
 use super::bundle::{Bundle, Stage};
-use super::entry::Effect;
+use super::entry::{Effect, Target};
 use super::overlaps::overlaps;
 use super::table::Table;
 use super::wiring::Wiring;
 use crate::HashMap;
 
-/// How often the first three rules are tried in turn at one stage.
+/// How often the first two rules are tried in turn at one stage.
 const TRIES: usize = 8;
 
 pub(super) struct Chains<'a> {
@@ -34,6 +35,9 @@ pub(super) struct Chains<'a> {
     observations: Vec<Observation>,
 }
 
+/// The bundles at each stage.
+type Queues = BTreeMap<Stage, Vec<Bundle>>;
+
 /// A bundle at a stage, and the entries that it fits.
 struct Claim {
     bundle: Bundle,
@@ -45,22 +49,29 @@ pub(super) fn follow(wiring: &mut Wiring, table: &mut Table, waiting: &mut Vec<B
     let (stages, left, observations) = Default::default();
     let mut chains = Chains { wiring, table, stages, moving: std::mem::take(waiting), waiting: left, observations };
     chains.start();
-    // Rule 2 holds only when all bundles have come to a stage, so it is kept for when rule 1 moves none.
-    let mut stuck = Vec::new();
-    while !chains.moving.is_empty() || !stuck.is_empty() {
-        let is_stalled = chains.moving.is_empty();
-        let mut by_stage = std::collections::BTreeMap::<Stage, Vec<Bundle>>::new();
-        for bundle in std::mem::take(if is_stalled { &mut stuck } else { &mut chains.moving }) {
-            bundle
-                .pending
-                .last()
-                .map(|it| it.stage)
-                .into_iter()
-                .zip([bundle])
-                .for_each(|(stage, bundle)| by_stage.entry(stage).or_default().push(bundle));
+    // Rule 2 holds only when all bundles have come to a stage, so the later rules wait until rule 1 moves none.
+    let mut stuck = Queues::new();
+    loop {
+        let mut arrived = Queues::new();
+        for bundle in std::mem::take(&mut chains.moving) {
+            let Some(stage) = bundle.pending.last().map(|branch| branch.stage) else { continue };
+            arrived.entry(stage).or_default().push(bundle);
         }
-        for (stage, bundles) in by_stage {
-            stuck.extend(chains.share(stage, bundles, is_stalled));
+        let is_stalled = arrived.is_empty();
+        if is_stalled {
+            let later = chains.downstream(&stuck);
+            // Cables can make a circle of stages, in which none is first.
+            let is_circle = stuck.keys().all(|stage| later.contains(stage));
+            (arrived, stuck) = stuck.into_iter().partition(|(stage, _)| is_circle || !later.contains(stage));
+        }
+        if arrived.is_empty() {
+            break;
+        }
+        for (stage, bundles) in arrived {
+            let left = chains.share(stage, bundles, is_stalled);
+            if !left.is_empty() {
+                stuck.entry(stage).or_default().extend(left);
+            }
         }
     }
     *waiting = chains.waiting;
@@ -69,6 +80,7 @@ pub(super) fn follow(wiring: &mut Wiring, table: &mut Table, waiting: &mut Vec<B
 
 impl Chains<'_> {
     fn start(&mut self) {
+        let awaited: BTreeSet<_> = self.moving.iter().filter_map(|it| Some(it.pending.last()?.stage)).collect();
         let active: Vec<_> =
             self.table.entries.iter().filter(|(_, it)| it.unspent != Count::ZERO).map(|(at, _)| at).collect();
         self.observations.reserve(active.len());
@@ -80,9 +92,7 @@ impl Chains<'_> {
             // What came over a cable and no first entry has claimed in time still fills the links ahead.
             let count = match (is_later, key.recirculation) {
                 (false, _) => entry.unspent,
-                (true, 0) if self.moving.iter().all(|it| it.pending.last().is_none_or(|it| it.stage != (port, 0))) => {
-                    entry.unspent.minus(entry.fresh)
-                }
+                (true, 0) if !awaited.contains(&(port, 0)) => entry.unspent.minus(entry.fresh),
                 _ => Count::ZERO,
             };
             if is_later {
@@ -98,6 +108,28 @@ impl Chains<'_> {
         }
     }
 
+    /// The stages that these bundles may still come to.
+    fn downstream(&self, queues: &Queues) -> BTreeSet<Stage> {
+        let behind = queues.values().flatten().flat_map(|bundle| bundle.pending.iter().rev().skip(1));
+        let mut found: BTreeSet<_> = behind.map(|branch| branch.stage).collect();
+        let mut open: Vec<_> = queues.keys().chain(&found).copied().collect();
+        while let Some(stage) = open.pop() {
+            for entry in self.stages.get(&stage).into_iter().flatten().map(|&index| &self.table.entries[index]) {
+                let next =
+                    entry.understood().into_iter().flat_map(|(_, effect)| &effect.sends).filter_map(|send| match send
+                        .target
+                    {
+                        Target::Recirculation(id) => Some((stage.0, id)),
+                        Target::Port(number) => {
+                            Some((self.wiring.cable(self.wiring.port((entry.datapath, number), None, 1)?)?, 0))
+                        }
+                    });
+                open.extend(next.filter(|&next| found.insert(next)));
+            }
+        }
+        found
+    }
+
     fn pass_on(&mut self, bundle: Bundle) {
         if bundle.pending.is_empty() {
             self.observations.extend(bundle.observation());
@@ -110,38 +142,33 @@ impl Chains<'_> {
         self.table.entries[index].understood().map(|(key, effect)| (key.headers, effect))
     }
 
-    /// What is true of all these entries, and whether they all do the same.
-    fn common(&self, entries: &[usize]) -> Option<(Headers, Arc<Effect>, bool)> {
-        let mut all = entries.iter().filter_map(|&index| self.entry(index));
-        let (mut headers, first) = all.next()?;
-        let mut common = Arc::clone(first);
-        for (more, effect) in all {
-            headers = headers.common(&more);
-            if !Arc::ptr_eq(effect, first) {
-                common = Arc::new(common.common(effect));
-            }
-        }
-        let is_alike = !common.is_open || common == *first && entries.len() == 1;
-        Some((headers, common, is_alike))
+    /// What all these entries do, if that is the same.
+    fn same_effect(&self, entries: &[usize]) -> Option<Arc<Effect>> {
+        let mut all = entries.iter().filter_map(|&index| self.entry(index)).map(|(_, effect)| effect);
+        let first = Arc::clone(all.next()?);
+        all.try_fold(first, |common, effect| match common == *effect {
+            true => Some(common),
+            false => Some(Arc::new(common.common(effect))).filter(|common| !common.is_open),
+        })
     }
 
-    /// Has as much of a bundle take these entries as they have counted. Returns whether any did.
-    fn spend(&mut self, bundle: &mut Bundle, entries: &[usize]) -> bool {
-        let (grown, mut part) = (bundle.pending.last().map_or(0, |branch| branch.grown), Count::ZERO);
-        let Some((headers, effect, _)) = self.common(entries) else { return false };
-        for &index in entries {
-            let unspent = &mut self.table.entries[index].unspent;
-            let taken = bundle.count.min(unspent.grown(grown.saturating_neg(), unspent.packets)).max(Count::ZERO);
-            *unspent = unspent.minus(taken.grown(grown, taken.packets)).max(Count::ZERO);
-            (bundle.count, part) = (bundle.count.minus(taken), part.plus(taken));
-        }
-        if part != Count::ZERO {
-            let mut moved = Bundle::clone(bundle);
-            moved.count = part;
-            moved.take(self.wiring, self.table, entries[0], &headers, &effect);
+    /// Has so many packets of a bundle take one of these entries, which all have this effect.
+    fn advance(&mut self, bundle: &Bundle, count: Count, entries: &[usize], effect: &Effect) {
+        let headers = entries.iter().filter_map(|&index| Some(self.entry(index)?.0)).reduce(|a, b| a.common(&b));
+        if let Some(headers) = headers.filter(|_| count != Count::ZERO) {
+            let mut moved = bundle.clone();
+            moved.count = count;
+            moved.take(self.wiring, self.table, entries[0], &headers, effect);
             self.pass_on(moved);
         }
-        part != Count::ZERO
+    }
+
+    /// Has as much of a bundle take an entry as that has counted. Returns whether any did.
+    fn spend(&mut self, bundle: &mut Bundle, index: usize) -> bool {
+        let Some(effect) = self.same_effect(&[index]) else { return false };
+        let count = bundle.charge(&mut self.table.entries[index].unspent);
+        self.advance(bundle, count, &[index], &effect);
+        count != Count::ZERO
     }
 
     /// The entries that a bundle fits have not counted it.
@@ -175,7 +202,7 @@ impl Chains<'_> {
         let ours: Vec<_> =
             bundles.iter().map(|it| it.pending.last().map(|it| it.headers).unwrap_or_default()).collect();
         let Some(places) = overlaps(&ours, &theirs) else {
-            self.blend(bundles, &entries);
+            self.blend(bundles.into_iter().map(|bundle| Claim { bundle, fits: Vec::new() }).collect(), &entries);
             return Vec::new();
         };
         let claim =
@@ -183,9 +210,7 @@ impl Chains<'_> {
         let mut claims: Vec<_> = bundles.into_iter().zip(places).map(claim).collect();
         for _ in 0..TRIES {
             self.tidy(&mut claims);
-            let has_moved = self.by_only_entry(&mut claims)
-                || is_stalled && (self.by_only_bundle(&mut claims) || self.by_same_effect(&mut claims));
-            if !has_moved {
+            if !(self.by_only_entry(&mut claims) || is_stalled && self.by_only_bundle(&mut claims)) {
                 break;
             }
         }
@@ -193,15 +218,18 @@ impl Chains<'_> {
         if !is_stalled {
             return claims.into_iter().map(|claim| claim.bundle).collect();
         }
-        for (bundles, entries) in groups(claims) {
-            self.blend(bundles, &entries);
+        for (claims, entries) in groups(claims) {
+            match self.same_effect(&entries) {
+                Some(effect) => self.by_same_effect(claims, &entries, &effect),
+                None => self.blend(claims, &entries),
+            }
         }
         Vec::new()
     }
 
     fn by_only_entry(&mut self, claims: &mut [Claim]) -> bool {
         let sure = claims.iter_mut().filter(|claim| claim.fits.len() == 1);
-        sure.fold(false, |has_moved, claim| self.spend(&mut claim.bundle, &claim.fits) | has_moved)
+        sure.fold(false, |has_moved, claim| self.spend(&mut claim.bundle, claim.fits[0]) | has_moved)
     }
 
     fn by_only_bundle(&mut self, claims: &mut [Claim]) -> bool {
@@ -209,40 +237,48 @@ impl Chains<'_> {
         claims.iter().flat_map(|claim| &claim.fits).for_each(|&index| *claimants.entry(index).or_default() += 1);
         for Claim { bundle, fits } in claims {
             for index in fits.iter().filter(|index| claimants.get(index) == Some(&1)) {
-                has_moved |= self.spend(bundle, &[*index]);
+                has_moved |= self.spend(bundle, *index);
             }
         }
         has_moved
     }
 
-    fn by_same_effect(&mut self, claims: &mut [Claim]) -> bool {
-        let mut has_moved = false;
-        for Claim { bundle, fits } in claims {
-            has_moved |= self.common(fits).is_some_and(|(.., is_alike)| is_alike) && self.spend(bundle, fits);
+    /// Rule 3. It does not matter which of the entries has counted which bundle.
+    fn by_same_effect(&mut self, claims: Vec<Claim>, entries: &[usize], effect: &Effect) {
+        let take = |sum: Count, &index: &usize| sum.plus(std::mem::take(&mut self.table.entries[index].unspent));
+        let mut unspent = entries.iter().fold(Count::ZERO, take);
+        for Claim { mut bundle, fits } in claims {
+            let count = bundle.charge(&mut unspent);
+            self.advance(&bundle, count, &fits, effect);
+            self.leave_over(bundle);
         }
-        has_moved
+        for &index in entries {
+            let entry = &mut self.table.entries[index];
+            entry.unspent = unspent.min(entry.fresh);
+            unspent = unspent.minus(entry.unspent);
+        }
     }
 
     /// Rule 4. If the bundles differ in nothing that matters, they go on as one. Otherwise each ends here and keeps its
     /// hosts, and a repeat with what they have in common goes on, so that the links ahead have their bytes.
-    fn blend(&mut self, bundles: Vec<Bundle>, entries: &[usize]) {
-        let Some((first, rest)) = bundles.split_first() else { return };
+    fn blend(&mut self, claims: Vec<Claim>, entries: &[usize]) {
+        let bundles = || claims.iter().map(|claim| &claim.bundle);
+        let Some(first) = bundles().next() else { return };
         let mut merged = first.clone();
-        rest.iter().for_each(|bundle| merged.merge(bundle));
-        let all = || entries.iter().filter_map(|&index| self.entry(index));
-        let keeps_address = bundles.iter().all(|it| it.entered.address(1) == merged.entered.address(1))
-            || all().all(|(headers, _)| headers.address(1).is_some());
-        let is_one = keeps_address && rest.iter().all(|bundle| bundle.has_same_hosts(first));
-        let delivers = !entries.is_empty() && all().all(|(_, effect)| effect.surely_delivers());
+        bundles().skip(1).for_each(|bundle| merged.merge(bundle));
+        let keeps_address = bundles().all(|it| it.entered.address(1) == merged.entered.address(1))
+            || entries.iter().all(|&index| self.entry(index).is_some_and(|(headers, _)| headers.address(1).is_some()));
+        let is_one = keeps_address && bundles().all(|bundle| bundle.has_same_hosts(first));
         if !is_one {
             merged = merged.ahead();
-            for mut bundle in bundles {
-                bundle.lose(delivers);
+            for Claim { mut bundle, fits } in claims {
+                let delivers = |&index: &usize| self.entry(index).is_some_and(|(_, effect)| effect.surely_delivers());
+                bundle.lose(!fits.is_empty() && fits.iter().all(delivers));
                 self.pass_on(bundle);
             }
         }
         for &index in entries {
-            self.spend(&mut merged, &[index]);
+            self.spend(&mut merged, index);
         }
         if is_one {
             self.leave_over(merged);
@@ -251,7 +287,7 @@ impl Chains<'_> {
 }
 
 /// Groups the bundles that share an entry, directly or through others, each group with its entries.
-fn groups(claims: Vec<Claim>) -> Vec<(Vec<Bundle>, Vec<usize>)> {
+fn groups(claims: Vec<Claim>) -> Vec<(Vec<Claim>, Vec<usize>)> {
     let mut claimants = HashMap::<usize, Vec<usize>>::default();
     for (at, claim) in claims.iter().enumerate() {
         claim.fits.iter().for_each(|&index| claimants.entry(index).or_default().push(at));
@@ -260,12 +296,12 @@ fn groups(claims: Vec<Claim>) -> Vec<(Vec<Bundle>, Vec<usize>)> {
     for start in 0..left.len() {
         let (mut queue, mut bundles, mut entries) = (vec![start], Vec::new(), Vec::new());
         while let Some(at) = queue.pop() {
-            let Some(Claim { bundle, fits }) = left[at].take() else { continue };
-            bundles.push(bundle);
-            for (index, more) in fits.iter().filter_map(|index| claimants.remove_entry(index)) {
+            let Some(claim) = left[at].take() else { continue };
+            for (index, more) in claim.fits.iter().filter_map(|index| claimants.remove_entry(index)) {
                 entries.push(index);
                 queue.extend(more);
             }
+            bundles.push(claim);
         }
         groups.extend((!bundles.is_empty()).then_some((bundles, entries)));
     }

@@ -168,13 +168,14 @@ impl Snapshot {
                 share(wire.poll_all),
             ),
         };
+        // Without a cache the flows are the conversations.
+        let [first, second] = match self.cache_bytes {
+            Some(_) => [table([">RATE", ">BYTES", "FROM", "TO"], conversations), self.link_table()],
+            None => [self.link_table(), table([">RATE", ">TOTAL", "FLOW", "PATH"], flows)],
+        };
         format!(
-            "{}\n{}\n{}{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
+            "{first}\n{second}\n{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
              {comparison}{}",
-            table([">RATE", ">BYTES", "FROM", "TO"], conversations),
-            self.link_table(),
-            self.cache_bytes
-                .map_or_else(|| table([">RATE", ">TOTAL", "FLOW", "PATH"], flows) + "\n", |_| String::new()),
             self.switches.len(),
             scaled(Some(polling as f64), "B"),
             self.cost.rounds,
