@@ -1,11 +1,12 @@
 """Starting, waiting for and stopping the programs of a test."""
 
 import os
+import signal
 import socket
 import subprocess
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -58,9 +59,31 @@ def background(
             process.wait()
 
 
+@contextmanager
+def frozen(process: "subprocess.Popen[bytes]") -> Iterator[None]:
+    """Keeps a process from running for the length of a `with` block."""
+    process.send_signal(signal.SIGSTOP)
+    os.waitid(os.P_PID, process.pid, os.WSTOPPED)
+    try:
+        yield
+    finally:
+        process.send_signal(signal.SIGCONT)
+
+
 def cpu_seconds(pid: int) -> float:
     """The processor time that a process has used so far, with all its threads."""
     return time.clock_gettime(~pid << 3 | 2)
+
+
+def has_had_children(pid: int) -> bool:
+    """Whether a process has a child now, or has waited for one, which leaves the child's page faults in its books."""
+    for stat in Path("/proc").glob("[0-9]*/stat"):
+        with suppress(OSError):
+            fields = stat.read_text().rpartition(")")[2].split()
+            parent, faults_of_children = int(fields[1]), int(fields[8])
+            if parent == pid or (stat.parent.name == str(pid) and faults_of_children):
+                return True
+    return False
 
 
 def data_file(name: str) -> Path:
