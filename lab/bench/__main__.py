@@ -2,6 +2,8 @@ import importlib
 import sys
 
 BENCHMARKS = [
+    "cache",
+    "churn",
     "replay",
     "mininet",
     "wire",

@@ -83,7 +83,7 @@ impl Loads {
             sums.insert(Subject::Link(network.endpoint(link.ends[from])), bps);
         }
         for (place, port) in network.edges().filter_map(|(place, _)| Some((place, network.port(place)?))) {
-            let is_fresh = port.last.as_ref().is_some_and(|(read, _)| *now - *read < config.interval);
+            let is_fresh = port.last.as_ref().is_some_and(|(read, _)| *now - *read < config.interval || !port.is_busy);
             let bps = port.rates[0].bps().filter(|_| is_fresh && network[place.switch].port_refresh.is_known());
             sums.insert(Subject::Link(network.endpoint(place)), bps);
         }

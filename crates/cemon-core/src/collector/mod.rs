@@ -4,6 +4,7 @@ mod ask;
 mod channel;
 mod demand;
 mod doubts;
+mod edge_ports;
 mod pace;
 mod replies;
 mod scope;
@@ -183,8 +184,12 @@ impl Collector {
         if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
             return;
         }
-        let wants_all = parts.network.is_described(switch) && parts.config.polls_ports();
-        if wants_all || ports.len() * PORT_BYTES > PORT_BYTES - PORT_RECORD + owner.ports.len() * PORT_RECORD {
+        if parts.network.is_described(switch) && parts.config.polls_ports() {
+            ports = edge_ports::due(parts, switch).map_or(vec![PortNo::ANY], |more| [ports, more].concat());
+            ports.sort_unstable();
+            ports.dedup();
+        }
+        if ports.len() * PORT_BYTES > PORT_BYTES - PORT_RECORD + owner.ports.len() * PORT_RECORD {
             channel.push(parts.now, Ask::Ports(PortNo::ANY));
         } else {
             ports.into_iter().for_each(|port| channel.push(parts.now, Ask::Ports(port)));

@@ -54,6 +54,8 @@ impl Engine {
         let was_paused = on_demand.until.replace(first_rate + config.interval * 3 / 2).is_none();
         if was_paused && self.parts.spares_rules() {
             self.parts.on_demand.second = Some(first_rate);
+            let cached = self.parts.network.switches.iter_mut().filter(|switch| switch.is_cached);
+            cached.for_each(|switch| switch.rule_refresh.restart());
             self.read_spared();
         }
     }

@@ -9,7 +9,7 @@ use crate::meter::Count;
 use crate::network::Place;
 use crate::traffic::{Batch, CacheReading, Directory, Inventory, LogicalNetwork};
 use crate::view::Exchange;
-use crate::{Endpoint, Time};
+use crate::{Endpoint, KeyedMap, Time};
 
 /// What a port has sent between two readings of its counter.
 #[derive(Debug, Clone, Copy)]
@@ -27,6 +27,8 @@ pub struct PortSample {
 pub struct Update {
     /// For each pair of hosts, in no order.
     pub pairs: Vec<Exchange>,
+    /// Whether it is a flow cache that has told those, and not rules.
+    pub are_pairs_cached: bool,
     /// The rows of the rules. There is no batch if they have none and a cache stands for that time.
     pub batch: Option<Batch>,
     pub ports: Vec<PortSample>,
@@ -67,6 +69,12 @@ impl Engine {
                 parts.tracker.credit_cache((src, dst), edges, row.count);
             }
         }
+        let routes: KeyedMap<_, _> =
+            batch.rows.iter().map(|it| (Arc::as_ptr(&it.conversation.route), &it.conversation.route)).collect();
+        routes
+            .values()
+            .flat_map(|it| it.ingress.iter().chain(&it.links))
+            .for_each(|&port| parts.network.note_busy(port));
         self.tasks.follow_cache(parts, &batch.rows);
         self.watch.follow_cache(&batch, &arrivals);
         self.traffic.conclude(&parts.config, parts.tracker.has_pair_rules, batch)
@@ -99,10 +107,11 @@ impl Engine {
         };
         let is_partial = network.ids().any(is_missing);
         let batch = Some(batch).filter(|batch| !batch.rows.is_empty() || !network.has_cache);
-        Update { pairs, batch, ports: self.take_ports(), is_partial }
+        let are_pairs_cached = network.has_cache && !tracker.has_pair_rules;
+        Update { pairs, are_pairs_cached, batch, ports: self.take_ports(), is_partial }
     }
 
-    /// Every port of a switch with a database is read. Of the others, one end of each link is.
+    /// Each port of a switch with a database is read itself. Of the others, one end of each link is.
     fn take_ports(&mut self) -> Vec<PortSample> {
         let network = &mut self.parts.network;
         let described = network.inventory.ports.keys().filter_map(|&port| network.place(port));

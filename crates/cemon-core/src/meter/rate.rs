@@ -83,6 +83,11 @@ impl Refresh {
         self.confirmed || self.trusted && self.period.is_zero()
     }
 
+    /// Forgets the beat after a pause in which the counters were not read, since that was not the switch's.
+    pub(crate) fn restart(&mut self) {
+        *self = Self { trusted: self.trusted, ..Self::default() };
+    }
+
     /// How old the switch's counters can be.
     pub(crate) fn lag(&self) -> Duration {
         let unknown = !self.trusted && self.last_gap.is_zero();

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cemon_openflow::{Port, PortChange, PortStats, PortStatus};
 
-use super::{Network, Place};
+use super::{Endpoint, Network, Place};
 use crate::meter::{Count, Odometer, Rate, Reading};
 use crate::{Fault, SwitchId, Time};
 
@@ -23,6 +23,8 @@ pub(crate) struct PortState {
     odometers: [Odometer; 2],
     pub(crate) totals: [Count; 2],
     pub(crate) rates: [Rate; 2],
+    /// Whether its last reading showed traffic, or a flow cache has since.
+    pub(crate) is_busy: bool,
     pub(crate) last: Option<(Time, PortStats)>,
     /// The readings up to which its traffic has been taken, or else its first.
     taken: [(Time, Count); 2],
@@ -52,7 +54,18 @@ impl Network {
             self.changed = true;
             ports.insert(
                 port.number,
-                PortState { port, epoch, up_since: now, listed: now, odometers, totals, rates, last: None, taken },
+                PortState {
+                    port,
+                    epoch,
+                    up_since: now,
+                    listed: now,
+                    odometers,
+                    totals,
+                    rates,
+                    is_busy: false,
+                    last: None,
+                    taken,
+                },
             );
         }
     }
@@ -80,6 +93,7 @@ impl Network {
                 None => fell = true,
             }
         }
+        state.is_busy = state.totals != before && state.last.is_some();
         if state.totals != before || state.last.is_none() {
             owner.port_refresh.moved(now, interval);
         }
@@ -108,6 +122,12 @@ impl Network {
         let (since, before) = std::mem::replace(&mut state.taken[side], (read, total));
         let [before, total] = [before, total].map(|count| self.counted_once(place, side, count));
         Some((since, read, total.minus(before).max(Count::ZERO)))
+    }
+
+    pub(crate) fn note_busy(&mut self, port: Endpoint) {
+        if let Some(state) = self.find(port.dpid).and_then(|switch| self[switch].ports.get_mut(&port.port)) {
+            state.is_busy = true;
+        }
     }
 
     /// Whether the port is known to be down or gone.

@@ -170,14 +170,20 @@ impl Directory {
 
     /// Who sent some packets, and who got them.
     pub(crate) fn hosts(&self, seen: &Observation) -> [Host; 2] {
-        let Route { ingress, exit, .. } = seen.route;
+        let Route { ingress, exit, outcome, .. } = seen.route;
+        let host = |side: usize, port, headers| {
+            let by_key = || self.logical.by_key.get(&seen.keys[side]?).cloned().map(Host::Port);
+            self.attached(port).or_else(by_key).unwrap_or_else(|| self.by_headers(headers, side))
+        };
         let is_multicast = seen.delivered.mac(1).is_some_and(Mac::is_multicast);
-        [(0, ingress, &seen.entered), (1, exit.filter(|_| !is_multicast), &seen.delivered)].map(
-            |(side, port, headers)| {
-                let by_key = || self.logical.by_key.get(&seen.keys[side]?).cloned().map(Host::Port);
-                self.attached(port).or_else(by_key).unwrap_or_else(|| self.by_headers(headers, side))
-            },
-        )
+        let receiver = match host(1, exit.filter(|_| !is_multicast), &seen.delivered) {
+            // An address that is no host's may yet have been translated.
+            Host::Address(address) if outcome.is_none() && !self.logical.by_address.contains_key(&address) => {
+                Host::Unknown
+            }
+            known => known,
+        };
+        [host(0, ingress, &seen.entered), receiver]
     }
 
     /// A host's logical port or attached name, its Ethernet address and its IP address, as far as they are known.

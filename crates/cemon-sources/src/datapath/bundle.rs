@@ -71,6 +71,8 @@ pub(super) struct Bundle {
     is_from_tunnel: bool,
     /// Whether it is left over from the dump before.
     pub(super) has_waited: bool,
+    /// The entries that its packets have taken at the stage where it is.
+    pub(super) took: SmallVec<[usize; 2]>,
     steps: u16,
     /// How many of its first switches another bundle counts it for.
     counted_switches: usize,
@@ -100,6 +102,7 @@ impl Bundle {
             is_repeat,
             is_from_tunnel: tunnel.is_some(),
             has_waited: false,
+            took: SmallVec::new(),
             steps: 0,
             counted_switches: 0,
             pending: [Branch::new(port, Headers::default())].into(),
@@ -188,6 +191,7 @@ impl Bundle {
                 }
             }
         }
+        self.took.clear();
         self.steps += 1;
         if self.steps >= MOST_STEPS && !self.pending.is_empty() {
             self.pending.clear();

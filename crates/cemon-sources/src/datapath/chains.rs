@@ -46,41 +46,51 @@ struct Claim {
 
 /// Returns what the entries have counted since the last dump. `waiting` has the bundles that are left over.
 pub(super) fn follow(wiring: &mut Wiring, table: &mut Table, waiting: &mut Vec<Bundle>) -> Vec<Observation> {
+    // A packet that made an entry is never counted there. So what is left over may take only the entries that it has
+    // taken before, or else what no other packet claims.
+    let (moving, strays) = std::mem::take(waiting).into_iter().partition(|bundle| !bundle.took.is_empty());
     let (stages, left, observations) = Default::default();
-    let mut chains = Chains { wiring, table, stages, moving: std::mem::take(waiting), waiting: left, observations };
-    chains.start();
-    // Rule 2 holds only when all bundles have come to a stage, so the later rules wait until rule 1 moves none.
-    let mut stuck = Queues::new();
-    loop {
-        let mut arrived = Queues::new();
-        for bundle in std::mem::take(&mut chains.moving) {
-            let Some(stage) = bundle.pending.last().map(|branch| branch.stage) else { continue };
-            arrived.entry(stage).or_default().push(bundle);
-        }
-        let is_stalled = arrived.is_empty();
-        if is_stalled {
-            let later = chains.downstream(&stuck);
-            // Cables can make a circle of stages, in which none is first.
-            let is_circle = stuck.keys().all(|stage| later.contains(stage));
-            (arrived, stuck) = stuck.into_iter().partition(|(stage, _)| is_circle || !later.contains(stage));
-        }
-        if arrived.is_empty() {
-            break;
-        }
-        for (stage, bundles) in arrived {
-            let left = chains.share(stage, bundles, is_stalled);
-            if !left.is_empty() {
-                stuck.entry(stage).or_default().extend(left);
-            }
-        }
-    }
+    let mut chains = Chains { wiring, table, stages, moving, waiting: left, observations };
+    chains.start(&strays);
+    chains.run();
+    chains.moving = strays;
+    chains.run();
     *waiting = chains.waiting;
     chains.observations
 }
 
 impl Chains<'_> {
-    fn start(&mut self) {
-        let awaited: BTreeSet<_> = self.moving.iter().filter_map(|it| Some(it.pending.last()?.stage)).collect();
+    fn run(&mut self) {
+        // Rule 2 holds only when all bundles have come to a stage, so the later rules wait until rule 1 moves none.
+        let mut stuck = Queues::new();
+        loop {
+            let mut arrived = Queues::new();
+            for bundle in std::mem::take(&mut self.moving) {
+                let Some(stage) = bundle.pending.last().map(|branch| branch.stage) else { continue };
+                arrived.entry(stage).or_default().push(bundle);
+            }
+            let is_stalled = arrived.is_empty();
+            if is_stalled {
+                let later = self.downstream(&stuck);
+                // Cables can make a circle of stages, in which none is first.
+                let is_circle = stuck.keys().all(|stage| later.contains(stage));
+                (arrived, stuck) = stuck.into_iter().partition(|(stage, _)| is_circle || !later.contains(stage));
+            }
+            if arrived.is_empty() {
+                break;
+            }
+            for (stage, bundles) in arrived {
+                let left = self.share(stage, bundles, is_stalled);
+                if !left.is_empty() {
+                    stuck.entry(stage).or_default().extend(left);
+                }
+            }
+        }
+    }
+
+    fn start(&mut self, strays: &[Bundle]) {
+        let awaited: BTreeSet<_> =
+            self.moving.iter().chain(strays).filter_map(|it| Some(it.pending.last()?.stage)).collect();
         let active: Vec<_> =
             self.table.entries.iter().filter(|(_, it)| it.unspent != Count::ZERO).map(|(at, _)| at).collect();
         self.observations.reserve(active.len());
@@ -153,11 +163,12 @@ impl Chains<'_> {
     }
 
     /// Has so many packets of a bundle take one of these entries, which all have this effect.
-    fn advance(&mut self, bundle: &Bundle, count: Count, entries: &[usize], effect: &Effect) {
+    fn advance(&mut self, bundle: &mut Bundle, count: Count, entries: &[usize], effect: &Effect) {
         let headers = entries.iter().filter_map(|&index| Some(self.entry(index)?.0)).reduce(|a, b| a.common(&b));
         if let Some(headers) = headers.filter(|_| count != Count::ZERO) {
             let mut moved = bundle.clone();
             moved.count = count;
+            bundle.took.extend_from_slice(entries);
             moved.take(self.wiring, self.table, entries[0], &headers, effect);
             self.pass_on(moved);
         }
@@ -205,8 +216,14 @@ impl Chains<'_> {
             self.blend(bundles.into_iter().map(|bundle| Claim { bundle, fits: Vec::new() }).collect(), &entries);
             return Vec::new();
         };
-        let claim =
-            |(bundle, places): (_, Vec<usize>)| Claim { bundle, fits: places.iter().map(|&at| entries[at]).collect() };
+        let claim = |(mut bundle, places): (Bundle, Vec<usize>)| {
+            let mut fits: Vec<_> = places.iter().map(|&at| entries[at]).collect();
+            if bundle.has_waited && !bundle.took.is_empty() {
+                bundle.took.sort_unstable();
+                fits.retain(|index| bundle.took.binary_search(index).is_ok());
+            }
+            Claim { bundle, fits }
+        };
         let mut claims: Vec<_> = bundles.into_iter().zip(places).map(claim).collect();
         for _ in 0..TRIES {
             self.tidy(&mut claims);
@@ -249,7 +266,7 @@ impl Chains<'_> {
         let mut unspent = entries.iter().fold(Count::ZERO, take);
         for Claim { mut bundle, fits } in claims {
             let count = bundle.charge(&mut unspent);
-            self.advance(&bundle, count, &fits, effect);
+            self.advance(&mut bundle, count, &fits, effect);
             self.leave_over(bundle);
         }
         for &index in entries {

@@ -127,3 +127,19 @@ fn arp_gives_the_address_of_who_asks_and_of_the_one_who_answers() {
     let (reading, host) = (cache.finish(&[0]).0, |n: u8| [(Mac(2 << 40 | u64::from(n)), [10, 0, 0, n].into())]);
     assert_eq!((reading.addresses, reading.answers), (host(1).into(), host(2).into()));
 }
+
+#[test]
+fn a_packet_that_made_a_later_entry_is_not_paired_with_the_entry_of_another() {
+    let mut cache = cache(&[], &[]);
+    let mut dump = |[first, other]: [u64; 2]| {
+        let lines = [
+            line(11, 0, &eth(1, 0), first, "ct(nat),recirc(0x1)"),
+            line(11, 1, "eth_type(0x0800),ipv4(dst=10.0.0.2)", first - 1, "12"),
+            line(11, 0, &eth(2, 0), other, "ct(nat),recirc(0x1)"),
+            line(11, 1, "eth_type(0x0800),ipv4(dst=10.0.0.3)", other, "13"),
+        ];
+        let seen = read(&mut cache, &lines);
+        [12, 13].map(|link| on_link(&seen, link))
+    };
+    assert_eq!([dump([10, 0]), dump([10, 5])], [[vec![([1, 0], 9)], vec![]], [vec![], vec![([2, 0], 5)]]]);
+}

@@ -27,7 +27,7 @@ pub(super) struct Recorder {
 impl Recorder {
     pub(super) fn round(&mut self, engine: &mut Engine, time: Time, handle: &Handle) {
         let Handle { clock, store, live, .. } = handle;
-        let (links, cost, Update { pairs, batch, ports, is_partial }) =
+        let (links, cost, Update { pairs, are_pairs_cached, batch, ports, is_partial }) =
             (engine.links(), engine.cost(), engine.take_update());
         batch.into_iter().for_each(|batch| live.add(batch, engine.directory().clone()));
         live.add_round(self.last..time, ports, is_partial || handle.is_partial(), engine.directory().clone());
@@ -65,6 +65,7 @@ impl Recorder {
             millis,
             links: carried,
             pairs,
+            are_pairs_cached,
             cost: spent,
             last_flow_id: engine.last_flow_id(),
         })));

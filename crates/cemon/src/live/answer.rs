@@ -15,6 +15,9 @@ use super::dimension::{Cell, Dimension, cut, length_for};
 use super::window::Slice;
 use super::{State, Stored};
 
+/// A port that seems idle is read only now and then. One that has not been for longer has no counter to compare with.
+const PORT_PATIENCE: Duration = Duration::from_secs(15);
+
 #[derive(Debug, Clone)]
 pub(crate) struct Question {
     pub(crate) during: Range<Time>,
@@ -143,19 +146,24 @@ fn spread(series: &mut [Count], first: u64, (step, offset): (Duration, Duration)
 }
 
 impl State {
-    /// What a port's own counter has beyond all that is known to have left by it.
-    fn unattributed(&self, question: &Question, covered: &Range<Time>, totals: &[Count]) -> Option<i64> {
+    /// What a port's own counter has beyond all traffic that is known to have left by it.
+    fn unattributed(&self, question: &Question, covered: &Range<Time>) -> Option<i64> {
         let link = question.filters.iter().find_map(|filter| match filter {
             (Dimension::Link, Cell::Port(port)) => Some(port),
             _ => None,
         })?;
-        self.polled.get(link).filter(|&&read| read > covered.start)?;
-        let counted = self
-            .ports
-            .keys
-            .get_index_of(link)
-            .map_or(0, |index| self.ports.totals(self.ports.between(covered.start, covered.end))[index].bytes);
-        let on_link = self.rows.keys.iter().zip(totals).filter(|(it, _)| it.conversation.route.links.contains(link));
+        let polled = self.polled.get(link).filter(|read| covered.start - read.end < PORT_PATIENCE)?;
+        let Some(key) = self.ports.keys.get_index_of(link) else { return Some(0) };
+        // A busy port that is not read in every round is compared from one of its readings to another.
+        let gap = polled.end - polled.start;
+        let [from, to] = [covered.start, covered.end].map(|time| {
+            let readings = self.ports.between(Time::ZERO, time).rev().take_while(|it| time - it.to < gap);
+            let mut skipping = readings.filter(|it| (it.to - it.from) * 3 / 2 < gap);
+            skipping.find(|it| it.samples.iter().any(|&(own, _)| own as usize == key)).map_or(time, |it| it.to)
+        });
+        let counted = self.ports.totals(self.ports.between(from, to))[key].bytes;
+        let totals = self.rows.keys.iter().zip(self.rows.totals(self.rows.between(from, to)));
+        let on_link = totals.filter(|(it, _)| it.conversation.route.links.contains(link));
         Some(on_link.fold(counted, |rest, (_, total)| rest.saturating_sub(total.bytes)).max(0))
     }
 
@@ -195,7 +203,7 @@ impl State {
         let (mut groups, members): (Vec<_>, Vec<_>) =
             wanted.map(|(key, (count, members))| (Group { key, count, series: Vec::new() }, members)).unzip();
         let first_step = question.step.map_or(0, |step| add_series(&mut groups, &members, step, &covered, slices));
-        let unattributed = self.unattributed(question, &covered, &totals);
+        let unattributed = self.unattributed(question, &covered);
         Findings { covered: Some(covered), total, unattributed, is_partial, groups, has_more, first_step }
     }
 }

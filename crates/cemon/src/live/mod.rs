@@ -57,9 +57,9 @@ impl Key for Endpoint {
 #[derive(Debug, Default)]
 struct State {
     rows: Window<Stored>,
-    /// What ports have sent by their own counters, and when each was last read.
+    /// What ports have sent by their own counters, and the time between the last two readings of each.
     ports: Window<Endpoint>,
-    polled: HashMap<Endpoint, Time>,
+    polled: HashMap<Endpoint, Range<Time>>,
     directory: Directory,
     /// The times in which a switch or a source was missing.
     gaps: VecDeque<Range<Time>>,
@@ -95,8 +95,8 @@ impl State {
                 self.directory = directory;
             }
             News::Round { during, ports, is_partial, directory } => {
-                self.polled.extend(ports.iter().map(|sample| (sample.port, sample.to)));
-                self.polled.retain(|_, &mut read| during.end - read < MEMORY);
+                self.polled.extend(ports.iter().map(|sample| (sample.port, sample.from..sample.to)));
+                self.polled.retain(|_, read| during.end - read.end < MEMORY);
                 let moved = ports.iter().filter(|sample| sample.count != Count::ZERO);
                 self.ports.add(during.start, during.end, moved.map(|sample| (sample.port, sample.count)));
                 self.directory = directory;

@@ -176,7 +176,7 @@ mod tests {
             packets: 1,
             bytes: 5,
         };
-        super::super::write::write_pairs(&db, 3600, NOW, &Vec::from_iter((0..200).map(pair))).unwrap();
+        super::super::write::write_pairs(&db, 3600, NOW, &Vec::from_iter((0..200).map(pair)), 200).unwrap();
         let sums =
             ["count(*)", "sum(bytes)"].map(|sum| number(&db, &format!("SELECT {sum} FROM matrix_series"), []).unwrap());
         assert_eq!(sums, [Some(100_011), Some(101_000)]);

@@ -15,6 +15,8 @@ use crate::records::{self, port_text};
 /// The largest pairs of a round, and the largest rows of a report, that are stored.
 const MOST_PAIRS: usize = 2_000;
 const MOST_ROWS: usize = 100;
+/// Fewer of a flow cache's pairs are, since storing one takes twice as long as the switch took to print it.
+const MOST_CACHED_PAIRS: usize = 200;
 /// A minute or an hour that has so many pairs takes only the very largest of a round as new ones.
 const FULL_STEP: i64 = 20_000;
 const VERY_LARGEST: usize = 10;
@@ -39,6 +41,7 @@ pub(crate) struct Round {
     pub(crate) millis: u64,
     pub(crate) links: Vec<Carried>,
     pub(crate) pairs: Vec<Exchange>,
+    pub(crate) are_pairs_cached: bool,
     pub(crate) cost: Comparison,
     /// The next run's flows get higher ids, also than those that are still active when this one ends.
     pub(crate) last_flow_id: u64,
@@ -160,8 +163,9 @@ impl Round {
             }
         }
 
+        let most = if self.are_pairs_cached { MOST_CACHED_PAIRS } else { MOST_PAIRS };
         self.pairs.sort_unstable_by_key(|pair| std::cmp::Reverse(pair.bytes));
-        buckets.into_iter().try_for_each(|(step, time)| write_pairs(db, step, time, &self.pairs))?;
+        buckets.into_iter().try_for_each(|(step, time)| write_pairs(db, step, time, &self.pairs, most))?;
         raise_mark(db, "flows", self.last_flow_id as i64)?;
 
         let mut add = db.prepare_cached(
@@ -177,8 +181,8 @@ impl Round {
     }
 }
 
-/// Adds pairs, largest first, to one step. Those that get no row of their own are summed.
-pub(super) fn write_pairs(db: &Connection, step: i64, time: i64, pairs: &[Exchange]) -> Result<()> {
+/// Adds pairs, largest first, to one step. Those after the first `most`, and any other that gets no row, are summed.
+pub(super) fn write_pairs(db: &Connection, step: i64, time: i64, pairs: &[Exchange], most: usize) -> Result<()> {
     let mut add = db.prepare_cached(
         "INSERT INTO matrix_series VALUES (?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE
          SET packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
@@ -190,7 +194,7 @@ pub(super) fn write_pairs(db: &Connection, step: i64, time: i64, pairs: &[Exchan
     let mut beyond = db.prepare_cached("SELECT 1 FROM matrix_series WHERE step = ? AND time = ? LIMIT 1 OFFSET ?")?;
     let (is_full, mut rest) = (beyond.exists([step, time, FULL_STEP])?, None);
     for (rank, pair) in pairs.iter().enumerate() {
-        if rank < MOST_PAIRS {
+        if rank < most {
             let [src, dst] = pair.hosts.map(|host| host.to_string());
             let [ingress, egress] = pair.switches.map(|dpid| dpid.map(|dpid| dpid.to_string()).unwrap_or_default());
             let statement = if is_full && rank >= VERY_LARGEST { &mut add_to_known } else { &mut add };
