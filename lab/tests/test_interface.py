@@ -7,9 +7,11 @@ import shutil
 import pytest
 
 from lab import interface
+from lab.bridges import plain
 from lab.busy import link_file, steady_switch
 from lab.daemon import CEMON, cemon
 from lab.processes import ROOT, free_port, run, wait_for
+from lab.traffic import talk, watching
 
 RELEASED = ROOT / "lab/released"
 KINDS = ("flows", "links", "matrix", "anomalies", "reports", "cost")
@@ -37,7 +39,11 @@ def test_the_libraries():
     check("libraries", interface.libraries())
 
 
-def test_the_routes_and_the_metrics(tmp_path):
+def test_the_routes_and_the_metrics(ovs, tmp_path):
+    hosts = plain(ovs)
+    with watching(tmp_path, ovs) as daemon:
+        talk([(hosts[1, 1], hosts[3, 1])])
+        of_ovs = list(interface.metrics(daemon))
     unused = f"127.0.0.1:{free_port()}"
     (tmp_path / "cemon.toml").write_text('flow_metrics = 1\n[[links]]\na = "0x1"\nb = "0x2"\ncapacity = "1G"')
     flags = ["--config", tmp_path / "cemon.toml", "--ipfix", unused, "--nats", unused, "--gauge-metrics"]
@@ -45,7 +51,7 @@ def test_the_routes_and_the_metrics(tmp_path):
         steady_switch(1, 0).connect(daemon.port)
         wait_for(lambda: daemon.items("flows") and daemon.items("links")[0]["utilization"], "readings")
         check("routes", interface.routes(daemon))
-        check("metrics", interface.metrics(daemon))
+        check("metrics", [*of_ovs, *interface.metrics(daemon)])
 
 
 def test_what_commands_print(tmp_path):
@@ -58,6 +64,7 @@ def test_what_commands_print(tmp_path):
     lines = [line for it in commands for line in interface.fields(run(CEMON, *it, "--json"), it[0])]
     with cemon(tmp_path, "--data-dir", tmp_path / "data") as daemon:
         lines += interface.fields(run(CEMON, "top", "--http", daemon.http, "--json"), "top")
+        lines += interface.fields(run(CEMON, "traffic", "--http", daemon.http, "--json"), "traffic")
     for kind in KINDS:
         header = run(CEMON, "export", kind, "--data-dir", tmp_path / "data").splitlines()[0]
         lines += (f"export {kind} {place} {name}" for place, name in enumerate(header.split(",")))

@@ -18,7 +18,9 @@ const LOCAL = 0xfffffffe;
 
 /** The busiest links, each with the pair of hosts that has sent most over it. @param {Network} network @param {Link[]} links */
 async function linkTable(network, links) {
-  const busiest = links.toSorted((a, b) => (b.bps ?? -1) - (a.bps ?? -1)).slice(0, 16);
+  const isQuiet = links.every((link) => !link.bps);
+  const listed = links.filter((link) => !link.edge || link.bps !== 0 || isQuiet);
+  const busiest = listed.sort((a, b) => (b.bps ?? -1) - (a.bps ?? -1)).slice(0, 12);
   const [sent, received] = await Promise.all(
     ["link", "ingress"].map(async (port) => {
       if (!busiest.some((link) => Boolean(link.inward) === (port === "ingress"))) return new Map();
