@@ -93,8 +93,10 @@ def test_connections_that_are_tracked_and_translated(net, tmp_path):
         assert any("recirc(" in entry and "ct(" in entry for entry in net.ovs.cache())
         expect(daemon, net, "src_host,dst_host", names)
         expect(daemon, net, "ingress,link,outcome", lambda src, dst: [(src.place, dst.place, "forwarded")])
-        # The last entries of the chain match the server's address, but the requests did not enter with it.
-        assert {dst for (dst,) in shown(daemon, "dst", link=server.place)} <= {SERVICE, None}
+        # The rules look at the address of a connection's first packet before it is translated, and of the others after.
+        packets = shown(daemon, "dst", "packets", link=server.place)
+        assert {dst for (dst,) in packets} <= {SERVICE, server.address, None}
+        assert packets[(SERVICE,)] <= 2 * len(clients) < packets[(server.address,)]
         called = lambda src, dst: [(src.name, mac(SERVICE).hex(":"))] * (dst == server)
         expect(daemon, net, "src_host,dst_mac", called, link=server.place)
         assert daemon.get("status")["sources"]["cache"]["skipped"] == 0
