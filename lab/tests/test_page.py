@@ -52,8 +52,9 @@ def test_the_map_leads_to_a_link_its_history_and_its_flows_and_on_to_a_flow(page
     link = max(demo.items(f"links?{past(demo)}"), key=lambda link: link["bps"])
     key, title = "{dpid}:{port}".format(**link["src"]), " → ".join(names[link[end]["dpid"]] for end in ("src", "dst"))
     first = cells(page)[0]
-    assert (first[0], first[2]) == (title, f"{link['utilization']:.1%}")
-    assert quantity(first[1]) == pytest.approx(link["bps"], rel=0.05)
+    largest = "{src_host} → {dst_host}".format(**demo.items(f"traffic?link={key}&{past(demo)}")[0]["key"])
+    assert (first[0], first[1], first[3]) == (title, largest, f"{link['utilization']:.1%}")
+    assert quantity(first[2]) == pytest.approx(link["bps"], rel=0.05)
     half = page.locator(f'.map a[href$="link={key}"] line').last
     level = sum(link["utilization"] >= share for share in (0.01, 0.2, 0.5, 0.8))
     assert f"--load-{level}" in half.get_attribute("style")
@@ -64,7 +65,7 @@ def test_the_map_leads_to_a_link_its_history_and_its_flows_and_on_to_a_flow(page
     drawn = page.locator(".js-plotly-plot").evaluate("plot => plot.data[0].y")
     assert drawn == [point["bps"] for point in demo.items(f"links/history?link={key}&{past(demo)}")]
 
-    page.locator("tbody a").first.click()
+    page.locator("tbody").last.locator("a").first.click()
     expect(page.get_by_text("Match")).to_be_visible()
     [flow] = demo.items(f"flows?state=all&ids={page.url.split('flow=')[1]}")
     assert key in flow["exits"]
