@@ -52,7 +52,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         for flow in engine.top_flows(&FlowState::All.into(), Rank::Bps, 100) {
             assert!(totals.insert(flow.id, flow.bytes).is_none_or(|before| before <= flow.bytes), "{flow:?}");
         }
-        std::hint::black_box((engine.matrix(Grain::Switch), engine.take_matrix(), engine.sizes(FlowState::All)));
+        std::hint::black_box((engine.matrix(Grain::Switch), engine.take_update(), engine.sizes(FlowState::All)));
         std::hint::black_box((engine.links(), engine.switches(), engine.cost(), engine.plan()));
     }
 });

@@ -38,10 +38,11 @@ def share_of_core(ovs: Ovs, seconds: int) -> float:
     return (main_thread_seconds(ovs.pid) - before) / seconds
 
 
-def dump_seconds(ovs: Ovs) -> tuple[float, str]:
-    """What one dump takes the switch, and its text."""
-    before, dumps = main_thread_seconds(ovs.pid), [ovs.appctl("dpctl/dump-flows") for _ in range(20)]
-    return (main_thread_seconds(ovs.pid) - before) / len(dumps), dumps[-1]
+def dump_seconds(ovs: Ovs, idle: float) -> tuple[float, str]:
+    """What one dump takes the switch, and its text. The dumps are a second apart, as a monitor's are."""
+    before, dumps = main_thread_seconds(ovs.pid), list[str]()
+    each_second(20, lambda: dumps.append(ovs.appctl("dpctl/dump-flows")))
+    return (main_thread_seconds(ovs.pid) - before) / len(dumps) - idle, dumps[-1]
 
 
 def peer_seconds(folder: Path, dump: str) -> float:
@@ -77,7 +78,8 @@ def cost_of_a_reading(daemon: Daemon, ovs: Ovs, frames: Sequence[tuple[str, list
 
 def processor(ovs: Ovs, folder: Path) -> None:
     frames = crowded_bridge(ovs, ENTRIES)
-    idle, (theirs, dump) = share_of_core(ovs, 10), dump_seconds(ovs)
+    idle = share_of_core(ovs, 10)
+    theirs, dump = dump_seconds(ovs, idle)
     header(
         "Entries", "The switch, a dump", "`ovs-dpctl-top`", "CeMon, a dump", "Over the switch", "Over `ovs-dpctl-top`"
     )

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import socket
+import subprocess
 import time
 
 from lab.bridges import plain
@@ -112,3 +114,37 @@ def test_a_socket_that_is_missing_is_named_with_the_cure(tmp_path):
         wait_for(lambda: all(f"{tmp_path}/{name}.sock" in notes(daemon) for name in ("db", "sb")), "notes")
         assert "OVS_RUNDIR" in notes(daemon) and f"{tmp_path}/db.sock" in daemon.log.read_text()
         assert daemon.get("traffic")["partial"]
+
+
+def test_a_switch_that_hangs_is_reported_and_what_it_had_told_is_kept(ovs, tmp_path):
+    hosts = plain(ovs)
+    a, b = hosts[1, 1], hosts[1, 2]
+    announce(hosts.values())
+    # Beside a rule that names a pair, the cache's traffic waits for the rules' turn.
+    ovs.ofctl("add-flow", "s1", "ip,nw_src=10.9.9.1,nw_dst=10.9.9.2,actions=drop")
+    with watching(tmp_path, ovs) as daemon:
+        a.emit([udp(a.address, b.address, 4000)] * 50)
+        sent = daemon.get("status")["sources"]["cache"]["bytes"]
+        for _ in range(2):
+            sent = wait_for(
+                lambda old=sent: (new := daemon.get("status")["sources"]["cache"]["bytes"]) > old and new, "dump"
+            )
+        os.kill(ovs.pid, signal.SIGSTOP)
+        try:
+            wait_for(lambda: "does not answer" in notes(daemon), "note", 8)
+            assert daemon.get("traffic")["partial"]
+            wait_for(lambda: shown(daemon, "dst_host", "packets") == {(b.name,): 49}, "the last dump's packets")
+        finally:
+            os.kill(ovs.pid, signal.SIGCONT)
+        wait_for(lambda: not notes(daemon), "end of the note")
+        settle()
+        assert shown(daemon, "dst_host", "packets") == {(b.name,): 49}
+
+
+def test_a_start_that_fails_while_the_database_is_read_ends_with_its_message_alone(ovs):
+    plain(ovs)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        words = [CEMON, "run", "--ovs", "--http", "127.0.0.1:0", "--listen", f"127.0.0.1:{taken.getsockname()[1]}"]
+        for _ in range(40):
+            done = subprocess.run(words, env=ovs.env, capture_output=True, text=True, timeout=30)
+            assert done.returncode == 1 and "already in use" in done.stderr and "panicked" not in done.stderr

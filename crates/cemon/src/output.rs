@@ -4,6 +4,7 @@ use std::fmt::Write as _;
 use std::io::{ErrorKind, Write};
 
 use serde::Serialize;
+use unicode_width::UnicodeWidthStr;
 
 use crate::failure::{Doing, Failure};
 
@@ -45,14 +46,13 @@ pub(crate) fn table_of(titles: &[String], rows: impl Iterator<Item = Vec<String>
     let header = titles.iter().map(|title| title.trim_start_matches('>').to_owned()).collect();
     let rows: Vec<Vec<_>> =
         [header].into_iter().chain(rows.map(|row| row.iter().map(|cell| plain(cell)).collect())).collect();
-    let width =
-        |column| rows.iter().filter_map(|row| row.get(column)).map(|it: &String| it.chars().count().min(200)).max();
+    let width = |column| rows.iter().filter_map(|row| row.get(column)).map(|it: &String| it.width().min(200)).max();
     let widths: Vec<usize> = (0..titles.len()).map(|column| width(column).unwrap_or(0)).collect();
     let mut text = String::new();
     for row in &rows {
         for ((cell, &width), title) in row.iter().zip(&widths).zip(titles) {
-            if title.starts_with('>') { write!(text, "{cell:>width$}  ") } else { write!(text, "{cell:width$}  ") }
-                .ok();
+            let gap = " ".repeat(width.saturating_sub(cell.width()));
+            if title.starts_with('>') { write!(text, "{gap}{cell}  ") } else { write!(text, "{cell}{gap}  ") }.ok();
         }
         text.truncate(text.trim_end_matches(' ').len());
         text.push('\n');

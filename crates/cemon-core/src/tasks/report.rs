@@ -35,7 +35,7 @@ impl Source {
 }
 
 /// What the flows of a group agree in.
-#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 #[non_exhaustive]
 pub struct Group {
     /// The fields that they are grouped by, as far as they match on them.

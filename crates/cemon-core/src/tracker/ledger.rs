@@ -4,11 +4,12 @@
 //! the other showed in the last. A vantage is therefore believed only once it has caught up with what was lately
 //! reported. Older differences are forgotten: they are traffic that took another way.
 
-use std::collections::BTreeMap;
+use std::hash::Hash;
 
 use smallvec::SmallVec;
 
 use super::outline::Vantage;
+use crate::KeyedMap;
 use crate::meter::Count;
 
 #[derive(Debug, Default)]
@@ -20,15 +21,15 @@ struct Account {
 }
 
 #[derive(Debug)]
-pub(crate) struct Ledger<K>(BTreeMap<K, Account>);
+pub(crate) struct Ledger<K>(KeyedMap<K, Account>);
 
 impl<K> Default for Ledger<K> {
     fn default() -> Self {
-        Self(BTreeMap::new())
+        Self(KeyedMap::default())
     }
 }
 
-impl<K: Ord> Ledger<K> {
+impl<K: Hash + Eq> Ledger<K> {
     /// Takes an interval's increments, and returns what has not been reported before.
     pub(crate) fn book(&mut self, key: K, counts: impl Iterator<Item = (Vantage, Count)> + Clone) -> Count {
         if counts.clone().all(|(vantage, _)| vantage.is_none()) && !self.0.contains_key(&key) {

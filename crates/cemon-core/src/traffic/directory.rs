@@ -124,9 +124,24 @@ impl Directory {
         }
     }
 
+    /// A host with several addresses keeps the one that has a configured name, until another host claims that.
+    fn claim(&mut self, mac: Mac, address: IpAddr) {
+        let is_named = |address| self.configured.contains_key(&Named::Address(address));
+        let (stations, has_name) = (&self.learned.stations, is_named(address));
+        let old = stations.get(&mac).and_then(|station| station.address);
+        if old == Some(address) || old.is_some_and(is_named) && !has_name {
+            return;
+        }
+        let owner = has_name.then(|| stations.iter().find(|(_, it)| it.address == Some(address))).flatten();
+        if let Some((&owner, _)) = owner {
+            self.note(owner, |station| station.address = None);
+        }
+        self.note(mac, |station| station.address = Some(address));
+    }
+
     pub(crate) fn learn(&mut self, reading: &CacheReading) {
         for &(mac, address) in &reading.addresses {
-            self.note(mac, |station| station.address = Some(address));
+            self.claim(mac, address);
         }
         for &(mac, address) in &reading.answers {
             self.note(mac, |station| _ = station.address.get_or_insert(address));
@@ -154,9 +169,14 @@ impl Directory {
         &self.inventory
     }
 
+    /// Whether several hosts send from a port that is no logical port. Its name is then none of theirs.
+    fn is_shared(&self, port: Endpoint) -> bool {
+        self.senders(port).len() > 1 && self.inventory.ports.get(&port).is_some_and(|it| it.iface_id.is_none())
+    }
+
     /// The host that a port's own name stands for.
     pub(crate) fn attached(&self, port: Option<Endpoint>) -> Option<Host> {
-        self.attached.get(&port?).cloned().map(Host::Port)
+        self.attached.get(&port.filter(|&port| !self.is_shared(port))?).cloned().map(Host::Port)
     }
 
     /// A router's Ethernet address stands for no host, so the IP address has to.
@@ -189,10 +209,14 @@ impl Directory {
     /// A host's logical port or attached name, its Ethernet address and its IP address, as far as they are known.
     fn facts<'a>(&'a self, host: &'a Host) -> (Option<&'a Arc<str>>, Option<Mac>, Option<IpAddr>) {
         let (logical, stations) = (&self.logical, &self.learned.stations);
+        let at_port = |mac| {
+            let id = stations.get(mac)?.port.as_ref();
+            id.filter(|&id| !self.ports.get(id).is_some_and(|&port| self.is_shared(port)))
+        };
         let id = match host {
             Host::Unknown => None,
             Host::Port(id) => Some(id),
-            Host::Mac(mac) => logical.by_mac.get(mac).map_or_else(|| stations.get(mac)?.port.as_ref(), Option::as_ref),
+            Host::Mac(mac) => logical.by_mac.get(mac).map_or_else(|| at_port(mac), Option::as_ref),
             Host::Address(address) => logical.by_address.get(address).and_then(Option::as_ref),
         };
         let port = id.and_then(|id| logical.ports.get(id));

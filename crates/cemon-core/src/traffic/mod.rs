@@ -55,11 +55,15 @@ impl Tabulation {
 
     /// The next reading of a cache starts anew.
     pub(crate) fn lose_cache(&mut self) {
-        (self.cache_read, self.overlap) = Default::default();
+        self.cache_read = Time::ZERO;
     }
 
     pub(crate) fn read_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Batch {
         let from = std::mem::replace(&mut self.rules_read, now);
-        Batch { from, to: now, rows: self.rows_of_flows(now, network, carried) }
+        let mut rows = self.rows_of_flows(now, network, carried);
+        if !network.has_cache {
+            rows.extend(self.end_overlap());
+        }
+        Batch { from, to: now, rows }
     }
 }

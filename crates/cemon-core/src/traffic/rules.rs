@@ -143,6 +143,14 @@ impl Tabulation {
         ready
     }
 
+    /// Gives the rows that still wait, once no cache is read that would let them go.
+    pub(super) fn end_overlap(&mut self) -> Vec<Row> {
+        let waiting = std::mem::take(&mut self.overlap.waiting);
+        let rows = waiting.into_iter().filter_map(|(_, row)| self.uncounted(row)).collect();
+        self.overlap = Overlap::default();
+        rows
+    }
+
     /// What is left of a cache's row beside the rules: all of it, nothing, or a repeat for the links that they lack.
     fn uncounted(&mut self, mut row: Row) -> Option<Row> {
         let Conversation { headers, route, .. } = &row.conversation;

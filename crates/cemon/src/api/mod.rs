@@ -17,6 +17,7 @@ mod network;
 mod page;
 mod paging;
 mod parameters;
+mod places;
 mod problem;
 mod rules;
 mod status;

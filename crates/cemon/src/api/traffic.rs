@@ -13,7 +13,7 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::Query;
 use super::paging::Paging;
-use super::{Answer, Problem};
+use super::{Answer, Problem, ask, places};
 use crate::daemon::Handle;
 use crate::live::{Cell, Dimension, Findings, Group, Question};
 use crate::values;
@@ -68,13 +68,13 @@ pub(crate) struct Options {
     /// Only packets in this VLAN
     #[arg(long, value_name = "NUMBER")]
     vlan: Option<String>,
-    /// Only what left a switch by this port
+    /// Only what left a switch by this port, such as br0:2, 0x1:2 or eth0
     #[arg(long, value_name = "DPID:PORT")]
     link: Option<String>,
     /// Only what entered the network at this switch, or at this port of it
     #[arg(long, value_name = "DPID[:PORT]")]
     ingress: Option<String>,
-    /// Only what passed this switch
+    /// Only what passed this switch, by its name or its datapath id
     #[arg(long, value_name = "DPID")]
     switch: Option<String>,
     /// Only what this instance measured
@@ -162,8 +162,24 @@ fn step(text: &str) -> Result<Duration, String> {
     whole.map_err(|cause| format!("step: {cause}"))
 }
 
+/// Reads the filters among the parameters.
+async fn filters(handle: &Handle, given: Vec<(String, String)>) -> Result<Vec<(Dimension, Cell)>, Problem> {
+    let mut filters = Vec::new();
+    for (dimension, text) in given.into_iter().filter_map(|(name, text)| Some((name.parse::<Dimension>().ok()?, text)))
+    {
+        let mut value = dimension.value(&text);
+        if let Some(cause) = value.as_ref().err().filter(|_| dimension.is_of_network()) {
+            let place = ask(handle, move |engine| places::by_number(engine, text.trim(), dimension != Dimension::Link));
+            let found = place.await?.and_then(|place| dimension.value(&place).ok());
+            value = found.ok_or(format!("{cause}, or the name of just one switch or interface"));
+        }
+        filters.push((dimension, value.map_err(Problem::bad_request)?));
+    }
+    Ok(filters)
+}
+
 /// Returns it with its range in seconds since 1970.
-fn question(handle: &Handle, options: &Options, given: &[(String, String)]) -> Result<(Question, [f64; 2]), String> {
+fn question(handle: &Handle, options: &Options) -> Result<(Question, [f64; 2]), String> {
     let (clock, now) = (handle.clock, handle.clock.unix(handle.clock.now()));
     let span = values::span(options.from.as_deref(), options.to.as_deref(), now)?;
     let to = span.map_or(now, |span| span.to.min(now));
@@ -171,8 +187,6 @@ fn question(handle: &Handle, options: &Options, given: &[(String, String)]) -> R
     let end = if to < now { clock.time(to) } else { Time::NEVER };
     let mut question = of_conversations(handle, clock.time(from)..end, 0);
     question.group_by = dimensions(options.group_by.as_deref())?;
-    let filters = given.iter().filter_map(|(name, text)| Some((name.parse::<Dimension>().ok()?, text)));
-    question.filters = filters.map(|(it, text)| Ok((it, it.value(text)?))).collect::<Result<_, String>>()?;
     let offset = |step: Duration| Duration::from_secs_f64(clock.unix(Time::ZERO) % step.as_secs_f64());
     question.step = options.step.as_deref().map(step).transpose()?.map(|step| (step, offset(step)));
     Ok((question, [from.min(to), to]))
@@ -186,7 +200,8 @@ pub(super) async fn traffic(
     Query(given): Query<Vec<(String, String)>>,
     Query(paging): Query<Paging>,
 ) -> Answer<Traffic> {
-    let (mut question, asked) = question(&handle, &options, &given).map_err(Problem::bad_request)?;
+    let (mut question, asked) = question(&handle, &options).map_err(Problem::bad_request)?;
+    question.filters = filters(&handle, given).await?;
     let (first, mut limit) = (paging.cursor::<usize>()?.unwrap_or(0), paging.limit()?);
     if let Some((step, _)) = question.step {
         let steps = (asked[1] - asked[0]).min(1_200.0) / step.as_secs_f64() + 2.0;

@@ -7,6 +7,7 @@ mod dumps;
 pub(crate) mod export;
 pub(crate) mod generate;
 pub(crate) mod manual;
+mod places;
 pub(crate) mod plan;
 pub(crate) mod reproduce;
 pub(crate) mod run;

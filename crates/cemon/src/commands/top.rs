@@ -4,12 +4,12 @@ use std::cmp::Reverse;
 use std::io::IsTerminal;
 use std::time::Duration;
 
-use cemon_openflow::PortNo;
 use serde::Serialize;
 use serde_json::{Value, json};
 
+use super::places::Places;
 use super::traffic::text;
-use crate::api::{Cost, Edge, Link, MOST_ITEMS, Page, Switch, Traffic, TrafficItem};
+use crate::api::{Cost, Link, MOST_ITEMS, Page, Traffic, TrafficItem};
 use crate::client::{Client, Fetched, Remote};
 use crate::failure::{Doing, Failure};
 use crate::filter_json::fields_text;
@@ -56,15 +56,16 @@ pub(crate) struct Snapshot {
     items: Vec<Flow>,
     links: Vec<Link>,
     #[serde(skip)]
-    edges: Vec<Edge>,
+    places: Places,
+    /// The seconds that the conversations are of.
+    #[serde(skip)]
+    seconds: f64,
     /// How many links and edges to show together, and whether by their rates.
     #[serde(skip)]
     shown: (usize, bool),
     /// The bytes of the flow cache's dumps, if it is read. The flows are then not shown.
     #[serde(skip)]
     cache_bytes: Option<u64>,
-    #[serde(skip)]
-    switches: Vec<Switch>,
     cost: Cost,
     /// What to know about these figures.
     warnings: Vec<String>,
@@ -73,7 +74,8 @@ pub(crate) struct Snapshot {
 impl Snapshot {
     /// Beside a flow cache the flows are fetched only if `wants_flows`, since that has the rules read.
     pub(crate) fn fetch(client: &Client, by: &str, limit: usize, wants_flows: bool) -> Fetched<Self> {
-        let mut links: Vec<Link> = client.all("links")?;
+        let mut places = Places::fetch(client)?;
+        let mut links = std::mem::take(&mut places.links);
         let size =
             |link: &Link| if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }.unwrap_or(-1.0);
         links.sort_by(|a, b| size(b).total_cmp(&size(a)));
@@ -83,7 +85,7 @@ impl Snapshot {
         let recent = sources.recent(status["interval"].as_f64().unwrap_or(1.0));
         let query =
             json!({ "from": if by == "bps" { format!("-{recent}s") } else { "-15m".to_owned() }, "limit": limit });
-        let conversations = client.get_with::<Traffic>("traffic", &query)?.items;
+        let Traffic { items: conversations, from, to, .. } = client.get_with("traffic", &query)?;
         let cache_bytes = sources.cache.as_ref().filter(|cache| cache.read).map(|cache| cache.bytes);
         let items = match wants_flows || cache_bytes.is_none() {
             true => client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items,
@@ -96,35 +98,29 @@ impl Snapshot {
             .as_f64()
             .map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
         let warnings = partial.into_iter().chain(slow).chain(sources.notes.iter().map(|note| plain(note))).collect();
-        let (edges, switches, cost) = (client.all("edges")?, client.all("switches")?, client.get("cost")?);
+        let cost = client.get("cost")?;
         Ok(Self {
             conversations,
             items,
             links,
-            edges,
+            places,
+            seconds: to - from,
             shown: (limit, by == "bps"),
             cache_bytes,
-            switches,
             cost,
             warnings,
         })
-    }
-
-    fn name(&self, dpid: &str) -> String {
-        let named = self.switches.iter().find(|switch| switch.dpid == dpid).and_then(|switch| switch.name.clone());
-        named.unwrap_or_else(|| format!("0x{:0>1}", dpid.trim_start_matches('0')))
     }
 
     /// The busiest of the links between switches, and of both directions of the other ports.
     fn link_table(&self) -> String {
         let mut rows = Vec::new();
         for link in &self.links {
-            let [src, dst] = [&link.src, &link.dst].map(|end| format!("{}:{}", self.name(&end.dpid), end.port));
+            let [src, dst] = [&link.src, &link.dst].map(|end| self.places.port(&end.dpid, end.port));
             rows.push((link.bps, link.utilization, link.bytes, format!("{src} > {dst}")));
         }
-        for edge in &self.edges {
-            let port = if edge.port == PortNo::LOCAL.0 { "LOCAL".to_owned() } else { edge.port.to_string() };
-            let near = format!("{}:{port}", self.name(&edge.dpid));
+        for edge in &self.places.edges {
+            let near = self.places.port(&edge.dpid, edge.port);
             let far = format!("{} ({})", edge.peer.as_ref().unwrap_or(&edge.name), edge.kind);
             let ways = [(&edge.sent, format!("{near} > {far}")), (&edge.received, format!("{far} > {near}"))];
             rows.extend(
@@ -148,7 +144,7 @@ impl Snapshot {
             [scaled(item.bps, "bit/s"), scaled(Some(item.bytes as f64), "B"), src, dst]
         });
         let flows = self.items.iter().map(|flow| {
-            let path: Vec<_> = flow.path.iter().map(|dpid| self.name(dpid)).collect();
+            let path: Vec<_> = flow.path.iter().map(|dpid| self.places.switch(dpid)).collect();
             [
                 scaled(flow.bps, "bit/s"),
                 scaled(Some(flow.bytes as f64), "B"),
@@ -156,11 +152,15 @@ impl Snapshot {
                 path.join(" > "),
             ]
         });
-        let connected = self.switches.iter().filter(|switch| switch.connected).count();
+        let connected = self.places.switches.iter().filter(|switch| switch.connected).count();
         let (wire, polling) = (&self.cost.wire, self.cost.wire.polling);
         let share = |baseline: u64| 100.0 * polling as f64 / baseline as f64;
         let comparison = match (self.cache_bytes, wire.per_flow.min(wire.poll_all)) {
-            (Some(bytes), _) => format!("Dumps of the flow cache have cost {}.\n", scaled(Some(bytes as f64), "B")),
+            (Some(bytes), _) => format!(
+                "Dumps of the flow cache have cost {}. The conversations are of the last {:.0} s.\n",
+                scaled(Some(bytes as f64), "B"),
+                self.seconds
+            ),
             (None, 0) => String::new(),
             _ => format!(
                 "That polling is {:.1}% of what per-flow polling would cost, and {:.1}% of dumping every table.\n",
@@ -176,7 +176,7 @@ impl Snapshot {
         format!(
             "{first}\n{second}\n{connected} of {} switches connected. Polling has cost {} in {} rounds, and tracking rules {}.\n\
              {comparison}{}",
-            self.switches.len(),
+            self.places.switches.len(),
             scaled(Some(polling as f64), "B"),
             self.cost.rounds,
             scaled(Some(wire.tracking as f64), "B"),

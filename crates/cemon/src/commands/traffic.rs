@@ -2,11 +2,13 @@
 
 use serde_json::{Value, json};
 
+use super::places::Places;
 use super::sink::Sink;
 use crate::api::{MOST_ITEMS, Traffic, TrafficOptions};
-use crate::client::{Client, Refusal, Remote};
+use crate::client::{Client, Fetched, Refusal, Remote};
 use crate::failure::{Doing, Failure};
-use crate::output::{note, print, print_json, scaled, table_of};
+use crate::live::Dimension;
+use crate::output::{note, plain, print, print_json, scaled, table_of};
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -50,6 +52,49 @@ pub(super) fn text(value: &Value) -> String {
     }
 }
 
+/// The same, with the names of switches and ports.
+fn named(places: &Places, dimension: &str, value: &Value) -> String {
+    let name = value.as_str().and_then(|place| match dimension {
+        "link" | "ingress" => places.port_and_peer(place),
+        "switch" => Some(places.switch(place)),
+        _ => None,
+    });
+    name.unwrap_or_else(|| text(value))
+}
+
+/// Tells what there is in place of what the filters have not found.
+fn explain_nothing(client: &Client, options: &TrafficOptions) -> Fetched<()> {
+    let (asked, places) = (json!(options), Places::fetch(client)?);
+    let ask = |group_by: &str| {
+        let query = json!({ "from": asked["from"], "to": asked["to"], "group_by": group_by, "limit": 5 });
+        client.get_with::<Traffic>("traffic", &query)
+    };
+    if ask("")?.bytes == 0 {
+        note(
+            "No traffic is known in that time. It is kept for 20 minutes, and comes from `cemon run --ovs` or from \
+             rules that name a pair of hosts.",
+        );
+        return Ok(());
+    }
+    let given = asked.as_object().into_iter().flatten().filter(|(_, value)| !value.is_null());
+    for (name, dimension) in given.filter_map(|(name, _)| Some((name, name.parse::<Dimension>().ok()?))) {
+        let found = ask(name)?;
+        let (unknown, known): (Vec<_>, Vec<_>) = found.items.iter().partition(|it| it.key.values().all(Value::is_null));
+        let known: Vec<_> = known.iter().flat_map(|it| it.key.values()).map(|it| named(&places, name, it)).collect();
+        if !known.is_empty() {
+            note(&plain(&format!("Nothing matches. By {name}, the largest in that time are {}.", known.join(", "))));
+        }
+        let is_header = matches!(dimension, Dimension::Address(..) | Dimension::Port(_) | Dimension::Protocol);
+        if let Some(unknown) = unknown.first().filter(|_| is_header) {
+            let size = scaled(Some(unknown.bytes as f64), "B");
+            note(&format!(
+                "The switch did not look at the {name} of {size}. --src-host and --dst-host do not need it."
+            ));
+        }
+    }
+    Ok(())
+}
+
 /// Each item, or each step of each, with the names of its columns.
 fn lines(traffic: &Traffic) -> impl Iterator<Item = Value> {
     traffic.items.iter().flat_map(|item| {
@@ -70,7 +115,7 @@ fn summary(traffic: &Traffic) -> String {
     text.extend(traffic.unattributed.map(|bytes| format!(" The port's counter has {} more.", size(bytes))));
     text.extend(traffic.next.as_ref().map(|_| " There are more items; raise --limit."));
     let has_unknown = traffic.items.iter().any(|item| item.key.values().any(Value::is_null));
-    text.extend(has_unknown.then_some(" A dash is a field that the switch did not look at."));
+    text.extend(has_unknown.then_some(" A dash stands for none, or for what the switch did not look at."));
     text + "\n"
 }
 
@@ -84,9 +129,12 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         }
     };
     let status: Value = client.get("status").doing(client.asking())?;
-    status["sources"]["notes"].as_array().into_iter().flatten().for_each(|it| note(&crate::output::plain(&text(it))));
+    status["sources"]["notes"].as_array().into_iter().flatten().for_each(|it| note(&plain(&text(it))));
     if traffic.partial {
         note("This answer is partial: a switch or a source was missing for some of the time.");
+    }
+    if traffic.items.is_empty() {
+        explain_nothing(&client, &args.options).doing(client.asking())?;
     }
     if args.json {
         return print_json(&traffic);
@@ -99,12 +147,16 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         lines(&traffic).try_for_each(|line| sink.put(line, Value::Null))?;
         return sink.close();
     }
+    let has_places = asked.iter().any(|it| it.is_of_network());
+    let places = if has_places { Places::fetch(&client).doing(client.asking())? } else { Places::default() };
     let titles =
         [">RATE", ">BYTES", ">PACKETS"].map(String::from).into_iter().chain(keys.iter().map(|key| key.to_uppercase()));
     let rows = lines(&traffic).map(|line| {
         let figures =
             [scaled(line["bps"].as_f64(), "bit/s"), scaled(line["bytes"].as_f64(), "B"), text(&line["packets"])];
-        let cell = |key: &String| if key == "time" { super::sink::cell(key, &line[key]) } else { text(&line[key]) };
+        let cell = |key: &String| {
+            if key == "time" { super::sink::cell(key, &line[key]) } else { named(&places, key, &line[key]) }
+        };
         figures.into_iter().chain(keys.iter().map(cell)).collect()
     });
     print(&format!("{}\n{}", table_of(&titles.collect::<Vec<_>>(), rows), summary(&traffic)))

@@ -20,7 +20,7 @@ use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
-use tokio::task::JoinHandle;
+use tokio::task::{JoinHandle, JoinSet};
 
 pub(crate) use self::board::Posted;
 pub(crate) use self::clock::Clock;
@@ -66,6 +66,7 @@ pub(crate) struct Daemon {
     /// HTTP is served last, so that whoever gets an answer finds everything else ready.
     unserved: Option<TcpListener>,
     sources: watch::Sender<Sources>,
+    databases: JoinSet<()>,
     signals: [Signal; 3],
     /// How to leave the cluster, and the task that does.
     cluster: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
@@ -114,8 +115,10 @@ impl Daemon {
         });
         let sources = watch::Sender::default();
         runtime.spawn(target::call(sources.subscribe(), handle.clone()));
-        crate::sources::start(sources.subscribe(), &handle).doing("start the reader of the flow cache")?;
-        let daemon = Self { access, handle, http, unserved: Some(listener), sources, signals, cluster, runtime };
+        let databases =
+            crate::sources::start(sources.subscribe(), &handle).doing("start the reader of the flow cache")?;
+        let daemon =
+            Self { access, handle, http, unserved: Some(listener), sources, databases, signals, cluster, runtime };
         tracing::info!("serving the page and the API on {}/", daemon.address());
         Ok(daemon)
     }
@@ -178,6 +181,7 @@ impl Daemon {
 /// What has ended is written, and what active flows have carried is sent.
 impl Drop for Daemon {
     fn drop(&mut self) {
+        self.runtime.block_on(self.databases.shutdown());
         if let Some((leave, task)) = self.cluster.take() {
             drop(leave);
             self.runtime.block_on(task).ok();

@@ -184,10 +184,11 @@ impl Target {
                  Debian service does by itself",
                 path.display()
             ),
-            (Self::Unix(_), io::ErrorKind::NotFound) => {
+            (Self::Unix(path), io::ErrorKind::NotFound) if path.ends_with("db.sock") => {
                 "there is no such socket; start its program, or set OVS_RUNDIR if Open vSwitch has another folder"
                     .to_owned()
             }
+            (Self::Unix(_), io::ErrorKind::NotFound) => "there is no such socket; start its program".to_owned(),
             (Self::Unix(_), io::ErrorKind::ConnectionRefused) => "nothing listens there; start its program".to_owned(),
             _ => explain(error),
         }

@@ -57,7 +57,7 @@ impl FromStr for Dimension {
 
     fn from_str(text: &str) -> Result<Self, String> {
         let (name, length) = text.trim().split_once('/').map_or((text.trim(), None), |(name, it)| (name, Some(it)));
-        match (values::choice(name, &NAMES), length.map(str::parse)) {
+        match (values::choice(&name.replace('-', "_"), &NAMES), length.map(str::parse)) {
             (Ok(dimension), None) => Ok(dimension),
             (Ok(Self::Address(side, _)), Some(Ok(length @ ..=128))) => Ok(Self::Address(side, Some(length))),
             (Ok(_), Some(_)) => Err(format!("{text:?}: only src and dst take the length of a prefix, from 0 to 128")),
@@ -111,6 +111,11 @@ impl Cell {
 }
 
 impl Dimension {
+    /// Whether its values are switches or ports.
+    pub(crate) fn is_of_network(self) -> bool {
+        matches!(self, Self::Link | Self::Ingress | Self::Switch)
+    }
+
     /// Reads a filter's value. For an address it is a prefix, and for `ingress` it may be a whole switch.
     pub(crate) fn value(self, text: &str) -> Result<Cell, String> {
         let number = |most: u16| {

@@ -91,7 +91,7 @@ impl<'de> Deserialize<'de> for Subject {
             // No interface has a colon or a slash, or only digits and dots, so this is a slip in one of the others.
             None if text.contains([':', '/']) || text.chars().all(|c| c.is_ascii_digit() || c == '.') => {
                 Err(D::Error::custom(format!(
-                    "{text:?} is not a MAC, an IP address, a port such as 0x1:2, or an interface"
+                    "{text:?} is not a MAC, an IP address, a port such as 0x1:2, or an interface; a key with dots needs quotes"
                 )))
             }
             None => Ok(Self(Named::Id(text))),

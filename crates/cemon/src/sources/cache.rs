@@ -12,7 +12,7 @@ use cemon_sources::netlink::{Family, port_of};
 use cemon_sources::ovsdb::Bridges;
 use tokio::sync::watch;
 
-use super::control::{Control, Run};
+use super::control::{Control, PATIENCE, Run};
 use super::netlink;
 use super::pace::{Pace, Spent};
 use super::status::CacheStatus;
@@ -251,7 +251,7 @@ impl State {
                 self.datapaths.push(Datapath { kind: kind.clone(), ..Datapath::default() });
                 self.datapaths.len() - 1
             });
-            let result = self.list(index, most);
+            let (begun, result) = (Instant::now(), self.list(index, most));
             let datapath = &mut self.datapaths[index];
             let has_failed = std::mem::replace(&mut datapath.has_failed, result.is_err());
             match result {
@@ -260,7 +260,9 @@ impl State {
                     listed.push(index);
                 }
                 // The first failure may be a restart, or a socket that this user is about to be given.
-                Err(_) if !has_failed && self.status.entries.is_none() => self.status.is_partial = true,
+                Err(_) if !has_failed && self.status.entries.is_none() && begun.elapsed() < PATIENCE => {
+                    self.status.is_partial = true
+                }
                 Err(why) => {
                     self.status.notes.push(format!("The flow cache is not read: {why}."));
                     self.status.is_partial = true;

@@ -10,7 +10,8 @@ use cemon_sources::rpc::{Framer, RpcError, request};
 
 use crate::daemon::Target;
 
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The largest dump that is asked for takes a tenth of this.
+pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
 /// What tells one run of the switch from the next.
 pub(super) type Run = (PathBuf, u64, i64);

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use cemon_sources::ovsdb::{Bridges, Pipelines};
 use tokio::sync::watch;
+use tokio::task::JoinSet;
 
 pub(crate) use self::status::SourceStatus;
 use crate::daemon::{Handle, Sources};
@@ -60,11 +61,12 @@ impl Shared {
     }
 }
 
-/// Follows the sources that the settings name, as those change.
-pub(crate) fn start(settings: watch::Receiver<Sources>, handle: &Handle) -> std::io::Result<()> {
-    let (wake, woken) = mpsc::sync_channel(1);
-    tokio::spawn(database::follow_vswitch(settings.clone(), handle.clone(), wake));
-    tokio::spawn(database::follow_southbound(settings.clone(), handle.clone()));
+/// Follows the sources that the settings name, as those change. The tasks must end before the runtime does: one that
+/// is in `block_in_place` would outlast its timers.
+pub(crate) fn start(settings: watch::Receiver<Sources>, handle: &Handle) -> std::io::Result<JoinSet<()>> {
+    let ((wake, woken), mut tasks) = (mpsc::sync_channel(1), JoinSet::new());
+    tasks.spawn(database::follow_vswitch(settings.clone(), handle.clone(), wake));
+    tasks.spawn(database::follow_southbound(settings.clone(), handle.clone()));
     let reader = cache::Reader::new(settings, handle.clone());
-    std::thread::Builder::new().name("cache".to_owned()).spawn(move || reader.run(&woken)).map(drop)
+    std::thread::Builder::new().name("cache".to_owned()).spawn(move || reader.run(&woken)).map(|_| tasks)
 }

@@ -49,12 +49,12 @@ fn cut_series(db: &Connection, table: &str, step: i64, before: i64, rows: i64) -
         format!("SELECT max(time) FROM (SELECT time FROM {table} WHERE step = ? AND time < ? ORDER BY time LIMIT ?)");
     let Some(last) = number(db, &last, [step, before, rows])? else { return Ok(0) };
     raise_mark(db, &horizon(table, step), last + step)?;
-    db.execute(&format!("DELETE FROM {table} WHERE step = ? AND time <= ?"), [step, last])
+    db.prepare_cached(&format!("DELETE FROM {table} WHERE step = ? AND time <= ?"))?.execute([step, last])
 }
 
 fn cut_records(db: &Connection, table: &str, age: &str, before: i64, rows: i64) -> Result<usize> {
     let oldest = format!("SELECT rowid FROM {table} WHERE {age} < ? ORDER BY {age} LIMIT ?");
-    db.execute(&format!("DELETE FROM {table} WHERE rowid IN ({oldest})"), [before, rows])
+    db.prepare_cached(&format!("DELETE FROM {table} WHERE rowid IN ({oldest})"))?.execute([before, rows])
 }
 
 /// Deletes a twentieth of whatever seems to take most room. Counting rows would take too long.
@@ -105,7 +105,7 @@ impl Retention {
         for (table, column, _) in RECORDS {
             most = most.max(cut_records(&db, table, column, (now - age) * 1000, CHUNK)?);
         }
-        db.execute("DELETE FROM tasks WHERE ended < ?", params![(now - age) * 1000])?;
+        db.prepare_cached("DELETE FROM tasks WHERE ended < ?")?.execute(params![(now - age) * 1000])?;
         let (used, free) = size(&db)?;
         let is_too_large = used > self.bytes && cut_largest(&db)? > 0;
         // Free pages are used again, so the file is only shrunk when its limit has been lowered.
