@@ -61,6 +61,20 @@ def await_sources(daemon: Daemon, ovs: Ovs) -> None:
     settle()
 
 
+def await_dumps(daemon: Daemon, count: int) -> None:
+    """Waits until so many dumps of the cache have begun and ended, however far a busy machine has stretched them."""
+
+    def dumped() -> int:
+        return int(daemon.get("status")["sources"]["cache"]["bytes"])
+
+    def await_next(before: int) -> None:
+        wait_for(lambda: dumped() > before, "dump of the cache", 60)
+
+    # The first may be under way already.
+    for _ in range(count + 1):
+        await_next(dumped())
+
+
 def settle() -> None:
     """Lets two rounds of reading pass, so that what is counted late or twice has had its chance."""
     time.sleep(2.2)

@@ -5,7 +5,17 @@ import pytest
 from lab.bridges import along
 from lab.frames import mac
 from lab.namespaces import FAR, SERVICE, kernel_datapath, translated, tunnel, veth_line
-from lab.traffic import Due, await_sources, differences, eventually, expect_balance, settle, shown, watching
+from lab.traffic import (
+    Due,
+    await_dumps,
+    await_sources,
+    differences,
+    eventually,
+    expect_balance,
+    settle,
+    shown,
+    watching,
+)
 
 # The packets that open a connection pass before their entries are made.
 OPENING = 1000
@@ -55,6 +65,8 @@ def test_bridges_that_veth_pairs_join(net, tmp_path):
         assert daemon.get("status")["sources"]["cache"]["skipped"] == 0
 
         net.ovs.appctl("revalidator/purge")
+        # An entry is known to be gone when two dumps lack it. Before that, a larger successor passes for it.
+        await_dumps(daemon, 2)
         net.transfer(first, last, 5_000_000)
         settle()
         expect(daemon, net, "src_host,dst_host", names, 2 * OPENING)
@@ -62,6 +74,7 @@ def test_bridges_that_veth_pairs_join(net, tmp_path):
         net.ovs.stop_switch()
         net.ovs.start_switch()
         await_sources(daemon, net.ovs)
+        await_dumps(daemon, 2)
         net.transfer(first, last, 5_000_000)
         settle()
         expect(daemon, net, "src_host,dst_host", names, 3 * OPENING)

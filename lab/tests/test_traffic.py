@@ -10,7 +10,7 @@ from lab.frames import udp
 from lab.hosts import Conversation, Host, Ledger, announce
 from lab.ovs import link_port
 from lab.processes import frozen, has_had_children, run, wait_for
-from lab.traffic import await_sources, eventually, expect, expect_balance, settle, shown, talk, watching
+from lab.traffic import await_dumps, await_sources, eventually, expect, expect_balance, settle, shown, talk, watching
 
 
 @pytest.fixture
@@ -162,6 +162,7 @@ def expire(ovs, hosts, daemon):
 
 def purge(ovs, hosts, daemon):
     ovs.appctl("revalidator/purge")
+    await_dumps(daemon, 2)
 
 
 def restart_switch(ovs, hosts, daemon):

@@ -12,7 +12,7 @@ from lab.daemon import CEMON, cemon
 from lab.frames import udp
 from lab.hosts import announce
 from lab.processes import run, wait_for
-from lab.traffic import expect_balance, settle, shown, watching
+from lab.traffic import await_dumps, expect_balance, settle, shown, watching
 
 
 def notes(daemon):
@@ -124,11 +124,7 @@ def test_a_switch_that_hangs_is_reported_and_what_it_had_told_is_kept(ovs, tmp_p
     ovs.ofctl("add-flow", "s1", "ip,nw_src=10.9.9.1,nw_dst=10.9.9.2,actions=drop")
     with watching(tmp_path, ovs) as daemon:
         a.emit([udp(a.address, b.address, 4000)] * 50)
-        sent = daemon.get("status")["sources"]["cache"]["bytes"]
-        for _ in range(2):
-            sent = wait_for(
-                lambda old=sent: (new := daemon.get("status")["sources"]["cache"]["bytes"]) > old and new, "dump"
-            )
+        await_dumps(daemon, 1)
         os.kill(ovs.pid, signal.SIGSTOP)
         try:
             wait_for(lambda: "does not answer" in notes(daemon), "note", 8)
