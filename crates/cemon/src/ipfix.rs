@@ -177,6 +177,8 @@ struct Record<'a> {
 
 const FAMILIES: [[Field; 2]; 2] = [[Field::IPV4_SRC, Field::IPV4_DST], [Field::IPV6_SRC, Field::IPV6_DST]];
 
+static TEMPLATE_SET: std::sync::LazyLock<Vec<u8>> = std::sync::LazyLock::new(templates);
+
 fn templates() -> Vec<u8> {
     let template = |index: usize| {
         let elements: Vec<_> = ADDRESSES[index % 2].into_iter().chain(rest(index)).collect();
@@ -287,7 +289,7 @@ impl Sender {
             .zip(rest(template))
             .for_each(|(value, (_, len))| record.extend(&value.to_be_bytes()[8 - usize::from(len)..]));
         *count += 1;
-        if record.len() + record.len() / *count as usize + templates().len() + 20 > MESSAGE {
+        if record.len() + record.len() / *count as usize + TEMPLATE_SET.len() + 20 > MESSAGE {
             self.flush(template);
         }
     }
@@ -299,7 +301,8 @@ impl Sender {
         }
         let is_due = self.templates_sent.is_none_or(|sent| sent.elapsed() >= TEMPLATES_AFTER);
         let sets =
-            [if is_due { templates() } else { Vec::new() }, set(FIRST_TEMPLATE + template as u16, &records)].concat();
+            [if is_due { TEMPLATE_SET.clone() } else { Vec::new() }, set(FIRST_TEMPLATE + template as u16, &records)]
+                .concat();
         let header = [10 << 16 | (sets.len() as u32 + 16), self.clock.unix(self.clock.now()) as u32, self.sequence, 0];
         let result = self.socket.send_to(&[header.map(u32::to_be_bytes).as_flattened(), &sets].concat(), self.address);
         self.sequence = self.sequence.wrapping_add(count);

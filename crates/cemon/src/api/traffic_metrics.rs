@@ -38,13 +38,13 @@ fn of_edges(edges: &[view::Edge]) -> [MetricFamily; 3] {
 }
 
 /// The busiest pairs of hosts. They get series only where a cache is read, since `flow_metrics` has those of rules.
-async fn of_conversations(handle: &Handle) -> Result<MetricFamily, Problem> {
-    let most = if handle.sources.status.borrow().is_cache_read() { CONVERSATIONS } else { 0 };
-    let start = Time::ZERO + (handle.clock.now() - Time::ZERO).saturating_sub(MEAN_OF);
-    let question = (most > 0).then(|| traffic::of_conversations(handle, start..Time::NEVER, most));
-    let found = match question {
-        Some(question) => handle.live.answer(question).await.ok_or_else(Problem::stopped)?,
-        None => Default::default(),
+async fn of_conversations(handle: &Handle, is_cache_read: bool) -> Result<MetricFamily, Problem> {
+    let found = if is_cache_read {
+        let start = Time::ZERO + (handle.clock.now() - Time::ZERO).saturating_sub(MEAN_OF);
+        let question = traffic::of_conversations(handle, start..Time::NEVER, CONVERSATIONS);
+        handle.live.answer(question).await.ok_or_else(Problem::stopped)?
+    } else {
+        Default::default()
     };
     let seconds = found.covered.map_or(0.0, |covered| (covered.end - covered.start).as_secs_f64());
     // Two names may differ only in characters that are not shown, and a series must not come twice.
@@ -101,7 +101,7 @@ pub(super) async fn families(handle: &Handle) -> Result<Vec<MetricFamily>, Probl
             "Entries that were not understood.",
             [(vec![], cache.map(|it| it.skipped as f64))],
         ),
-        of_conversations(handle).await?,
+        of_conversations(handle, status.is_cache_read()).await?,
     ];
     families.extend(of_edges(&ask(handle, Engine::edges).await?));
     Ok(families)
