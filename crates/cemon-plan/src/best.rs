@@ -84,8 +84,8 @@ impl Planner<'_> {
         Plan { lower_bound, ..plan }
     }
 
-    /// Makes the work of overloaded switches dearer until they are not, so that their requests
-    /// merge or their flows are read elsewhere. One that is still over is only dumped, or not asked.
+    /// Makes the work of overloaded switches dearer until they are within their limits, so that their requests merge or
+    /// their flows are read elsewhere. A switch that is still over is only dumped, or not asked.
     fn keep_limits(&mut self, mut plan: Plan) -> Plan {
         for round in 0..RAISES + 4 {
             let mut changed = false;

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use crate::filter::Shape;
-use crate::problem::Entry;
+use crate::flow::Entry;
 use crate::{Filter, Problem};
 
 /// Prefixes are tried at these lengths.

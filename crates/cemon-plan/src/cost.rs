@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::problem::Entry;
+use crate::flow::Entry;
 use crate::{Filter, Filters, Hop};
 
 /// A switch's processor time for a request, in nanoseconds.

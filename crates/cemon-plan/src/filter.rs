@@ -110,7 +110,7 @@ impl Shape {
 }
 
 impl Filter {
-    /// `None` for the request for one flow.
+    /// The filter's shape, or `None` for the request for one flow.
     pub(crate) fn shape(&self) -> Option<Shape> {
         Some(match *self {
             Self::Everything => Shape::Everything,

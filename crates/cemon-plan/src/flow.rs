@@ -65,3 +65,14 @@ impl Flow {
 
 /// Source and destination.
 pub(crate) type Addresses = [Option<IpNet>; 2];
+
+/// A rule in brief. Planning is bound by memory, and this is less than half a [`Hop`].
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Entry {
+    pub(crate) flow: u32,
+    pub(crate) hop: u32,
+    pub(crate) switch: u32,
+    pub(crate) bytes: u16,
+    pub(crate) is_first: bool,
+    pub(crate) is_last: bool,
+}

@@ -15,24 +15,34 @@
 //! # Ok::<(), cemon_plan::FlowError>(())
 //! ```
 
-mod baselines;
-mod best;
-mod candidates;
-mod cost;
+// Blank lines separate the layers. A module imports only from the layers before its own.
+
+mod flow;
+mod lists;
+mod random;
+
 mod cover;
 mod filter;
-mod flow;
+mod topology;
+
+mod cost;
+mod routes;
+mod scheme;
+
 pub mod input;
-mod lists;
+mod problem;
+mod schedule;
+
+mod candidates;
+mod plan;
+
+mod baselines;
 mod mcps;
 mod model;
-mod plan;
-mod problem;
-mod random;
-mod routes;
-mod schedule;
-mod scheme;
-mod topology;
+
+mod best;
+
+mod planner;
 
 pub use cost::{Costs, Site, Work};
 pub use filter::{Filter, Filters};

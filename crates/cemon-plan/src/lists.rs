@@ -1,3 +1,5 @@
+//! Many short lists, stored in one allocation.
+
 use std::ops::{Index, Range};
 
 /// Many short lists in one allocation.

@@ -9,9 +9,9 @@ use std::hash::BuildHasher;
 use crate::candidates::each_filter;
 use crate::cost::{Load, Price};
 use crate::cover::Cover;
+use crate::flow::Entry;
 use crate::lists::Lists;
 use crate::plan::Reply;
-use crate::problem::Entry;
 use crate::random::mix;
 use crate::{Filter, HashMap, Problem, Request};
 

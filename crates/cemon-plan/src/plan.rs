@@ -1,10 +1,12 @@
+//! The planner's result, and how its requests are built and priced.
+
 use std::time::Duration;
 
 use smallvec::{SmallVec, smallvec};
 
 use crate::cost::{Load, Price};
+use crate::flow::Entry;
 use crate::lists::Lists;
-use crate::problem::Entry;
 use crate::{Filter, Hop, Problem};
 
 /// One statistics request of a plan.
@@ -59,7 +61,7 @@ pub(crate) struct Reply {
 }
 
 impl Reply {
-    /// Rules must come in the order of their flows.
+    /// Adds a rule to the reply. Rules must come in the order of their flows.
     pub(crate) fn add(&mut self, entry: Entry) {
         self.load.add(entry);
         if self.flows.last() != Some(&entry.flow) {

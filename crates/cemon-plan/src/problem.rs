@@ -1,5 +1,7 @@
+//! The planner's input: switches, and the flows through them.
+
 use crate::cost::{Load, Price};
-use crate::flow::Addresses;
+use crate::flow::{Addresses, Entry};
 use crate::lists::Lists;
 use crate::{Flow, Hop, Site};
 
@@ -27,25 +29,14 @@ pub struct Problem {
     entries: Lists<Entry>,
     floor: u64,
     pub(crate) wanted: Vec<bool>,
-    /// Only as long as the last flow that has an address.
+    /// The addresses of each flow. The list ends with the last flow that has any.
     addresses: Vec<Addresses>,
     /// Whether asking for one rule costs the same for all rules of a switch.
     pub(crate) plain: bool,
-    /// For each switch, everything on it.
+    /// For each switch, the size of a reply with all its rules.
     pub(crate) loads: Vec<Load>,
     /// For each switch, its nearest controller and the hops to it.
     pub(crate) nearest: Vec<Option<(usize, u32)>>,
-}
-
-/// A rule in brief. Planning is bound by memory, and this is less than half a [`Hop`].
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Entry {
-    pub(crate) flow: u32,
-    pub(crate) hop: u32,
-    pub(crate) switch: u32,
-    pub(crate) bytes: u16,
-    pub(crate) is_first: bool,
-    pub(crate) is_last: bool,
 }
 
 impl Problem {

@@ -88,10 +88,11 @@ impl Tree<'_, '_> {
         let forced = |set: usize, upper: i64| {
             (dual.bound() + dual.reduced[set].abs() > (upper - grain) as f64).then_some(dual.reduced[set] < 0.0)
         };
-        let doubt = |set: &usize| (dual.shares[*set].min(1.0 - dual.shares[*set]) + 1e-3) * cover.costs[*set] as f32;
+        let branching_score =
+            |set: &usize| (dual.shares[*set].min(1.0 - dual.shares[*set]) + 1e-3) * cover.costs[*set] as f32;
         let pivot = (0..cover.costs.len())
             .filter(|&set| forced(set, upper).is_none())
-            .max_by(|a, b| doubt(a).total_cmp(&doubt(b)));
+            .max_by(|a, b| branching_score(a).total_cmp(&branching_score(b)));
         let first = pivot.is_none_or(|set| dual.shares[set] > 0.5);
         for take in [first, !first].into_iter().take(if pivot.is_some() { 2 } else { 1 }) {
             if dual.least_cost(self.grain) >= upper {

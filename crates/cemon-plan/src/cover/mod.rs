@@ -52,7 +52,7 @@ impl<'a> Budget<'a> {
         self.left
     }
 
-    /// Returns whether there were enough.
+    /// Spends steps, and returns whether any are left.
     pub(crate) fn spend(&mut self, steps: u64) -> bool {
         (self.left, self.until_asked) = (self.left.saturating_sub(steps), self.until_asked.saturating_sub(steps));
         if self.until_asked == 0 {
@@ -67,7 +67,7 @@ impl Rest {
     pub(crate) fn prices(&self, whole: &[f64]) -> Vec<f64> {
         self.elements.iter().map(|&element| whole[element as usize]).collect()
     }
-    /// The rest of this rest, as a rest of the whole cover.
+    /// Turns `inner`, a rest of this rest, into a rest of the whole cover.
     pub(crate) fn narrowed(&self, inner: Self) -> Self {
         let sets = inner.sets.iter().map(|&set| self.sets[set as usize]).collect();
         let elements = inner.elements.iter().map(|&element| self.elements[element as usize]).collect();

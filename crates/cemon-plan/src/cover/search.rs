@@ -22,7 +22,7 @@ const COLD: f64 = 0.02;
 const PASSES: u64 = 25;
 /// Within this gap the fractional optimum is near enough to a whole one to be followed.
 const NEARLY_WHOLE: f64 = 0.06;
-/// The share from which on a set is taken then.
+/// While the fractional optimum is followed, a set is taken if its share is at least this.
 const SURE: f32 = 0.95;
 /// Covers up to this size are tried exactly.
 const SMALL: u64 = 5_000;
@@ -50,7 +50,7 @@ pub(super) fn round(cover: &Cover, dual: &Dual) -> Choice {
 }
 
 impl<'a> Search<'a> {
-    /// The result is never dearer than a start, nor than taking no set.
+    /// Starts a search. Its result is never dearer than a start, nor than taking no set.
     pub(crate) fn new(cover: &'a Cover, constant: i64, starts: Vec<Vec<u32>>) -> Self {
         let mut search = Self {
             cover,
@@ -79,7 +79,7 @@ impl<'a> Search<'a> {
         }
     }
 
-    /// No choice costs less.
+    /// A lower bound on the cost of any choice.
     pub(crate) fn bound(&self) -> i64 {
         if self.proven { self.best.cost } else { self.dual.least_cost(self.grain).clamp(0, self.best.cost) }
     }

@@ -101,7 +101,7 @@ impl TopologyFile {
         let mut link = Link::new(source, end("target", &["target_port", "b_port", "dst_port"]).map_err(error)?);
         link.weight = attribute("weight").map(values::weight).transpose().map_err(error)?.unwrap_or(1.0);
         link.capacity = attribute("capacity").map(values::parse_rate).transpose().map_err(error)?;
-        // The Topology Zoo's name for it.
+        // `LinkSpeedRaw` is the Topology Zoo's name for the capacity.
         link.capacity = link.capacity.or_else(|| values::parse_rate(attribute("linkspeedraw")?).ok());
         self.add_link(line, link)
     }
