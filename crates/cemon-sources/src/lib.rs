@@ -3,14 +3,18 @@
 //!
 //! This crate joins CeMon's own crates. Nothing in it is promised to other programs.
 
-#[doc(hidden)]
-pub mod datapath;
+// Blank lines separate the layers. A module imports only from the layers before its own.
+
 #[doc(hidden)]
 pub mod netlink;
 #[doc(hidden)]
-pub mod ovsdb;
-#[doc(hidden)]
 pub mod rpc;
+
+#[doc(hidden)]
+pub mod ovsdb;
+
+#[doc(hidden)]
+pub mod datapath;
 
 /// Hash tables with a random seed, since hosts choose the keys.
 type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;

@@ -33,7 +33,7 @@ pub struct Message<R> {
 }
 
 impl<R> Message<R> {
-    /// Fails if it is an error.
+    /// Fails if the message reports an error.
     pub fn checked(self) -> Result<Self, RpcError> {
         let why = match &self.error {
             Value::Null => return Ok(self),
@@ -87,7 +87,7 @@ impl Framer {
                     self.depth -= 1;
                     if self.depth == 0 {
                         let start = std::mem::replace(&mut self.start, self.scanned);
-                        // Names in a database are whatever their writers chose.
+                        // Invalid UTF-8 is accepted, since names in a database are whatever their writers chose.
                         let bytes = &self.buffer[start..self.scanned];
                         let lenient = |_| serde_json::from_str(&String::from_utf8_lossy(bytes));
                         return Ok(Some(serde_json::from_slice(bytes).or_else(lenient)?));

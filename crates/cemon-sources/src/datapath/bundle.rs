@@ -23,10 +23,10 @@ pub(super) struct Branch {
     /// The bits that are no longer as they entered.
     rewritten: Bits,
     pub(super) grown: i64,
-    /// The bridge that it has last come into from outside the datapath, or with a tunnel's headers.
+    /// The bridge that the copy last came into from outside the datapath, or with a tunnel's headers.
     bridge: Dpid,
     is_tunnelled: bool,
-    /// The entry that took it there, unless a hash has chosen its way since.
+    /// The entry that took the copy to that bridge, unless a hash has chosen its way since.
     first: Option<usize>,
 }
 
@@ -76,7 +76,7 @@ pub(super) struct Bundle {
     steps: u16,
     /// How many of its first switches another bundle counts it for.
     counted_switches: usize,
-    /// The last of these is followed first.
+    /// The branches that are yet to be followed, the last one first.
     pub(super) pending: SmallVec<[Branch; 1]>,
 }
 
@@ -199,7 +199,8 @@ impl Bundle {
         }
     }
 
-    /// Takes as much of it as entries have counted, from both. The entries count each packet as it has grown.
+    /// Takes from the bundle as much as entries have counted in `unspent`, and subtracts it from both. The entries
+    /// count each packet with the bytes that it has gained.
     pub(super) fn charge(&mut self, unspent: &mut Count) -> Count {
         let grown = self.pending.last().map_or(0, |branch| branch.grown);
         let taken = self.count.min(unspent.grown(grown.saturating_neg(), unspent.packets)).max(Count::ZERO);
@@ -219,7 +220,7 @@ impl Bundle {
         }
     }
 
-    /// Whether two come from one host and go to one Ethernet address.
+    /// Whether both bundles come from one host and go to one Ethernet address.
     pub(super) fn has_same_hosts(&self, other: &Self) -> bool {
         let macs = Bits::of(&Header::MACS);
         // What a tunnel brings may have been routed at its far end.
@@ -229,7 +230,7 @@ impl Bundle {
             && (!needs_address || self.entered.address(0) == other.entered.address(0))
     }
 
-    /// Takes in another that waits at the same stage, and keeps only what is true of both.
+    /// Merges in another bundle that waits at the same stage, and keeps only what is true of both.
     pub(super) fn merge(&mut self, other: &Self) {
         self.count = self.count.plus(other.count);
         (self.entered, self.delivered) = (self.entered.common(&other.entered), self.delivered.common(&other.delivered));
@@ -261,7 +262,7 @@ impl Bundle {
         Self { is_repeat: true, counted_switches: self.route.switches.len(), ..self }
     }
 
-    /// What is known of it in the end. The outer packets of a tunnel are no conversation.
+    /// The finished bundle as an observation. The outer packets of a tunnel give none.
     pub(super) fn observation(self) -> Option<Observation> {
         let Self { mut entered, delivered, keys, mut route, count, is_repeat, .. } = self;
         route.exit.take_if(|_| self.is_open);

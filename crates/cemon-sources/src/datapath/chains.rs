@@ -48,12 +48,12 @@ struct Claim {
 pub(super) fn follow(wiring: &mut Wiring, table: &mut Table, waiting: &mut Vec<Bundle>) -> Vec<Observation> {
     // A packet that made an entry is never counted there. So what is left over may take only the entries that it has
     // taken before, or else what no other packet claims.
-    let (moving, strays) = std::mem::take(waiting).into_iter().partition(|bundle| !bundle.took.is_empty());
+    let (moving, unmatched) = std::mem::take(waiting).into_iter().partition(|bundle| !bundle.took.is_empty());
     let (stages, left, observations) = Default::default();
     let mut chains = Chains { wiring, table, stages, moving, waiting: left, observations };
-    chains.start(&strays);
+    chains.start(&unmatched);
     chains.run();
-    chains.moving = strays;
+    chains.moving = unmatched;
     chains.run();
     *waiting = chains.waiting;
     chains.observations
@@ -88,9 +88,9 @@ impl Chains<'_> {
         }
     }
 
-    fn start(&mut self, strays: &[Bundle]) {
+    fn start(&mut self, unmatched: &[Bundle]) {
         let awaited: BTreeSet<_> =
-            self.moving.iter().chain(strays).filter_map(|it| Some(it.pending.last()?.stage)).collect();
+            self.moving.iter().chain(unmatched).filter_map(|it| Some(it.pending.last()?.stage)).collect();
         let active: Vec<_> =
             self.table.entries.iter().filter(|(_, it)| it.unspent != Count::ZERO).map(|(at, _)| at).collect();
         self.observations.reserve(active.len());
@@ -162,7 +162,7 @@ impl Chains<'_> {
         })
     }
 
-    /// Has so many packets of a bundle take one of these entries, which all have this effect.
+    /// Has `count` of a bundle's packets take one of these entries, which all have this effect.
     fn advance(&mut self, bundle: &mut Bundle, count: Count, entries: &[usize], effect: &Effect) {
         let headers = entries.iter().filter_map(|&index| Some(self.entry(index)?.0)).reduce(|a, b| a.common(&b));
         if let Some(headers) = headers.filter(|_| count != Count::ZERO) {
@@ -182,7 +182,8 @@ impl Chains<'_> {
         count != Count::ZERO
     }
 
-    /// The entries that a bundle fits have not counted it.
+    /// Handles a bundle that the entries which fit it have not counted. It waits for one more dump, and then its branch
+    /// is given up.
     fn leave_over(&mut self, mut bundle: Bundle) {
         if bundle.count == Count::ZERO {
             return;

@@ -92,7 +92,7 @@ pub struct Send {
 }
 
 impl Send {
-    /// One that stands for both, if they differ at most in what may have been translated.
+    /// A send that stands for both, if they differ at most in what may have been translated.
     fn common(&self, other: &Self) -> Option<Self> {
         if self.target != other.target {
             return None;
@@ -127,7 +127,7 @@ impl Effect {
         self.sends.is_empty() && !self.is_open && !self.is_outer
     }
 
-    /// What is true of a packet that has met with one or the other.
+    /// What is true of a packet that has had one of the two effects.
     pub(super) fn common(&self, other: &Self) -> Self {
         let sends: SmallVec<_> =
             self.sends.iter().filter_map(|own| other.sends.iter().find_map(|theirs| own.common(theirs))).collect();
@@ -218,7 +218,7 @@ impl Actions {
         self.reframe(-4, Bits::of(&[Header::Vlan]));
     }
 
-    /// A label hides all but the Ethernet addresses.
+    /// Pushes or pops an MPLS label, which hides all but the Ethernet addresses.
     pub(super) fn mpls(&mut self, grown: i64) {
         self.reframe(grown, Bits::ALL.without(Bits::of(&Header::MACS)));
     }

@@ -10,7 +10,8 @@ use crate::HashMap;
 
 const ARP: u64 = 0x0806;
 
-/// Adds that to `reading`. Returns the hosts that have sent ARP whose addresses the entry does not show.
+/// Adds what new entries tell about hosts to `reading`. Returns the hosts that have sent ARP whose addresses the entry
+/// does not show.
 pub(super) fn learn(wiring: &Wiring, table: &mut Table, reading: &mut CacheReading) -> Vec<Mac> {
     // For each host, the addresses that it has just asked for once, and the hosts that have just sent ARP to it alone.
     let (mut exchanges, mut masked) = (HashMap::<Mac, (Vec<IpAddr>, Vec<Mac>)>::default(), Vec::new());

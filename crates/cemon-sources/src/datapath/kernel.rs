@@ -61,7 +61,7 @@ const TUNNEL_ID: u16 = 0;
 const TUNNEL_ENDS: [[u16; 2]; 2] = [[1, 12], [2, 13]];
 const TUNNEL_GENEVE_OPTS: u16 = 8;
 const USERSPACE_USERDATA: u16 = 2;
-/// How the data of an action starts with which `ovs-vswitchd` has packets sent to itself, to forward them.
+/// The start of the data of the action by which `ovs-vswitchd` has packets sent to itself, to forward them.
 const SLOW_PATH: [u8; 2] = 2u16.to_ne_bytes();
 const SAMPLE_PROBABILITY: u16 = 1;
 const SAMPLE_ACTIONS: u16 = 2;
@@ -145,7 +145,7 @@ fn mask_of(masks: Option<&[u8]>, kind: u16) -> &[u8] {
     masks.map_or(EXACT, |masks| find(masks, kind).unwrap_or_default())
 }
 
-/// The far end is the source (0) in a key, and the destination (1) in an action.
+/// Decodes a tunnel. `far` is its far end: the source (0) in a key, and the destination (1) in an action.
 fn tunnel(fields: &[u8], masks: Option<&[u8]>, far: usize) -> Tunnel {
     let get = |kind| Some(Masked { value: find(fields, kind)?, mask: mask_of(masks, kind) });
     let mut ends = TUNNEL_ENDS[far].into_iter().zip([4, 16]);

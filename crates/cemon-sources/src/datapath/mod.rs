@@ -128,7 +128,7 @@ impl FlowCache {
         wanted.into_iter().map(|(_, index, arguments)| (index, arguments)).collect()
     }
 
-    /// Takes the answer for one of those.
+    /// Takes the answer of `ofproto/trace` for an entry that [`traces`](Self::traces) has listed.
     pub fn traced(&mut self, index: usize, answer: &str) {
         let trace = Trace::read(&self.wiring, self.table.dump, answer);
         self.table

@@ -4,7 +4,7 @@ use cemon_core::traffic::{Bits, Headers};
 
 use crate::HashMap;
 
-/// So few pairs are simply tried, and so many are too many to.
+/// Up to `FEW` pairs are simply compared. With more than `MOST` comparisons the search gives up.
 const FEW: usize = 256;
 const MOST: usize = 1_000_000;
 

@@ -13,7 +13,7 @@ use super::entry::{Effect, Key};
 use super::trace::Trace;
 use crate::HashMap;
 
-/// An entry that goes missing after it has stood still for so many dumps has expired, and is not just left out.
+/// An entry that goes missing after standing still for this many dumps has expired, and was not just missed by a dump.
 const IDLE_DUMPS: u64 = 3;
 /// No packet is shorter than its Ethernet header.
 const SHORTEST: i64 = 14;
@@ -21,7 +21,7 @@ const SHORTEST: i64 = 14;
 #[derive(Debug)]
 pub(super) struct Entry {
     pub(super) datapath: usize,
-    /// Both are `None` if they are not understood.
+    /// The entry's key and its effect. Each is `None` if it is not understood.
     pub(super) key: Option<Key>,
     effect: Option<Arc<Effect>>,
     actions_hash: u64,
@@ -59,7 +59,7 @@ impl Entry {
 #[derive(Debug, Default)]
 pub(super) struct Table {
     pub(super) entries: Slab<Entry>,
-    /// By the datapath, the thread, and the bytes of the key.
+    /// The entries' indices by the datapath, the thread, and the bytes of the key.
     places: HashMap<Box<[u8]>, usize>,
     identity: Vec<u8>,
     /// Most entries share their actions with others, so each list is decoded once.
@@ -133,7 +133,8 @@ impl Table {
         self.forget(|entry| entry.datapath == datapath);
     }
 
-    /// The same for one that has not been read for a while. What its entries have when they are next seen is history.
+    /// Forgets the entries of a datapath that has not been read for a while. What they show when next seen is history,
+    /// and not new traffic.
     pub(super) fn abandon(&mut self, datapath: usize) {
         self.restart(datapath);
         self.known.retain(|&known| known != datapath);

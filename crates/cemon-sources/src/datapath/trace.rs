@@ -10,7 +10,7 @@ use cemon_openflow::{Dpid, PortNo};
 use super::entry::Key;
 use super::wiring::Wiring;
 
-/// A change of rules can change the way and leave the entry as it is, so a trace is believed for only so many dumps.
+/// A change of rules can change the way and leave the entry as it is, so a trace is used for only this many dumps.
 const LIFE: u64 = 5;
 
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -29,7 +29,8 @@ pub(super) struct Way {
 pub struct Wiring {
     pub(super) bridges: Arc<Bridges>,
     ports: HashMap<PortNumber, Endpoint>,
-    /// All tunnels of a kind share a port. They are found by their far end, or by `None` if rules choose that.
+    /// The tunnels by their port, which all tunnels of a kind share, and by their far end, or `None` if rules choose
+    /// that.
     tunnels: HashMap<(PortNumber, Option<IpAddr>), Vec<TunnelPort>>,
     /// The patch ports of each bridge that forward, with their peers.
     patches: HashMap<Dpid, Vec<[Endpoint; 2]>>,

@@ -63,7 +63,7 @@ impl<R: Replica> Monitor<R> {
         self.answered
     }
 
-    /// Asks for a sign of life.
+    /// Queues an echo request.
     pub fn probe(&mut self) {
         self.unsent.extend(request("probe", "echo", json!([])));
     }

@@ -26,7 +26,7 @@ fn text(atom: &Value) -> Option<&str> {
 }
 
 impl Row {
-    /// A set of one may be written as its element.
+    /// The elements of a set. A set of one may be written as just its element.
     fn atoms(&self, column: &str) -> &[Value] {
         let value = &self.0[column];
         if value[0] == "set" { value[1].as_array().map_or(&[], Vec::as_slice) } else { std::slice::from_ref(value) }

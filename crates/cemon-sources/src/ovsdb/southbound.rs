@@ -35,9 +35,10 @@ pub struct Datapath {
 /// What OVN's rules are for. Table numbers change between its releases, so they play no part.
 #[derive(Debug, Clone, Default)]
 pub struct Pipelines {
-    /// By a rule's `metadata`.
+    /// The logical switches and routers by a rule's `metadata`.
     pub datapaths: HashMap<u64, Datapath>,
-    /// By a rule's cookie, which is the first 32 bits of its logical flow's UUID. `None` if two stages share it.
+    /// The stages by a rule's cookie, which is the first 32 bits of its logical flow's UUID. `None` if two stages share
+    /// it.
     pub stages: HashMap<u64, Option<Arc<str>>>,
 }
 
@@ -64,7 +65,7 @@ impl Replica for Southbound {
     }
 }
 
-/// Enters a value, unless the key has another already. It then has none.
+/// Inserts a value. A key that is given two different values gets `None`.
 fn claim<K: Hash + Eq, V: PartialEq>(map: &mut HashMap<K, Option<V>>, key: K, value: V) {
     match map.get_mut(&key) {
         Some(known) => _ = known.take_if(|known| *known != value),
