@@ -6,55 +6,44 @@
 //!
 //! Items that this documentation does not show join CeMon's own crates, and are not promised to other programs.
 
-pub mod anomalies;
-mod books;
-#[doc(hidden)]
-pub mod cluster;
-mod collector;
-mod config;
-mod cookie;
-mod engine;
-mod join;
-mod meter;
+// Blank lines separate the layers. A module imports only from the layers before its own.
+
+mod base;
+
 mod network;
-mod pool;
-mod prefix;
+mod session;
+
+mod tracker;
+
+mod join;
 mod router;
 mod scheduler;
 mod selection;
-mod session;
-mod survey;
-pub mod tasks;
-mod time;
-mod tracker;
+
+mod collector;
 #[doc(hidden)]
 pub mod traffic;
+
 pub mod view;
 
-pub use books::{Fault, Purpose, Spent, Traffic};
-pub use config::{Config, Limits, LinkConfig, Mode, Poll, Rebuild, SwitchConfig};
-pub use engine::{ConnectionId, Engine, Event, Output};
+pub mod anomalies;
 #[doc(hidden)]
-pub use engine::{PortSample, Update};
-pub use join::Apart;
-pub use network::Endpoint;
+pub mod cluster;
+pub mod tasks;
+
+mod engine;
+
+pub use base::{
+    Config, ConnectionId, Endpoint, Fault, Limits, LinkConfig, Mode, Poll, Purpose, Rebuild, Spent, SwitchConfig, Time,
+    Traffic,
+};
+pub use engine::{Engine, Event, Output, survey};
 pub use scheduler::{PlanJob, PlanResult};
 pub use selection::Selection;
 pub use session::{Input, Session, SessionError};
-pub use survey::survey;
-pub use time::Time;
-
-/// Hash tables with a fixed seed, for those that are iterated: a simulation must repeat exactly.
-type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;
-/// Hash tables with a random seed, for keys that hosts choose. Their order must not matter.
-type KeyedMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::RandomState>;
-
-/// Gives back the room that a burst has left in a queue.
-fn trim<T>(queue: &mut std::collections::VecDeque<T>) {
-    if queue.capacity() > 4 * queue.len() + 64 {
-        queue.shrink_to(2 * queue.len());
-    }
-}
-
-/// A switch's place in the network's list.
-type SwitchId = u32;
+pub use tracker::Apart;
+#[doc(hidden)]
+pub use {
+    engine::{Member, PortSample, Update},
+    tracker::Violation,
+};

@@ -3,20 +3,22 @@
 use cemon_openflow::{Dpid, Field, Match, PortNo};
 use ipnet::IpNet;
 
-use crate::engine::Parts;
-use crate::prefix::with_net;
-use crate::{Endpoint, tracker};
+use crate::base::prefix::with_net;
+use crate::base::{Endpoint, SwitchId};
+use crate::network::Network;
+use crate::tracker::outline::Outline;
+use crate::tracker::{self, Tracker};
 
 /// Conditions that a flow must all meet; the default selects every flow. A condition on headers is
 /// met by a flow whose match is as narrow or narrower, so a wider flow is never counted in part.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Selection {
-    /// Its source lies in this prefix.
+    /// The flow's source lies in this prefix.
     pub src: Option<IpNet>,
-    /// Its destination does.
+    /// The flow's destination lies in this prefix.
     pub dst: Option<IpNet>,
-    /// Either does.
+    /// The flow's source or its destination lies in this prefix.
     pub subnet: Option<IpNet>,
     /// Its IP protocol.
     pub protocol: Option<u8>,
@@ -24,13 +26,13 @@ pub struct Selection {
     pub src_port: Option<u16>,
     /// Its destination port.
     pub dst_port: Option<u16>,
-    /// Either port.
+    /// Its source port or its destination port.
     pub port: Option<u16>,
     /// It is sent out of this port, to a link or to a host.
     pub link: Option<Endpoint>,
     /// It passes this switch.
     pub switch: Option<Dpid>,
-    /// It has one of these ids, unless there are none.
+    /// The flow has one of these ids. An empty list allows any id.
     pub ids: Vec<u64>,
 }
 
@@ -114,9 +116,13 @@ impl Selector {
             && self.covers(headers)
     }
 
-    pub(crate) fn selects_active(&self, Parts { tracker, network, .. }: &Parts, flow: &tracker::Flow) -> bool {
+    pub(crate) fn selects_active(&self, network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> bool {
         let legs = || tracker.legs(flow).map(|leg| (network[leg.switch].dpid, leg.out_port));
         flow.shown && (self.is_all() || self.selects(flow.id, &tracker.rule(flow.rules[0]).headers, legs))
+    }
+
+    pub(crate) fn selects_outline(&self, outline: &Outline, dpid: impl Fn(SwitchId) -> Dpid) -> bool {
+        self.selects(outline.id, &outline.headers, || outline.legs.iter().map(|leg| (dpid(leg.switch), leg.out_port)))
     }
 
     pub(crate) fn selects_record(&self, id: u64, matching: &Match, path: &[Dpid], exits: &[Endpoint]) -> bool {
@@ -125,7 +131,7 @@ impl Selector {
     }
 
     /// Whether the switch and the port that it names are known, and some switch can be read.
-    pub(crate) fn can_be_read(&self, network: &crate::network::Network) -> bool {
+    pub(crate) fn can_be_read(&self, network: &Network) -> bool {
         let named = self.selection.link.map(|link| link.dpid).or(self.selection.switch);
         let is_known = |dpid| network.find(dpid).is_some_and(|switch| network[switch].version.is_some());
         let has_port = |link| network.place(link).is_some_and(|place| network.port(place).is_some());
@@ -138,7 +144,7 @@ impl Selector {
         !matches!(&self.terms[..], [(term, _)] if term.is_any())
     }
 
-    fn is_all(&self) -> bool {
+    pub(crate) fn is_all(&self) -> bool {
         let Selection { link, switch, ids, .. } = &self.selection;
         link.is_none() && switch.is_none() && ids.is_empty() && !self.has_headers()
     }

@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use cemon_openflow::{ErrorMessage, Features, Header, Hello, Message, Version};
 
-use crate::{Purpose, Time, Traffic};
+use crate::base::{Purpose, Time, Traffic};
 
-/// Silence after which an echo is sent, and after which again the connection is given up.
+/// An echo is sent after this much silence, and the connection is given up after as much again.
 const KEEPALIVE: Duration = Duration::from_secs(5);
 const HANDSHAKE: Duration = Duration::from_secs(10);
-/// How often the switch is asked who it is, in case it missed the question.
+/// How often the features request is repeated during the handshake, in case the switch missed it.
 const ASK_AGAIN: Duration = Duration::from_secs(1);
-/// What may wait for a switch that does not read.
+/// The most bytes that may wait for a switch that does not read.
 const MAX_UNSENT: usize = 64 << 20;
 /// What a 16-bit length loses each time that it overflows.
 const OVERFLOW: usize = 1 << 16;
@@ -54,7 +54,7 @@ pub enum SessionError {
     NoCommonVersion {
         /// The switch's versions.
         theirs: String,
-        /// Ours.
+        /// CeMon's versions.
         ours: String,
     },
     /// The switch refused the handshake.
@@ -133,7 +133,7 @@ impl Session {
         &self.unsent
     }
 
-    /// Notes that the first `len` of them were written.
+    /// Notes that the first `len` bytes of [`unsent`](Self::unsent) were written.
     pub fn sent(&mut self, len: usize) {
         self.unsent.drain(..len.min(self.unsent.len()));
         if self.unsent.is_empty() {

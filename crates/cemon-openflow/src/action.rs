@@ -1,6 +1,6 @@
-use crate::field::to_number;
-use crate::match_v10::TAGGED;
+use crate::matching::field::to_number;
 use crate::matching::split_entry;
+use crate::matching::v10::TAGGED;
 use crate::wire::{Decoded, Encoded, Reader, Writer};
 use crate::{Field, Match, PortNo};
 

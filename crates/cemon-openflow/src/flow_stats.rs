@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::wire::{Decoded, Encoded, Reader, Writer};
-use crate::{Action, Instruction, Match, PortNo, Version};
+use crate::{Instruction, Match, PortNo, Version};
 
 /// Which rules a statistics request is about. The default is all of them.
 #[derive(Debug, Clone, PartialEq, Eq, Hash, Default)]
@@ -27,9 +27,7 @@ impl FlowFilter {
         let mut actions = rule.instructions.iter().flat_map(Instruction::actions);
         (rule.cookie ^ self.cookie) & self.cookie_mask == 0
             && self.table.is_none_or(|table| table == rule.table)
-            && self.out_port.is_none_or(|wanted| {
-                actions.any(|action| matches!(action, Action::Output { port, .. } if *port == wanted))
-            })
+            && self.out_port.is_none_or(|wanted| actions.any(|action| action.out_port() == Some(wanted)))
             && self.matching.covers(&rule.matching)
     }
     pub(crate) fn read(r: &mut Reader) -> Decoded<Self> {

@@ -2,8 +2,8 @@
 
 use etherparse::{Ipv6ExtensionSlice, LaxNetSlice, LaxSlicedPacket};
 
-use crate::field::to_number;
-use crate::match_v10::TAGGED;
+use crate::matching::field::to_number;
+use crate::matching::v10::TAGGED;
 use crate::{Field, Match};
 
 const VLAN_TYPES: [u16; 2] = [0x8100, 0x88a8];

@@ -14,36 +14,49 @@
 //! # Ok::<(), String>(())
 //! ```
 
+// Blank lines separate the layers. A module imports only from the layers before its own.
+
+mod version;
+
+mod error;
+
+mod wire;
+
+mod port;
+
+mod handshake;
+mod matching;
+
 mod action;
+mod frame;
+
 mod counters;
+mod equivalent;
+mod instruction;
+mod packet;
+
+mod flow_mod;
+mod flow_stats;
+
+mod flow_removed;
+mod monitor;
+mod text;
+
+mod stats;
+
+mod message;
+
 mod decode;
 mod encode;
-mod error;
-mod field;
-mod flow_mod;
-mod flow_removed;
-mod flow_stats;
-mod frame;
-mod handshake;
-mod instruction;
-mod match_nicira;
-mod match_v10;
-mod matching;
-mod message;
-mod monitor;
-mod packet;
-mod port;
-mod stats;
-mod text;
-mod version;
-mod wire;
 
 pub use action::Action;
 pub use counters::{Description, GroupStats, MeterStats, PortStats};
-pub use field::{Field, FieldMatch};
+#[doc(hidden)]
+pub use equivalent::Equivalent;
 pub use handshake::Dpid;
 pub use instruction::Instruction;
 pub use matching::Match;
+pub use matching::field::{Field, FieldMatch};
 pub use port::{Port, PortNo};
 pub use version::Version;
 #[doc(hidden)]

@@ -153,3 +153,12 @@ kinds! {
     SetAsync None, 28 since V1_3;
     RoleStatus None, 30 since V1_4;
 }
+
+impl AsyncConfig {
+    /// Nicira's message for these events, which Open vSwitch takes in 1.0.
+    #[doc(hidden)]
+    pub fn for_nicira(self) -> Message {
+        let masks = [[0x2320, 19], self.packet_in, self.port_status, self.flow_removed];
+        Message::Other { kind: 4, body: masks.as_flattened().iter().flat_map(|word| word.to_be_bytes()).collect() }
+    }
+}

@@ -1,7 +1,8 @@
 //! The flow monitor: Nicira's in 1.0, ONF extension 187 in 1.3, and standard from 1.4.
 
+use crate::matching::nicira;
 use crate::wire::{Decoded, Encoded, Reader, Writer};
-use crate::{FlowStats, Instruction, Match, PortNo, Version, match_nicira};
+use crate::{FlowStats, Instruction, Match, PortNo, Version};
 
 const NICIRA: u32 = 0x2320;
 const ONF: u32 = 0x4f4e_4600;
@@ -134,7 +135,7 @@ impl FlowUpdate {
             if !r.is_v10() && r.clone().u32().is_ok_and(|header| header == 1 << 16 | match_len as u32) {
                 s.matching = Match::read(r)?;
             } else {
-                s.matching = match_nicira::to_standard(&Match::read_entries(&mut r.part(match_len)?)?);
+                s.matching = nicira::to_standard(&Match::read_entries(&mut r.part(match_len)?)?);
                 r.skip_padding(match_len)?;
             }
         }

@@ -17,6 +17,7 @@ const METERS: u16 = 9;
 const PORT_LIST: u16 = 13;
 const MONITOR: u16 = 16;
 const EXPERIMENTER: u16 = 0xffff;
+const ALL_GROUPS: u32 = 0xffff_fffc;
 
 /// What a statistics request asks for.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -36,6 +37,9 @@ pub enum StatsRequest {
     Groups,
     /// The buckets of every group, from 1.3.
     GroupList,
+    /// The buckets of one group, in 1.5.
+    #[doc(hidden)]
+    Group(u32),
     /// The counters of every meter, from 1.3.
     Meters,
     /// The description of every port, from 1.3.
@@ -137,7 +141,10 @@ impl StatsRequest {
             Some(TABLES) => Self::Tables,
             Some(PORTS) => Self::Ports(PortNo::read(r)?),
             Some(GROUPS) => Self::Groups,
-            Some(GROUP_LIST) => Self::GroupList,
+            Some(GROUP_LIST) => match r.u32() {
+                Ok(group) if r.version == Version::V1_5 && group != ALL_GROUPS => Self::Group(group),
+                _ => Self::GroupList,
+            },
             Some(METERS) => Self::Meters,
             Some(PORT_LIST) => Self::PortList,
             Some(MONITOR) => Self::Monitor(FlowMonitor::read(r)?),
@@ -153,7 +160,8 @@ impl StatsRequest {
             Self::Tables => TABLES,
             Self::Ports(_) => PORTS,
             Self::Groups => GROUPS,
-            Self::GroupList => GROUP_LIST,
+            Self::Group(_) if w.version != Version::V1_5 => return w.unsupported("a request for one group"),
+            Self::GroupList | Self::Group(_) => GROUP_LIST,
             Self::Meters => METERS,
             Self::PortList => PORT_LIST,
             Self::Monitor(_) => MONITOR,
@@ -165,8 +173,9 @@ impl StatsRequest {
             Self::Flows(filter) | Self::Aggregate(filter) => filter.write(w)?,
             Self::Ports(port) => port.write(w)?,
             Self::Monitor(monitor) => monitor.write(w)?,
-            Self::Groups => _ = w.u32(0xffff_fffc),
-            Self::GroupList if w.version == Version::V1_5 => _ = w.u32(0xffff_fffc),
+            Self::Groups => _ = w.u32(ALL_GROUPS),
+            Self::Group(group) => _ = w.u32(*group),
+            Self::GroupList if w.version == Version::V1_5 => _ = w.u32(ALL_GROUPS),
             Self::Meters => _ = w.u32(u32::MAX),
             Self::PortList if w.version == Version::V1_5 => PortNo::ANY.write(w)?,
             _ => return Ok(()),

@@ -2,8 +2,8 @@
 
 use std::net::IpAddr;
 
-use crate::field::EXPERIMENTER;
-use crate::match_v10::TAGGED;
+use crate::matching::field::EXPERIMENTER;
+use crate::matching::v10::TAGGED;
 use crate::{Action, Field, FieldMatch, FlowStats, Instruction, Match, PortNo};
 
 /// An error is a cause that names the offending text.
@@ -162,7 +162,7 @@ fn add_to_match(matching: Match, name: &str, text: Option<&str>) -> Parsed<Match
         }
         ("vlan_tci", _) => {
             let (tci, mask) = text.split_once('/').unwrap_or((text, "0xffff"));
-            Ok(crate::match_nicira::with_tci(matching, number(tci)?, number(mask)?))
+            Ok(crate::matching::nicira::with_tci(matching, number(tci)?, number(mask)?))
         }
         ("nw_tos", _) => number(text).map(|tos: u8| matching.with(Field::IP_DSCP, tos >> 2)),
         (_, Some(field)) => matching.with_text(field, text),

@@ -6,16 +6,25 @@
 //!
 //! Items that this documentation does not show join CeMon's own crates, and are not promised to other programs.
 
+// Blank lines separate the layers. A module imports only from the layers before its own.
+
 mod demand;
-mod meter;
-mod network;
 mod packet;
-mod simulation;
-mod switch;
 pub mod topologies;
+
+mod switch;
 #[doc(hidden)]
 pub mod trace;
 mod traffic;
+mod truth;
+
+mod network;
+
+mod attachment;
+
+mod cluster;
+mod simulation;
+
 #[doc(hidden)]
 pub mod trial;
 
@@ -24,7 +33,12 @@ pub use packet::{FiveTuple, Packet};
 pub use simulation::Simulation;
 pub use traffic::{Generator, TrafficModel};
 #[doc(hidden)]
-pub use {demand::Demand, switch::Switch};
+pub use {
+    attachment::Hook,
+    cluster::Cluster,
+    demand::Demand,
+    switch::{Switch, WrongReply},
+};
 
 /// Hash tables with a fixed seed, so that a simulation repeats exactly.
 type HashMap<K, V> = std::collections::HashMap<K, V, foldhash::fast::FixedState>;

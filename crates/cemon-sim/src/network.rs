@@ -9,8 +9,8 @@ use cemon_plan::Topology;
 use rand::{Rng, SeedableRng};
 use rand_chacha::ChaCha8Rng;
 
-use crate::meter::Meter;
 use crate::packet::Frame;
+use crate::truth::Truth;
 use crate::{FiveTuple, HashMap, Switch};
 
 /// A switch's index and a port.
@@ -37,7 +37,7 @@ pub struct Network {
     pub(crate) seed: u64,
     /// Chooses the packets that are lost.
     pub(crate) random: ChaCha8Rng,
-    pub(crate) meter: Option<Meter>,
+    pub(crate) truth: Option<Truth>,
 }
 
 impl Network {
@@ -64,7 +64,7 @@ impl Network {
             delivered: 0,
             next_expiry: Time::ZERO,
             random: ChaCha8Rng::seed_from_u64(0),
-            meter: None,
+            truth: None,
             seed: 0,
         }
     }
@@ -124,8 +124,8 @@ impl Network {
 
     /// Counts a frame that leaves a port, or that a host sends.
     fn measure(&mut self, from: Option<Place>, frame: &Frame) {
-        if let Some(meter) = &mut self.meter {
-            meter.count(from.map(|(switch, port)| Endpoint { dpid: self.switches[switch].dpid(), port }), frame);
+        if let Some(truth) = &mut self.truth {
+            truth.count(from.map(|(switch, port)| Endpoint { dpid: self.switches[switch].dpid(), port }), frame);
         }
     }
 
@@ -145,8 +145,12 @@ impl Network {
     /// Hands bytes from the controller to a switch.
     #[doc(hidden)]
     pub fn control(&mut self, now: Time, switch: usize, bytes: &[u8]) {
+        self.control_from(now, 0, switch, bytes);
+    }
+
+    pub(crate) fn control_from(&mut self, now: Time, controller: usize, switch: usize, bytes: &[u8]) {
         if let Some(target) = self.switches.get_mut(switch) {
-            target.receive(now, bytes);
+            target.receive(now, controller, bytes);
             self.carry(now, switch);
         }
     }

@@ -8,11 +8,11 @@ use serde::de::DeserializeOwned;
 use serde_json::Value;
 use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
-use crate::access::Token;
+use crate::api::access::Token;
 use crate::api::{MOST_ITEMS, Page};
-use crate::daemon::{certificates, provider};
-use crate::failure::Failure;
-use crate::output::plain;
+use crate::base::failure::Failure;
+use crate::base::output::plain;
+use crate::base::tls::{certificates, provider};
 
 pub(crate) type Fetched<T> = Result<T, Box<dyn std::error::Error>>;
 
@@ -35,7 +35,7 @@ impl Remote {
         let base = match self.http.contains("://") {
             true => self.http.trim_end_matches('/').to_owned(),
             false => {
-                let address = crate::values::address(&self.http);
+                let address = crate::base::values::address(&self.http);
                 format!("http://{}", address.map_err(|why| Failure::Input(format!("--http {:?}: {why}", self.http)))?)
             }
         };
@@ -43,7 +43,7 @@ impl Remote {
     }
 }
 
-/// An answer that says no.
+/// An answer with an error status.
 #[derive(Debug, thiserror::Error)]
 #[error("{status}: {why}")]
 pub(crate) struct Refusal {
@@ -87,7 +87,7 @@ impl Client {
         Ok(Self { agent: config.timeout_global(Some(Duration::from_secs(10))).build().into(), base, token })
     }
 
-    /// What a failure was doing.
+    /// The words for what was being done, for the message of a failure.
     pub(crate) fn asking(&self) -> String {
         format!("ask the daemon at {}", self.base)
     }

@@ -16,7 +16,7 @@ use cemon_core::traffic::{Batch, Count, Headers};
 use cemon_core::view::Flow;
 use cemon_openflow::{Dpid, Field, Match};
 
-use crate::daemon::Clock;
+use crate::base::Clock;
 
 /// Messages stay within the smallest path MTU that is usual.
 const MESSAGE: usize = 1_400;
@@ -30,15 +30,15 @@ const FIRST_TEMPLATE: u16 = 256;
 
 /// Information elements and their lengths: addresses and prefix lengths in IPv4 and in IPv6.
 const ADDRESSES: [[(u16, u16); 4]; 2] = [[(8, 4), (12, 4), (9, 1), (13, 1)], [(27, 16), (28, 16), (29, 1), (30, 1)]];
-/// Then the protocol, the ports, the packets and bytes, the start and end, the reason for the record, the
-/// first switch as the observation point, and the flow's id.
+/// The elements after the addresses: the protocol, the ports, the packets and bytes, the start and end, the reason for
+/// the record, the first switch as the observation point, and the flow's id.
 const REST: [(u16, u16); 10] =
     [(4, 1), (7, 2), (11, 2), (2, 8), (1, 8), (152, 8), (153, 8), (136, 1), (138, 8), (148, 8)];
 /// A conversation has no id, and has its Ethernet addresses and its VLAN in place of that.
 const ETHERNET: [(u16, u16); 3] = [(56, 6), (80, 6), (58, 2)];
 /// The templates are those of flows in IPv4 and IPv6, and then those of conversations.
 const TEMPLATES: usize = 4;
-/// A conversation is sent when it has been idle for so long, or when there are so many.
+/// A conversation is sent when it has been idle for `IDLE`, or when there are `MOST_CONVERSATIONS`.
 const IDLE: Duration = Duration::from_secs(10);
 const MOST_CONVERSATIONS: usize = 100_000;
 
@@ -145,7 +145,7 @@ struct Sender {
     counts: Arc<[AtomicU64; 2]>,
     period: Duration,
     sent: HashMap<u64, Sent>,
-    /// What each has carried since its last record, and from when to when.
+    /// What each conversation has carried since its last record, and from when to when.
     conversations: HashMap<Conversation, (Count, [Time; 2])>,
     /// The records that wait, for each template, and how many they are.
     sets: [(Vec<u8>, u32); TEMPLATES],
@@ -231,7 +231,7 @@ impl Sender {
         }
     }
 
-    /// Sends those of IP for which there is a reason, given their times.
+    /// Sends the IP conversations for which `reason`, given their first and last times, returns one.
     fn send_conversations(&mut self, reason: impl Fn([Time; 2]) -> Option<u64>) {
         let due: Vec<_> = self.conversations.extract_if(|_, (_, during)| reason(*during).is_some()).collect();
         for ((headers, switch), (count, during)) in due {

@@ -1,25 +1,29 @@
 //! The `cemon` program.
 
-mod access;
-mod api;
-mod client;
-mod cluster;
-mod commands;
-mod daemon;
-mod failure;
-mod files;
-mod filter_json;
+// Blank lines separate the layers. A module imports only from the layers before its own.
+
+mod base;
+
+mod schema;
+
 mod ipfix;
+mod store;
+
+mod driver;
+
+mod cluster;
 mod live;
-mod output;
-mod plotly_js;
-mod records;
+mod sources;
+
+mod api;
+
+mod daemon;
+
+mod client;
 mod reproduce;
 mod settings;
-mod sources;
-mod store;
-mod task_spec;
-mod values;
+
+mod commands;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -85,7 +89,7 @@ fn main() -> ExitCode {
     let usual =
         if matches!(cli.command, Command::Simulate(_) | Command::Reproduce(_)) { Level::WARN } else { Level::INFO };
     let level = cli.log.unwrap_or(usual);
-    // The NATS client tells of every attempt to connect, and at its lower levels of what it sends.
+    // The NATS client's log is off: it reports every attempt to connect, and at its lower levels what it sends.
     let targets = Targets::new().with_default(level).with_target("async_nats", LevelFilter::OFF);
     log.log_internal_errors(false).with_max_level(level).finish().with(targets).init();
     let result = match cli.command {

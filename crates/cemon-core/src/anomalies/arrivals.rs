@@ -9,18 +9,19 @@ use ipnet::IpNet;
 
 use super::series::Finding;
 use super::{Kind, MOST_FLOWS};
-use crate::KeyedMap;
-use crate::prefix::net_of;
+use crate::base::KeyedMap;
+use crate::base::prefix::net_of;
 use crate::tracker::FlowRef;
 
-/// A source is judged by its targets in so many samples.
+/// A source is judged by its targets in this many samples.
 const SPAN: usize = 3;
-/// After so many samples a source's rate is usual for it.
+/// After a source has scanned for this many samples, that rate counts as usual for it.
 const LONGEST_SCAN: u32 = 30;
-/// A scan has at least so many targets, or more if samples are over a second apart, and this many times what its source has lately had.
+/// A scan has at least `FEWEST_TARGETS` targets, or more if samples are over a second apart, and `RISE` times its
+/// source's recent peak.
 const FEWEST_TARGETS: f64 = 50.0;
 const RISE: f64 = 3.0;
-/// What a source has had fades to half in about a minute.
+/// A source's peak is multiplied by this in each sample, so it halves in about a minute.
 const FADE: f64 = 0.99;
 /// Servers listen below this port, and clients do not.
 const FIRST_FREE_PORT: u64 = 1024;
@@ -36,7 +37,7 @@ struct Source {
     last: Option<(Option<IpNet>, Option<u64>)>,
     /// Its targets in the last samples, newest first.
     counts: [u32; SPAN],
-    /// The most that it has had in a span that has wholly passed and was no scan.
+    /// The most targets that the source has had in a span that has wholly passed and was no scan.
     peak: f64,
     totals: [f64; SPAN],
     /// The samples for which it has been scanning.
@@ -92,7 +93,8 @@ impl Arrivals {
         let host = from.0.filter(|net| net.prefix_len() == net.max_prefix_len() && !is_answer).map(|net| net.addr());
         if let Some(host) = host.filter(|host| self.sources.len() < MOST_SOURCES || self.sources.contains_key(host)) {
             let source = self.sources.entry(host).or_default();
-            // The requests may come another way. A server's answers differ in address and port, and a scan's probes in only one.
+            // A server's answers are no scan, even if the requests came another way and were not seen. Its answers
+            // differ in address and port, and a scan's probes in only one of them.
             let last = source.last.replace(to);
             let is_served = from.1 < Some(FIRST_FREE_PORT)
                 && to.1 >= Some(FIRST_FREE_PORT)

@@ -5,20 +5,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::origins::Origins;
 use super::series::Series;
 use super::{Found, Kind, MOST_FLOWS, Subject};
-use crate::engine::Parts;
-use crate::prefix::shorten;
-use crate::tracker::{Flow, FlowRef, FlowSlot};
+use crate::base::prefix::shorten;
+use crate::base::{Endpoint, KeyedMap};
+use crate::network::Context;
+use crate::tracker::{Flow, FlowRef, FlowSlot, Tracker};
 use crate::traffic::Batch;
-use crate::{Endpoint, KeyedMap, view};
 
-/// So that a quiet place's ripples are no anomaly, a rise counts from this share of the high load of the
-/// busiest link or switch on, and a fall from the second. On a link, less does if it is that much of its capacity.
+/// The least rise and the least fall that count, as shares of the high load of the busiest link or switch. They keep
+/// small changes in a quiet place from being anomalies. On a link, these shares of its capacity are enough too.
 const OF_BUSIEST: [f64; 2] = [1.0, 0.05];
 const OF_CAPACITY: [f64; 2] = [0.3, 0.05];
-/// Bits a second that are no change at all, and that a link carries even without traffic.
+/// In bits a second: the least change that counts, and what a link carries even without traffic.
 const LEAST: f64 = 50e3;
 const BACKGROUND: f64 = 5e3;
-/// Subnets that are followed. One is taken on when it carries enough to fall by, and let go when it never does.
+/// The most subnets that are followed. A subnet is added once its load is large enough for a drop to count, and removed
+/// when none of its recent samples is.
 const MOST_SUBNETS: usize = 1_000;
 
 #[derive(Debug, Default)]
@@ -27,7 +28,7 @@ pub(super) struct Loads {
     origins: Origins,
     /// The rates of the last reading of a flow cache.
     cached: KeyedMap<Subject, f64>,
-    /// The samples since the first traffic, whose start is no surge.
+    /// The number of samples since the first traffic. Earlier ones are not judged, so the start of traffic is no surge.
     pub(super) samples: usize,
 }
 
@@ -44,9 +45,9 @@ impl Loads {
     }
 
     /// The rates that were measured in this round.
-    fn rates(&mut self, parts: &Parts) -> Vec<(Subject, f64)> {
-        let Parts { now, config, network, tracker, .. } = parts;
-        self.origins.review(parts);
+    fn rates(&mut self, cx: &Context, tracker: &Tracker) -> Vec<(Subject, f64)> {
+        let (now, config, network) = (cx.now, cx.config, cx.network);
+        self.origins.review(cx, tracker);
         let mut sums = KeyedMap::<Subject, Option<f64>>::default();
         if config.polls_flows() && network.switches.iter().any(|switch| switch.is_readable()) {
             let switches = network
@@ -55,18 +56,18 @@ impl Loads {
                 .map(|switch| (Subject::Switch(switch.dpid), switch.is_readable().then_some(0.0)));
             let subnets = self.series.keys().copied().filter(|subject| matches!(subject, Subject::Subnet(_)));
             sums.extend(switches.chain(subnets.chain([Subject::Network]).map(|subject| (subject, Some(0.0)))));
-            let known: Vec<bool> = network.switches.iter().map(|switch| switch.rule_refresh.is_known()).collect();
+            let known: Vec<bool> = network.ids().map(|switch| tracker.refresh(switch).is_known()).collect();
             // A sum that is not known is NaN.
             let mut of_origins = Vec::new();
             let is_cached = |flow: &Flow| network.has_cache && network[tracker.rule(flow.rules[0]).switch].is_cached;
             for (&subject, bps) in self.cached.iter().filter(|_| network.has_cache) {
                 sums.insert(subject, Some(*bps));
             }
-            for (slot, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown && !is_cached(flow)) {
+            for (slot, flow) in tracker.flows().filter(|(_, flow)| flow.shown && !is_cached(flow)) {
                 let is_known = flow.resting || flow.placed.is_some_and(|placed| known[placed.switch as usize]);
-                let index = self.origins.of(parts, slot, flow);
+                let index = self.origins.of(cx, tracker, slot, flow);
                 of_origins.resize(of_origins.len().max(index + 1), 0.0);
-                of_origins[index] += if is_known { view::rate_of(flow).unwrap_or(0.0) } else { f64::NAN };
+                of_origins[index] += if is_known { flow.bps().unwrap_or(0.0) } else { f64::NAN };
             }
             for (origin, bps) in self.origins.all.iter().zip(of_origins).filter(|&(_, bps)| bps != 0.0) {
                 for &subject in origin.iter().flatten() {
@@ -76,14 +77,14 @@ impl Loads {
             }
         }
         for (link, from) in network.links.up().flat_map(|link| [(link, 0), (link, 1)]) {
-            let gauge = &link.gauges[from];
+            let load = &link.loads[from];
             let is_known = network[network.links.read_end(link.ends[from]).0.switch].port_refresh.is_known();
             let bps =
-                gauge.rate.bps().filter(|_| is_known && gauge.read.is_some_and(|read| *now - read < config.interval));
+                load.rate.bps().filter(|_| is_known && load.read.is_some_and(|read| now - read < config.interval));
             sums.insert(Subject::Link(network.endpoint(link.ends[from])), bps);
         }
         for (place, port) in network.edges().filter_map(|(place, _)| Some((place, network.port(place)?))) {
-            let is_fresh = port.last.as_ref().is_some_and(|(read, _)| *now - *read < config.interval || !port.is_busy);
+            let is_fresh = port.last.as_ref().is_some_and(|(read, _)| now - *read < config.interval || !port.is_busy);
             let bps = port.rates[0].bps().filter(|_| is_fresh && network[place.switch].port_refresh.is_known());
             sums.insert(Subject::Link(network.endpoint(place)), bps);
         }
@@ -93,12 +94,17 @@ impl Loads {
     }
 
     /// Judges this round's rates. Only findings that are new get their flows.
-    pub(super) fn sample(&mut self, parts: &Parts, is_new: impl Fn(Subject, Kind) -> bool) -> Vec<Found> {
-        let rates = self.rates(parts);
+    pub(super) fn sample(
+        &mut self,
+        cx: &Context,
+        tracker: &Tracker,
+        is_new: impl Fn(Subject, Kind) -> bool,
+    ) -> Vec<Found> {
+        let rates = self.rates(cx, tracker);
         let is_traffic =
             |&(subject, bps): &(Subject, f64)| bps > if matches!(subject, Subject::Link(_)) { BACKGROUND } else { 0.0 };
         self.samples += usize::from(self.samples > 0 || rates.iter().any(is_traffic));
-        let link = |link: Endpoint| parts.network.links.at(parts.network.place(link)?);
+        let link = |link: Endpoint| cx.network.links.at(cx.network.place(link)?);
         let places = self.series.iter().filter(|(subject, _)| matches!(subject, Subject::Link(_) | Subject::Switch(_)));
         let busiest =
             places.filter_map(|(_, series)| series.quantiles()).map(|[_, _, high, _]| high).fold(0.0, f64::max);
@@ -107,7 +113,7 @@ impl Loads {
                 .map(|way| (busiest * OF_BUSIEST[way]).min(capacity.unwrap_or(f64::MAX) * OF_CAPACITY[way]).max(LEAST))
         };
         self.series.retain(|&subject, series| match subject {
-            Subject::Link(start) => link(start).is_some() || parts.network.inventory.ports.contains_key(&start),
+            Subject::Link(start) => link(start).is_some() || cx.network.inventory.ports.contains_key(&start),
             Subject::Subnet(_) => {
                 series.is_unusual() || series.quantiles().is_none_or(|[.., highest]| highest >= least(None)[1])
             }
@@ -131,26 +137,31 @@ impl Loads {
             }
             // Transfers end all the time, so the fall of a load that has only just been seen has to be large.
             let series = self.series.entry(subject).or_default();
-            let least = [least[0], least[1].max(busiest * series.doubt())];
+            let least = [least[0], least[1].max(busiest * series.uncertainty())];
             found.extend(series.judge(bps, least).map(|finding| (subject, finding, Vec::new())));
         }
 
         let new = found.iter().filter(|(subject, finding, _)| is_new(*subject, finding.kind));
-        let mut culprits =
-            culprits(parts, &mut self.origins, new.map(|(subject, finding, _)| (*subject, finding.kind)).collect());
-        found.iter_mut().for_each(|(subject, _, flows)| *flows = culprits.remove(subject).unwrap_or_default());
+        let mut causes =
+            causes(cx, tracker, &mut self.origins, new.map(|(subject, finding, _)| (*subject, finding.kind)).collect());
+        found.iter_mut().for_each(|(subject, _, flows)| *flows = causes.remove(subject).unwrap_or_default());
         found
     }
 }
 
 /// For each place, the fastest of its flows after a surge, or those furthest below their mean rate after a drop.
-fn culprits(parts: &Parts, origins: &mut Origins, places: KeyedMap<Subject, Kind>) -> BTreeMap<Subject, Vec<FlowRef>> {
-    let Parts { now, network, tracker, .. } = parts;
+fn causes(
+    cx: &Context,
+    tracker: &Tracker,
+    origins: &mut Origins,
+    places: KeyedMap<Subject, Kind>,
+) -> BTreeMap<Subject, Vec<FlowRef>> {
+    let (now, network) = (cx.now, cx.network);
     let mut ranked = BTreeMap::<Subject, Vec<(f64, u64, FlowSlot)>>::new();
     let mut rank = |subject, slot: FlowSlot| {
         let (Some(&kind), flow) = (places.get(&subject), tracker.flow(slot)) else { return };
-        let (bps, age) = (view::rate_of(flow).unwrap_or(0.0), (*now - flow.started).as_secs_f64());
-        let weight = if kind == Kind::Surge { bps } else { flow.tally.total.bytes as f64 * 8.0 / age.max(1.0) - bps };
+        let (bps, age) = (flow.bps().unwrap_or(0.0), (now - flow.started).as_secs_f64());
+        let weight = if kind == Kind::Surge { bps } else { flow.total().bytes as f64 * 8.0 / age.max(1.0) - bps };
         let (flows, entry) = (ranked.entry(subject).or_default(), (-weight, flow.id, slot));
         if weight > 0.0 && flow.shown && !flows.contains(&entry) {
             flows.insert(flows.partition_point(|other| *other < entry), entry);
@@ -165,9 +176,9 @@ fn culprits(parts: &Parts, origins: &mut Origins, places: KeyedMap<Subject, Kind
         }
     }
     let has_origins = places.keys().any(|subject| !matches!(subject, Subject::Link(_)));
-    for (slot, flow) in tracker.flows.iter().take_while(|_| has_origins).filter(|(_, flow)| flow.shown) {
-        let index = origins.of(parts, slot, flow);
-        origins.all[index].into_iter().flatten().for_each(|subject| rank(subject, slot as FlowSlot));
+    for (slot, flow) in tracker.flows().take_while(|_| has_origins).filter(|(_, flow)| flow.shown) {
+        let index = origins.of(cx, tracker, slot, flow);
+        origins.all[index].into_iter().flatten().for_each(|subject| rank(subject, slot));
     }
     let references = |flows: Vec<_>| flows.into_iter().map(|(_, id, slot)| FlowRef { slot, id }).collect();
     ranked.into_iter().map(|(subject, flows)| (subject, references(flows))).collect()

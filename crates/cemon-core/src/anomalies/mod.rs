@@ -1,24 +1,27 @@
-//! Surges, drops, scans and floods of new flows, found in what is read anyway. See [`Engine::anomalies`].
+//! Surges, drops, scans and floods of new flows, found in what is read anyway. See
+//! [`Engine::anomalies`](crate::Engine::anomalies).
 
 mod arrivals;
 mod loads;
 mod origins;
 mod series;
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
+use std::sync::Arc;
 use std::time::Duration;
 
-use cemon_openflow::Dpid;
+use cemon_openflow::{Dpid, Match};
 use ipnet::IpNet;
 
 use self::arrivals::Arrivals;
 use self::series::{Finding, Series};
+use crate::base::{Config, Endpoint, Headers, Time};
 use crate::collector::Collector;
-use crate::engine::Parts;
-use crate::tracker::FlowRef;
-use crate::traffic::{Batch, Headers};
-use crate::{Endpoint, Engine, Event, Time, view};
+use crate::network::Context;
+use crate::tracker::{Changes, FlowRef, Tracker};
+use crate::traffic::Batch;
+use crate::view;
 
 /// The flows that an anomaly names, and the anomalies that are kept.
 const MOST_FLOWS: usize = 10;
@@ -118,33 +121,43 @@ pub struct Anomaly {
 type Found = (Subject, Finding, Vec<FlowRef>);
 
 #[derive(Debug, Default)]
-pub(crate) struct Watch {
+pub(crate) struct Detector {
     loads: loads::Loads,
     arrivals: Arrivals,
     new_flows: Series,
-    /// Until then there is nothing to learn.
+    /// Whether there has been any traffic. Until then the rate of new flows is not sampled.
     has_seen_flows: bool,
     /// The start of the round that is to be sampled, and that of the last one.
     round: Option<Time>,
     sampled: Time,
     /// The anomaly that each finding of the last sample belongs to.
     open: BTreeMap<(Subject, Kind), u64>,
-    anomalies: VecDeque<Anomaly>,
+    anomalies: VecDeque<Arc<Anomaly>>,
     last_id: u64,
 }
 
-impl Watch {
-    pub(crate) fn new(config: &crate::Config) -> Self {
+impl Detector {
+    pub(crate) fn new(config: &Config) -> Self {
         Self { last_id: config.last_anomaly_id, ..Self::default() }
     }
 
-    /// Takes the tracker's news.
-    pub(crate) fn follow(&mut self, parts: &mut Parts) {
-        let tracker = &mut parts.tracker;
-        for flow in std::mem::take(&mut tracker.notices.begun).into_iter().filter(|&flow| tracker.exists(flow)) {
+    /// The latest anomalies, oldest first.
+    pub(crate) fn anomalies(&self) -> impl DoubleEndedIterator<Item = &Arc<Anomaly>> {
+        self.anomalies.iter()
+    }
+
+    pub(crate) fn follow(&mut self, tracker: &Tracker, changes: &Changes) {
+        for flow in changes.begun().filter(|&flow| tracker.exists(flow)) {
             self.arrivals.add(&tracker.rule(tracker.flow(flow.slot).rules[0]).headers, Some(flow));
         }
-        tracker.notices.attempts.drain(..).for_each(|headers| self.arrivals.add(&headers, None));
+        for ending in changes.ended().filter(|ending| ending.unseen) {
+            self.attempted(&ending.description.outline.headers);
+        }
+    }
+
+    /// Takes the headers of a flow that was never shown.
+    pub(crate) fn attempted(&mut self, headers: &Match) {
+        self.arrivals.add(headers, None);
     }
 
     /// Takes what a flow cache has seen, and the headers of its new entries.
@@ -159,21 +172,24 @@ impl Watch {
         }
     }
 
-    pub(crate) fn deadline(&self, parts: &Parts) -> Time {
-        self.round.map_or(Time::NEVER, |round| round + parts.config.interval * 9 / 10)
+    pub(crate) fn deadline(&self, config: &Config) -> Time {
+        self.round.map_or(Time::NEVER, |round| round + config.interval * 9 / 10)
     }
 
-    /// Takes a sample once a round's readings are in.
-    pub(crate) fn conclude(&mut self, parts: &mut Parts, collector: &Collector) {
-        let Some(round) = self.round.filter(|_| self.deadline(parts) <= parts.now || !collector.is_reading(parts))
-        else {
-            return;
-        };
+    /// Takes a sample once a round's readings are in. Returns the start of that round, and the anomalies that have
+    /// started or ended.
+    pub(crate) fn conclude(
+        &mut self,
+        cx: &Context,
+        tracker: &Tracker,
+        collector: &Collector,
+    ) -> Option<(Time, Vec<Anomaly>)> {
+        let round = self.round.filter(|_| self.deadline(cx.config) <= cx.now || !collector.is_reading(cx))?;
         let elapsed = round - std::mem::replace(&mut self.sampled, round);
         self.round = None;
 
-        let mut found = self.loads.sample(parts, |subject, kind| !self.open.contains_key(&(subject, kind)));
-        let (new_flows, scans) = self.arrivals.sample(parts.config.interval.as_secs_f64());
+        let mut found = self.loads.sample(cx, tracker, |subject, kind| !self.open.contains_key(&(subject, kind)));
+        let (new_flows, scans) = self.arrivals.sample(cx.config.interval.as_secs_f64());
         found.extend(scans.into_iter().map(|(host, finding, flows)| (Subject::Host(host), finding, flows)));
         self.has_seen_flows |= new_flows > 0.0 || self.loads.samples > 0;
         let flood = self
@@ -181,65 +197,62 @@ impl Watch {
             .then(|| self.new_flows.judge(new_flows / elapsed.as_secs_f64(), [LEAST_FLOOD, f64::INFINITY]));
         let flood = flood.flatten().map(|finding| Finding { kind: Kind::Flood, ..finding });
         found.extend(flood.map(|finding| (Subject::Network, finding, self.arrivals.flows.clone())));
-        self.record(parts, found);
-        parts.announce(Event::Round(round));
+        Some((round, self.record(cx, tracker, found)))
     }
 
-    fn record(&mut self, parts: &mut Parts, found: Vec<Found>) {
+    fn record(&mut self, cx: &Context, tracker: &Tracker, found: Vec<Found>) -> Vec<Anomaly> {
         let (before, known) = (std::mem::take(&mut self.open), self.last_id);
         for (subject, finding, flows) in found {
             let key = (subject, finding.kind);
-            let id = before.get(&key).copied().unwrap_or_else(|| self.raise(parts, subject, finding, &flows));
+            let id = before.get(&key).copied().unwrap_or_else(|| self.raise(cx, tracker, subject, finding, &flows));
             self.open.insert(key, id);
         }
-        for anomaly in self.anomalies.iter_mut().filter(|anomaly| anomaly.ended.is_none()) {
-            anomaly.ended = self.open.values().all(|&id| id != anomaly.id).then_some(parts.now);
+        let (mut changed, open) = (Vec::new(), BTreeSet::from_iter(self.open.values()));
+        for anomaly in self.anomalies.iter_mut().filter(|anomaly| anomaly.ended.is_none()).map(Arc::make_mut) {
+            anomaly.ended = (!open.contains(&anomaly.id)).then_some(cx.now);
             if anomaly.id > known || anomaly.ended.is_some() {
-                parts.announce(Event::Anomaly(anomaly.clone()));
+                changed.push(anomaly.clone());
             }
         }
-        self.anomalies.drain(..self.anomalies.len().saturating_sub(MOST_KEPT));
+        // An open anomaly stays, or its end would never be announced. There is at most one for each subject and kind.
+        let mut surplus = self.anomalies.len().saturating_sub(MOST_KEPT);
+        self.anomalies.retain(|anomaly| surplus == 0 || anomaly.ended.is_none() || (surplus -= 1, false).1);
+        changed
     }
 
     /// Adds a finding to the open anomaly that has the same flow behind it, or else opens one. Drops that start
     /// together are one, and so are surges that only a cache has seen.
-    fn raise(&mut self, parts: &Parts, subject: Subject, finding: Finding, flows: &[FlowRef]) -> u64 {
+    fn raise(&mut self, cx: &Context, tracker: &Tracker, subject: Subject, finding: Finding, flows: &[FlowRef]) -> u64 {
         let Finding { kind, observed, usual, threshold } = finding;
         let evidence = Evidence { subject, observed, usual, threshold };
         let is_by_time = |anomaly: &Anomaly| {
-            kind == Kind::Drop || parts.network.has_cache && flows.is_empty() && anomaly.flows.is_empty()
+            kind == Kind::Drop || cx.network.has_cache && flows.is_empty() && anomaly.flows.is_empty()
         };
-        let is_same = |anomaly: &&mut Anomaly| {
+        let is_same = |anomaly: &&mut Arc<Anomaly>| {
             let shares = |flow: &FlowRef| anomaly.flows.iter().any(|known| known.id == flow.id);
             anomaly.ended.is_none()
                 && anomaly.kind == kind
-                && (is_by_time(anomaly) && anomaly.started == parts.now || flows.first().is_some_and(shares))
+                && (is_by_time(anomaly) && anomaly.started == cx.now || flows.first().is_some_and(shares))
         };
-        if let Some(anomaly) = self.anomalies.iter_mut().rev().find(is_same).filter(|_| kind != Kind::Scan) {
+        if let Some(anomaly) =
+            self.anomalies.iter_mut().rev().find(is_same).filter(|_| kind != Kind::Scan).map(Arc::make_mut)
+        {
             anomaly.evidence.extend(anomaly.evidence.iter().all(|known| known.subject != subject).then_some(evidence));
             return anomaly.id;
         }
-        let tracker = &parts.tracker;
         let flows = flows
             .iter()
             .filter(|&&flow| tracker.exists(flow))
-            .map(|flow| view::Flow::new(&parts.network, tracker, tracker.flow(flow.slot)));
+            .map(|flow| view::Flow::of(cx.network, tracker, tracker.flow(flow.slot)));
         self.last_id += 1;
-        self.anomalies.push_back(Anomaly {
+        self.anomalies.push_back(Arc::new(Anomaly {
             id: self.last_id,
             kind,
-            started: parts.now,
+            started: cx.now,
             ended: None,
             evidence: vec![evidence],
             flows: flows.collect(),
-        });
+        }));
         self.last_id
-    }
-}
-
-impl Engine {
-    /// The latest 1,000 anomalies, oldest first. Each is also an [`Event::Anomaly`] when it starts and when it ends.
-    pub fn anomalies(&self) -> impl DoubleEndedIterator<Item = &Anomaly> {
-        self.watch.anomalies.iter()
     }
 }

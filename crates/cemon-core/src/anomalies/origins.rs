@@ -1,12 +1,11 @@
-//! Where each flow counts, apart from its links. It is remembered, since looking it up each round would take
-//! longer than reading the flow.
+//! The switch, subnet and network totals that each flow counts towards. They are cached, since looking them up each
+//! round would take longer than reading the flow.
 
 use super::Subject;
-use crate::KeyedMap;
-use crate::engine::Parts;
-use crate::prefix::net_of;
-use crate::prefix::shorten;
-use crate::tracker::{Flow, RuleSlot};
+use crate::base::KeyedMap;
+use crate::base::prefix::{net_of, shorten};
+use crate::network::Context;
+use crate::tracker::{Flow, FlowSlot, RuleSlot, Tracker};
 
 pub(super) type Origin = [Option<Subject>; 3];
 
@@ -19,33 +18,35 @@ pub(super) struct Origins {
     links_version: u64,
 }
 
-/// Only flows that start in one table are sure to share no packet.
-fn origin(parts: &Parts, flow: &Flow) -> Origin {
-    let first = parts.tracker.rule(flow.rules[0]);
-    let switch = (first.table == 0).then(|| Subject::Switch(parts.network[first.switch].dpid));
-    let enters = first.table == 0 && !parts.network.links.has(first.entrance());
+/// The totals that a flow counts towards. Only flows that start in table 0 count, since only flows that start in the
+/// same table are sure to share no packet.
+fn origin(cx: &Context, tracker: &Tracker, flow: &Flow) -> Origin {
+    let first = tracker.rule(flow.rules[0]);
+    let switch = (first.table == 0).then(|| Subject::Switch(cx.network[first.switch].dpid));
+    let enters = first.table == 0 && !cx.network.links.has(first.entrance());
     let subnet = net_of(&first.headers, 0).filter(|_| enters).map(|net| Subject::Subnet(shorten(net, Some(24))));
     [switch, subnet, enters.then_some(Subject::Network)]
 }
 
 impl Origins {
-    /// Forgets all if links have changed, or if most origins can no longer have a flow.
-    pub(super) fn review(&mut self, parts: &Parts) {
-        let links_version = parts.network.links.version;
-        if links_version != self.links_version || self.all.len() > 2 * parts.tracker.flows.len() + 1_000 {
+    /// Clears the cache if links have changed, or if most origins can no longer have a flow.
+    pub(super) fn review(&mut self, cx: &Context, tracker: &Tracker) {
+        let links_version = cx.network.links.version;
+        if links_version != self.links_version || self.all.len() > 2 * tracker.flow_count() + 1_000 {
             *self = Self { links_version, ..Self::default() };
         }
     }
 
     /// The flow's place in `all`.
-    pub(super) fn of(&mut self, parts: &Parts, slot: usize, flow: &Flow) -> usize {
+    pub(super) fn of(&mut self, cx: &Context, tracker: &Tracker, slot: FlowSlot, flow: &Flow) -> usize {
+        let slot = slot as usize;
         if self.known.len() <= slot {
             self.known.resize(slot + 1, (0, RuleSlot::MAX, 0));
         }
         let (id, first, index) = &mut self.known[slot];
         if (*id, *first) != (flow.id as u32, flow.rules[0]) {
             (*id, *first) = (flow.id as u32, flow.rules[0]);
-            *index = *self.indices.entry(origin(parts, flow)).or_insert_with_key(|&origin| {
+            *index = *self.indices.entry(origin(cx, tracker, flow)).or_insert_with_key(|&origin| {
                 self.all.push(origin);
                 self.all.len() as u32 - 1
             });

@@ -4,15 +4,16 @@ use std::collections::VecDeque;
 
 use super::Kind;
 
-/// Samples that say what is usual, and how many it takes before anything can be unusual.
+/// How many samples define what is usual, and how many it takes before anything can be unusual.
 const WINDOW: usize = 60;
 const WARM_UP: usize = 5;
 /// A rise is unusual beyond this many times the highest sample.
 const RISE: f64 = 2.0;
-/// A fall is unusual below this share of the median. If the low samples are a share of it already, that to this power.
+/// A fall is unusual below `FALL` times the median. If the low samples are already a small share of the median, the
+/// limit is lower: that share to the power of `DEPTH`.
 const FALL: f64 = 0.25;
 const DEPTH: f64 = 2.5;
-/// With few samples the power is higher: twice as high with so many.
+/// With few samples the exponent is higher. With this many it is twice `DEPTH`.
 const FEW: f64 = 10.0;
 /// A load whose low samples are above this share of its median is steady.
 const STEADY: f64 = 0.75;
@@ -55,8 +56,8 @@ impl Series {
         Some([count / 2, count / 10, count * 3 / 4, count - 1].map(|index| sorted[index].into()))
     }
 
-    /// 1 while it has only just warmed up, and ever less as samples gather.
-    pub(super) fn doubt(&self) -> f64 {
+    /// A factor that is 1 when the series has only just warmed up, and falls as samples gather.
+    pub(super) fn uncertainty(&self) -> f64 {
         (WARM_UP as f64 / self.window.len().max(WARM_UP) as f64).powi(2)
     }
 
@@ -88,7 +89,7 @@ impl Series {
             Some(_) => self.run.push(sample as f32),
             None => self.window.push_back(sample as f32),
         }
-        // What has lasted half a window is the new usual.
+        // A level that has lasted for half a window becomes the usual one.
         if self.run.len() >= WINDOW / 2 {
             (self.window, self.kind) = (std::mem::take(&mut self.run).into(), None);
         }

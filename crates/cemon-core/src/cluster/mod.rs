@@ -4,26 +4,26 @@
 //! is polled by one instance, which shares what it reads. So no total depends on a message between instances,
 //! and a flow whose readings fail to come can be read directly.
 
-mod plan;
+pub(crate) mod plan;
 mod readings;
 mod roles;
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use cemon_openflow::Dpid;
 
-pub(crate) use self::readings::Shared;
-use crate::engine::Parts;
-use crate::network::Share;
-use crate::{Engine, Time};
+pub(crate) use self::readings::SharedReadings;
+pub(crate) use self::roles::Roles;
+use crate::base::{SwitchId, Time};
+use crate::network::{Context, Network};
+use crate::tracker::{FlowRef, Tracker};
 
 /// Who polls a switch.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Duty {
-    /// Whether this instance does.
+    /// Whether this instance polls the switch.
     pub is_mine: bool,
-    /// The hops from the one that does.
+    /// The hops to the switch from the instance that polls it.
     pub hops: u32,
 }
 
@@ -38,91 +38,26 @@ pub struct Standing {
     pub duties: BTreeMap<Dpid, Duty>,
 }
 
-#[derive(Debug, Default)]
-pub(crate) struct Cluster {
-    standing: Standing,
-    pub(crate) exchange: readings::Exchange,
-    roles: roles::Roles,
-}
-
-impl Cluster {
+impl Standing {
     /// Whether the plan comes from another instance.
     pub(crate) fn follows(&self) -> bool {
-        self.standing.generation != 0 && !self.standing.leads
+        self.generation != 0 && !self.leads
+    }
+
+    /// How many of the cluster's switches this instance gets no readings about.
+    pub(crate) fn missing(&self, network: &Network) -> usize {
+        let is_heard = |switch: SwitchId| network[switch].is_readable() && !network[switch].is_silent();
+        self.duties.keys().filter(|&&dpid| !network.find(dpid).is_some_and(is_heard)).count()
     }
 }
 
-/// How old another instance's readings may get.
-pub(crate) fn patience(parts: &Parts) -> Duration {
-    parts.config.interval * 2 + Duration::from_millis(700)
-}
-
-/// An engine's side of a cluster.
-#[derive(Debug)]
-pub struct Member<'a>(&'a mut Engine);
-
-impl Engine {
-    #[doc(hidden)]
-    pub fn member(&mut self) -> Member<'_> {
-        Member(self)
-    }
-
-    /// Notes whose readings have stopped, and reads the flows that the others have been leaving out. Called once a round.
-    pub(crate) fn review_shares(&mut self) {
-        let (patience, parts) = (patience(&self.parts), &mut self.parts);
-        for switch in parts.network.ids() {
-            let Some(share) = parts.network[switch].share.as_mut().filter(|share| !share.is_mine) else { continue };
-            let is_silent = parts.now - share.heard > patience;
-            parts.network.changed |= std::mem::replace(&mut share.is_silent, is_silent) != is_silent;
-        }
-        let Parts { now, config, network, tracker, .. } = &self.parts;
-        let is_heard = |switch| network[switch].share.is_some_and(|it| !it.is_mine && *now - it.heard < patience / 2);
-        for (slot, flow) in tracker.flows.iter().take_while(|_| config.clustered && config.polls_flows()) {
-            let last = if flow.read == Time::NEVER { flow.started } else { flow.read };
-            if *now - last > patience && flow.placed.is_some_and(|placed| is_heard(placed.switch)) {
-                self.collector.want(tracker.reference(slot as u32), *now);
-            }
-        }
-    }
-
-    /// Gives each switch its duty, if it has one.
-    pub(crate) fn assign(&mut self) {
-        let Parts { now, network, .. } = &mut self.parts;
-        for switch in &mut network.switches {
-            let duty = self.cluster.standing.duties.get(&switch.dpid).copied();
-            if duty != switch.share.map(|Share { is_mine, hops, .. }| Duty { is_mine, hops }) {
-                switch.share =
-                    duty.map(|Duty { is_mine, hops }| Share { is_mine, hops, heard: *now, is_silent: false });
-                network.changed = true;
-            }
-        }
-    }
-}
-
-impl Member<'_> {
-    /// The switches that answer this instance, and their hops from it.
-    pub fn reach(&self) -> Vec<(Dpid, u32)> {
-        let switches = self.0.parts.network.switches.iter().filter(|switch| switch.is_readable());
-        switches.map(|switch| (switch.dpid, switch.own_distance())).collect()
-    }
-
-    /// The switches of the cluster about which this instance gets no readings.
-    pub fn missing(&self) -> usize {
-        let network = &self.0.parts.network;
-        let is_known =
-            |dpid| network.find(dpid).is_some_and(|id| network[id].is_readable() && !network[id].is_silent());
-        self.0.cluster.standing.duties.keys().filter(|&&dpid| !is_known(dpid)).count()
-    }
-
-    /// Puts an agreement in force.
-    pub fn agree(&mut self, now: Time, standing: Standing) {
-        let engine = &mut *self.0;
-        engine.advance(now);
-        let old = std::mem::replace(&mut engine.cluster.standing, standing);
-        if (old.leads, old.generation) != (engine.cluster.standing.leads, engine.cluster.standing.generation) {
-            engine.take_role(engine.cluster.standing.leads);
-        }
-        engine.assign();
-        engine.settle();
-    }
+/// The flows that another instance should read, and has been leaving out although its readings come.
+pub(crate) fn neglected_flows(cx: &Context, tracker: &Tracker) -> Vec<FlowRef> {
+    let (now, patience) = (cx.now, cx.config.cluster_patience());
+    let is_heard = |switch| cx.network[switch].share.is_some_and(|it| !it.is_mine && now - it.heard < patience / 2);
+    let neglected = tracker.flows().take_while(|_| cx.config.polls_flows()).filter(|(_, flow)| {
+        let last = if flow.read == Time::NEVER { flow.started } else { flow.read };
+        now - last > patience && flow.placed.is_some_and(|placed| is_heard(placed.switch))
+    });
+    neglected.map(|(slot, _)| tracker.reference(slot)).collect()
 }

@@ -5,10 +5,10 @@ use cemon_plan::Filter;
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::Member;
-use crate::{Endpoint, Mode};
+use crate::base::{Endpoint, SwitchId};
+use crate::network::{Network, Place};
 
-/// A [`Filter`] that stands for more than one flow. Its order is the format.
+/// A [`Filter`] that stands for more than one flow. The order of the variants is part of the wire format.
 #[derive(Debug, Serialize, Deserialize, PartialEq, Eq, PartialOrd, Ord)]
 enum Request {
     Everything,
@@ -51,41 +51,35 @@ impl Request {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-struct Plan {
+pub(crate) struct Plan {
     requests: Vec<(u64, Request)>,
     links: Vec<[(u64, u32); 2]>,
 }
 
-impl Member<'_> {
-    /// The plan in force, for [`follow`](Self::follow). The same plan gives the same bytes.
-    pub fn plan(&self) -> Vec<u8> {
-        let (network, routes) = (&self.0.parts.network, self.0.parts.config.mode == Mode::Controller);
+impl Plan {
+    /// Encodes a plan. The same plan gives the same bytes. Only a controller includes its links.
+    pub(crate) fn encode(network: &Network, requests: Vec<(SwitchId, Filter)>, with_links: bool) -> Vec<u8> {
         let request = |(switch, filter)| Some((network[switch].dpid.0, Request::of(filter)?));
-        let mut requests: Vec<_> = self.0.scheduler.standing().into_iter().filter_map(request).collect();
+        let mut requests: Vec<_> = requests.into_iter().filter_map(request).collect();
         requests.sort_unstable();
-        let links = network.links.up().take_while(|_| routes);
+        let links = network.links.up().take_while(|_| with_links);
         let links = links.map(|link| link.ends.map(|end| (network[end.switch].dpid.0, end.port.0))).collect();
-        postcard::to_allocvec(&Plan { requests, links }).unwrap_or_default()
+        postcard::to_allocvec(&Self { requests, links }).unwrap_or_default()
     }
 
-    /// Takes the leader's plan, as far as its switches are known here. Returns whether it could be read.
-    pub fn follow(&mut self, plan: &[u8]) -> bool {
-        let Ok(Plan { requests, links }) = postcard::from_bytes(plan) else { return false };
-        let engine = &mut *self.0;
-        if engine.parts.config.mode == Mode::Controller {
-            let network = &mut engine.parts.network;
-            let place = |(dpid, port)| network.place(Endpoint { dpid: Dpid(dpid), port: PortNo(port) });
-            let links: Vec<_> =
-                links.into_iter().filter_map(|[a, b]| place(a).zip(place(b))).filter(|(a, b)| a != b).collect();
-            network.links.disbelieve_all();
-            links.into_iter().for_each(|(a, b)| network.links.believe(a, b));
-            network.configure(&engine.parts.config);
-            engine.settle();
-        }
-        let network = &engine.parts.network;
+    pub(crate) fn decode(bytes: &[u8]) -> Option<Self> {
+        postcard::from_bytes(bytes).ok()
+    }
+
+    /// Its links, as far as their switches are known here.
+    pub(crate) fn links(&self, network: &Network) -> Vec<[Place; 2]> {
+        let place = |(dpid, port)| network.place(Endpoint { dpid: Dpid(dpid), port: PortNo(port) });
+        self.links.iter().filter_map(|&[a, b]| Some([place(a)?, place(b)?])).filter(|[a, b]| a != b).collect()
+    }
+
+    /// The plan's requests, as far as their switches are known here.
+    pub(crate) fn into_requests(self, network: &Network) -> Vec<(SwitchId, Filter)> {
         let request = |(dpid, request): (u64, Request)| Some((network.find(Dpid(dpid))?, request.filter()));
-        engine.scheduler.review_switches(&engine.parts, &engine.collector);
-        engine.scheduler.adopt(requests.into_iter().filter_map(request).collect());
-        true
+        self.requests.into_iter().filter_map(request).collect()
     }
 }

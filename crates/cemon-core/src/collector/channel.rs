@@ -7,10 +7,10 @@ use cemon_openflow::{Aggregate, FlowFilter};
 use cemon_plan::Filters;
 
 use super::sweep::Sweep;
-use super::{Ask, sieve, thrift};
-use crate::engine::Parts;
+use super::{Request, event_budget, hazards, idle_rules};
+use crate::base::{Config, Fault, SwitchId, Time, cookie};
+use crate::network::{Context, Groups, Notice};
 use crate::tracker::RuleSlot;
-use crate::{Config, Fault, SwitchId, Time, cookie};
 
 /// Requests in flight. Open vSwitch stops reading a connection that has 100 replies queued.
 pub(super) const WINDOW: usize = 64;
@@ -19,21 +19,21 @@ pub(super) const PATIENCE: Duration = Duration::from_secs(2);
 pub(super) const MOST_PATIENCE: Duration = Duration::from_secs(32);
 /// How long a reply may go on, however steadily its parts come.
 pub(super) const LONGEST_REPLY: Duration = Duration::from_secs(120);
-/// How long a kind of request that a switch leaves unanswered is not sent to it.
+/// How long a kind of request is withheld from a switch that has left it unanswered.
 pub(super) const MUTE: Duration = Duration::from_secs(60);
 
-/// How long a switch that cannot keep up with the rounds is spared.
+/// How long a switch that cannot keep up with the rounds counts as slow.
 pub(super) const SLOW: Duration = Duration::from_secs(60);
 
 /// A request in flight.
 #[derive(Debug)]
-pub(super) struct Asked {
-    pub(super) ask: Ask,
+pub(super) struct InFlight {
+    pub(super) request: Request,
     pub(super) xid: u32,
     pub(super) sent: Time,
-    /// Whether it has had its chance: it is a repeat, or its reply has begun.
-    pub(super) spent: bool,
-    /// What it asks for, if that is rules.
+    /// Whether a timeout is final for this request, because it is already a repeat or its reply has begun.
+    pub(super) is_last_try: bool,
+    /// The filter of a request for rules.
     pub(super) filter: FlowFilter,
     /// The entries so far, and how many of them the request was sent for.
     pub(super) entries: u32,
@@ -44,57 +44,60 @@ pub(super) struct Asked {
 
 /// Rules that a reply should have held and did not.
 #[derive(Debug)]
-pub(super) struct Doubt {
+pub(super) struct MissingRules {
     pub(super) until: Time,
     pub(super) xid: u32,
     pub(super) sent: Time,
-    pub(super) ask: Ask,
+    pub(super) request: Request,
     pub(super) rules: Vec<RuleSlot>,
 }
 
 /// The requests to one switch.
 #[derive(Debug)]
 pub(crate) struct Channel {
-    pub(super) queue: VecDeque<(Ask, bool)>,
-    pub(super) in_flight: VecDeque<Asked>,
+    pub(super) queue: VecDeque<(Request, bool)>,
+    pub(super) in_flight: VecDeque<InFlight>,
     pub(super) window: usize,
     /// When a narrowed window is tried at full width again, and how long the next wait is.
     pub(super) widen: (Time, Duration),
     pub(super) patience: Duration,
     pub(super) progress: Time,
     /// Kinds of request that are not sent until some time.
-    pub(super) muted: Vec<(Ask, Time)>,
-    pub(super) doubts: VecDeque<Doubt>,
+    pub(super) muted: Vec<(Request, Time)>,
+    /// These outlast a connection.
+    pub(super) suspects: Vec<hazards::Suspect>,
+    pub(super) missing: VecDeque<MissingRules>,
     /// Requests since the channel was last idle that returned fewer rules than planned.
-    pub(super) short: Vec<Asked>,
-    /// Rules that filtered requests have missed. If the next dump holds one, that request is to blame.
-    pub(super) missed: Vec<(RuleSlot, Ask)>,
+    pub(super) short: Vec<InFlight>,
+    /// Rules that filtered requests have missed. If the next dump holds one, the switch mishandles that filter.
+    pub(super) missed: Vec<(RuleSlot, Request)>,
     /// The groups of a list that is coming in.
-    pub(super) groups: crate::join::effect::Groups,
-    pub(super) thrift: thrift::Thrift,
-    pub(super) sieve: sieve::Sieve,
+    pub(super) groups: Groups,
+    pub(super) event_budget: event_budget::EventBudget,
+    pub(super) idle_rules: idle_rules::IdleRules,
     /// The filters of the aggregates that tasks are waiting for, by their tokens.
-    pub(super) taps: Vec<(u64, FlowFilter)>,
+    pub(super) aggregates: Vec<(u64, FlowFilter)>,
     /// Whether some of the requests for rules are those of a round.
     pub(super) in_round: bool,
     pub(super) last_turn: Time,
     /// How often checks have called for a walk of its table in this round.
     pub(super) walks: usize,
-    /// Whether it has attached, and waits for its first dump to be asked for.
+    /// Whether the switch has attached, and its first dump has yet to be requested.
     pub(super) is_newcomer: bool,
-    /// How many of its links lead to switches that have been welcomed while it waited.
-    pub(super) ties: usize,
+    /// How many of the switch's links lead to switches whose first dump was requested while it waited.
+    pub(super) links_to_dumped: usize,
     pub(super) next_port_list: Time,
-    pub(crate) sweep: Sweep,
-    /// Rises by two with each round that is left out and falls by one with each other. And until when the switch counts as slow for that.
+    pub(super) sweep: Sweep,
+    /// `overruns` rises by two with each round that is left out and falls by one with each other round. When it reaches
+    /// four, the switch counts as slow until `slow_until`.
     pub(super) overruns: u32,
     pub(super) slow_until: Time,
     /// The filters that the switch has not been found to mishandle.
-    pub(crate) filters: Filters,
-    /// Whether it mishandles even the request for one rule.
-    pub(crate) only_dumps: bool,
+    pub(super) filters: Filters,
+    /// Whether the switch mishandles even the request for one rule.
+    pub(super) only_dumps: bool,
     pub(crate) monitored: bool,
-    /// When it last answered a request for rules.
+    /// When the switch last answered a request for rules.
     pub(crate) answered: Option<Time>,
 }
 
@@ -110,17 +113,18 @@ impl Channel {
             patience: PATIENCE,
             progress: Time::ZERO,
             muted: Vec::new(),
-            doubts: VecDeque::new(),
+            suspects: Vec::new(),
+            missing: VecDeque::new(),
             short: Vec::new(),
             missed: Vec::new(),
             groups: Default::default(),
-            thrift: Default::default(),
-            sieve: Default::default(),
-            taps: Vec::new(),
+            event_budget: Default::default(),
+            idle_rules: Default::default(),
+            aggregates: Vec::new(),
             in_round: true,
             last_turn: Time::ZERO,
             is_newcomer: false,
-            ties: 0,
+            links_to_dumped: 0,
             walks: 0,
             next_port_list: Time::ZERO,
             sweep: Sweep::default(),
@@ -137,22 +141,18 @@ impl Channel {
         if self.monitored { config.sweep } else { config.blind_sweep }
     }
 
-    pub(crate) fn is_slow(&self, now: Time) -> bool {
-        now < self.slow_until
+    pub(super) fn pending(&self) -> impl Iterator<Item = &Request> {
+        self.in_flight.iter().map(|pending| &pending.request).chain(self.queue.iter().map(|(request, _)| request))
     }
 
-    pub(super) fn pending(&self) -> impl Iterator<Item = &Ask> {
-        self.in_flight.iter().map(|asked| &asked.ask).chain(self.queue.iter().map(|(ask, _)| ask))
-    }
-
-    pub(super) fn awaits(&self, kind: impl Fn(&Ask) -> bool) -> bool {
+    pub(super) fn awaits(&self, kind: impl Fn(&Request) -> bool) -> bool {
         self.pending().any(kind)
     }
 
-    pub(super) fn push(&mut self, now: Time, ask: Ask) {
+    pub(super) fn push(&mut self, now: Time, request: Request) {
         self.muted.retain(|&(_, until)| now < until);
-        if !self.muted.iter().any(|(muted, _)| muted.is_like(&ask)) {
-            self.queue.push_back((ask, false));
+        if !self.muted.iter().any(|(muted, _)| muted.is_like(&request)) {
+            self.queue.push_back((request, false));
         }
     }
 
@@ -163,35 +163,38 @@ impl Channel {
     }
 
     /// Repeats the requests that have had no answer, or gives up on them.
-    pub(super) fn time_out(&mut self, parts: &mut Parts, switch: SwitchId) {
+    pub(super) fn time_out(&mut self, cx: &mut Context, switch: SwitchId) {
         let lost = std::mem::take(&mut self.in_flight);
         let detail = format_args!("{} requests got no whole answer in {:?}", lost.len(), self.patience);
-        parts.network.fault(switch, Fault::Timeout, detail);
+        cx.fault(switch, Fault::Timeout, detail);
         // A switch that answered the requests before these may take only one at a time.
-        let crowded = self.window > 1 && lost.iter().any(|asked| asked.sent < self.progress || asked.spent);
+        let crowded = self.window > 1 && lost.iter().any(|pending| pending.sent < self.progress || pending.is_last_try);
         let mut failed = false;
-        for asked in lost.into_iter().rev() {
-            if !asked.spent && (crowded || !asked.ask.is_for_rules()) {
+        for pending in lost.into_iter().rev() {
+            if !pending.is_last_try && (crowded || !pending.request.is_for_rules()) {
                 if std::mem::replace(&mut self.window, 1) > 1 {
-                    self.widen = (parts.now + self.widen.1, self.widen.1.saturating_mul(4));
+                    self.widen = (cx.now + self.widen.1, self.widen.1.saturating_mul(4));
                 }
-                self.queue.push_front((asked.ask, true));
-            } else if asked.ask.is_for_rules() {
+                self.queue.push_front((pending.request, true));
+            } else if pending.request.is_for_rules() {
                 failed = true;
-                if asked.ask.is_sifting() {
-                    self.sieve.doubt(parts.now);
+                if pending.request.skips_idle_rules() {
+                    self.idle_rules.suspend(cx.now);
                 }
             } else {
-                self.queue.retain(|(ask, _)| !ask.is_like(&asked.ask));
-                self.muted.push((asked.ask, parts.now + if asked.ask == Ask::PortList { PATIENCE } else { MUTE }));
+                self.queue.retain(|(request, _)| !request.is_like(&pending.request));
+                self.muted.push((
+                    pending.request,
+                    cx.now + if pending.request == Request::PortList { PATIENCE } else { MUTE },
+                ));
                 self.window = WINDOW;
             }
         }
         if failed {
-            self.queue.retain(|(ask, _)| !ask.is_for_rules());
+            self.queue.retain(|(request, _)| !request.is_for_rules());
             self.short.clear();
             self.patience = (self.patience * 2).min(MOST_PATIENCE);
-            parts.network.set_stale(switch, true);
+            cx.notify(Notice::Stale(switch, true));
         }
     }
 }

@@ -8,22 +8,24 @@ use std::time::Duration;
 use cemon_openflow::{PortNo, Version};
 
 use super::PORT_RECORD;
-use crate::SwitchId;
-use crate::engine::Parts;
+use crate::base::SwitchId;
+use crate::network::Context;
+use crate::tracker::Tracker;
 
 const LONG_RECORD: usize = 660;
-/// The bytes for ports in each second: so many, or this part of a dump of the rules if that is more.
+/// Ports may take `LEAST_BYTES` a second, or the bytes of a dump of the rules divided by `PART_OF_DUMP` if that is
+/// more.
 const LEAST_BYTES: u64 = 16_000;
 const PART_OF_DUMP: u64 = 25;
 /// A port that seems idle is read this often all the same.
 const IDLE: Duration = Duration::from_secs(10);
 
 /// The ports to read beside those of links, or `None` for all.
-pub(super) fn due(parts: &Parts, switch: SwitchId) -> Option<Vec<PortNo>> {
-    let owner = &parts.network[switch];
+pub(super) fn due(cx: &Context, tracker: &Tracker, switch: SwitchId) -> Option<Vec<PortNo>> {
+    let owner = &cx.network[switch];
     let record = if owner.version > Some(Version::V1_3) { LONG_RECORD } else { PORT_RECORD };
-    let bytes = LEAST_BYTES.max(parts.tracker.size_of(switch).1 / PART_OF_DUMP);
-    let most = (bytes as f64 * parts.config.interval.as_secs_f64().max(1.0)) as usize / record;
+    let bytes = LEAST_BYTES.max(tracker.size_of(switch).1 / PART_OF_DUMP);
+    let most = (bytes as f64 * cx.config.interval.as_secs_f64().max(1.0)) as usize / record;
     if owner.ports.len() <= most {
         return None;
     }
@@ -31,7 +33,7 @@ pub(super) fn due(parts: &Parts, switch: SwitchId) -> Option<Vec<PortNo>> {
         let read = port.last.as_ref().map(|&(read, _)| read);
         // Without a cache nothing but its counter tells that a port has become busy.
         let may_be_busy = port.is_busy || !owner.is_cached;
-        (may_be_busy || read.is_none_or(|read| parts.now - read >= IDLE)).then_some((read, number))
+        (may_be_busy || read.is_none_or(|read| cx.now - read >= IDLE)).then_some((read, number))
     });
     let mut waiting: Vec<_> = waiting.collect();
     waiting.sort_unstable();

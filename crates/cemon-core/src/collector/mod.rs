@@ -1,33 +1,43 @@
 //! The collector: sends each round's requests, a few at a time, and follows up on those that fail.
 
-mod ask;
 mod channel;
 mod demand;
-mod doubts;
 mod edge_ports;
+mod event_budget;
+mod hazards;
+mod idle_rules;
+mod missing_rules;
 mod pace;
 mod replies;
+mod request;
 mod scope;
-mod sieve;
 mod sweep;
-mod thrift;
 
 use std::time::Duration;
 
 use cemon_openflow::{Aggregate, PortNo};
-use cemon_plan::{Costs, Filter};
+use cemon_plan::{Costs, Filter, Filters};
 
-pub(crate) use self::ask::{Ask, has_unique_cookie};
-use self::channel::{Asked, Channel, SLOW, WINDOW};
-pub(crate) use self::sieve::AGGREGATE;
-use crate::engine::Parts;
-use crate::scheduler::Scheduler;
-use crate::tracker::RuleSlot;
-use crate::{Fault, Mode, SwitchId, Time};
+use self::channel::{Channel, InFlight, SLOW, WINDOW};
+pub(crate) use self::idle_rules::AGGREGATE;
+use self::request::Request;
+use crate::base::{Fault, Mode, SwitchId, Time, trim};
+use crate::network::{Context, Notice, Place};
+use crate::scheduler::{Abilities, Scheduler};
+use crate::tracker::{Changes, RuleSlot, Tracker};
 
 /// A port's record, and with it a request and a reply's header.
 const PORT_RECORD: usize = 112;
 pub(crate) const PORT_BYTES: usize = PORT_RECORD + 40;
+
+/// Something that an instance of a cluster may have to tell the others.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Polled {
+    /// The switch has had its turn in a round.
+    Switch(SwitchId),
+    /// The rule has been read.
+    Rule(RuleSlot),
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Collector {
@@ -38,20 +48,25 @@ pub(crate) struct Collector {
     pace: pace::Pace,
     demand: demand::Demand,
     /// Switches that have just answered a dump in full.
-    pub(crate) dumped: Vec<SwitchId>,
-    /// The requests for rules so far, by the paper's sizes and times their hops.
+    dumped: Vec<SwitchId>,
+    /// Rules to read beside the plan: to compare them with others, and because their switch has changed them.
+    checks: Vec<RuleSlot>,
+    verifications: Vec<RuleSlot>,
+    /// In a cluster, what has been read since the last call of `take_polled`.
+    polled: Vec<Polled>,
+    /// The cost of the requests for rules so far: their bytes by the paper's sizes, times their hops.
     pub(crate) paper_bytes: u64,
-    /// The same for the requests of the rounds as they were planned, before aggregates stood in for any.
+    /// Like `paper_bytes`, but for the rounds' requests as they were planned, before aggregates replaced any.
     pub(crate) planned_bytes: u64,
     /// The answers to tasks' aggregate requests, by their tokens.
-    pub(crate) tapped: Vec<(u64, Option<Aggregate>)>,
+    sums: Vec<(u64, Option<Aggregate>)>,
 }
 
 /// A request and its reply by the paper's sizes, times their hops.
-fn paper_bytes(parts: &Parts, switch: SwitchId, entries: u32, is_aggregate: bool) -> u64 {
+fn paper_bytes(cx: &Context, switch: SwitchId, entries: u32, is_aggregate: bool) -> u64 {
     let Costs { request, reply, entry, .. } = Costs::PAPER;
     let bytes = u64::from(request + reply + if is_aggregate { AGGREGATE } else { 0 });
-    (bytes + u64::from(entry) * u64::from(entries)) * u64::from(parts.network[switch].own_distance())
+    (bytes + u64::from(entry) * u64::from(entries)) * u64::from(cx.network[switch].own_distance())
 }
 
 impl Collector {
@@ -59,8 +74,8 @@ impl Collector {
         if self.busy.is_empty() { self.deadline.min(self.pace.deadline) } else { Time::ZERO }
     }
 
-    /// Counts the time that switches take to answer from then on.
-    pub(crate) fn excuse(&mut self, until: Time) {
+    /// Restarts the timeouts of all requests in flight, so that they run from `until`.
+    pub(crate) fn restart_timeouts(&mut self, until: Time) {
         self.channels.iter_mut().for_each(|channel| channel.progress = channel.progress.max(until));
     }
 
@@ -68,20 +83,43 @@ impl Collector {
         self.channels.get(switch as usize)
     }
 
-    pub(crate) fn channel_mut(&mut self, switch: SwitchId) -> &mut Channel {
-        &mut self.channels[switch as usize]
+    pub(crate) fn abilities(&self, now: Time, switch: SwitchId) -> Abilities {
+        let channel = self.channel(switch);
+        let filters = channel.filter(|channel| !channel.only_dumps).map_or(Filters::NONE, |channel| channel.filters);
+        Abilities { filters, is_slow: channel.is_some_and(|channel| now < channel.slow_until) }
+    }
+
+    /// Notes that another instance of a cluster has had an answer from a switch.
+    pub(crate) fn answered_elsewhere(&mut self, switch: SwitchId, when: Time) {
+        self.channels[switch as usize].answered = Some(when);
+    }
+
+    pub(crate) fn follow(&mut self, changes: &Changes) {
+        self.checks.extend(&changes.to_read);
+        self.verifications.extend(&changes.to_verify);
+    }
+
+    pub(crate) fn take_dumped(&mut self) -> Vec<SwitchId> {
+        std::mem::take(&mut self.dumped)
+    }
+
+    pub(crate) fn take_polled(&mut self) -> Vec<Polled> {
+        std::mem::take(&mut self.polled)
+    }
+
+    pub(crate) fn take_sums(&mut self) -> Vec<(u64, Option<Aggregate>)> {
+        std::mem::take(&mut self.sums)
     }
 
     /// Asks every switch for the counters of all its ports, groups and meters.
-    pub(crate) fn read_counters(&mut self, parts: &Parts) {
-        for (switch, channel) in
-            (0..).zip(&mut self.channels).filter(|(switch, _)| parts.network[*switch].is_readable())
-        {
-            if !channel.awaits(Ask::is_for_counters) {
-                let asks = [Ask::Ports(PortNo::ANY), Ask::Groups, Ask::Meters];
-                asks.into_iter()
-                    .take(if parts.network[switch].is_v10() { 1 } else { 3 })
-                    .for_each(|ask| channel.push(parts.now, ask));
+    pub(crate) fn read_counters(&mut self, cx: &Context) {
+        for (switch, channel) in (0..).zip(&mut self.channels).filter(|(switch, _)| cx.network[*switch].is_readable()) {
+            if !channel.awaits(Request::is_for_counters) {
+                let requests = [Request::Ports(PortNo::ANY), Request::Groups, Request::Meters];
+                requests
+                    .into_iter()
+                    .take(if cx.network[switch].is_v10() { 1 } else { 3 })
+                    .for_each(|request| channel.push(cx.now, request));
                 self.busy.push(switch);
             }
         }
@@ -89,230 +127,230 @@ impl Collector {
 
     /// Whether counters of rules or ports are on their way from a switch.
     pub(crate) fn is_asking(&self, switch: SwitchId) -> bool {
-        self.channel(switch)
-            .is_some_and(|channel| channel.awaits(|ask| ask.is_for_rules() || matches!(ask, Ask::Ports(_))))
+        self.channel(switch).is_some_and(|channel| {
+            channel.awaits(|request| request.is_for_rules() || matches!(request, Request::Ports(_)))
+        })
     }
 
     /// Asks a switch for the events of a new role, and for all its rules.
-    pub(crate) fn start_anew(&mut self, parts: &mut Parts, switch: SwitchId) {
-        self.choose_events(parts, switch);
+    pub(crate) fn start_anew(&mut self, cx: &mut Context, switch: SwitchId) {
+        self.choose_events(cx, switch);
         if !std::mem::replace(&mut self.channels[switch as usize].is_newcomer, true) {
             self.pace.newcomers.push_back(switch);
         }
     }
 
     pub(crate) fn is_reading_counters(&self) -> bool {
-        self.channels.iter().any(|channel| channel.awaits(Ask::is_for_counters))
+        self.channels.iter().any(|channel| channel.awaits(Request::is_for_counters))
     }
 
     /// Asks again for the events that the configuration needs.
-    pub(crate) fn reconfigure(&mut self, parts: &mut Parts) {
+    pub(crate) fn reconfigure(&mut self, cx: &mut Context) {
         for switch in (0..self.channels.len() as SwitchId)
-            .filter(|&switch| parts.network[switch].connection.is_some())
+            .filter(|&switch| cx.network[switch].connection.is_some())
             .collect::<Vec<_>>()
         {
-            self.choose_events(parts, switch);
+            self.choose_events(cx, switch);
             let channel = &mut self.channels[switch as usize];
             if !channel.monitored
-                && !channel.thrift.is_dumping()
-                && !channel.awaits(|ask| matches!(ask, Ask::Monitor(_)))
+                && !channel.event_budget.is_dumping()
+                && !channel.awaits(|request| matches!(request, Request::Monitor(_)))
             {
-                Ask::monitor(parts, switch).into_iter().for_each(|ask| channel.push(parts.now, ask));
-                channel.sweep.hasten(parts.now, Duration::ZERO);
+                Request::monitors(cx, switch).for_each(|request| channel.push(cx.now, request));
+                channel.sweep.hasten(cx.now, Duration::ZERO);
             }
         }
     }
 
     /// Starts over with a switch that has connected or disconnected.
-    pub(crate) fn reset(&mut self, parts: &mut Parts, switch: SwitchId) {
-        let v10 = parts.network[switch].is_v10();
-        self.channels.resize_with(parts.network.switches.len(), || Channel::new(v10));
+    pub(crate) fn reset(&mut self, cx: &mut Context, tracker: &Tracker, switch: SwitchId) {
+        let v10 = cx.network[switch].is_v10();
+        self.channels.resize_with(cx.network.switches.len(), || Channel::new(v10));
         let channel = &mut self.channels[switch as usize];
         let was_newcomer = channel.is_newcomer;
-        *channel = Channel { answered: channel.answered, ..Channel::new(v10) };
+        channel.suspect_in_flight(cx, switch);
+        *channel = Channel {
+            answered: channel.answered,
+            suspects: std::mem::take(&mut channel.suspects),
+            ..Channel::new(v10)
+        };
+        channel.withhold(cx.now);
         if was_newcomer {
             self.pace.newcomers.retain(|&waiting| waiting != switch);
         }
-        if parts.network[switch].connection.is_none() {
+        if cx.network[switch].connection.is_none() {
             return;
         }
         let first =
-            if v10 { (parts.config.mode == Mode::Controller).then_some(Ask::Config) } else { Some(Ask::PortList) };
-        let asks = [first, Some(Ask::Description), Ask::monitor(parts, switch)];
+            if v10 { (cx.config.mode == Mode::Controller).then_some(Request::Config) } else { Some(Request::PortList) };
+        // The age of its ports shows whether it has restarted, or has started since another switch went.
+        let is_successor = channel.answered.is_some()
+            || cx.network.switches.iter().any(|it| it.version.is_some() && it.connection.is_none());
+        let ports = (is_successor && !v10).then_some(Request::Ports(PortNo::ANY));
+        let requests =
+            [first, Some(Request::Description), ports].into_iter().flatten().chain(Request::monitors(cx, switch));
         channel.is_newcomer = true;
         self.pace.newcomers.push_back(switch);
-        asks.into_iter().flatten().for_each(|ask| channel.push(parts.now, ask));
-        channel.sieve.new_round(parts, switch);
-        channel.next_port_list = parts.now + parts.config.blind_sweep;
-        self.choose_events(parts, switch);
-        self.read_described_ports(parts, switch);
+        requests.for_each(|request| channel.push(cx.now, request));
+        channel.idle_rules.new_round(cx, tracker, switch);
+        channel.next_port_list = cx.now + cx.config.blind_sweep;
+        self.choose_events(cx, switch);
+        self.read_described_ports(cx, switch);
         self.busy.push(switch);
     }
 
     /// Reads all ports of a switch that a database describes, so that their loads count from now on.
-    pub(crate) fn read_described_ports(&mut self, parts: &Parts, switch: SwitchId) {
-        if parts.network.is_described(switch)
-            && parts.network[switch].connection.is_some()
-            && parts.config.polls_ports()
-        {
-            self.read_port(parts, crate::network::Place { switch, port: PortNo::ANY });
+    pub(crate) fn read_described_ports(&mut self, cx: &Context, switch: SwitchId) {
+        if cx.network.is_described(switch) && cx.network[switch].connection.is_some() && cx.config.polls_ports() {
+            self.read_port(cx, Place { switch, port: PortNo::ANY });
         }
     }
 
     /// Asks for what no event reports: groups, and for an observer in 1.0 the ports.
-    fn poll_facts(&mut self, parts: &mut Parts, switch: SwitchId) {
-        let (channel, owner) = (&mut self.channels[switch as usize], &mut parts.network[switch]);
-        let unreported = owner.is_v10() && parts.config.mode == Mode::Observer && parts.now >= channel.next_port_list;
-        if (!owner.ports_known || unreported) && !channel.awaits(|ask| *ask == Ask::PortList) {
-            channel.next_port_list = parts.now + parts.config.blind_sweep;
-            channel.push(parts.now, Ask::PortList);
+    fn poll_facts(&mut self, cx: &mut Context, switch: SwitchId) {
+        let (channel, owner) = (&mut self.channels[switch as usize], &cx.network[switch]);
+        let unreported = owner.is_v10() && cx.config.mode == Mode::Observer && cx.now >= channel.next_port_list;
+        if (!owner.ports_known || unreported) && !channel.awaits(|request| *request == Request::PortList) {
+            channel.next_port_list = cx.now + cx.config.blind_sweep;
+            channel.push(cx.now, Request::PortList);
         }
-        if parts.now >= owner.groups_due && !owner.is_v10() && !channel.awaits(|ask| *ask == Ask::GroupList) {
-            owner.groups_due = parts.now + parts.config.blind_sweep;
+        if cx.now >= owner.groups_due && !owner.is_v10() && !channel.awaits(Request::is_for_buckets) {
+            cx.notify(Notice::GroupsRequested(switch));
             channel.groups.clear();
-            channel.push(parts.now, Ask::GroupList);
+            channel.push(cx.now, Request::GroupSizes);
         }
     }
 
-    fn poll_ports(&mut self, parts: &Parts, switch: SwitchId, mut ports: Vec<PortNo>) {
-        let owner = &parts.network[switch];
+    fn poll_ports(&mut self, cx: &Context, tracker: &Tracker, switch: SwitchId, mut ports: Vec<PortNo>) {
+        let owner = &cx.network[switch];
         let last_read = |port: &PortNo| Some(owner.ports.get(port)?.last.as_ref()?.0);
         let is_left_out =
-            |port: &PortNo| parts.now - last_read(port).unwrap_or(owner.since) > crate::cluster::patience(parts);
+            |port: &PortNo| cx.now - last_read(port).unwrap_or(owner.since) > cx.config.cluster_patience();
         ports.retain(|port| !owner.is_remote() || is_left_out(port) && !owner.is_silent());
         let channel = &mut self.channels[switch as usize];
-        if channel.awaits(|ask| matches!(ask, Ask::Ports(_))) {
+        if channel.awaits(|request| matches!(request, Request::Ports(_))) {
             return;
         }
-        if parts.network.is_described(switch) && parts.config.polls_ports() {
-            ports = edge_ports::due(parts, switch).map_or(vec![PortNo::ANY], |more| [ports, more].concat());
+        if cx.network.is_described(switch) && cx.config.polls_ports() {
+            ports = edge_ports::due(cx, tracker, switch).map_or(vec![PortNo::ANY], |more| [ports, more].concat());
             ports.sort_unstable();
             ports.dedup();
         }
         if ports.len() * PORT_BYTES > PORT_BYTES - PORT_RECORD + owner.ports.len() * PORT_RECORD {
-            channel.push(parts.now, Ask::Ports(PortNo::ANY));
+            channel.push(cx.now, Request::Ports(PortNo::ANY));
         } else {
-            ports.into_iter().for_each(|port| channel.push(parts.now, Ask::Ports(port)));
+            ports.into_iter().for_each(|port| channel.push(cx.now, Request::Ports(port)));
         }
     }
 
-    fn poll_rules(&mut self, parts: &mut Parts, scheduler: &Scheduler, switch: SwitchId) {
+    fn poll_rules(&mut self, cx: &mut Context, tracker: &Tracker, scheduler: &Scheduler, switch: SwitchId) {
         let channel = &mut self.channels[switch as usize];
-        let stale = parts.network[switch].stale;
+        let stale = cx.network[switch].stale;
         channel.walks = 0;
-        crate::trim(&mut channel.queue);
+        trim(&mut channel.queue);
         channel.in_flight.shrink_to(16);
-        channel.sieve.new_round(parts, switch);
-        if channel.awaits(Ask::is_dump) || channel.in_round && channel.awaits(Ask::is_for_rules) {
+        channel.idle_rules.new_round(cx, tracker, switch);
+        if channel.awaits(Request::is_dump) || channel.in_round && channel.awaits(Request::is_for_rules) {
             // After a late round the next may come soon, which is not the switch's fault.
-            let had_time = parts.now - channel.last_turn >= parts.config.interval * 3 / 4;
+            let had_time = cx.now - channel.last_turn >= cx.config.interval * 3 / 4;
             if channel.in_round && had_time && !stale && channel.answered.is_some() {
                 channel.overruns += 2;
                 if channel.overruns >= 4 {
-                    channel.slow_until = parts.now + SLOW;
+                    channel.slow_until = cx.now + SLOW;
                 }
-                parts.network.fault(
-                    switch,
-                    Fault::Overrun,
-                    "the last round of polls has not ended, so this one is left out",
-                );
+                cx.fault(switch, Fault::Overrun, "the last round of polls has not ended, so this one is left out");
             }
             return;
         }
-        (channel.overruns, channel.last_turn) = (channel.overruns.min(4).saturating_sub(1), parts.now);
-        if parts.now >= channel.widen.0 {
+        (channel.overruns, channel.last_turn) = (channel.overruns.min(4).saturating_sub(1), cx.now);
+        if cx.now >= channel.widen.0 {
             channel.window = WINDOW;
         }
-        let requests = scheduler.round(parts, switch);
+        let requests = scheduler.round(cx, switch);
         let dump = matches!(requests[..], [(Filter::Everything, _)]) || channel.only_dumps && !requests.is_empty();
-        let is_due = channel.sweep.claim(parts.now, parts.tracker.size_of(switch).0, &mut self.pace.sweeps);
-        // Nothing waits for the rules of a switch whose cache stands for them all.
-        let is_spared = parts.spares_rules() && parts.network[switch].is_cached && requests.is_empty();
-        if is_spared && channel.thrift.is_dumping() {
-            channel.sweep.bring_forward(parts.now + parts.config.blind_sweep);
+        let is_due = channel.sweep.claim(cx.now, tracker.size_of(switch).0, &mut self.pace.sweeps);
+        // A switch whose flow cache covers all its flows has no requests, and need not be dumped every round.
+        let is_left_to_cache = cx.leaves_rules_to_cache() && cx.network[switch].is_cached && requests.is_empty();
+        if is_left_to_cache && channel.event_budget.is_dumping() {
+            channel.sweep.bring_forward(cx.now + cx.config.blind_sweep);
         }
-        let sweep = stale || is_due || channel.thrift.is_dumping() && !is_spared;
+        let sweep = stale || is_due || channel.event_budget.is_dumping() && !is_left_to_cache;
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
-            channel.sieve.charge(parts, switch, Ask::Sweep, 0);
-            return channel.push(parts.now, if dump { Ask::DUMP } else { Ask::Sweep });
+            channel.idle_rules.charge(cx, tracker, switch, Request::Sweep, 0);
+            return channel.push(cx.now, if dump { Request::DUMP } else { Request::Sweep });
         }
-        let asks = requests.into_iter().filter_map(|(filter, flows)| match filter {
-            Filter::Flow(flow) => Some(Ask::Rule(parts.tracker.flow(flow).placed?.rule)),
-            _ => Some(Ask::Rules(filter, flows)),
+        let requests = requests.into_iter().filter_map(|(filter, flows)| match filter {
+            Filter::Flow(flow) => Some(Request::Rule(tracker.flow(flow).placed?.rule)),
+            _ => Some(Request::Rules(filter, flows)),
         });
         // A dump stands for all of a switch's requests, whichever they were.
-        let tracker = &parts.tracker;
         let wanted = |rule, filter: &Filter| match dump {
             true => tracker.flow(tracker.rule(rule).flow).placed.is_some_and(|placed| placed.rule == rule),
             false => tracker.is_planned(rule, filter),
         };
-        for ask in channel.sift(parts, switch, asks.collect(), wanted, &mut self.pace.sifting) {
-            let entries = match ask {
-                Ask::Rules(Filter::Everything, _) => tracker.size_of(switch).0 as u32,
-                Ask::Rules(_, flows) => flows,
+        for request in
+            channel.queue_reads(cx, tracker, switch, requests.collect(), wanted, &mut self.pace.search_effort)
+        {
+            let entries = match request {
+                Request::Rules(Filter::Everything, _) => tracker.size_of(switch).0 as u32,
+                Request::Rules(_, flows) => flows,
                 _ => 1,
             };
-            self.planned_bytes += paper_bytes(parts, switch, entries, false);
+            self.planned_bytes += paper_bytes(cx, switch, entries, false);
         }
-        channel.in_round = channel.awaits(Ask::is_for_rules);
+        channel.in_round = channel.awaits(Request::is_for_rules);
     }
 
-    /// Reads rules now, beside the plan: one by one, or by a dump where that is cheaper.
-    pub(crate) fn check(&mut self, parts: &mut Parts, mut rules: Vec<RuleSlot>) {
-        // The answer to one check can call for another, so a flow gets at most two in a round.
-        rules.retain(|&rule| {
-            let Some(flow) = parts.tracker.rules.get(rule as usize).map(|rule| rule.flow) else { return false };
-            let checked = &mut parts.tracker.flow_mut(flow).checked;
-            let due = *checked == Time::NEVER || parts.now - *checked >= parts.config.interval / 2;
-            *checked = if due { parts.now } else { *checked };
-            due
-        });
-        let parts = &*parts;
-        rules.sort_unstable_by_key(|&rule| (parts.tracker.rule(rule).switch, rule));
+    /// Reads the rules that the tracker has asked for, beside the plan: one by one, or by a dump where that is cheaper.
+    pub(crate) fn check(&mut self, cx: &mut Context, tracker: &mut Tracker) {
+        let mut rules = std::mem::take(&mut self.checks);
+        rules.retain(|&rule| tracker.claim_check(cx, rule));
+        rules.extend(self.verifications.drain(..).filter(|&rule| tracker.get_rule(rule).is_some()));
+        rules.sort_unstable_by_key(|&rule| (tracker.rule(rule).switch, rule));
         rules.dedup();
-        for rules in rules.chunk_by(|&a, &b| parts.tracker.rule(a).switch == parts.tracker.rule(b).switch) {
-            let switch = parts.tracker.rule(rules[0]).switch;
+        for rules in rules.chunk_by(|&a, &b| tracker.rule(a).switch == tracker.rule(b).switch) {
+            let switch = tracker.rule(rules[0]).switch;
             let channel = &mut self.channels[switch as usize];
-            if !parts.network[switch].is_readable() || channel.awaits(Ask::is_dump) {
+            if !cx.network[switch].is_readable() || channel.awaits(Request::is_dump) {
                 continue;
             }
-            let size = parts.tracker.size_of(switch).0;
-            channel.walks += rules.iter().filter(|&&rule| !ask::has_unique_cookie(parts, rule)).count();
+            let size = tracker.size_of(switch).0;
+            channel.walks += rules.iter().filter(|&&rule| !tracker.has_unique_cookie(cx.network, rule)).count();
             // A walk of the table costs a switch about a ninth of a dump, and a quarter of a microsecond a rule.
             if channel.only_dumps || rules.len() * 2 > size + 1 || channel.walks > 9 && channel.walks * size > 40_000 {
                 // Dumps of a large network wait for their turns.
-                if parts.tracker.rules.len() > pace::MANY_RULES {
+                if tracker.rule_count() > pace::MANY_RULES {
                     // A switch that was dumped in every round would keep its flows' totals from settling.
-                    channel.sweep.hasten(parts.now, parts.config.interval * 4)
+                    channel.sweep.hasten(cx.now, cx.config.interval * 4)
                 } else {
-                    channel.push(parts.now, Ask::DUMP)
+                    channel.push(cx.now, Request::DUMP)
                 }
             } else {
-                rules.iter().for_each(|&rule| channel.push(parts.now, Ask::Rule(rule)));
+                rules.iter().for_each(|&rule| channel.push(cx.now, Request::Rule(rule)));
             }
             self.busy.push(switch);
         }
     }
 
     /// Sends what each switch's window has room for.
-    pub(crate) fn flush(&mut self, parts: &mut Parts) {
+    pub(crate) fn flush(&mut self, cx: &mut Context, tracker: &Tracker) {
         for switch in std::mem::take(&mut self.busy) {
             let channel = &mut self.channels[switch as usize];
             while channel.in_flight.len() < channel.window {
-                let Some((ask, second_try)) = channel.queue.pop_front() else { break };
-                let Some((message, filter)) = ask.message(parts, channel, switch) else { continue };
-                let Some(xid) = parts.network.send(switch, ask.purpose(), message) else {
+                let Some((request, second_try)) = channel.queue.pop_front() else { break };
+                let Some((message, filter)) = request.message(cx, tracker, channel, switch) else { continue };
+                let Some(xid) = cx.send(switch, request.purpose(), message) else {
                     continue;
                 };
                 if channel.in_flight.is_empty() {
-                    channel.progress = parts.now;
+                    channel.progress = cx.now;
                 }
-                channel.in_flight.push_back(Asked {
-                    ask,
+                channel.in_flight.push_back(InFlight {
+                    request,
                     xid,
-                    sent: parts.now,
-                    spent: second_try,
+                    sent: cx.now,
+                    is_last_try: second_try,
                     filter,
                     entries: 0,
                     awaited: 0,
@@ -323,22 +361,22 @@ impl Collector {
         }
     }
 
-    pub(crate) fn tick(&mut self, parts: &mut Parts) {
-        if parts.now < self.deadline {
+    pub(crate) fn tick(&mut self, cx: &mut Context, tracker: &mut Tracker) {
+        if cx.now < self.deadline {
             return;
         }
         self.deadline = Time::NEVER;
         for switch in 0..self.channels.len() as SwitchId {
-            if self.channels[switch as usize].timeout() <= parts.now {
-                self.channels[switch as usize].time_out(parts, switch);
+            if self.channels[switch as usize].timeout() <= cx.now {
+                self.channels[switch as usize].time_out(cx, switch);
                 self.busy.push(switch);
             }
-            self.settle_doubts(parts, switch);
+            self.review_missing(cx, tracker, switch);
             let channel = &self.channels[switch as usize];
             self.deadline = self
                 .deadline
                 .min(channel.timeout())
-                .min(channel.doubts.front().map_or(Time::NEVER, |doubt| doubt.until));
+                .min(channel.missing.front().map_or(Time::NEVER, |missing| missing.until));
         }
     }
 }

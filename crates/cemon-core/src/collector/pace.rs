@@ -9,18 +9,19 @@ use std::time::Duration;
 use cemon_openflow::PortNo;
 use cemon_plan::Filter;
 
-use super::{Ask, Collector, sweep};
-use crate::engine::Parts;
-use crate::network::Place;
+use super::{Collector, Polled, Request, sweep};
+use crate::base::{Mode, SwitchId, Time};
+use crate::network::{Context, Place};
 use crate::scheduler::Scheduler;
-use crate::{Mode, SwitchId, Time};
+use crate::tracker::Tracker;
 
-/// So many entries are asked for at the start of a round, which makes a small network's round one snapshot.
+/// This many entries are asked for at the start of a round, which makes a small network's round one snapshot.
 const AT_ONCE: u64 = 20_000;
 /// The rest follow at this pace, or faster if they would take more than this share of the interval.
 const AN_ENTRY: Duration = Duration::from_micros(5);
 const SPREAD: f64 = 0.65;
-/// Entries that may be under way. A switch stops counting after this time, so that slow ones hold up no others.
+/// The most entries that may be under way. A switch's entries no longer count after `PROMPT`, so that slow switches
+/// hold up no others.
 const UNDER_WAY: u64 = 60_000;
 const PROMPT: Duration = Duration::from_millis(60);
 /// What a table is taken to hold until it has been dumped.
@@ -31,7 +32,7 @@ const SWEEPS: f64 = 50_000.0;
 /// With more rules than this, there is no time to dump all switches beside a round.
 pub(super) const MANY_RULES: usize = 200_000;
 /// How many rules the search for idle ones may look at in a second. The switches beyond that get plain requests.
-const SIFTING: f64 = 1e6;
+const SEARCH_EFFORT: f64 = 1e6;
 
 #[derive(Debug)]
 struct Turn {
@@ -43,23 +44,25 @@ struct Turn {
 #[derive(Debug, Default)]
 pub(super) struct Pace {
     turns: VecDeque<Turn>,
+    /// Whether inputs pile up before the engine, so that no further switch is asked.
+    is_behind: bool,
     pub(super) newcomers: VecDeque<SwitchId>,
     /// The switches that were asked lately: when, and for how many entries.
     asked: Vec<(Time, SwitchId, u64)>,
     /// The entries that sweeps may still add to this round.
     pub(super) sweeps: f64,
     /// The rules that the search for idle ones may still look at.
-    pub(super) sifting: usize,
+    pub(super) search_effort: usize,
     /// When more can be asked, unless an answer makes room sooner.
     pub(super) deadline: Time,
 }
 
-fn entries(parts: &Parts, scheduler: &Scheduler, switch: SwitchId) -> u64 {
+fn entries(cx: &Context, tracker: &Tracker, scheduler: &Scheduler, switch: SwitchId) -> u64 {
     let entries = |(filter, flows): (Filter, u32)| match filter {
-        Filter::Everything => parts.tracker.size_of(switch).0 as u64,
+        Filter::Everything => tracker.size_of(switch).0 as u64,
         _ => flows.into(),
     };
-    scheduler.round(parts, switch).into_iter().map(entries).sum()
+    scheduler.round(cx, switch).into_iter().map(entries).sum()
 }
 
 impl Collector {
@@ -68,27 +71,32 @@ impl Collector {
         !self.pace.turns.is_empty()
     }
 
+    pub(crate) fn set_behind(&mut self, is_behind: bool) {
+        self.pace.is_behind = is_behind;
+    }
+
     pub(crate) fn has_newcomers(&self) -> bool {
         !self.pace.newcomers.is_empty()
     }
 
     /// Gives every switch its turn in a round that starts now, and should be over by `next`.
-    pub(crate) fn start_round(&mut self, parts: &Parts, scheduler: &Scheduler, next: Time) {
-        let Parts { now, config, network, tracker, .. } = parts;
+    pub(crate) fn start_round(&mut self, cx: &Context, tracker: &Tracker, scheduler: &Scheduler, next: Time) {
+        let (now, config, network) = (cx.now, cx.config, cx.network);
         let mut ports = vec![Vec::new(); self.channels.len()];
         let of_links = network.links.ports_to_read().filter(|_| config.polls_ports());
         of_links.for_each(|place| ports[place.switch as usize].push(place.port));
         let attached = (0..).zip(ports).filter(|&(switch, _)| network[switch].connection.is_some());
         let loads: Vec<_> =
-            attached.map(|(switch, ports)| (switch, ports, entries(parts, scheduler, switch))).collect();
+            attached.map(|(switch, ports)| (switch, ports, entries(cx, tracker, scheduler, switch))).collect();
         let total: u64 = loads.iter().map(|&(.., entries)| entries).sum();
         let step = AN_ENTRY.as_secs_f64().min(
-            (next - *now).saturating_sub(config.interval.mul_f64(1.0 - SPREAD)).as_secs_f64() / total.max(1) as f64,
+            (next - now).saturating_sub(config.interval.mul_f64(1.0 - SPREAD)).as_secs_f64() / total.max(1) as f64,
         );
         let mut before = 0;
-        (self.pace.sweeps, self.pace.sifting) = (SWEEPS, (SIFTING * config.interval.as_secs_f64()) as usize);
+        (self.pace.sweeps, self.pace.search_effort) =
+            (SWEEPS, (SEARCH_EFFORT * config.interval.as_secs_f64()) as usize);
         for (switch, ports, entries) in loads {
-            let due = *now + Duration::from_secs_f64(step * u64::saturating_sub(before, AT_ONCE) as f64);
+            let due = now + Duration::from_secs_f64(step * u64::saturating_sub(before, AT_ONCE) as f64);
             self.pace.turns.push_back(Turn { due, switch, ports });
             before += entries;
             let period = self.channels[switch as usize].sweep_period(config);
@@ -97,23 +105,30 @@ impl Collector {
         let channels = (0..).zip(&mut self.channels);
         let known = channels.filter(|(switch, channel)| network[*switch].connection.is_some() && !channel.is_newcomer);
         let sweeps = known.map(|(switch, channel)| (&mut channel.sweep, tracker.size_of(switch).0));
-        sweep::grant(*now, sweeps.collect(), &mut self.pace.sweeps);
+        sweep::grant(now, sweeps.collect(), &mut self.pace.sweeps);
     }
 
-    /// Asks the switches whose turn it is. `welcomes` says whether there is time for the rules of another switch.
-    pub(crate) fn take_turns(&mut self, parts: &mut Parts, scheduler: &Scheduler, welcomes: bool) {
+    /// Asks the switches whose turn it is. `takes_newcomers` says whether there is time for the rules of another switch.
+    pub(crate) fn take_turns(
+        &mut self,
+        cx: &mut Context,
+        tracker: &Tracker,
+        scheduler: &Scheduler,
+        takes_newcomers: bool,
+    ) {
         // Until most switches are known, a large network's flows are in pieces, and polling those would be a waste.
         let is_starting =
-            self.pace.newcomers.len() > parts.network.switches.len() / 16 && parts.tracker.rules.len() > MANY_RULES;
-        let (now, channels) = (parts.now, &self.channels);
-        let is_under_way = |when, switch| now - when < PROMPT && channels[switch as usize].awaits(Ask::is_for_rules);
+            self.pace.newcomers.len() > cx.network.switches.len() / 16 && tracker.rule_count() > MANY_RULES;
+        let (now, channels) = (cx.now, &self.channels);
+        let is_under_way =
+            |when, switch| now - when < PROMPT && channels[switch as usize].awaits(Request::is_for_rules);
         self.pace.asked.retain(|&(when, switch, _)| is_under_way(when, switch));
         let mut under_way: u64 = self.pace.asked.iter().map(|&(.., entries)| entries).sum();
-        while under_way < UNDER_WAY && !parts.is_behind {
-            let asked = if let Some(switch) = welcomes.then(|| self.next_newcomer(parts)).flatten() {
-                Some(self.welcome(parts, switch))
+        while under_way < UNDER_WAY && !self.pace.is_behind {
+            let asked = if let Some(switch) = takes_newcomers.then(|| self.next_newcomer(cx)).flatten() {
+                Some(self.dump_newcomer(cx, tracker, switch))
             } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now && !is_starting) {
-                self.pace.turns.pop_front().and_then(|turn| self.take_turn(parts, scheduler, turn))
+                self.pace.turns.pop_front().and_then(|turn| self.take_turn(cx, tracker, scheduler, turn))
             } else {
                 break;
             };
@@ -129,44 +144,50 @@ impl Collector {
         self.pace.deadline = next.max(room);
     }
 
-    /// The one that adds the fewest links to switches not yet dumped. Each such link cuts flows into pieces for a while.
-    fn next_newcomer(&mut self, parts: &Parts) -> Option<SwitchId> {
+    /// Takes the newcomer that adds the fewest links to switches not yet dumped. Each such link cuts flows into pieces
+    /// for a while.
+    fn next_newcomer(&mut self, cx: &Context) -> Option<SwitchId> {
         let open_links = |&(_, &switch): &(usize, &SwitchId)| {
-            parts.network[switch].ports.len() as isize - 2 * self.channels[switch as usize].ties as isize
+            cx.network[switch].ports.len() as isize - 2 * self.channels[switch as usize].links_to_dumped as isize
         };
         let index = self.pace.newcomers.iter().enumerate().min_by_key(open_links)?.0;
         let switch = self.pace.newcomers.remove(index)?;
-        let peers =
-            parts.network[switch].ports.keys().filter_map(|&port| parts.network.links.peer(Place { switch, port }));
+        let peers = cx.network[switch].ports.keys().filter_map(|&port| cx.network.links.peer(Place { switch, port }));
         for peer in peers {
-            self.channels.get_mut(peer.switch as usize).into_iter().for_each(|channel| channel.ties += 1);
+            self.channels.get_mut(peer.switch as usize).into_iter().for_each(|channel| channel.links_to_dumped += 1);
         }
         Some(switch)
     }
 
-    fn welcome(&mut self, parts: &Parts, switch: SwitchId) -> (SwitchId, u64) {
+    fn dump_newcomer(&mut self, cx: &Context, tracker: &Tracker, switch: SwitchId) -> (SwitchId, u64) {
         let channel = &mut self.channels[switch as usize];
         channel.is_newcomer = false;
-        channel.push(parts.now, Ask::Sweep);
-        (switch, UNKNOWN_TABLE.max(parts.tracker.size_of(switch).0 as u64))
+        channel.push(cx.now, Request::Sweep);
+        (switch, UNKNOWN_TABLE.max(tracker.size_of(switch).0 as u64))
     }
 
-    fn take_turn(&mut self, parts: &mut Parts, scheduler: &Scheduler, turn: Turn) -> Option<(SwitchId, u64)> {
+    fn take_turn(
+        &mut self,
+        cx: &mut Context,
+        tracker: &Tracker,
+        scheduler: &Scheduler,
+        turn: Turn,
+    ) -> Option<(SwitchId, u64)> {
         let Turn { switch, ports, .. } = turn;
-        parts.network[switch].connection?;
-        if parts.config.mode == Mode::Observer {
-            self.settle_account(parts, switch);
+        cx.network[switch].connection?;
+        if cx.config.mode == Mode::Observer {
+            self.roll_over_budget(cx, tracker, switch);
         }
-        parts.record(switch);
-        self.poll_facts(parts, switch);
-        self.poll_ports(parts, switch, ports);
+        self.polled.extend(cx.config.clustered.then_some(Polled::Switch(switch)));
+        self.poll_facts(cx, switch);
+        self.poll_ports(cx, tracker, switch, ports);
         if !self.channels[switch as usize].is_newcomer {
-            self.poll_rules(parts, scheduler, switch);
+            self.poll_rules(cx, tracker, scheduler, switch);
         }
-        let is_dumped = self.channels[switch as usize].awaits(Ask::is_dump);
+        let is_dumped = self.channels[switch as usize].awaits(Request::is_dump);
         Some((
             switch,
-            if is_dumped { parts.tracker.size_of(switch).0 as u64 } else { entries(parts, scheduler, switch) },
+            if is_dumped { tracker.size_of(switch).0 as u64 } else { entries(cx, tracker, scheduler, switch) },
         ))
     }
 }

@@ -4,7 +4,7 @@ use cemon_openflow::{Field, FlowFilter, Match, PortNo};
 use cemon_plan::Filter;
 use ipnet::IpNet;
 
-use crate::prefix::{net_of, with_net};
+use crate::base::prefix::{net_of, with_net};
 use crate::tracker::rule::Rule;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::Time;
+use crate::base::Time;
 
 /// A dump that something waits for is charged this share of its entries, so that more of them fit into a round.
 const URGENT: f64 = 0.125;
@@ -21,12 +21,12 @@ impl Sweep {
         *self = Self { due: now + period, last: now, ..Self::default() };
     }
 
-    /// Has it fall due by this time. One that is already waiting keeps its place.
+    /// Makes the sweep fall due by this time. A sweep that is already waiting keeps its place.
     pub(super) fn bring_forward(&mut self, time: Time) {
         self.due = self.due.min(time);
     }
 
-    /// The same for one that something waits for, though not within `pause` of the last.
+    /// Makes the sweep urgent, and due now or `pause` after the last one, whichever is later.
     pub(crate) fn hasten(&mut self, now: Time, pause: Duration) {
         self.bring_forward(now.max(self.last + pause));
         self.is_urgent = true;

@@ -1,68 +1,76 @@
 //! Hands what comes from a connection to the part that it is for.
 
-use std::time::Duration;
+use cemon_openflow::{Features, Message, StatsReply, Version};
 
-use cemon_openflow::{Features, Message, Version};
-
-use crate::network::{Place, probe};
-use crate::{Fault, Input, Mode, Purpose, SwitchId, Time};
-
-use super::{ConnectionId, Engine, Output, Parts};
+use super::Engine;
+use crate::base::{ConnectionId, Fault, Mode, Purpose, SwitchId, Time, Traffic, is_lldp};
+use crate::cluster::Roles;
+use crate::network::Place;
+use crate::session::Input;
 
 impl Engine {
     /// Takes an input that arrived at `now`.
     pub fn handle(&mut self, now: Time, connection: ConnectionId, input: Input) {
         self.advance(now);
-        match (input, self.parts.network.by_connection.get(&connection).copied()) {
-            (Input::Spent(traffic), switch) => {
-                let hops = switch.map_or(1, |switch| u64::from(self.parts.network[switch].own_distance()));
-                self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
-                self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
-                self.control_traffic += &traffic;
-                if let (Some(switch), None) = (switch, &self.router) {
-                    self.collector.spent(&mut self.parts, switch, &traffic);
-                }
-            }
+        match (input, self.env.network.switch_on(connection)) {
+            (Input::Spent(traffic), switch) => self.spent(switch, &traffic),
             (Input::Attached(version, features), None) => self.attach(connection, version, features),
             (Input::Message(xid, message), Some(switch)) => self.message(switch, xid, message),
             (Input::Undecodable(xid, error), Some(switch)) => {
-                self.collector.garbled(&mut self.parts, switch, xid, error)
+                self.collector.garbled(&mut self.env.context(), switch, xid, error)
             }
             (Input::Shed(count), Some(switch)) => {
-                (0..count).for_each(|_| {
-                    self.parts.network.fault(
-                        switch,
-                        Fault::PacketDropped,
-                        "packet-ins come faster than they are handled",
-                    )
-                });
+                let detail = "packet-ins come faster than they are handled";
+                (0..count).for_each(|_| self.env.context().fault(switch, Fault::PacketDropped, detail));
             }
             (Input::Detached, Some(switch)) => {
-                tracing::info!(switch = %self.parts.network[switch].dpid, "disconnected");
+                tracing::info!(switch = %self.env.network[switch].dpid, "disconnected");
                 self.connect(switch, None);
+                self.settle_contests();
             }
+            (Input::Message(_, message), None) => self.hear_contender(connection, &message),
+            (Input::Detached, None) => self.contests.withdraw(connection),
             _ => {}
         }
-        self.settle();
+        self.deliver();
+    }
+
+    fn spent(&mut self, switch: Option<SwitchId>, traffic: &Traffic) {
+        let hops = switch.map_or(1, |switch| u64::from(self.env.network[switch].own_distance()));
+        self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
+        self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
+        self.control_traffic += traffic;
+        if let (Some(switch), None) = (switch, &self.router) {
+            self.collector.charge_traffic(&mut self.env.context(), &self.tracker, switch, traffic);
+        }
     }
 
     fn attach(&mut self, connection: ConnectionId, version: Version, features: Features) {
-        let Parts { now, config, network, .. } = &mut self.parts;
-        let now = *now;
+        let (config, network) = (&self.env.config, &mut self.env.network);
         if features.auxiliary != 0 {
-            return network.outputs.push_back(Output::Close(connection));
+            return self.env.close(connection);
         }
         if network.find(features.dpid).is_none() && network.switches.len() >= config.limits.switches {
             tracing::warn!(switch = %features.dpid, "refused: the limit of {} switches is reached", config.limits.switches);
-            network.faults.add(Fault::Limit);
-            return network.outputs.push_back(Output::Close(connection));
+            self.env.count_fault(Fault::Limit);
+            return self.env.close(connection);
         }
         let switch = network.register(features.dpid);
-        network.outputs.extend(network[switch].connection.map(Output::Close));
-        network[switch].version = Some(version);
-        if version != Version::V1_0 && std::mem::take(&mut network[switch].hides_fields) {
-            network.groups_version += 1;
+        match network[switch].connection {
+            Some(_) => self.contest(switch, connection, version, features),
+            None => self.take_connection(switch, connection, version, features),
         }
+    }
+
+    pub(super) fn take_connection(
+        &mut self,
+        switch: SwitchId,
+        connection: ConnectionId,
+        version: Version,
+        features: Features,
+    ) {
+        let (config, network) = (&self.env.config, &mut self.env.network);
+        network.set_version(switch, version);
         tracing::info!(switch = %features.dpid, "connected with OpenFlow {version}");
         if config.mode == Mode::Observer && version == Version::V1_0 {
             tracing::warn!(
@@ -71,27 +79,21 @@ impl Engine {
                  sends table misses to the controller instead of dropping them; enable 1.3 on this switch if you can"
             );
         }
+        network[switch].connection.into_iter().for_each(|old| self.env.close(old));
         self.connect(switch, Some(connection));
         if version == Version::V1_0 {
-            features.ports.into_iter().for_each(|port| self.parts.network.list_port(now, switch, port));
-            self.parts.network.port_list_done(switch, now);
+            features.ports.into_iter().for_each(|port| self.env.network.list_port(self.env.now, switch, port));
+            self.env.network.port_list_done(switch, self.env.now);
         }
     }
 
     fn connect(&mut self, switch: SwitchId, connection: Option<ConnectionId>) {
-        let network = &mut self.parts.network;
-        if let Some(old) = std::mem::replace(&mut network[switch].connection, connection) {
-            network.by_connection.remove(&old);
-        }
-        network.by_connection.extend(connection.map(|connection| (connection, switch)));
-        (network[switch].since, network[switch].stale, network.changed) = (self.parts.now, false, true);
-        network[switch].ports_known &= connection.is_none();
-        network[switch].rules_known = false;
-        network[switch].is_fenced = self.parts.config.clustered && self.router.is_some();
-        self.collector.reset(&mut self.parts, switch);
-        self.claim(switch);
-        if self.parts.config.clustered && self.parts.network[switch].share.is_none() {
-            self.assign();
+        let is_clustered = self.env.config.clustered;
+        self.env.network.connect(self.env.now, switch, connection, is_clustered && self.router.is_some());
+        self.collector.reset(&mut self.env.context(), &self.tracker, switch);
+        self.request_role(switch);
+        if is_clustered && self.env.network[switch].share.is_none() {
+            self.assign_shares();
         }
         if let Some(router) = &mut self.router {
             router.reset(switch);
@@ -99,46 +101,60 @@ impl Engine {
     }
 
     fn message(&mut self, switch: SwitchId, xid: u32, message: Message) {
-        match &message {
-            Message::RoleReply(change) => return self.role_reply(switch, *change),
-            Message::Error(error) if self.role_refused(switch, error) => return,
+        let (now, network) = (self.env.now, &mut self.env.network);
+        match message {
+            Message::RoleReply(change) => return self.role_reply(switch, change),
+            Message::Error(error) if self.env.config.clustered && Roles::is_about_roles(&error) => {
+                return self.role_refused(switch, &error);
+            }
+            Message::PortStatus(status) => return network.port_status(now, switch, status),
+            Message::FeaturesReply(ref features) => {
+                features.ports.iter().for_each(|port| network.list_port(now, switch, port.clone()));
+                self.defend(switch, xid);
+            }
+            Message::StatsReply { ref body, .. } => self.take_network_stats(switch, body),
             _ => {}
         }
-        let parts = &mut self.parts;
+        let (cx, tracker) = (&mut self.env.context(), &mut self.tracker);
         match (message, &mut self.router) {
-            (Message::StatsReply { body, more }, _) => self.collector.reply(parts, switch, xid, body, more),
-            (Message::FlowRemoved(removed), _) => {
-                let channel = self.collector.channel_mut(switch);
-                if parts.tracker.removed(
-                    parts.now,
-                    &parts.config,
-                    &mut parts.network,
-                    switch,
-                    &removed,
-                    channel.monitored,
-                ) {
-                    channel.sweep.hasten(parts.now, Duration::ZERO);
-                }
+            (Message::StatsReply { body, more }, _) => self.collector.reply(cx, tracker, switch, xid, body, more),
+            (Message::FlowRemoved(removed), _) => self.collector.removed(cx, tracker, switch, &removed),
+            (Message::FeaturesReply(_), _) => self.collector.answered(cx, tracker, switch, xid),
+            (Message::PacketIn(packet), None) if is_lldp(&packet.data) && cx.config.overhears() => {
+                self.overheard.hear(now, cx.network, Place { switch, port: packet.in_port }, &packet.data);
             }
-            (Message::FeaturesReply(features), _) => {
-                features.ports.into_iter().for_each(|port| parts.network.list_port(parts.now, switch, port));
-                self.collector.answered(parts, switch, xid);
-            }
-            (Message::PacketIn(packet), None) if probe::is_lldp(&packet.data) && parts.config.overhears() => {
-                self.overheard.hear(parts.now, &parts.network, Place { switch, port: packet.in_port }, &packet.data);
-            }
-            (Message::PortStatus(status), _) => parts.network.port_status(parts.now, switch, status),
-            (Message::PacketIn(packet), Some(router)) => router.packet_in(parts, switch, packet),
-            (Message::BarrierReply, Some(router)) => router.barrier_reply(parts, switch, xid),
+            (Message::PacketIn(packet), Some(router)) => router.packet_in(cx, tracker, switch, packet),
+            (Message::BarrierReply, Some(router)) => router.barrier_reply(cx, tracker, switch, xid),
             (Message::GetConfigReply { flags, .. }, Some(_)) => {
-                // The flags are the whole switch's, so they are given back as they are.
-                parts.network.send(switch, Purpose::Session, Message::SetConfig { flags, miss_send_len: u16::MAX });
-                self.collector.answered(parts, switch, xid);
+                // The flags apply to the whole switch, so they are sent back unchanged.
+                cx.send(switch, Purpose::Session, Message::SetConfig { flags, miss_send_len: u16::MAX });
+                self.collector.answered(cx, tracker, switch, xid);
             }
             (Message::Error(error), Some(router)) if Purpose::of_xid(xid) == Purpose::Routing => {
-                router.refused(parts, switch, xid, &error)
+                router.refused(cx, tracker, switch, xid, &error)
             }
-            (Message::Error(error), _) => self.collector.refused(parts, switch, xid, &error),
+            (Message::Error(error), _) => self.collector.refused(cx, tracker, switch, xid, &error),
+            _ => {}
+        }
+    }
+
+    /// Takes what a reply says about ports, groups, meters or the switch itself.
+    fn take_network_stats(&mut self, switch: SwitchId, body: &StatsReply) {
+        let (now, network) = (self.env.now, &mut self.env.network);
+        match body {
+            StatsReply::Ports(ports) => {
+                network.note_uptime(now, switch, ports);
+                for port in ports {
+                    self.shared.share_port(&self.env.context(), switch, port);
+                    self.env.count_port(now, switch, port.clone());
+                }
+            }
+            StatsReply::PortList(ports) => ports.iter().for_each(|port| network.list_port(now, switch, port.clone())),
+            StatsReply::Groups(groups) => network.count_groups(now, switch, groups),
+            StatsReply::Meters(meters) => network.count_meters(now, switch, meters),
+            StatsReply::Description(description) => {
+                self.tracker.set_refreshes_often(switch, network.set_description(switch, description.clone()));
+            }
             _ => {}
         }
     }

@@ -3,12 +3,10 @@
 use cemon_openflow::Message;
 
 use crate::anomalies::Anomaly;
-use crate::tasks::{Loss, LossError, QueryId, Report};
-use crate::{PlanJob, Time, view};
-
-/// The caller's name for a connection. It must not be used for another one later.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct ConnectionId(pub u64);
+use crate::base::{ConnectionId, Time};
+use crate::scheduler::PlanJob;
+use crate::tasks::{Loss, LossError, Outcome, QueryId, Report};
+use crate::view;
 
 /// What the engine wants done.
 #[derive(Debug)]
@@ -51,4 +49,18 @@ pub enum Event {
     Round(Time),
     /// A flow has ended.
     FlowEnded(view::Flow),
+}
+
+impl Event {
+    pub(super) fn of(outcome: Outcome) -> Self {
+        match outcome {
+            Outcome::Report(report) => Self::Report(report),
+            Outcome::Answer(id, flows) => Self::Answer(id, flows),
+            Outcome::Loss(id, loss) => Self::Loss(id, loss),
+        }
+    }
+
+    pub(super) fn into_output(self) -> Output {
+        Output::Event(Box::new(self))
+    }
 }

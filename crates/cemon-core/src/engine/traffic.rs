@@ -4,12 +4,11 @@ use std::sync::Arc;
 
 use cemon_openflow::Dpid;
 
-use super::{Engine, Parts};
-use crate::meter::Count;
+use super::Engine;
+use crate::base::{Count, Endpoint, KeyedMap, Time};
 use crate::network::Place;
 use crate::traffic::{Batch, CacheReading, Directory, Inventory, LogicalNetwork};
 use crate::view::Exchange;
-use crate::{Endpoint, KeyedMap, Time};
 
 /// What a port has sent between two readings of its counter.
 #[derive(Debug, Clone, Copy)]
@@ -27,7 +26,7 @@ pub struct PortSample {
 pub struct Update {
     /// For each pair of hosts, in no order.
     pub pairs: Vec<Exchange>,
-    /// Whether it is a flow cache that has told those, and not rules.
+    /// Whether the pairs come from a flow cache, and not from rules.
     pub are_pairs_cached: bool,
     /// The rows of the rules. There is no batch if they have none and a cache stands for that time.
     pub batch: Option<Batch>,
@@ -41,11 +40,11 @@ impl Engine {
     /// Takes what a switch's database says now.
     pub fn describe(&mut self, now: Time, inventory: Arc<Inventory>) {
         self.advance(now);
-        self.traffic.directory.describe(Arc::clone(&inventory), Arc::clone(&self.parts.config.names));
-        for switch in self.parts.network.describe(inventory) {
-            self.collector.read_described_ports(&self.parts, switch);
+        for switch in self.env.network.describe(inventory) {
+            self.collector.read_described_ports(&self.env.context(), switch);
         }
-        self.settle();
+        self.update_directory();
+        self.deliver();
     }
 
     pub fn describe_logical(&mut self, logical: Arc<LogicalNetwork>) {
@@ -60,13 +59,13 @@ impl Engine {
     pub fn observe(&mut self, now: Time, mut reading: CacheReading) -> Batch {
         self.advance(now);
         self.set_cached(&reading.switches);
-        let (parts, arrivals) = (&mut self.parts, std::mem::take(&mut reading.arrivals));
-        let batch = self.traffic.read_cache(parts.now, &parts.network, reading);
+        let arrivals = std::mem::take(&mut reading.arrivals);
+        let batch = self.traffic.read_cache(self.env.now, &self.env.network, reading);
         for row in batch.rows.iter().filter(|row| !row.is_repeat) {
             let route = &row.conversation.route;
-            let edges = [route.ingress, route.exit].map(|port| parts.network.find(port?.dpid));
+            let edges = [route.ingress, route.exit].map(|port| self.env.network.find(port?.dpid));
             if let [Some(src), Some(dst)] = row.addresses {
-                parts.tracker.credit_cache((src, dst), edges, row.count);
+                self.traffic.pairs.credit_cache((src, dst), edges, row.count);
             }
         }
         let routes: KeyedMap<_, _> =
@@ -74,54 +73,52 @@ impl Engine {
         routes
             .values()
             .flat_map(|it| it.ingress.iter().chain(&it.links))
-            .for_each(|&port| parts.network.note_busy(port));
-        self.tasks.follow_cache(parts, &batch.rows);
-        self.watch.follow_cache(&batch, &arrivals);
-        self.traffic.conclude(&parts.config, parts.tracker.has_pair_rules, batch)
+            .for_each(|&port| self.env.network.note_busy(port));
+        self.tasks.follow_cache(&self.env.context(), &self.tracker, &batch.rows);
+        self.detector.follow_cache(&batch, &arrivals);
+        self.traffic.conclude(&self.env.config, self.tracker.has_pair_rules(), batch)
     }
 
-    /// Says which switches have their cache read. The rules of the others are all that there is.
+    /// Says which switches have their flow cache read. The other switches are measured by their rules alone.
     pub fn set_cached(&mut self, switches: &[Dpid]) {
-        let network = &mut self.parts.network;
-        let changed: Vec<_> =
-            network.ids().filter(|&id| network[id].is_cached != switches.contains(&network[id].dpid)).collect();
-        changed.iter().for_each(|&switch| network[switch].is_cached ^= true);
-        network.has_cache = network.switches.iter().any(|switch| switch.is_cached);
-        if !network.has_cache {
+        for switch in self.env.network.set_cached(switches) {
+            self.tracker.replan_switch(switch);
+        }
+        if !self.env.network.has_cache {
             self.traffic.lose_cache();
         }
-        changed.into_iter().for_each(|switch| _ = self.parts.tracker.touch_all_on(switch));
-        self.settle();
+        self.deliver();
     }
 
     /// The first call gives all that the flows which are still active have carried since the start. What rules had
     /// counted before then is left out. With more than 50,000 flows a call takes only some, in turn.
     pub fn take_update(&mut self) -> Update {
-        let Parts { now, network, tracker, .. } = &mut self.parts;
-        let (pairs, carried) = tracker.take_carried(network);
-        let batch = self.traffic.read_flows(*now, network, &carried);
+        let (now, network, tracker) = (self.env.now, &self.env.network, &mut self.tracker);
+        let (pairs, carried) = self.traffic.pairs.take(network, tracker);
+        let batch = self.traffic.read_flows(now, network, &carried);
         let is_missing = |id| {
             let switch = &network[id];
-            let is_deleted = switch.was_described && !network.is_described(id);
-            switch.version.is_some() && !switch.is_readable() && !switch.is_cached && !is_deleted
+            switch.version.is_some() && !switch.is_readable() && !switch.is_cached && !network.is_deleted(id)
         };
         let is_partial = network.ids().any(is_missing);
         let batch = Some(batch).filter(|batch| !batch.rows.is_empty() || !network.has_cache);
-        let are_pairs_cached = network.has_cache && !tracker.has_pair_rules;
+        let are_pairs_cached = network.has_cache && !tracker.has_pair_rules();
         Update { pairs, are_pairs_cached, batch, ports: self.take_ports(), is_partial }
     }
 
-    /// Each port of a switch with a database is read itself. Of the others, one end of each link is.
+    /// Samples the ports. Each port of a switch with a database is read directly. Elsewhere, one end of each link is
+    /// read for both.
     fn take_ports(&mut self) -> Vec<PortSample> {
-        let network = &mut self.parts.network;
+        let network = &mut self.env.network;
         let described = network.inventory.ports.keys().filter_map(|&port| network.place(port));
         let of_links = network.links.up().flat_map(|link| link.ends).filter(|end| !network.is_described(end.switch));
-        let sources = described.map(|place| (place, (place, 0)));
-        let sources: Vec<(Place, _)> = sources.chain(of_links.map(|end| (end, network.links.read_end(end)))).collect();
-        let sample = |(place, (source, side))| {
-            let (from, to, count) = network.take_carried(source, side)?;
+        let places = Vec::from_iter(described.chain(of_links));
+        let sample = |place: Place| {
+            let is_described = network.is_described(place.switch);
+            let (from, to, count) =
+                if is_described { network.take_carried(place)? } else { network.links.take_carried(place)? };
             Some(PortSample { port: network.endpoint(place), from, to, count })
         };
-        sources.into_iter().filter_map(sample).collect()
+        places.into_iter().filter_map(sample).collect()
     }
 }

@@ -1,15 +1,11 @@
 //! What a rule does with its packets, as far as joining cares: where they go, and with which headers.
 
-use std::collections::BTreeMap;
-
-use cemon_openflow::{Action, Field, Instruction, Match, PortNo};
+use cemon_openflow::{Action, Equivalent, Field, Instruction, Match, PortNo};
 use smallvec::SmallVec;
 
-use super::Apart;
+use crate::network::Groups;
+use crate::tracker::Apart;
 use crate::tracker::rule::Rule;
-
-/// Each group's buckets.
-pub(crate) type Groups = BTreeMap<u32, Vec<Vec<Action>>>;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Target {
@@ -22,51 +18,60 @@ pub(super) enum Target {
 /// Changes to a packet's headers.
 #[derive(Debug, Clone, Default)]
 pub(super) struct Rewrite {
-    /// The fields that may change, and the new values of those for which that is known.
-    pub(super) fields: SmallVec<[Field; 2]>,
+    /// The fields that may change to anything, and then the bits that get known values.
+    unknown: SmallVec<[Field; 2]>,
     pub(super) values: Match,
     pub(super) resizes: bool,
 }
 
 impl Rewrite {
-    fn forget(&mut self, field: Field) {
-        self.fields.push(field);
-        self.values.remove(field);
+    /// The fields that may change.
+    pub(super) fn fields(&self) -> impl Iterator<Item = Field> {
+        self.unknown.iter().copied().chain(self.values.fields().map(|entry| entry.field))
     }
 
-    fn set(&mut self, values: &Match) {
-        for entry in values.fields() {
-            self.fields.push(entry.field);
-            self.values.set(entry);
+    pub(super) fn is_none(&self) -> bool {
+        self.unknown.is_empty() && self.values.is_any()
+    }
+
+    fn forget(&mut self, fields: impl IntoIterator<Item = Field>) {
+        for field in fields {
+            self.unknown.push(field);
+            self.values.remove(field);
         }
     }
 
     /// What is known afterwards of packets that had these headers.
     pub(super) fn after(&self, headers: &Match) -> Match {
-        let mut after = headers.filtered(|field| !self.fields.contains(&field));
-        self.values.fields().for_each(|entry| after.set(entry));
+        let mut after = headers.filtered(|field| !self.unknown.contains(&field));
+        self.values.fields().for_each(|entry| after.overwrite(entry));
         after
     }
 
     /// Which packets with `headers` can come out as packets with `wanted`.
     pub(super) fn before(&self, headers: &Match, wanted: &Match) -> Option<Match> {
-        headers
-            .intersection(&wanted.filtered(|field| !self.fields.contains(&field)))
-            .filter(|_| self.values.overlaps(wanted))
+        let mut kept = wanted.filtered(|field| !self.unknown.contains(&field));
+        self.values.fields().for_each(|entry| kept.remove_bits(entry));
+        headers.intersection(&kept).filter(|_| self.values.overlaps(wanted))
     }
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Effect {
     pub(super) exits: SmallVec<[(Target, Rewrite); 1]>,
-    /// Whether it does something that is not understood, so that any packet may come out anywhere.
+    /// Whether the rule does something that is not understood, so that any packet may come out anywhere.
     pub(super) opaque: bool,
     pub(super) uses_group: bool,
     metered: bool,
 }
 
-/// The start of Nicira's "resubmit to a table" for the same input port, which is how 1.0 shows a goto.
-const RESUBMIT: [u8; 8] = [0, 0, 0x23, 0x20, 0, 14, 0xff, 0xf8];
+const PACKET_MARK: Field = Field::new(1, 33);
+const VLAN: [Field; 2] = [Field::VLAN_VID, Field::VLAN_PCP];
+/// The fields that a switch keeps in the place of the source port, and of the destination port.
+const TRANSPORT: [[Field; 5]; 2] = [
+    [Field::TCP_SRC, Field::UDP_SRC, Field::SCTP_SRC, Field::ICMPV4_TYPE, Field::ICMPV6_TYPE],
+    [Field::TCP_DST, Field::UDP_DST, Field::SCTP_DST, Field::ICMPV4_CODE, Field::ICMPV6_CODE],
+];
 
 impl Effect {
     pub(super) fn of(rule: &Rule, groups: &Groups) -> Self {
@@ -77,8 +82,7 @@ impl Effect {
                 Instruction::Apply(actions) => effect.run(rule, actions, &mut rewrite, Some(groups)),
                 Instruction::Write(actions) => written.clone_from(actions),
                 Instruction::WriteMetadata { value, mask } => {
-                    rewrite.forget(Field::METADATA);
-                    rewrite.set(&Match::any().with_masked(Field::METADATA, *value, *mask));
+                    effect.set(rule, &Match::any().with_masked(Field::METADATA, *value, *mask), &mut rewrite);
                 }
                 Instruction::GotoTable(table) => next = Some(*table),
                 Instruction::Meter(_) => effect.metered = true,
@@ -97,63 +101,76 @@ impl Effect {
     /// `groups` is `None` inside a group.
     fn run(&mut self, rule: &Rule, actions: &[Action], rewrite: &mut Rewrite, groups: Option<&Groups>) {
         for (index, action) in actions.iter().enumerate() {
-            match action {
-                Action::Output { port: PortNo::CONTROLLER | PortNo::LOCAL, .. } => {}
-                Action::Output { port, .. } if port.is_physical() => {
-                    // A switch does not send a packet back out of the port that it came in on.
-                    self.exits.extend((*port != rule.in_port).then(|| (Target::Port(*port), rewrite.clone())));
+            match (action, action.equivalent()) {
+                (&Action::Output { port, .. }, _) | (_, Some(Equivalent::Output(port))) => {
+                    self.output(rule, port, rewrite)
                 }
-                Action::Output { port, .. } => {
-                    let mut rewrite = rewrite.clone();
-                    if *port == PortNo::NORMAL {
-                        [Field::VLAN_VID, Field::VLAN_PCP].into_iter().for_each(|field| rewrite.forget(field));
-                    }
-                    self.exits.push((Target::Flood, rewrite));
-                }
-                Action::Group(group) => {
+                (Action::Group(group), _) => {
                     self.uses_group = true;
                     let buckets = groups.and_then(|groups| groups.get(group));
                     self.opaque |= buckets.is_none();
                     buckets.into_iter().flatten().for_each(|bucket| self.run(rule, bucket, &mut rewrite.clone(), None));
                 }
-                Action::PushVlan(_) | Action::PopVlan => {
-                    [Field::VLAN_VID, Field::VLAN_PCP].into_iter().for_each(|field| rewrite.forget(field));
+                (Action::PushVlan(_) | Action::PopVlan, _) => {
+                    rewrite.forget(VLAN);
                     rewrite.resizes = true;
                 }
-                Action::SetField(values) => {
-                    // In 1.0, setting a VLAN field adds a tag where there is none.
-                    let tagged = rule.headers.exact(Field::VLAN_VID).is_some_and(|vid| vid != 0);
-                    rewrite.resizes |= !tagged && values.get(Field::VLAN_VID).or(values.get(Field::VLAN_PCP)).is_some();
-                    self.opaque |= values.get(Field::IN_PORT).is_some()
-                        || values.fields().any(|entry| entry.field.is_nicira_header());
-                    rewrite.set(values);
-                }
-                Action::SetQueue(_) | Action::DecrementTtl => {}
-                // The rewrites of 1.0 that do not name their field.
-                Action::Other { kind: 8, .. } => rewrite.forget(Field::IP_DSCP),
-                Action::Other { kind: kind @ (9 | 10), body } => {
-                    let fields =
-                        if *kind == 9 { [Field::TCP_SRC, Field::UDP_SRC] } else { [Field::TCP_DST, Field::UDP_DST] };
-                    fields.into_iter().for_each(|field| rewrite.forget(field));
-                    if let Some(((src, dst), port)) = rule
-                        .headers
-                        .exact(Field::IP_PROTO)
-                        .and_then(|proto| Field::ports_of(proto as u8))
-                        .zip(body.first_chunk())
-                    {
-                        rewrite.set(&Match::any().with(if *kind == 9 { src } else { dst }, u16::from_be_bytes(*port)));
-                    }
-                }
-                Action::Other { kind: 0xffff, body } if index + 1 == actions.len() && groups.is_some() => {
-                    match body.strip_prefix(&RESUBMIT) {
-                        Some(&[table, ..]) if table > rule.table && table != u8::MAX => {
-                            self.exits.push((Target::Table(table), rewrite.clone()))
+                (Action::SetField(values), _) => self.set(rule, values, rewrite),
+                (_, Some(Equivalent::Set(values))) => self.set(rule, &values, rewrite),
+                (_, Some(Equivalent::SetTransportPort(side, port))) => {
+                    match rule.headers.exact(Field::IP_PROTO).and_then(|proto| Field::ports_of(proto as u8)) {
+                        Some(fields) => {
+                            self.set(rule, &Match::any().with(<[Field; 2]>::from(fields)[side], port), rewrite)
                         }
-                        _ => self.opaque = true,
+                        None => rewrite.forget(TRANSPORT[side]),
                     }
                 }
+                (Action::DecrementTtl, _) | (_, Some(Equivalent::DecrementTtl)) => {
+                    // A packet whose time is up counts as lost on the way, unless the rule is known to get only such.
+                    self.opaque |= rewrite.after(&rule.headers).exact(Field::IP_TTL).is_some_and(|ttl| ttl <= 1);
+                    rewrite.forget([Field::IP_TTL]);
+                }
+                (_, Some(Equivalent::Meter)) => self.metered = true,
+                // As the last action, and to a later table, this is how 1.0 shows a goto.
+                (_, Some(Equivalent::Resubmit(table)))
+                    if table > rule.table && index + 1 == actions.len() && groups.is_some() =>
+                {
+                    self.exits.push((Target::Table(table), rewrite.clone()));
+                }
+                (Action::SetQueue(_), _) | (_, Some(Equivalent::Nothing)) => {}
                 _ => self.opaque = true,
             }
+        }
+    }
+
+    fn output(&mut self, rule: &Rule, port: PortNo, rewrite: &Rewrite) {
+        let mut rewrite = rewrite.clone();
+        match port {
+            PortNo::CONTROLLER | PortNo::LOCAL => {}
+            // A switch does not send a packet back out of the port that it came in on.
+            _ if port.is_physical() => {
+                self.exits.extend((port != rule.in_port).then_some((Target::Port(port), rewrite)))
+            }
+            _ => {
+                rewrite.forget(VLAN.into_iter().filter(|_| port == PortNo::NORMAL));
+                self.exits.push((Target::Flood, rewrite));
+            }
+        }
+    }
+
+    fn set(&mut self, rule: &Rule, values: &Match, rewrite: &mut Rewrite) {
+        for entry in values.fields() {
+            let field = entry.field;
+            // Setting a VLAN field adds a tag where there is none.
+            if VLAN.contains(&field) && rewrite.after(&rule.headers).exact(Field::VLAN_VID).is_none_or(|vid| vid == 0) {
+                rewrite.forget(VLAN);
+                rewrite.resizes = true;
+            }
+            // A field that is not known may be another name for any header.
+            let is_known =
+                field.width().is_some() || field.is_register() || [Field::IP_TTL, PACKET_MARK].contains(&field);
+            self.opaque |= !is_known || [Field::IN_PORT, Field::ETH_TYPE, Field::IP_PROTO].contains(&field);
+            rewrite.values.overwrite(entry);
         }
     }
 

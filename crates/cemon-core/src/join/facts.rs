@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use cemon_openflow::{Field, FieldMatch, Match, PortNo};
 
+use crate::base::{HashMap, KeyedMap, SwitchId};
 use crate::network::Place;
 use crate::tracker::RuleSlot;
-use crate::{HashMap, KeyedMap, SwitchId};
 
 #[derive(Debug, Default)]
 pub(super) struct Facts {
@@ -14,7 +14,7 @@ pub(super) struct Facts {
     pub(super) links: HashMap<SwitchId, Vec<(PortNo, Place)>>,
     /// For each switch, the rules that cannot be followed.
     pub(super) opaque: HashMap<SwitchId, BTreeSet<RuleSlot>>,
-    /// And those that change headers.
+    /// For each switch, the rules that change headers.
     pub(super) rewriters: HashMap<SwitchId, BTreeSet<RuleSlot>>,
     /// The fields that some rule changes, and the values that rules give them.
     pub(super) rewritten: Vec<Field>,

@@ -6,35 +6,18 @@
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 
-use cemon_openflow::{Field, FieldMatch, Match};
+use cemon_openflow::{FieldMatch, Match};
 use hashbrown::HashTable;
-use slab::Slab;
 use smallvec::SmallVec;
 
-use crate::HashMap;
-use crate::tracker::RuleSlot;
-use crate::tracker::rule::Rule;
+use crate::base::HashMap;
+use crate::tracker::rule::{ADDRESS_FIELDS, Rule};
+use crate::tracker::{RuleSlot, Tracker};
 
-/// Hash tables for each shape. Further combinations walk the shape.
+/// The most hash tables that a shape has. A query for a further combination of bits walks the shape.
 const MOST_VIEWS: usize = 6;
-/// A shape of this many rules is walked.
+/// A shape with up to this many rules is walked, and gets no hash table.
 const FEW: usize = 16;
-
-/// The fields by which rules are indexed. Leaving the others out keeps the shapes few.
-const KEYS: [Field; 12] = [
-    Field::ETH_SRC,
-    Field::ETH_DST,
-    Field::IPV4_SRC,
-    Field::IPV4_DST,
-    Field::IPV6_SRC,
-    Field::IPV6_DST,
-    Field::TCP_SRC,
-    Field::TCP_DST,
-    Field::UDP_SRC,
-    Field::UDP_DST,
-    Field::ARP_SPA,
-    Field::ARP_TPA,
-];
 
 const END: RuleSlot = RuleSlot::MAX;
 
@@ -44,6 +27,46 @@ struct View {
     bits: Match,
     hasher: foldhash::fast::RandomState,
     firsts: HashTable<(u32, RuleSlot)>,
+}
+
+/// Lists of the rules that have the same hash, linked by their slots.
+#[derive(Debug, Default)]
+struct Chains {
+    /// [`END`] for the last rule of a chain, and for a slot that is in none.
+    next: Vec<RuleSlot>,
+    /// The links of `next`, backwards. Most chains are short, so these are kept only once a long one has been walked.
+    previous: Option<Vec<RuleSlot>>,
+}
+
+impl Chains {
+    fn walk(&self, first: RuleSlot) -> impl Iterator<Item = RuleSlot> {
+        let rule = |slot: RuleSlot| (slot != END).then_some(slot);
+        std::iter::successors(rule(first), move |&slot| rule(self.next[slot as usize]))
+    }
+
+    /// Makes `next` follow `slot`. With [`END`], nothing does.
+    fn link(&mut self, slot: RuleSlot, next: RuleSlot) {
+        self.next.resize(self.next.len().max(slot as usize + 1), END);
+        self.next[slot as usize] = next;
+        if let Some(previous) = self.previous.as_mut().filter(|_| next != END) {
+            previous.resize(self.next.len(), END);
+            previous[next as usize] = slot;
+        }
+    }
+
+    /// The rule before `slot`, which is in the chain from `first`, and not the first.
+    fn before(&mut self, first: RuleSlot, slot: RuleSlot) -> RuleSlot {
+        let near = self.walk(first).take(FEW).find(|&other| self.next[other as usize] == slot);
+        near.unwrap_or_else(|| {
+            let previous = self.previous.get_or_insert_with(|| {
+                let mut previous = vec![END; self.next.len()];
+                let links = (0..).zip(&self.next).filter(|&(_, &next)| next != END);
+                links.for_each(|(slot, &next)| previous[next as usize] = slot);
+                previous
+            });
+            previous[slot as usize]
+        })
+    }
 }
 
 #[derive(Debug, Default)]
@@ -57,18 +80,13 @@ struct Shape {
 #[derive(Debug, Default)]
 pub(crate) struct Index {
     shapes: HashMap<Match, Shape>,
-    /// For the first view of any shape, the second, and so on: each rule's next in its chain.
-    chains: [Vec<RuleSlot>; MOST_VIEWS],
+    /// One set of chains for the first view of every shape, one for the second, and so on.
+    chains: [Chains; MOST_VIEWS],
 }
 
-/// The indexed bits that a match has, set.
+/// A mask of the indexed bits that a match looks at.
 fn bits(matching: &Match) -> Match {
-    matching.bits(|entry| KEYS.contains(&entry.field) && Some(entry.value.len()) == entry.field.width())
-}
-
-/// Whether the index cannot narrow a query by this match.
-pub(crate) fn is_wide(matching: &Match) -> bool {
-    !matching.fields().any(|entry| KEYS.contains(&entry.field))
+    matching.bits(|entry| ADDRESS_FIELDS.contains(&entry.field) && Some(entry.value.len()) == entry.field.width())
 }
 
 /// The values of a match under `bits`.
@@ -82,7 +100,7 @@ fn project(matching: &Match, bits: &Match) -> SmallVec<[u8; 48]> {
     values
 }
 
-/// A table wants all 64 bits of a hash filled.
+/// Repeats a 32-bit key, because the hash table uses all 64 bits of a hash.
 fn widen(key: u32) -> u64 {
     u64::from(key) << 32 | u64::from(key)
 }
@@ -92,27 +110,29 @@ impl View {
         self.hasher.hash_one(project(matching, &self.bits)) as u32
     }
 
-    fn add(&mut self, chain: &mut Vec<RuleSlot>, slot: RuleSlot, headers: &Match) {
+    fn add(&mut self, chain: &mut Chains, slot: RuleSlot, headers: &Match) {
         let key = self.key(headers);
         let first = self.firsts.entry(widen(key), |it| it.0 == key, |it| widen(it.0)).or_insert((key, END)).into_mut();
-        chain.resize(chain.len().max(slot as usize + 1), END);
-        chain[slot as usize] = std::mem::replace(&mut first.1, slot);
+        chain.link(slot, std::mem::replace(&mut first.1, slot));
     }
 
-    fn alike<'a>(&self, chain: &'a [RuleSlot], key: u32) -> impl Iterator<Item = RuleSlot> + use<'a> {
-        let first = self.firsts.find(widen(key), |it| it.0 == key).map(|it| it.1);
-        std::iter::successors(first, |&slot| Some(chain[slot as usize]).filter(|&next| next != END))
+    fn alike<'a>(&self, chain: &'a Chains, key: u32) -> impl Iterator<Item = RuleSlot> + use<'a> {
+        chain.walk(self.firsts.find(widen(key), |it| it.0 == key).map_or(END, |it| it.1))
     }
 
-    fn remove(&mut self, chain: &mut [RuleSlot], slot: RuleSlot, headers: &Match) {
+    fn remove(&mut self, chain: &mut Chains, slot: RuleSlot, headers: &Match) {
         let key = self.key(headers);
-        let before = self.alike(chain, key).take_while(|&other| other != slot).last();
         let Ok(mut first) = self.firsts.find_entry(widen(key), |it| it.0 == key) else { return };
-        match (before, chain[slot as usize]) {
-            (Some(before), next) => chain[before as usize] = next,
-            (None, END) => _ = first.remove(),
-            (None, next) => first.get_mut().1 = next,
+        let next = chain.next[slot as usize];
+        if first.get().1 != slot {
+            let before = chain.before(first.get().1, slot);
+            chain.link(before, next);
+        } else if next == END {
+            first.remove();
+        } else {
+            first.get_mut().1 = next;
         }
+        chain.link(slot, END);
     }
 }
 
@@ -149,13 +169,13 @@ impl Index {
     /// The rules that `keep` accepts and whose headers overlap `query`.
     pub(super) fn overlapping(
         &mut self,
-        rules: &Slab<Rule>,
+        tracker: &Tracker,
         query: &Match,
         keep: impl Fn(&Rule) -> bool,
     ) -> Vec<RuleSlot> {
         let (mut found, asked) = (Vec::new(), bits(query));
         let overlaps = |headers: &Match| headers == query || headers.overlaps(query);
-        let fits = |slot: &RuleSlot| keep(&rules[*slot as usize]) && overlaps(&rules[*slot as usize].headers);
+        let fits = |slot: &RuleSlot| keep(tracker.rule(*slot)) && overlaps(&tracker.rule(*slot).headers);
         for (own, shape) in &mut self.shapes {
             let mut common = if *own == asked { own.clone() } else { Match::any() };
             for (ours, theirs) in
@@ -168,7 +188,7 @@ impl Index {
             if !known && !common.is_any() && shape.count > FEW && shape.views.len() < MOST_VIEWS {
                 let mut view = View { bits: common.clone(), hasher: Default::default(), firsts: HashTable::new() };
                 let chain = &mut self.chains[shape.views.len()];
-                shape.slots().for_each(|slot| view.add(chain, slot, &rules[slot as usize].headers));
+                shape.slots().for_each(|slot| view.add(chain, slot, &tracker.rule(slot).headers));
                 shape.views.push(view);
             }
             match shape.views.iter().zip(&self.chains).find(|(view, _)| view.bits == common) {
@@ -177,5 +197,40 @@ impl Index {
             }
         }
         found
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cemon_openflow::Field;
+
+    use super::*;
+    use crate::tracker::fixture::{Fixture, entry, ip};
+
+    #[test]
+    fn it_finds_what_a_walk_finds_while_rules_leave_long_chains_in_any_order() {
+        let (mut fixture, mut index) = (Fixture::line(1), Index::default());
+        let matching =
+            |n: u32| ip(&[(Field::IPV4_SRC, &format!("10.0.0.{n}")), (Field::IPV4_DST, &format!("10.1.0.{}", n % 2))]);
+        let mut live = Vec::from_iter((0..200).map(|n| fixture.read(0, entry(matching(n), &[1]))));
+        let tracker = &fixture.tracker;
+        live.iter().for_each(|&slot| index.insert(slot, &tracker.rule(slot).headers));
+        let queries = [matching(7), ip(&[(Field::IPV4_DST, "10.1.0.1")]), ip(&[(Field::IPV4_SRC, "10.0.0.64/26")])];
+        for step in 0..400 {
+            for query in &queries {
+                let mut found = index.overlapping(tracker, query, |_| true);
+                let mut walked =
+                    Vec::from_iter(live.iter().copied().filter(|&slot| tracker.rule(slot).headers.overlaps(query)));
+                [&mut found, &mut walked].iter_mut().for_each(|slots| slots.sort_unstable());
+                assert_eq!(found, walked, "step {step}");
+            }
+            let slot = live.swap_remove(step * 37 % live.len());
+            index.remove(slot, &tracker.rule(slot).headers);
+            if step % 2 == 0 {
+                index.insert(slot, &tracker.rule(slot).headers);
+                live.push(slot);
+            }
+        }
+        assert!(index.shapes.is_empty());
     }
 }

@@ -8,35 +8,39 @@ use std::cmp::Reverse;
 
 use cemon_openflow::{Field, Match, PortNo};
 
+use super::Facts;
 use super::effect::{Effect, Target};
-use super::index::{Index, is_wide};
-use super::{Apart, Facts};
-use crate::SwitchId;
+use super::index::Index;
+use crate::base::SwitchId;
 use crate::network::{Network, Place};
-use crate::tracker::rule::{Rule, State};
-use crate::tracker::{RuleSlot, Tracker};
+use crate::tracker::rule::{Rule, State, is_wide};
+use crate::tracker::{Apart, Joint, RuleSlot, Tracker};
 
 /// Rules that one proof may look at. Beyond that it gives up.
 const EFFORT: usize = 200_000;
 pub(super) const SOURCES: [Field; 3] = [Field::IPV4_SRC, Field::IPV6_SRC, Field::ETH_SRC];
 
-#[derive(Debug, Clone, Copy)]
-pub(super) struct Joint {
-    pub(super) next: RuleSlot,
-    pub(super) assumed: bool,
-    pub(super) resizes: bool,
-}
-
 /// Packets by their input port, which may be [`PortNo::ANY`], and their headers.
 #[derive(Clone)]
 struct Packets {
     in_port: PortNo,
+    /// A port at which they do not come in.
+    not_from: Option<PortNo>,
     headers: Match,
 }
 
 impl Packets {
+    fn new(in_port: PortNo, headers: Match) -> Self {
+        Self { in_port, not_from: None, headers }
+    }
+
     fn of(rule: &Rule) -> Self {
-        Self { in_port: rule.in_port, headers: Match::clone(&rule.headers) }
+        Self::new(rule.in_port, Match::clone(&rule.headers))
+    }
+
+    /// The input port of those of them that come in at a port, or at any.
+    fn at(&self, port: PortNo) -> Option<PortNo> {
+        meet(port, self.in_port).filter(|&port| Some(port) != self.not_from)
     }
 
     fn are_all_matched_by(&self, rule: &Rule) -> bool {
@@ -52,7 +56,15 @@ fn meet(a: PortNo, b: PortNo) -> Option<PortNo> {
 /// Drops what a link does not carry: metadata, registers and fields that are not known.
 fn on_the_wire(headers: &Match) -> Match {
     let local = [Field::IN_PHY_PORT, Field::METADATA, Field::TUNNEL_ID, Field::ACTSET_OUTPUT];
-    headers.filtered(|field| field.width().is_some() && !local.contains(&field))
+    let extra = [Field::IP_FRAGMENT, Field::IP_TTL, Field::NICIRA_TCP_FLAGS, Field::ONF_TCP_FLAGS];
+    headers.filtered(|field| field.width().is_some() && !local.contains(&field) || extra.contains(&field))
+}
+
+/// Whether the headers need metadata or a register to be set, which no packet has when it comes in.
+fn needs_earlier_table(headers: &Match) -> bool {
+    headers.fields().any(|entry| {
+        (entry.field == Field::METADATA || entry.field.is_register()) && entry.value.iter().any(|&byte| byte != 0)
+    })
 }
 
 pub(super) struct Prover<'a> {
@@ -95,7 +107,7 @@ impl<'a> Prover<'a> {
                 .rules_on(switch)
                 .filter(|&slot| tracker.rule(slot).state == State::Live && tracker.rule(slot).headers.overlaps(headers))
                 .collect(),
-            false => self.index.overlapping(&tracker.rules, headers, |rule| rule.switch == switch),
+            false => self.index.overlapping(tracker, headers, |rule| rule.switch == switch),
         };
         self.spend(slots.len() + 10)?;
         let mut rules: Vec<_> = slots.into_iter().map(|slot| (slot, tracker.rule(slot))).collect();
@@ -134,8 +146,8 @@ impl<'a> Prover<'a> {
         let first = self.tracker.rule(self.first);
         let effect = self.effect(first);
         let (target, rewrite) = effect.sole()?;
-        let mut packets = Packets { in_port: first.in_port, headers: rewrite.after(&first.headers) };
-        let (mut unchanged, mut resizes) = (rewrite.fields.is_empty(), rewrite.resizes);
+        let mut packets = Packets::new(first.in_port, rewrite.after(&first.headers));
+        let (mut unchanged, mut resizes) = (rewrite.is_none(), rewrite.resizes);
         let (switch, mut table) = match *target {
             Target::Table(table) => (first.switch, table),
             Target::Flood => return Err(Apart::Copies),
@@ -147,7 +159,7 @@ impl<'a> Prover<'a> {
                         self.ways_in(first.switch, first.table, &Packets { in_port: port, ..Packets::of(first) });
                     back.map_err(|why| if why == Apart::Merges { Apart::Splits } else { why })?;
                 }
-                packets = Packets { in_port: peer.port, headers: on_the_wire(&packets.headers) };
+                packets = Packets::new(peer.port, on_the_wire(&packets.headers));
                 (peer.switch, 0)
             }
         };
@@ -171,7 +183,7 @@ impl<'a> Prover<'a> {
             let effect = self.effect(rule);
             let Ok((Target::Table(next), rewrite)) = effect.sole() else { return Err(why) };
             (table, packets.headers) = (*next, rewrite.after(&packets.headers));
-            (unchanged, resizes) = (unchanged && rewrite.fields.is_empty(), resizes || rewrite.resizes);
+            (unchanged, resizes) = (unchanged && rewrite.is_none(), resizes || rewrite.resizes);
         }
     }
 
@@ -196,11 +208,11 @@ impl<'a> Prover<'a> {
                 taker = Some((slot, rule));
                 continue;
             }
-            // It takes only some. That is no matter if the first rule never gets those.
+            // This rule takes only some of the packets. That does not matter if the first rule never gets those.
             let diverted =
                 first.headers.intersection(&on_the_wire(&rule.headers)).filter(|_| unchanged).ok_or(Apart::Splits)?;
             let rivals = self.near(first.switch, &diverted)?;
-            if !self.is_shadowed(first, &Packets { in_port: first.in_port, headers: diverted }, &rivals)? {
+            if !self.is_shadowed(first, &Packets::new(first.in_port, diverted), &rivals)? {
                 return Err(Apart::Splits);
             }
         }
@@ -229,20 +241,31 @@ impl<'a> Prover<'a> {
         }
         let mut senders = Vec::new();
         for &(slot, rule) in &near {
-            let Some(in_port) = meet(rule.in_port, wanted.in_port).filter(|_| slot != self.first) else { continue };
+            let Some(in_port) = wanted.at(rule.in_port).filter(|_| slot != self.first) else { continue };
             let reaches = |exit: Target| match (exit, target) {
                 (Target::Flood, Target::Port(_)) | (Target::Port(_), Target::Flood) => true,
                 _ => exit == target,
             };
             for (_, rewrite) in self.effect(rule).exits.iter().filter(|(exit, _)| reaches(*exit)) {
                 let Some(headers) = rewrite.before(&rule.headers, &wanted.headers) else { continue };
-                let packets = Packets { in_port, headers };
+                let packets = Packets { in_port, headers, ..*wanted };
                 if !self.is_shadowed(rule, &packets, &near)? {
                     senders.push((rule, packets));
                 }
             }
         }
         Ok(senders)
+    }
+
+    /// Those of these packets that a table may have no rule for.
+    fn missed(&mut self, switch: SwitchId, table: u8, packets: &Packets) -> Result<Option<Packets>, Apart> {
+        let near = self.near(switch, &packets.headers)?;
+        let wide_enough = near.iter().filter(|(_, rule)| rule.table == table && rule.headers.covers(&packets.headers));
+        if wide_enough.clone().any(|(_, rule)| packets.are_all_matched_by(rule)) {
+            return Ok(None);
+        }
+        let port = wide_enough.min_by_key(|&&(slot, _)| slot != self.first).map(|(_, rule)| rule.in_port);
+        Ok(Some(Packets { not_from: packets.not_from.or(port), ..packets.clone() }))
     }
 
     /// Checks that these packets reach a table only from the first rule or from host ports, and returns those from host ports.
@@ -252,13 +275,20 @@ impl<'a> Prover<'a> {
             for (sender, packets) in self.senders(switch, Target::Table(table), packets)? {
                 from_hosts.extend(self.ways_in(switch, sender.table, &packets)?);
             }
+            // No request shows whether a table drops the packets that it has no rule for, or hands them to the next.
+            if let Some(missed) = self.missed(switch, table - 1, packets)? {
+                from_hosts.extend(self.ways_in(switch, table - 1, &missed)?);
+            }
             return Ok(from_hosts);
         }
         if self.facts.is_opaque(switch) {
             return Err(Apart::UnknownActionNearby);
         }
-        let links = self.facts.links(switch).iter().filter(|(port, _)| meet(*port, packets.in_port).is_some());
-        let sent = Packets { in_port: PortNo::ANY, headers: on_the_wire(&packets.headers) };
+        if needs_earlier_table(&packets.headers) {
+            return Ok(from_hosts);
+        }
+        let links = self.facts.links(switch).iter().filter(|(port, _)| packets.at(*port).is_some());
+        let sent = Packets::new(PortNo::ANY, on_the_wire(&packets.headers));
         for (_, peer) in links.clone() {
             if !self.senders(peer.switch, Target::Port(peer.port), &sent)?.is_empty() {
                 return Err(Apart::Merges);
@@ -268,7 +298,8 @@ impl<'a> Prover<'a> {
         Ok(from_hosts)
     }
 
-    /// Returns whether the assumption is needed to keep these packets from `second`.
+    /// Checks that these packets from host ports cannot reach `second`. Returns whether that rests on the assumption
+    /// that a source enters the network at one port.
     fn rule_out_hosts(&mut self, second: &Rule, from_hosts: &[Packets]) -> Result<bool, Apart> {
         let first = self.tracker.rule(self.first);
         for packets in from_hosts {
@@ -277,7 +308,7 @@ impl<'a> Prover<'a> {
                     first.headers.get(field).filter(|source| source.mask.is_none() && !self.facts.is_forged(*source));
                 source.is_some() && source == packets.headers.get(field)
             };
-            let elsewhere = first.switch != second.switch || meet(first.in_port, packets.in_port).is_none();
+            let elsewhere = first.switch != second.switch || packets.at(first.in_port).is_none();
             if !(elsewhere && SOURCES.iter().any(same_source)) {
                 return Err(Apart::Merges);
             }
@@ -292,5 +323,120 @@ impl<'a> Prover<'a> {
             }
         }
         Ok(!from_hosts.is_empty())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cemon_openflow::{Action, FlowStats, Instruction};
+
+    use super::*;
+    use crate::join::Joiner;
+    use crate::tracker::fixture::{Fixture, entry, ip};
+
+    fn pair(in_port: u32) -> Match {
+        ip(&[(Field::IPV4_SRC, "10.0.0.1"), (Field::IPV4_DST, "10.0.0.2")]).with(Field::IN_PORT, in_port)
+    }
+
+    fn anywhere() -> Match {
+        pair(0).filtered(|field| field != Field::IN_PORT)
+    }
+
+    fn udp(matching: Match) -> Match {
+        matching.with(Field::IP_PROTO, 17u8)
+    }
+
+    fn above(entry: FlowStats) -> FlowStats {
+        FlowStats { priority: 20, ..entry }
+    }
+
+    fn with(instructions: Vec<Instruction>, entry: FlowStats) -> FlowStats {
+        FlowStats { instructions: instructions.into(), ..entry }
+    }
+
+    /// The proof for the first of these rules on two switches: the index of its next rule, and whether that is assumed.
+    fn prove(rules: Vec<(SwitchId, FlowStats)>) -> Result<(RuleSlot, bool), Apart> {
+        let (mut fixture, mut joiner) = (Fixture::line(2), Joiner::default());
+        rules.into_iter().for_each(|(switch, entry)| _ = fixture.read(switch, entry));
+        let (cx, tracker) = (&mut fixture.env.context(), &mut fixture.tracker);
+        let changes = tracker.take_changes().unwrap();
+        joiner.follow(cx, tracker, &changes);
+        joiner.review_network(cx, tracker);
+        let joint = Prover::new(tracker, cx.network, &joiner.facts, &mut joiner.index, 0).follow()?;
+        Ok((joint.next, joint.assumed))
+    }
+
+    fn prove_with(more: impl IntoIterator<Item = (SwitchId, FlowStats)>) -> Result<(RuleSlot, bool), Apart> {
+        prove([(0, entry(pair(1), &[3])), (1, entry(pair(2), &[1]))].into_iter().chain(more).collect())
+    }
+
+    #[test]
+    fn only_a_next_rule_that_hosts_could_reach_needs_the_assumption() {
+        assert_eq!(prove_with([]), Ok((1, false)));
+        assert_eq!(prove(vec![(0, entry(pair(1), &[3])), (1, entry(anywhere(), &[1]))]), Ok((1, true)));
+        let any_source = ip(&[(Field::IPV4_DST, "10.0.0.2")]);
+        assert_eq!(prove(vec![(0, entry(pair(1), &[3])), (1, entry(any_source, &[1]))]), Err(Apart::Merges));
+    }
+
+    #[test]
+    fn a_rule_that_takes_some_of_the_packets_splits_them_unless_they_never_come() {
+        let narrower = (1, above(entry(udp(pair(2)), &[1])));
+        assert_eq!(prove_with([narrower.clone()]), Err(Apart::Splits));
+        assert_eq!(prove_with([narrower, (0, above(entry(udp(pair(1)), &[])))]), Ok((1, false)));
+        assert_eq!(prove_with([(1, FlowStats { priority: 5, ..entry(udp(pair(2)), &[1]) })]), Ok((1, false)));
+    }
+
+    #[test]
+    fn another_rule_that_can_send_to_the_next_merges_unless_it_is_shadowed() {
+        let rival = (0, entry(pair(4), &[3]));
+        assert_eq!(prove_with([rival.clone()]), Err(Apart::Merges));
+        assert_eq!(prove_with([rival, (0, above(entry(pair(4), &[])))]), Ok((1, false)));
+        assert_eq!(prove_with([(0, entry(pair(4), &[PortNo::FLOOD.0]))]), Err(Apart::Merges));
+    }
+
+    #[test]
+    fn a_rule_that_rewrites_other_packets_into_the_flow_merges() {
+        let other = ip(&[(Field::IPV4_SRC, "10.0.0.1"), (Field::IPV4_DST, "10.0.0.9")]);
+        let rewrite = |to| {
+            let set = Action::SetField(Match::any().with_text(Field::IPV4_DST, to).unwrap().into());
+            (0, with(vec![Instruction::Apply(vec![set, Action::output(PortNo(3))])], entry(other.clone(), &[])))
+        };
+        assert_eq!(prove_with([rewrite("10.0.0.2")]), Err(Apart::Merges));
+        assert_eq!(prove_with([rewrite("10.0.0.8")]), Ok((1, false)));
+    }
+
+    #[test]
+    fn a_shared_table_is_passed_through_to_a_rule_of_the_flow() {
+        let shared = (1, with(vec![Instruction::GotoTable(1)], entry(Match::any(), &[])));
+        let own = (1, FlowStats { table: 1, ..entry(pair(2), &[1]) });
+        assert_eq!(prove(vec![(0, entry(pair(1), &[3])), shared, own]), Ok((2, false)));
+    }
+
+    #[test]
+    fn packets_that_miss_a_table_may_reach_the_next() {
+        let first = (0, with(vec![Instruction::GotoTable(1)], entry(udp(pair(1)), &[])));
+        let second = |matching| (0, FlowStats { table: 1, ..entry(matching, &[4]) });
+        let miss = (0, FlowStats { priority: 0, ..entry(Match::any(), &[]) });
+        assert_eq!(prove(vec![first.clone(), second(udp(pair(1)))]), Ok((1, false)));
+        assert_eq!(prove(vec![first.clone(), second(udp(anywhere()))]), Ok((1, true)));
+        assert_eq!(prove(vec![first.clone(), second(pair(1))]), Err(Apart::Merges));
+        assert_eq!(prove(vec![first, second(pair(1)), miss]), Ok((1, false)));
+    }
+
+    #[test]
+    fn a_register_that_is_set_under_one_name_is_matched_under_another() {
+        let xreg0 = |reg0: u64| pair(1).with_masked(Field::new(0x8001, 0), reg0 << 32, u64::MAX << 32);
+        let mut reg0 = Match::any();
+        reg0.set(cemon_openflow::FieldMatch { field: Field::new(1, 0), value: &[0, 0, 0, 1], mask: None });
+        let steps = vec![Instruction::Apply(vec![Action::SetField(reg0.into())]), Instruction::GotoTable(1)];
+        let later = |reg0| (0, FlowStats { table: 1, ..entry(xreg0(reg0), &[4]) });
+        assert_eq!(prove(vec![(0, with(steps, entry(xreg0(0), &[]))), later(0), later(1)]), Ok((2, false)));
+    }
+
+    #[test]
+    fn a_rule_without_one_known_way_on_says_why() {
+        let alone = |ports: &[u32]| prove(vec![(0, entry(pair(1), ports))]);
+        let reasons = [Apart::Stops, Apart::Leaves, Apart::Copies, Apart::NoRule];
+        assert_eq!([alone(&[]), alone(&[4]), alone(&[3, 4]), alone(&[3])], reasons.map(Err));
     }
 }

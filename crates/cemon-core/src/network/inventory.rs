@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use cemon_openflow::Dpid;
 
-use super::{Endpoint, Network, Place};
-use crate::meter::Count;
+use super::{Network, Place};
+use crate::base::{Count, Endpoint, SwitchId};
 
 /// What a port leads to, unless it is a link.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
@@ -70,8 +70,8 @@ pub struct Inventory {
 }
 
 impl Network {
-    /// Takes what the database says now. Returns the switches that it has ports of that it did not have before.
-    pub(crate) fn describe(&mut self, inventory: Arc<Inventory>) -> Vec<crate::SwitchId> {
+    /// Takes what the database says now. Returns the switches that have new ports in it.
+    pub(crate) fn describe(&mut self, inventory: Arc<Inventory>) -> Vec<SwitchId> {
         let old = std::mem::replace(&mut self.inventory, Arc::clone(&inventory));
         for [end, _] in old.links.iter().filter(|link| !inventory.links.contains(link)) {
             self.place(*end).into_iter().for_each(|place| self.links.disbelieve(place));
@@ -87,7 +87,7 @@ impl Network {
         switches
     }
 
-    /// Believes the database's links, but for those at a port that the configuration has another link at.
+    /// Adds the database's links, except those at a port where the configuration has another link.
     pub(super) fn believe_inventory(&mut self, declared: &[[Place; 2]]) {
         let taken: std::collections::BTreeSet<_> = declared.iter().flatten().collect();
         for ends in Arc::clone(&self.inventory).links.iter() {
@@ -98,8 +98,22 @@ impl Network {
         }
     }
 
-    pub(crate) fn is_described(&self, switch: crate::SwitchId) -> bool {
+    /// Takes the switches whose flow cache is read now, and returns those for which that has changed.
+    pub(crate) fn set_cached(&mut self, cached: &[Dpid]) -> Vec<SwitchId> {
+        let changed: Vec<_> = self.ids().filter(|&id| self[id].is_cached != cached.contains(&self[id].dpid)).collect();
+        changed.iter().for_each(|&switch| self[switch].is_cached ^= true);
+        self.has_cache = self.switches.iter().any(|switch| switch.is_cached);
+        self.cache_version += u64::from(!changed.is_empty());
+        changed
+    }
+
+    pub(crate) fn is_described(&self, switch: SwitchId) -> bool {
         self.inventory.switches.contains_key(&self[switch].dpid)
+    }
+
+    /// Whether a database has had the switch, and has lost it.
+    pub(crate) fn is_deleted(&self, switch: SwitchId) -> bool {
+        self[switch].was_described && !self.is_described(switch)
     }
 
     /// The ports of the database that lead out of the network.
@@ -119,7 +133,7 @@ impl Network {
         }
     }
 
-    /// Both of those.
+    /// A port's totals sent and received, each as [`counted_once`](Self::counted_once) gives it.
     pub(crate) fn carried(&self, place: Place) -> Option<[Count; 2]> {
         let totals = self.port(place)?.totals;
         Some([0, 1].map(|side| self.counted_once(place, side, totals[side])))

@@ -4,42 +4,38 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
+use super::load::Load;
 use super::{Place, PortState};
-use crate::meter::{Count, Rate, Refresh};
-use crate::{HashMap, Time};
-
-/// One direction of a link.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Gauge {
-    pub(crate) total: Count,
-    pub(crate) rate: Rate,
-    pub(crate) read: Option<Time>,
-    /// The port that it follows, by its epoch, and that port's last total.
-    source: Option<(u32, Count)>,
-}
+use crate::base::{Count, HashMap, Refresh, Time};
 
 #[derive(Debug)]
 pub(crate) struct Link {
     pub(crate) ends: [Place; 2],
-    /// Whether the operator or the probes vouch for it.
+    /// Whether the configuration, a switch's database or the probes say that the link exists.
     pub(super) believed: bool,
-    /// Whether it is believed, and neither port is down.
+    /// Whether the link is believed to exist, and neither of its ports is down.
     pub(crate) up: bool,
     pub(crate) weight: f64,
     pub(crate) capacity: Option<f64>,
-    /// Away from each end.
-    pub(crate) gauges: [Gauge; 2],
+    /// The load in the direction away from each end.
+    pub(crate) loads: [Load; 2],
     /// The end whose counters are read.
     pub(super) read_at: Option<usize>,
+    /// The end that was read first. Only its counters have all that the link has carried, so it is read whenever it can be.
+    pub(super) first_read_at: Option<usize>,
+    /// The epochs and the names of its ports when it was last up.
+    pub(super) ports: [Option<(u32, String)>; 2],
 }
 
 #[derive(Debug, Default)]
 pub(crate) struct Links {
-    /// By their lower end. A link that is down stays, so that its totals carry on when it is back.
+    /// The links by their lower end. A link that is down stays, so that its totals carry on when it is back.
     pub(super) links: BTreeMap<Place, Link>,
     lower_ends: HashMap<Place, Place>,
     /// Counts changes to the links that are up.
     pub(crate) version: u64,
+    /// Counts changes to the ports at which a link is or was.
+    pub(super) ends_version: u64,
 }
 
 impl Links {
@@ -71,33 +67,37 @@ impl Links {
         self.at(place).filter(|link| link.up).map(|link| link.ends[usize::from(link.ends[0] == place)])
     }
 
-    pub(crate) fn forget(&mut self, place: Place) {
+    pub(super) fn forget(&mut self, place: Place) {
         if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.remove(lower)) {
             link.ends.iter().for_each(|end| _ = self.lower_ends.remove(end));
-            self.version += 1;
+            (self.version, self.ends_version) = (self.version + 1, self.ends_version + 1);
         }
     }
 
     /// Takes note of a link, in place of any other at its ports.
-    pub(crate) fn believe(&mut self, a: Place, b: Place) {
+    pub(super) fn believe(&mut self, a: Place, b: Place) {
         let ends = [a.min(b), a.max(b)];
         if self.at(a).is_none_or(|link| link.ends != ends) {
             ends.iter().for_each(|&end| self.forget(end));
+            self.ends_version += 1;
             self.lower_ends.extend(ends.map(|end| (end, ends[0])));
         }
-        let gauges = [Gauge { total: Count::ZERO, rate: Rate::UNKNOWN, read: None, source: None }; 2];
-        let new = Link { ends, believed: true, up: false, weight: 1.0, capacity: None, gauges, read_at: None };
+        let (loads, (capacity, read_at, first_read_at, ports)) = ([Load::UNREAD; 2], Default::default());
+        let new = Link { ends, believed: true, up: false, weight: 1.0, capacity, loads, read_at, first_read_at, ports };
         self.links.entry(ends[0]).or_insert(new).believed = true;
     }
 
-    pub(crate) fn disbelieve(&mut self, place: Place) {
+    pub(super) fn disbelieve(&mut self, place: Place) {
         if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) {
             link.believed = false;
         }
     }
 
-    pub(crate) fn disbelieve_all(&mut self) {
-        self.links.values_mut().for_each(|link| link.believed = false);
+    /// Stops believing in the link at a port that is no longer the one that it had, until something shows it anew.
+    pub(super) fn doubt(&mut self, place: Place) {
+        if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) {
+            link.believed &= !link.up;
+        }
     }
 
     /// The ports whose counters give the loads of all links.
@@ -126,20 +126,15 @@ impl Links {
             return;
         };
         let Some(end) = link.read_at.filter(|&end| link.ends[end] == place) else { return };
+        link.first_read_at.get_or_insert(end);
         for side in (0..2).filter(|&side| known[side]) {
-            let (gauge, total) = (&mut link.gauges[end ^ side], port.totals[side]);
-            let added = match gauge.source.replace((port.epoch, total)) {
-                Some((epoch, last)) if epoch == port.epoch => total.minus(last),
-                // Another port's counter is only a new baseline.
-                Some(_) => {
-                    gauge.rate = Rate::UNKNOWN;
-                    Count::ZERO
-                }
-                None => total,
-            };
-            gauge.total = gauge.total.plus(added);
-            gauge.rate.add(now, added.bytes, interval, refresh);
-            gauge.read = Some(now);
+            link.loads[end ^ side].count(now, (end, port.epoch), port.totals[side], interval, refresh);
         }
+    }
+
+    /// What the link has carried away from a port since the last call, and between which readings.
+    pub(crate) fn take_carried(&mut self, place: Place) -> Option<(Time, Time, Count)> {
+        let link = self.links.get_mut(self.lower_ends.get(&place)?)?;
+        link.loads[usize::from(link.ends[1] == place)].take_carried()
     }
 }

@@ -1,51 +1,40 @@
 //! The switches, their ports and connections, and the links between them.
+//!
+//! Only the engine changes these. The other parts read them through a [`Context`], and report what they find out
+//! as a [`Notice`].
 
-pub(crate) mod discovery;
+mod connections;
+mod context;
 pub(crate) mod inventory;
 pub(crate) mod links;
+mod load;
+mod notices;
 pub(crate) mod overheard;
 mod ports;
 pub(crate) mod probe;
 mod review;
+mod shares;
 
-use std::collections::{BTreeMap, VecDeque};
-use std::fmt;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use cemon_openflow::{Description, Dpid, GroupStats, Message, MeterStats, PortNo, Version};
+use cemon_openflow::{Action, Description, Dpid, GroupStats, MeterStats, PortNo, Version};
+use cemon_plan::Costs;
 
-pub(crate) use ports::PortState;
+pub(crate) use self::context::{Context, Environment, Outgoing};
+pub(crate) use self::notices::Notice;
+use self::ports::PortState;
+use self::shares::Share;
+use crate::base::{ConnectionId, Endpoint, HashMap, Refresh, SwitchId, Time};
 
-use crate::books::Faults;
-use crate::join::effect::Groups;
-use crate::meter::Refresh;
-use crate::{ConnectionId, Fault, HashMap, Output, Purpose, SwitchId, Time};
-
-/// A port of a switch.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct Endpoint {
-    /// The switch.
-    pub dpid: Dpid,
-    /// The port.
-    pub port: PortNo,
-}
+/// Each group's buckets.
+pub(crate) type Groups = BTreeMap<u32, Vec<Vec<Action>>>;
 
 /// An [`Endpoint`] by the switch's index.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct Place {
     pub(crate) switch: SwitchId,
     pub(crate) port: PortNo,
-}
-
-/// How a switch is polled in a cluster.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Share {
-    pub(crate) is_mine: bool,
-    /// From the instance that polls it.
-    pub(crate) hops: u32,
-    /// If that is another: when its readings last came, and whether that is too long ago.
-    pub(crate) heard: Time,
-    pub(crate) is_silent: bool,
 }
 
 #[derive(Debug)]
@@ -56,18 +45,22 @@ pub(crate) struct Switch {
     pub(crate) version: Option<Version>,
     pub(crate) description: Option<Description>,
     pub(crate) ports: BTreeMap<PortNo, PortState>,
-    /// Whether `ports` is whole.
+    /// Whether `ports` is complete.
     pub(crate) ports_known: bool,
-    /// Whether it has been dumped on this connection, so that any other rule is new.
-    pub(crate) rules_known: bool,
     /// Whether it is connected but leaves statistics requests unanswered.
     pub(crate) stale: bool,
     /// When it last connected or disconnected.
     pub(crate) since: Time,
+    /// Whether it has been away for so long that its flows have ended, or its database has lost it.
+    pub(crate) is_gone: bool,
+    /// When it started, by the age of its ports; the start of the clock if that was earlier.
+    pub(crate) started: Option<Time>,
+    /// When the last whole dump on this connection was asked for.
+    pub(crate) dumped: Option<Time>,
     /// The hops to each controller.
     pub(crate) hops: Vec<Option<u32>>,
     pub(crate) share: Option<Share>,
-    /// Whether this instance of a cluster is not its master, and so sends it no rules or packets.
+    /// Whether this instance of a cluster is not the switch's master, and so sends it no rules or packets.
     pub(crate) is_fenced: bool,
     /// Whether its flow cache is read, and whether a database has ever had it.
     pub(crate) is_cached: bool,
@@ -76,9 +69,7 @@ pub(crate) struct Switch {
     /// Whether it has shown a rule that its 1.0 dumps make look wider than it is.
     pub(crate) hides_fields: bool,
     pub(crate) port_refresh: Refresh,
-    pub(crate) rule_refresh: Refresh,
-    pub(crate) faults: Faults,
-    /// Its groups, which are asked for only if a rule uses one, and when next.
+    /// The switch's groups, which are asked for only if a rule uses one, and when they are next asked for.
     pub(crate) groups: Groups,
     pub(crate) groups_due: Time,
     /// The counters of its groups and meters, and when they were read.
@@ -87,18 +78,22 @@ pub(crate) struct Switch {
 }
 
 impl Switch {
-    /// Notes that a rule uses a group, which may not be known yet.
-    pub(crate) fn want_groups(&mut self, now: Time, unknown: bool) {
-        if unknown || self.groups_due == Time::NEVER {
-            self.groups_due = self.groups_due.min(now);
-        }
-    }
     pub(crate) fn is_readable(&self) -> bool {
         self.connection.is_some() && !self.stale
     }
 
+    /// Whether it has been dumped on this connection, so that any other rule is new.
+    pub(crate) fn rules_known(&self) -> bool {
+        self.dumped.is_some()
+    }
+
     pub(crate) fn is_v10(&self) -> bool {
         self.version == Some(Version::V1_0)
+    }
+
+    /// The sizes of its messages, and the work that requests give it.
+    pub(crate) fn costs(&self) -> Costs {
+        if self.is_v10() { Costs::OPENFLOW_1_0 } else { Costs::OPENFLOW_1_3 }
     }
 
     /// Whether another instance polls it, and whether that one's readings have stopped.
@@ -129,23 +124,17 @@ pub(crate) struct Network {
     /// Whether the flow cache of any switch is read.
     pub(crate) has_cache: bool,
     by_dpid: HashMap<Dpid, SwitchId>,
-    pub(crate) by_connection: HashMap<ConnectionId, SwitchId>,
-    pub(crate) outputs: VecDeque<Output>,
-    pub(crate) faults: Faults,
+    by_connection: HashMap<ConnectionId, SwitchId>,
     /// Set when a switch, port or link has come or gone; the engine then tells the other parts.
     pub(crate) changed: bool,
     /// Counts changes to any switch's groups, or to what its dumps hide.
     pub(crate) groups_version: u64,
-    last_xid: u32,
+    /// Counts changes to which switches have their cache read.
+    cache_version: u64,
     last_port_epoch: u32,
 }
 
 impl Network {
-    /// Notes whether a switch fails to answer requests for rules. If that is news, the network has changed.
-    pub(crate) fn set_stale(&mut self, switch: SwitchId, stale: bool) {
-        self.changed |= std::mem::replace(&mut self[switch].stale, stale) != stale;
-    }
-
     pub(crate) fn find(&self, dpid: Dpid) -> Option<SwitchId> {
         self.by_dpid.get(&dpid).copied()
     }
@@ -160,9 +149,11 @@ impl Network {
                 description: None,
                 ports: BTreeMap::new(),
                 ports_known: false,
-                rules_known: false,
                 stale: false,
                 since: Time::ZERO,
+                is_gone: false,
+                started: None,
+                dumped: None,
                 hops: vec![Some(1)],
                 share: None,
                 is_fenced: false,
@@ -171,8 +162,6 @@ impl Network {
                 narrow_counters: false,
                 hides_fields: false,
                 port_refresh: Refresh::default(),
-                rule_refresh: Refresh::default(),
-                faults: Faults::default(),
                 groups: Groups::new(),
                 groups_due: Time::NEVER,
                 group_counters: BTreeMap::new(),
@@ -180,6 +169,11 @@ impl Network {
             });
             self.switches.len() as SwitchId - 1
         })
+    }
+
+    /// Changes whenever a port becomes or stops being the end of a link, or a switch's cache starts or stops being read.
+    pub(crate) fn layout_version(&self) -> u64 {
+        self.links.ends_version + self.cache_version
     }
 
     pub(crate) fn ids(&self) -> std::ops::Range<SwitchId> {
@@ -196,25 +190,6 @@ impl Network {
 
     pub(crate) fn endpoint(&self, place: Place) -> Endpoint {
         Endpoint { dpid: self[place.switch].dpid, port: place.port }
-    }
-
-    /// Queues a message and returns its transaction id, or `None` if the switch is not connected.
-    pub(crate) fn send(&mut self, switch: SwitchId, purpose: Purpose, message: Message) -> Option<u32> {
-        let is_barred = self[switch].is_fenced && matches!(purpose, Purpose::Routing | Purpose::Discovery);
-        let connection = self[switch].connection.filter(|_| !is_barred)?;
-        self.last_xid = self.last_xid.wrapping_add(1);
-        let xid = purpose.xid(self.last_xid);
-        self.outputs.push_back(Output::Send { connection, xid, message });
-        Some(xid)
-    }
-
-    /// Counts a fault. It is logged the 1st, 10th, 100th... time on each switch, so a flood cannot fill the log.
-    pub(crate) fn fault(&mut self, switch: SwitchId, fault: Fault, detail: impl fmt::Display) {
-        self.faults.add(fault);
-        let count = self[switch].faults.add(fault);
-        if 10u64.pow(count.ilog10()) == count {
-            tracing::warn!(switch = %self[switch].dpid, fault = %fault.name(), count, "{detail}");
-        }
     }
 }
 

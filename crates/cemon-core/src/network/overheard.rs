@@ -5,16 +5,15 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use cemon_openflow::{Dpid, PortNo};
 use smallvec::SmallVec;
 
-use super::probe::elements;
+use super::probe;
 use super::{Network, Place};
-use crate::{SwitchId, Time};
+use crate::base::Time;
 
-/// How long a new pair must stand before it is a link: a flooded probe reaches its other hearers within that.
+/// How long a new pair of ports waits before it counts as a link. A flooded probe reaches all other ports by then.
 const CONFIRMATION: Duration = Duration::from_millis(500);
-/// A port's senders that have not been heard for this long, while another has, are gone.
+/// When a port hears a probe, it forgets the senders that it has not heard for this long.
 const MEMORY: Duration = Duration::from_secs(60);
 
 #[derive(Debug, Default)]
@@ -28,7 +27,7 @@ pub(crate) struct Overheard {
 impl Overheard {
     pub(crate) fn hear(&mut self, now: Time, network: &Network, at: Place, frame: &[u8]) {
         let usable = |place: &Place| place.port.is_physical() && network.port(*place).is_some();
-        let Some(from) = sender(network, frame).filter(|from| *from != at && usable(from) && usable(&at)) else {
+        let Some(from) = probe::sender(network, frame).filter(|from| *from != at && usable(from) && usable(&at)) else {
             return;
         };
         let heard = self.heard.entry(at).or_default();
@@ -44,6 +43,10 @@ impl Overheard {
     /// Forgets what ports that are down have heard. `network` has changed, or the deadline has come.
     pub(crate) fn review(&mut self, now: Time, network: &mut Network) {
         self.heard.retain(|&place, _| !network.is_down(place));
+        // The network forgets a link whose port has been replaced, and that port has heard nothing.
+        for (a, b) in self.linked.iter().filter(|&(&a, _)| !network.links.is_believed(a)) {
+            _ = (self.heard.remove(a), self.heard.remove(b));
+        }
         let confirmed = self.deadline.take_if(|deadline| *deadline <= now).is_some();
         let only = |place: Place| self.heard.get(&place).filter(|heard| heard.len() == 1).map(|heard| heard[0].0);
         self.linked.retain(|&a, &mut b| {
@@ -60,7 +63,7 @@ impl Overheard {
             .filter(|_| confirmed)
             .filter_map(|&a| Some((a, only(a).filter(|&b| a < b && only(b) == Some(a))?)))
         {
-            // What the operator has declared stands.
+            // A link that the operator has declared is not replaced.
             if !self.linked.contains_key(&a) && network.links.peer(a).or(network.links.peer(b)).is_none() {
                 self.linked.insert(a, b);
                 network.links.believe(a, b);
@@ -68,31 +71,4 @@ impl Overheard {
             }
         }
     }
-}
-
-/// The port that sent a probe: by the datapath id and port that Ryu, POX, ONOS and OpenDaylight
-/// write into theirs, or else by its Ethernet source.
-fn sender(network: &Network, frame: &[u8]) -> Option<Place> {
-    let named = || {
-        let switch = elements(frame).find_map(|(_, value)| named_switch(network, value))?;
-        let (_, id) = elements(frame).find(|&(kind, _)| kind == 2)?;
-        let id = id.get(1..)?;
-        let decimal = std::str::from_utf8(id).ok().and_then(|text| text.parse().ok());
-        let binary = || (id.len() <= 4).then(|| id.iter().fold(0, |number, &byte| number << 8 | u32::from(byte)));
-        Some(Place { switch, port: PortNo(decimal.or_else(binary)?) })
-    };
-    named().or_else(|| {
-        let ports =
-            network.ids().flat_map(|switch| network[switch].ports.values().map(move |state| (switch, &state.port)));
-        let mut owners = ports.filter(|(_, port)| frame.get(6..12) == Some(&port.address));
-        owners.next().filter(|_| owners.next().is_none()).map(|(switch, port)| Place { switch, port: port.number })
-    })
-}
-
-fn named_switch(network: &Network, value: &[u8]) -> Option<SwitchId> {
-    let text = String::from_utf8_lossy(value);
-    [("dpid:", 16), ("openflow:", 10), ("of:", 16)].into_iter().find_map(|(prefix, radix)| {
-        let digits = text.split_once(prefix)?.1.split(|c: char| !c.is_digit(radix)).next()?;
-        network.find(Dpid(u64::from_str_radix(digits, radix).ok()?))
-    })
 }

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use cemon_openflow::{Port, PortChange, PortStats, PortStatus};
 
-use super::{Endpoint, Network, Place};
-use crate::meter::{Count, Odometer, Rate, Reading};
-use crate::{Fault, SwitchId, Time};
+use super::{Network, Place};
+use crate::base::{Count, Counter, Endpoint, Keeper, Rate, Reading, Step, SwitchId, Time};
 
 const MAX_PORTS: usize = 65_536;
 
@@ -19,15 +18,15 @@ pub(crate) struct PortState {
     pub(crate) up_since: Time,
     /// When the switch last mentioned it.
     listed: Time,
-    /// Sent, then received.
-    odometers: [Odometer; 2],
+    /// The counters of what the port has sent, and then of what it has received.
+    counters: [Counter; 2],
     pub(crate) totals: [Count; 2],
     pub(crate) rates: [Rate; 2],
     /// Whether its last reading showed traffic, or a flow cache has since.
     pub(crate) is_busy: bool,
     pub(crate) last: Option<(Time, PortStats)>,
-    /// The readings up to which its traffic has been taken, or else its first.
-    taken: [(Time, Count); 2],
+    /// The reading up to which `take_carried` has returned the traffic, or else the first reading.
+    taken: (Time, Count),
 }
 
 impl Network {
@@ -49,7 +48,7 @@ impl Network {
             (known.port, known.listed) = (port, now);
         } else if ports.len() < MAX_PORTS {
             self.last_port_epoch = self.last_port_epoch.wrapping_add(1);
-            let ((odometers, totals, taken), rates) = (Default::default(), [Rate::UNKNOWN; 2]);
+            let ((counters, totals, taken), rates) = (Default::default(), [Rate::UNKNOWN; 2]);
             let epoch = self.last_port_epoch;
             self.changed = true;
             ports.insert(
@@ -59,7 +58,7 @@ impl Network {
                     epoch,
                     up_since: now,
                     listed: now,
-                    odometers,
+                    counters,
                     totals,
                     rates,
                     is_busy: false,
@@ -78,19 +77,23 @@ impl Network {
         self.changed |= !std::mem::replace(&mut switch.ports_known, true) || switch.ports.len() < before;
     }
 
-    pub(crate) fn port_counters(&mut self, now: Time, switch: SwitchId, stats: PortStats, interval: Duration) {
+    /// Takes a reading of a port, and returns whether one of its counters fell or cannot be true.
+    pub(super) fn port_counters(&mut self, now: Time, switch: SwitchId, stats: PortStats, interval: Duration) -> bool {
         let place = Place { switch, port: stats.port };
         let carried = self.carried(place);
         let owner = &mut self.switches[switch as usize];
-        let Some(state) = owner.ports.get_mut(&stats.port) else { return };
+        let Some(state) = owner.ports.get_mut(&stats.port) else { return false };
         let (before, mut fell) = (state.totals, false);
         let sides = [(stats.tx_packets, stats.tx_bytes), (stats.rx_packets, stats.rx_bytes)];
         for (side, (packets, bytes)) in sides.into_iter().enumerate() {
-            match state.odometers[side]
-                .read(Reading { packets, bytes, duration: stats.duration }, owner.narrow_counters)
-            {
-                Some(added) => state.totals[side] = state.totals[side].plus(added),
-                None => fell = true,
+            // A port that a restarted switch takes up again can have kept the counters of its interface.
+            let reading = Reading { packets, bytes, duration: stats.duration, ..Reading::default() };
+            state.counters[side].grow_older(state.last.as_ref().map_or(now, |&(read, _)| read), now);
+            match state.counters[side].read(reading, Keeper { is_narrow: owner.narrow_counters, ..Keeper::default() }) {
+                Step::Counted(added) | Step::AtLeast(added) | Step::Reset(added) => {
+                    state.totals[side] = state.totals[side].plus(added);
+                }
+                Step::Fell | Step::Implausible => fell = true,
             }
         }
         state.is_busy = state.totals != before && state.last.is_some();
@@ -98,7 +101,7 @@ impl Network {
             owner.port_refresh.moved(now, interval);
         }
         if state.last.replace((now, stats)).is_none() {
-            state.taken = state.totals.map(|total| (now, total));
+            state.taken = (now, state.totals[0]);
         }
         let known = sides.map(|(_, bytes)| bytes.is_some());
         self.links.counted(now, place, state, known, interval, &owner.port_refresh);
@@ -108,19 +111,17 @@ impl Network {
                 state.rates[side].add(now, after[side].minus(before[side]).bytes.max(0), interval, &owner.port_refresh);
             }
         }
-        if fell {
-            self.fault(switch, Fault::CounterFell, format_args!("a counter of port {} fell", place.port));
-        }
+        fell
     }
 
-    /// What a port has sent (side 0) or received since the last call, and between which readings.
-    pub(crate) fn take_carried(&mut self, place: Place, side: usize) -> Option<(Time, Time, Count)> {
+    /// What a port has sent since the last call, and between which readings.
+    pub(crate) fn take_carried(&mut self, place: Place) -> Option<(Time, Time, Count)> {
         let state = self[place.switch].ports.get_mut(&place.port)?;
-        let (read, stats) = state.last.as_ref().filter(|(read, _)| *read > state.taken[side].0)?;
-        [stats.tx_bytes, stats.rx_bytes][side]?;
-        let (read, total) = (*read, state.totals[side]);
-        let (since, before) = std::mem::replace(&mut state.taken[side], (read, total));
-        let [before, total] = [before, total].map(|count| self.counted_once(place, side, count));
+        let &(read, _) =
+            state.last.as_ref().filter(|(read, stats)| *read > state.taken.0 && stats.tx_bytes.is_some())?;
+        let total = state.totals[0];
+        let (since, before) = std::mem::replace(&mut state.taken, (read, total));
+        let [before, total] = [before, total].map(|count| self.counted_once(place, 0, count));
         Some((since, read, total.minus(before).max(Count::ZERO)))
     }
 

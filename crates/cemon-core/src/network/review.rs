@@ -1,10 +1,12 @@
 //! Works out, from the configuration and the ports, which links are up and how far away each switch is.
 
+use std::collections::BTreeSet;
+
 use cemon_openflow::PortNo;
 use cemon_plan::{End, Topology};
 
 use super::{Network, Place};
-use crate::{Config, HashMap, SwitchId};
+use crate::base::{Config, HashMap, SwitchId};
 
 impl Network {
     fn declared(&mut self, config: &Config) -> Vec<[Place; 2]> {
@@ -25,15 +27,53 @@ impl Network {
         self.changed = true;
     }
 
+    /// Believes these links and those of the configuration, and no others.
+    pub(crate) fn replace_links(&mut self, config: &Config, links: Vec<[Place; 2]>) {
+        self.links.links.values_mut().for_each(|link| link.believed = false);
+        links.into_iter().for_each(|[a, b]| self.links.believe(a, b));
+        self.configure(config);
+    }
+
     /// Stops believing the links that a configuration names.
     pub(crate) fn unconfigure(&mut self, config: &Config) {
         self.declared(config).into_iter().for_each(|[a, _]| self.links.disbelieve(a));
     }
 
+    /// Stops believing in a link whose port has been deleted, and forgets it when another interface has that number.
+    /// A link of the configuration stands whenever both its ports may exist.
+    fn review_replaced_ports(&mut self, declared: &[[Place; 2]]) {
+        let exist =
+            |ends: &[Place; 2]| ends.iter().all(|&end| self.port(end).is_some() || !self[end.switch].ports_known);
+        let (standing, others): (BTreeSet<_>, BTreeSet<_>) =
+            declared.iter().map(|&[a, b]| [a.min(b), a.max(b)]).partition(exist);
+        let (mut doubted, mut replaced) = (Vec::new(), Vec::new());
+        for link in self.links.links.values().filter(|link| !standing.contains(&link.ends)) {
+            for (end, (epoch, name)) in
+                link.ends.into_iter().zip(&link.ports).filter_map(|(end, port)| Some((end, port.as_ref()?)))
+            {
+                match self.port(end) {
+                    Some(port) if port.epoch == *epoch => {}
+                    Some(port) if port.port.name != *name => replaced.push(end),
+                    _ => doubted.extend((!others.contains(&link.ends)).then_some(end)),
+                }
+            }
+        }
+        for end in doubted {
+            self.links.doubt(end);
+        }
+        replaced.into_iter().for_each(|end| self.links.forget(end));
+        for [a, b] in standing {
+            if !self.links.has(a) && !self.links.has(b) {
+                self.links.believe(a, b);
+            }
+        }
+    }
+
     /// Works out which links are up, where each is read, and how far each switch is from the controllers.
     pub(crate) fn review_links(&mut self, config: &Config) {
+        let declared = self.declared(config);
+        self.review_replaced_ports(&declared);
         if !self.inventory.links.is_empty() {
-            let declared = self.declared(config);
             self.believe_inventory(&declared);
         }
         let mut described = HashMap::<_, Vec<_>>::default();
@@ -45,7 +85,13 @@ impl Network {
         let mut links = std::mem::take(&mut self.links);
         for link in links.links.values_mut() {
             let [a, b] = link.ends.map(|end| self.endpoint(end));
-            let up = link.believed && !link.ends.iter().any(|&end| self.is_down(end));
+            let is_gone = link.ends.iter().all(|end| self[end.switch].is_gone);
+            let up = link.believed && !is_gone && !link.ends.iter().any(|&end| self.is_down(end));
+            for (known, port) in link.ports.iter_mut().zip(link.ends.map(|end| self.port(end))).filter(|_| up) {
+                if let Some(port) = port.filter(|port| known.as_ref().is_none_or(|(epoch, _)| *epoch != port.epoch)) {
+                    *known = Some((port.epoch, port.port.name.clone()));
+                }
+            }
             let fits = |ports: &[Option<_>; 2]| {
                 ports[0].is_none_or(|port| port == a.port) && ports[1].is_none_or(|port| port == b.port)
             };
@@ -72,7 +118,8 @@ impl Network {
             let readable = |end: &usize| switch(*end).is_readable();
             // Instances of a cluster must choose alike, whatever each has seen before.
             let rank = |&end: &usize| (switch(end).distance(), config.clustered.then_some(switch(end).dpid));
-            let kept = link.read_at.filter(|end| readable(end) && !config.clustered);
+            let kept =
+                link.first_read_at.into_iter().chain(link.read_at).find(|end| readable(end) && !config.clustered);
             link.read_at = kept.or_else(|| (0..2).filter(readable).min_by_key(rank));
         }
     }

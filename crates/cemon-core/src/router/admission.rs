@@ -1,7 +1,7 @@
 //! Rate limits on packet-ins: one for each port, so that a host cannot starve the others, and one for all.
 
+use crate::base::{HashMap, Limits, Time};
 use crate::network::Place;
-use crate::{HashMap, Limits, Time};
 
 /// A token bucket that holds one second's worth, kept as how far it is from full.
 #[derive(Debug, Clone, Copy, Default)]

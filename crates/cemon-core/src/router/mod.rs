@@ -3,6 +3,7 @@
 mod admission;
 mod adoption;
 mod delivery;
+mod discovery;
 mod hosts;
 mod packet;
 mod paths;
@@ -18,20 +19,22 @@ use std::time::Duration;
 
 use cemon_openflow::{Field, Match, PacketIn};
 
+use self::discovery::{Discovery, PROBATION};
 use self::packet::{Packet, SOURCES, address};
-use crate::engine::Parts;
-use crate::network::discovery::{Discovery, PROBATION};
-use crate::network::{Place, probe};
-use crate::tracker::FlowRef;
+use crate::base::{Config, Fault, HashMap, KeyedMap, SwitchId, Time, cookie, is_lldp};
+use crate::network::{Context, Place};
 use crate::tracker::rule::State;
-use crate::{Config, Fault, HashMap, KeyedMap, SwitchId, Time, cookie};
+use crate::tracker::{Changes, FlowChange, FlowRef, RuleChange, Tracker};
 
-/// Low, so that the operator's own rules win unless they are meant as a last resort.
+/// The priority of routed rules. It is low, so that the operator's own rules win unless they are a last resort.
 const PRIORITY: u16 = 100;
 /// How long after a flow's rules are in its packets may still be on their way to the controller.
 const GRACE: Duration = Duration::from_secs(2);
-/// How many such packets go back through the tables. This ends the loop if one can never match its rule.
+/// How many such packets go back through the tables.
 const MOST_RESUBMITS: u16 = 4_096;
+/// A frame that comes more often than this may be one that can never match its rule. From then on it waits before each
+/// try, so it goes round only a few times before `GRACE` is over.
+const MOST_REPEATS: u8 = 2;
 /// Bytes of packets that may wait, for rules or for new ports to settle.
 const MOST_HELD: usize = 32 << 20;
 
@@ -54,6 +57,11 @@ pub(crate) struct Router {
     trusts_links_until: Time,
     /// The cookie of the last new flow.
     cookie: u64,
+    /// The headers of flows that hosts have tried to open to a destination that is not known.
+    attempts: Vec<Match>,
+    /// How often each frame has lately been sent back through the tables, by its hash.
+    resubmitted: KeyedMap<u64, u8>,
+    has_warned_of_tags: bool,
 }
 
 impl Router {
@@ -76,124 +84,167 @@ impl Router {
             held_bytes: 0,
             trusts_links_until: Time::NEVER,
             cookie,
+            attempts: Vec::new(),
+            resubmitted: KeyedMap::default(),
+            has_warned_of_tags: false,
         }
     }
 
-    pub(crate) fn packet_in(&mut self, parts: &mut Parts, switch: SwitchId, inner: PacketIn) {
+    /// Acts on the router's rules that have gone, and on rules with its cookie that the tracker does not know.
+    pub(crate) fn follow(&mut self, cx: &mut Context, tracker: &mut Tracker, changes: &Changes) {
+        for change in &changes.rules {
+            if let RuleChange::Untracked(switch, entry) = change {
+                self.adopt_or_delete(cx, tracker, *switch, entry);
+            }
+        }
+        for change in &changes.flows {
+            if let FlowChange::Damaged(flow, headers) = change {
+                self.damaged(cx, tracker, *flow, headers);
+            }
+        }
+    }
+
+    pub(crate) fn take_attempts(&mut self) -> Vec<Match> {
+        std::mem::take(&mut self.attempts)
+    }
+
+    pub(crate) fn packet_in(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId, inner: PacketIn) {
         let from = Place { switch, port: inner.in_port };
-        if parts.network.port(from).is_none() || parts.network[switch].is_fenced {
+        if cx.network.port(from).is_none() || cx.network[switch].is_fenced {
             return;
         }
-        let is_probe = probe::is_lldp(&inner.data);
-        // A copy that another program's rule sends would only meet that rule again.
-        let is_miss = inner.reason == 0 || [cookie::PLUMBING, u64::MAX].contains(&inner.cookie);
+        let is_probe = is_lldp(&inner.data);
+        // A packet-in that another program's rule has sent is ignored: sent on, it would only hit that rule again.
+        let is_miss = inner.reason == 0 || [cookie::CONTROL, u64::MAX].contains(&inner.cookie);
         if !is_probe && !is_miss {
             return;
         }
-        // A flood of packets must not make links look dead.
-        let vital = is_probe && parts.network.links.peer(from).is_some();
-        if !vital && !self.admission.admit(parts.now, &parts.config.limits, from) {
-            return parts.network.fault(
+        // Probes on known links skip the rate limit, so that a flood of packets cannot make links look dead.
+        let vital = is_probe && cx.network.links.peer(from).is_some();
+        if !vital && !self.admission.admit(cx.now, &cx.config.limits, from) {
+            return cx.fault(
                 switch,
                 Fault::PacketDropped,
                 format_args!("too many packet-ins, the last from port {}", from.port),
             );
         }
         if is_probe {
-            self.discovery.hear(parts.now, &mut parts.network, from, &inner.data);
+            self.discovery.hear(cx, from, &inner.data);
         } else if let Some(fields) = Match::of_frame(&inner.data) {
-            self.route(parts, Packet { from, fields, inner, waited: false });
+            self.route(cx, tracker, Packet { from, fields, inner, waited: false });
         }
     }
 
-    fn route(&mut self, parts: &mut Parts, packet: Packet) {
-        let (now, from) = (parts.now, packet.from);
+    fn route(&mut self, cx: &mut Context, tracker: &mut Tracker, packet: Packet) {
+        let (now, from) = (cx.now, packet.from);
         if packet.is_link_local() {
             return;
         }
         if !packet.waited && (self.discovery.on_probation(now, from) || !self.paths.is_ready(from.switch)) {
-            return self.park(parts, packet);
+            return self.park(cx, packet);
         }
-        if self.is_echo(parts, &packet) {
-            return parts.network.fault(
+        if self.is_echo(cx, &packet) {
+            return cx.fault(
                 from.switch,
                 Fault::EchoedPacket,
                 format_args!("a flooded packet came back at port {}", from.port),
             );
         }
-        let at_edge = self.discovery.is_edge(now, &parts.network, from);
+        let at_edge = self.discovery.is_edge(now, cx.network, from);
         if at_edge && let Some(mac) = packet.unicast(Field::ETH_SRC) {
-            self.hosts.learn(now, from, Some(mac), address(&packet.fields, SOURCES));
+            let ip = address(&packet.fields, SOURCES);
+            ip.filter(|_| packet.is_address_resolution()).into_iter().for_each(|ip| self.hosts.claim(ip, mac));
+            self.hosts.learn(now, from, Some(mac), ip);
             self.discovery.host_heard(now, from);
         }
         match packet.flow() {
-            Some(headers) => self.route_flow(parts, packet, headers, at_edge),
+            Some(headers) => self.route_flow(cx, tracker, packet, headers, at_edge),
             None if at_edge => {
-                parts.tracker.notices.attempts.extend(packet.sought().map(Into::into));
-                self.deliver(parts, packet);
+                if packet.is_double_tagged() && !std::mem::replace(&mut self.has_warned_of_tags, true) {
+                    tracing::warn!(
+                        switch = %cx.network[from.switch].dpid,
+                        "packets with two VLAN tags come in at port {}; no rule can match them, so the controller \
+                         carries them itself, within its rate limits, and does not measure them",
+                        from.port
+                    );
+                }
+                self.attempts.extend(packet.sought());
+                self.deliver(cx, packet);
             }
             None => {}
         }
     }
 
-    fn route_flow(&mut self, parts: &mut Parts, packet: Packet, headers: Match, at_edge: bool) {
+    fn route_flow(&mut self, cx: &mut Context, tracker: &mut Tracker, packet: Packet, headers: Match, at_edge: bool) {
         let Some(routed) = self
             .routed
             .of_packet(&headers, packet.unicast(Field::ETH_SRC))
-            .filter(|routed| parts.tracker.exists(routed.flow))
+            .filter(|routed| tracker.exists(routed.flow))
         else {
-            return if at_edge { self.start(parts, packet, headers) } else { self.deliver_stray(parts, packet) };
+            return if at_edge {
+                self.start(cx, tracker, packet, headers)
+            } else {
+                self.deliver_if_located(cx, packet)
+            };
         };
         let flow = routed.flow;
         if self.setups.is_running(flow) {
-            return self.hold(parts, flow, packet);
+            return self.hold(cx, flow, packet);
         }
-        let here = parts.tracker.path(parts.tracker.flow(flow.slot)).find(|(_, rule)| rule.entrance() == packet.from);
+        let here = tracker.path(tracker.flow(flow.slot)).find(|(_, rule)| rule.entrance() == packet.from);
         let hash = self.flooded.hasher().hash_one(&packet.inner.data);
-        let bounced = routed.last.0 == hash && parts.now - routed.last.1 < GRACE / 2;
+        let bounced = routed.last.0 == hash && cx.now - routed.last.1 < GRACE / 2;
         match here.map(|(slot, rule)| (slot, rule.state)) {
-            Some((_, State::Live)) if parts.now - routed.confirmed < GRACE => {
-                (routed.resubmitted, routed.last) = (routed.resubmitted.saturating_add(1), (hash, parts.now));
-                if routed.resubmitted <= MOST_RESUBMITS {
-                    Self::resubmit(parts, packet)
+            Some((_, State::Live)) if cx.now - routed.confirmed < GRACE => {
+                (routed.resubmitted, routed.last) = (routed.resubmitted.saturating_add(1), (hash, cx.now));
+                let repeats = self.resubmitted.entry(hash).or_default();
+                *repeats = repeats.saturating_add(1);
+                if routed.resubmitted > MOST_RESUBMITS {
+                    tracker.mark_incomplete(flow.slot);
+                    self.deliver_if_located(cx, packet)
+                } else if *repeats > MOST_REPEATS && !packet.waited {
+                    self.park(cx, packet)
                 } else {
-                    self.deliver_stray(parts, packet)
+                    Self::resubmit(cx, packet)
                 }
             }
-            // The switch reads this packet's headers otherwise, so no rule of ours will ever take it.
-            Some((_, State::Live)) if bounced => self.deliver_stray(parts, packet),
+            // The switch parses this packet's headers differently, so none of the router's rules will ever match it.
+            Some((_, State::Live)) if bounced => {
+                tracker.mark_incomplete(flow.slot);
+                self.deliver_if_located(cx, packet);
+            }
             // The flow's first rule has expired, or its source has moved: this is a new flow.
             _ if at_edge => {
-                self.tear_down(parts, flow);
-                self.start(parts, packet, headers);
+                self.tear_down(cx, tracker, flow);
+                self.start(cx, tracker, packet, headers);
             }
-            Some((slot, _)) => self.repair(parts, flow, slot, packet),
-            None => self.deliver_stray(parts, packet),
+            Some((slot, _)) => self.repair(cx, tracker, flow, slot, packet),
+            None => self.deliver_if_located(cx, packet),
         }
     }
 
     /// Delivers a packet from inside the network, where it is on no flow's path. It is never flooded.
-    fn deliver_stray(&mut self, parts: &mut Parts, packet: Packet) {
+    fn deliver_if_located(&mut self, cx: &mut Context, packet: Packet) {
         if self.destination(&packet).is_some() {
-            self.deliver(parts, packet);
+            self.deliver(cx, packet);
         }
     }
 
-    /// Books a packet that has to wait, unless too many do.
-    fn make_room(&mut self, parts: &mut Parts, packet: &Packet) -> bool {
+    /// Counts a packet that has to wait against `MOST_HELD`. Returns false if there is no room for it.
+    fn make_room(&mut self, cx: &mut Context, packet: &Packet) -> bool {
         let room = self.held_bytes + packet.weight() <= MOST_HELD;
         if room {
             self.held_bytes += packet.weight();
         } else {
-            parts.network.fault(packet.from.switch, Fault::PacketDropped, "too many packets are waiting");
+            cx.fault(packet.from.switch, Fault::PacketDropped, "too many packets are waiting");
         }
         room
     }
 
-    /// Holds a packet until the ports that are new have shown whether they are links.
-    fn park(&mut self, parts: &mut Parts, packet: Packet) {
-        if self.make_room(parts, &packet) {
-            self.parked.push_back((parts.now + PROBATION * 3 / 2, Packet { waited: true, ..packet }));
+    /// Holds a packet for as long as new ports take to show whether they are links.
+    fn park(&mut self, cx: &mut Context, packet: Packet) {
+        if self.make_room(cx, &packet) {
+            self.parked.push_back((cx.now + PROBATION * 3 / 2, Packet { waited: true, ..packet }));
         }
     }
 
@@ -202,13 +253,13 @@ impl Router {
         parked.min(self.discovery.deadline).min(self.upkeep.deadline())
     }
 
-    pub(crate) fn tick(&mut self, parts: &mut Parts) {
-        self.discovery.tick(parts.now, &mut parts.network);
-        while self.parked.front().is_some_and(|&(until, _)| until <= parts.now) {
+    pub(crate) fn tick(&mut self, cx: &mut Context, tracker: &mut Tracker) {
+        self.discovery.tick(cx);
+        while self.parked.front().is_some_and(|&(until, _)| until <= cx.now) {
             let Some((_, packet)) = self.parked.pop_front() else { break };
             self.held_bytes -= packet.weight();
-            self.route(parts, packet);
+            self.route(cx, tracker, packet);
         }
-        self.keep_up(parts);
+        self.run_upkeep(cx, tracker);
     }
 }

@@ -1,3 +1,5 @@
+//! A packet-in, and what the router reads from its headers.
+
 use std::net::IpAddr;
 
 use cemon_openflow::{Field, Match, PacketIn};
@@ -32,11 +34,21 @@ impl Packet {
         self.fields.exact(Field::ETH_DST).is_some_and(|mac| mac & !0xf == 0x0180_c200_0000)
     }
 
-    /// The five-tuple of its flow, if it is unicast IP and not neighbour discovery.
+    /// Whether it is ARP or neighbour discovery, by which a host says which address it has.
+    pub(super) fn is_address_resolution(&self) -> bool {
+        self.fields.exact(Field::ARP_OP).is_some()
+            || self.fields.exact(Field::ICMPV6_TYPE).is_some_and(|kind| (133..=137).contains(&kind))
+    }
+
+    /// Whether it has a second VLAN tag. A switch looks only behind the first, so no five-tuple matches the packet.
+    pub(super) fn is_double_tagged(&self) -> bool {
+        [12, 16].iter().all(|&at| matches!(self.inner.data.get(at..at + 2), Some([0x81, 0x00] | [0x88, 0xa8])))
+    }
+
+    /// The five-tuple of its flow, if it is unicast IP that a rule can match, and not neighbour discovery.
     pub(super) fn flow(&self) -> Option<Match> {
         let proto = self.fields.exact(Field::IP_PROTO)? as u8;
-        let discovery = self.fields.exact(Field::ICMPV6_TYPE).is_some_and(|kind| (133..=137).contains(&kind));
-        self.unicast(Field::ETH_DST).filter(|_| !discovery)?;
+        self.unicast(Field::ETH_DST).filter(|_| !self.is_address_resolution() && !self.is_double_tagged())?;
         let ports = Field::ports_of(proto);
         Some(self.fields.filtered(|field| {
             let network =
@@ -45,7 +57,7 @@ impl Packet {
         }))
     }
 
-    /// For an ARP request, the addresses of the flow that is to follow. A sweep of a subnet shows as nothing else.
+    /// For an ARP request, the addresses of the flow that is to follow. A scan of a subnet shows only as such requests.
     pub(super) fn sought(&self) -> Option<Match> {
         self.fields.exact(Field::ARP_OP).filter(|&operation| operation == 1)?;
         let (src, dst) = (self.fields.exact(Field::ARP_SPA)?, self.fields.exact(Field::ARP_TPA)?);

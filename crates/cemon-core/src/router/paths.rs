@@ -6,9 +6,8 @@ use std::time::Duration;
 use cemon_openflow::{Field, Match, PortNo};
 use cemon_plan::Routes;
 
-use crate::engine::Parts;
-use crate::network::Place;
-use crate::{HashMap, SwitchId, Time};
+use crate::base::{HashMap, SwitchId, Time};
+use crate::network::{Context, Place};
 
 /// How long a switch with a full table gets no new flows.
 const FULL: Duration = Duration::from_secs(1);
@@ -21,7 +20,7 @@ pub(super) struct Step {
 }
 
 pub(super) enum NoPath {
-    /// The network is in pieces.
+    /// No path joins the two switches.
     Unreachable,
     /// There is a way, but a switch on it cannot take the rule.
     NoRoom,
@@ -32,7 +31,7 @@ pub(super) struct Paths {
     /// For each switch that has ever been dumped, whether that was on its present connection.
     ready: HashMap<SwitchId, bool>,
     full: HashMap<SwitchId, Time>,
-    /// Over all ready switches, and over those with room.
+    /// The routes over all ready switches, and over those whose tables have room.
     routes: [Option<Routes>; 2],
 }
 
@@ -61,9 +60,9 @@ impl Paths {
         self.routes = [None, None];
     }
 
-    pub(super) fn find(&mut self, parts: &Parts, from: Place, to: Place, headers: &Match) -> Result<Vec<Step>, NoPath> {
-        if self.full.values().any(|&until| until <= parts.now) {
-            self.full.retain(|_, until| *until > parts.now);
+    pub(super) fn find(&mut self, cx: &Context, from: Place, to: Place, headers: &Match) -> Result<Vec<Step>, NoPath> {
+        if self.full.values().any(|&until| until <= cx.now) {
+            self.full.retain(|_, until| *until > cx.now);
             self.routes[1] = None;
         }
         let hash = foldhash::quality::FixedState::default().hash_one(headers);
@@ -71,12 +70,11 @@ impl Paths {
         let (ready, full) = (&self.ready, &self.full);
         for (attempt, routes) in self.routes.iter_mut().enumerate() {
             let usable = |switch| ready.get(&switch) == Some(&true) && (attempt == 0 || !full.contains_key(&switch));
-            let routes =
-                routes.get_or_insert_with(|| Routes::new(parts.network.topology(usable), parts.config.routing));
+            let routes = routes.get_or_insert_with(|| Routes::new(cx.network.topology(usable), cx.config.routing));
             let Some(hops) = routes.path(from.switch, to.switch, hash).filter(|_| usable(from.switch)) else {
                 return Err(if attempt == 0 { NoPath::Unreachable } else { NoPath::NoRoom });
             };
-            if !hops.iter().any(|hop| full.contains_key(&hop.switch) || ipv6 && parts.network[hop.switch].is_v10()) {
+            if !hops.iter().any(|hop| full.contains_key(&hop.switch) || ipv6 && cx.network[hop.switch].is_v10()) {
                 let step = |hop: &cemon_plan::Hop| Step {
                     entrance: Place { switch: hop.switch, port: hop.in_port.map_or(from.port, PortNo) },
                     out_port: hop.out_port.map_or(to.port, PortNo),

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use cemon_openflow::Match;
 use smallvec::SmallVec;
 
+use crate::base::{KeyedMap, Time};
 use crate::tracker::FlowRef;
-use crate::{KeyedMap, Time};
 
 /// What the router keeps about a flow.
 #[derive(Debug)]
@@ -18,7 +18,7 @@ pub(super) struct Routed {
     /// When its rules were last confirmed, and how many packets have gone back through the tables since.
     pub(super) confirmed: Time,
     pub(super) resubmitted: u16,
-    /// The last of those, by its hash, and when.
+    /// The hash of the last packet that went back through the tables, and when it did.
     pub(super) last: (u64, Time),
 }
 
@@ -33,7 +33,7 @@ impl Routed {
 #[derive(Debug, Default)]
 pub(super) struct RoutedFlows(KeyedMap<Arc<Match>, SmallVec<[Routed; 1]>>);
 
-/// More legs than this are a host that keeps changing its address.
+/// The most legs that are kept for one set of headers. More mean that a host keeps changing its address.
 const MOST_LEGS: usize = 8;
 
 impl RoutedFlows {

@@ -15,11 +15,10 @@ use super::packet::Packet;
 use super::paths::{NoPath, Step};
 use super::routed::Routed;
 use super::{PRIORITY, Router};
-use crate::engine::Parts;
-use crate::meter::Rate;
+use crate::base::{Fault, HashMap, Purpose, SwitchId, Time, cookie};
+use crate::network::Context;
 use crate::tracker::rule::State;
-use crate::tracker::{FlowRef, FlowSlot, Origin, RuleSlot};
-use crate::{Fault, HashMap, Purpose, SwitchId, Time, cookie};
+use crate::tracker::{FlowRef, FlowSlot, RuleSlot, Tracker};
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,7 +40,7 @@ pub(super) struct Setups {
     /// Flow-mods by their transaction ids, until a barrier or an error answers for them.
     unconfirmed: HashMap<u32, (FlowRef, RuleSlot)>,
     /// For each switch, the flow-mods that no barrier follows yet.
-    unfenced: std::collections::BTreeMap<SwitchId, Vec<u32>>,
+    needs_barrier: std::collections::BTreeMap<SwitchId, Vec<u32>>,
     /// For each switch, its open barriers and the flow-mods before them.
     barriers: HashMap<SwitchId, VecDeque<(u32, Vec<u32>)>>,
 }
@@ -60,91 +59,95 @@ pub(super) fn forward(port: PortNo) -> Vec<Instruction> {
 }
 
 /// Sends a command about one of the controller's own rules.
-pub(super) fn command(parts: &mut Parts, command: FlowCommand, switch: SwitchId, rule: FlowStats) -> Option<u32> {
-    let (v10, add) = (parts.network[switch].is_v10(), command == FlowCommand::Add);
+pub(super) fn command(cx: &mut Context, command: FlowCommand, switch: SwitchId, rule: FlowStats) -> Option<u32> {
+    let (v10, add) = (cx.network[switch].is_v10(), command == FlowCommand::Add);
     let change = FlowMod {
         cookie: rule.cookie,
         cookie_mask: if v10 || add { 0 } else { u64::MAX },
-        idle_timeout: if rule.cookie == cookie::PLUMBING { 0 } else { parts.config.idle_timeout },
+        idle_timeout: if rule.cookie == cookie::CONTROL { 0 } else { cx.config.idle_timeout },
         flags: FlowMod::SEND_FLOW_REMOVED | if add && !v10 { FlowMod::RESET_COUNTS } else { 0 },
         instructions: if command == FlowCommand::DeleteStrict { Vec::new() } else { rule.instructions.to_vec() },
         ..FlowMod::new(command, rule.priority, rule.matching)
     };
-    parts.network.send(switch, Purpose::Routing, Message::FlowMod(change))
+    cx.send(switch, Purpose::Routing, Message::FlowMod(change))
 }
 
-pub(super) fn delete(parts: &mut Parts, slot: RuleSlot) {
-    let rule = parts.tracker.rule(slot);
-    if matches!(rule.state, State::Pending | State::Live) && !parts.network[rule.switch].is_fenced {
-        // If another program has overwritten the rule, 1.0 has no cookie mask to spare its rule with.
-        let overwritten = parts
-            .tracker
+pub(super) fn delete(cx: &mut Context, tracker: &mut Tracker, slot: RuleSlot) {
+    let rule = tracker.rule(slot);
+    if matches!(rule.state, State::Pending | State::Live) && !cx.network[rule.switch].is_fenced {
+        // A rule that another program has overwritten is not deleted: 1.0 has no cookie mask to protect that program's
+        // rule.
+        let overwritten = tracker
             .lookup(rule.switch, PRIORITY, rule.in_port, &rule.headers)
             .any(|(_, other)| !cookie::is_ours(other.cookie));
         if !overwritten {
-            command(parts, FlowCommand::DeleteStrict, rule.switch, rule.entry());
+            command(cx, FlowCommand::DeleteStrict, rule.switch, rule.entry());
         }
-        parts.tracker.expect_removal(parts.now, slot);
+        tracker.retire(cx.now, slot);
     }
 }
 
 impl Router {
     /// Sets up a new flow for a packet from a host.
-    pub(super) fn start(&mut self, parts: &mut Parts, packet: Packet, headers: Match) {
+    pub(super) fn start(&mut self, cx: &mut Context, tracker: &mut Tracker, packet: Packet, headers: Match) {
         let Some(to) = self.destination(&packet) else {
-            parts.tracker.notices.attempts.push(headers.into());
-            return self.deliver(parts, packet);
+            self.attempts.push(headers);
+            return self.deliver(cx, packet);
         };
         if to == packet.from {
             return;
         }
-        if parts.tracker.rules.len() >= parts.config.limits.rules {
-            parts.network.fault(
+        if tracker.rule_count() >= cx.config.limits.rules {
+            cx.fault(
                 packet.from.switch,
                 Fault::Limit,
                 "the limit on rules is reached, so the controller carries new flows itself",
             );
-            return self.deliver(parts, packet);
+            return self.deliver(cx, packet);
         }
-        let steps = match self.paths.find(parts, packet.from, to, &headers) {
-            Ok(steps) if Self::is_free(parts, &steps, &headers, None) => steps,
-            Ok(_) | Err(NoPath::NoRoom) => return self.deliver(parts, packet),
-            Err(NoPath::Unreachable) if !packet.waited => return self.park(parts, packet),
+        let steps = match self.paths.find(cx, packet.from, to, &headers) {
+            Ok(steps) if Self::is_free(tracker, &steps, &headers, None) => steps,
+            Ok(_) | Err(NoPath::NoRoom) => return self.deliver(cx, packet),
+            Err(NoPath::Unreachable) if !packet.waited => return self.park(cx, packet),
             Err(NoPath::Unreachable) => return,
         };
-        let slot = parts.tracker.add_flow(parts.now, Origin::Routed);
-        let flow = parts.tracker.reference(slot);
-        parts.tracker.flow_mut(slot).is_new = true;
+        let flow = tracker.begin_flow(cx.now);
         self.cookie = cookie::next_flow(self.cookie);
-        self.lay(parts, flow, &steps, &headers, self.cookie);
-        let shared = Clone::clone(&parts.tracker.rule(parts.tracker.flow(slot).rules[0]).headers);
+        self.lay(cx, tracker, flow, &steps, &headers, self.cookie);
+        let shared = Clone::clone(&tracker.rule(tracker.flow(flow.slot).rules[0]).headers);
         self.routed.insert(shared, Routed::new(flow, packet.unicast(Field::ETH_SRC), packet.unicast(Field::ETH_DST)));
-        self.hold(parts, flow, packet);
+        self.hold(cx, flow, packet);
     }
 
     /// Whether the path's rules would overwrite none of another program's, and none of a working flow but `own`.
-    pub(super) fn is_free(parts: &Parts, steps: &[Step], headers: &Match, own: Option<FlowSlot>) -> bool {
+    pub(super) fn is_free(tracker: &Tracker, steps: &[Step], headers: &Match, own: Option<FlowSlot>) -> bool {
         let is_working = |flow: FlowSlot| {
-            let first = parts.tracker.rule(parts.tracker.flow(flow).rules[0]);
+            let first = tracker.rule(tracker.flow(flow).rules[0]);
             Some(flow) != own && cookie::is_ingress(first.cookie) && matches!(first.state, State::Pending | State::Live)
         };
-        let mut same = steps
-            .iter()
-            .flat_map(|step| parts.tracker.lookup(step.entrance.switch, PRIORITY, step.entrance.port, headers));
+        let mut same =
+            steps.iter().flat_map(|step| tracker.lookup(step.entrance.switch, PRIORITY, step.entrance.port, headers));
         same.all(|(_, rule)| {
             rule.table != 0 || cookie::is_ours(rule.cookie) && !(rule.state != State::Leaving && is_working(rule.flow))
         })
     }
 
-    pub(super) fn hold(&mut self, parts: &mut Parts, flow: FlowRef, packet: Packet) {
-        if self.setups.is_running(flow) && self.make_room(parts, &packet) {
+    pub(super) fn hold(&mut self, cx: &mut Context, flow: FlowRef, packet: Packet) {
+        if self.setups.is_running(flow) && self.make_room(cx, &packet) {
             self.setups.running.entry(flow.slot).and_modify(|setup| setup.held.push(packet));
         }
     }
 
     /// Starts to make `steps` the flow's path, keeping the rules that it has there.
-    pub(super) fn lay(&mut self, parts: &mut Parts, flow: FlowRef, steps: &[Step], headers: &Match, cookie: u64) {
-        let tracker = &parts.tracker;
+    pub(super) fn lay(
+        &mut self,
+        cx: &mut Context,
+        tracker: &mut Tracker,
+        flow: FlowRef,
+        steps: &[Step],
+        headers: &Match,
+        cookie: u64,
+    ) {
         let live = |step: &Step| {
             tracker
                 .path(tracker.flow(flow.slot))
@@ -154,40 +157,46 @@ impl Router {
         // The label goes to the nearest switch; of equal ones to the last, which Open vSwitch does not credit with other flows' misses.
         let has_label = kept.iter().flatten().any(|&slot| tracker.rule(slot).cookie & cookie::LABEL != 0);
         let new = (0..steps.len()).rev().filter(|&index| kept[index].is_none() && !has_label);
-        let label = new.min_by_key(|&index| parts.network[steps[index].entrance.switch].distance());
+        let label = new.min_by_key(|&index| cx.network[steps[index].entrance.switch].distance());
 
         let mut setup =
-            Setup { flow, begun: parts.now, waiting: 0, steering: Vec::new(), path: Vec::new(), held: Vec::new() };
+            Setup { flow, begun: cx.now, waiting: 0, steering: Vec::new(), path: Vec::new(), held: Vec::new() };
         for (index, (step, kept)) in steps.iter().zip(kept).enumerate() {
             let flags = [(cookie::INGRESS, Some(0)), (cookie::EGRESS, Some(steps.len() - 1)), (cookie::LABEL, label)];
             let cookie =
                 flags.into_iter().filter(|&(_, at)| at == Some(index)).fold(cookie, |cookie, (flag, _)| cookie | flag);
-            let slot = kept.unwrap_or_else(|| Self::prepare(parts, flow, step, headers, cookie));
+            let slot = kept.unwrap_or_else(|| Self::prepare(cx, tracker, flow, step, headers, cookie));
             match kept {
-                Some(_) if parts.tracker.rule(slot).out_port() == Some(step.out_port) => {}
+                Some(_) if tracker.rule(slot).out_port() == Some(step.out_port) => {}
                 Some(_) => setup.steering.push((slot, Some(step.out_port))),
                 None if index == 0 => setup.steering.push((slot, None)),
-                None => self.change(parts, &mut setup, FlowCommand::Add, slot),
+                None => self.change(cx, tracker, &mut setup, FlowCommand::Add, slot),
             }
             setup.path.push(slot);
         }
         if let Some(stale) = self.setups.running.remove(&flow.slot) {
-            self.release(parts, stale.held, false);
+            self.release(cx, stale.held, false);
         }
-        self.advance(parts, setup);
+        self.advance(cx, tracker, setup);
     }
 
     /// Tracks a rule that is about to be added.
-    fn prepare(parts: &mut Parts, flow: FlowRef, step: &Step, headers: &Match, cookie: u64) -> RuleSlot {
+    fn prepare(
+        cx: &mut Context,
+        tracker: &mut Tracker,
+        flow: FlowRef,
+        step: &Step,
+        headers: &Match,
+        cookie: u64,
+    ) -> RuleSlot {
         let (switch, port) = (step.entrance.switch, step.entrance.port);
         // Overwriting a rule of an earlier flow would lose its final counters.
-        let earlier: Vec<_> = parts
-            .tracker
+        let earlier: Vec<_> = tracker
             .lookup(switch, PRIORITY, port, headers)
             .filter(|(_, rule)| rule.table == 0)
             .map(|(slot, _)| slot)
             .collect();
-        earlier.into_iter().for_each(|slot| delete(parts, slot));
+        earlier.into_iter().for_each(|slot| delete(cx, tracker, slot));
         let matching = headers.clone().with(Field::IN_PORT, port.0);
         let entry = FlowStats {
             priority: PRIORITY,
@@ -196,39 +205,37 @@ impl Router {
             instructions: forward(step.out_port).into(),
             ..FlowStats::default()
         };
-        let slot = parts.tracker.add_rule(parts.now, &parts.network, flow.slot, switch, &entry, State::Pending);
-        parts.tracker.start_late(slot);
-        parts.tracker.rule_mut(slot).on_path = false;
-        slot
+        tracker.route(cx, flow.slot, switch, &entry)
     }
 
-    fn change(&mut self, parts: &mut Parts, setup: &mut Setup, what: FlowCommand, slot: RuleSlot) {
-        let (switch, entry) = (parts.tracker.rule(slot).switch, parts.tracker.rule(slot).entry());
+    fn change(&mut self, cx: &mut Context, tracker: &Tracker, setup: &mut Setup, what: FlowCommand, slot: RuleSlot) {
+        let (switch, entry) = (tracker.rule(slot).switch, tracker.rule(slot).entry());
         // If the switch has just disconnected, the set-up times out.
         setup.waiting += 1;
-        if let Some(xid) = command(parts, what, switch, entry) {
+        if let Some(xid) = command(cx, what, switch, entry) {
             self.setups.unconfirmed.insert(xid, (setup.flow, slot));
-            self.setups.unfenced.entry(switch).or_default().push(xid);
+            self.setups.needs_barrier.entry(switch).or_default().push(xid);
         }
     }
 
     /// Takes a set-up as far as it can go without waiting.
-    fn advance(&mut self, parts: &mut Parts, mut setup: Setup) {
+    fn advance(&mut self, cx: &mut Context, tracker: &mut Tracker, mut setup: Setup) {
         let flow = setup.flow;
         let whole = |&slot: &RuleSlot| {
-            parts.tracker.holds(flow, slot) && matches!(parts.tracker.rule(slot).state, State::Pending | State::Live)
+            tracker.holds(flow, slot) && matches!(tracker.rule(slot).state, State::Pending | State::Live)
         };
         if !setup.path.iter().all(whole) {
-            self.tear_down(parts, flow);
-            return self.release(parts, setup.held, false);
+            self.tear_down(cx, tracker, flow);
+            return self.release(cx, setup.held, false);
         }
         if setup.waiting == 0 {
             for (slot, port) in std::mem::take(&mut setup.steering) {
                 if let Some(port) = port {
-                    parts.tracker.amend(&parts.network, slot, parts.tracker.rule(slot).cookie, &forward(port));
+                    tracker.steer(cx.network, slot, &forward(port));
                 }
                 self.change(
-                    parts,
+                    cx,
+                    tracker,
                     &mut setup,
                     if port.is_some() { FlowCommand::ModifyStrict } else { FlowCommand::Add },
                     slot,
@@ -239,61 +246,44 @@ impl Router {
             self.setups.running.insert(flow.slot, setup);
             return;
         }
-        let mut old = parts.tracker.flow(flow.slot).rules.clone();
-        old.retain(|slot| !setup.path.contains(slot));
-        setup.path.iter().for_each(|&slot| parts.tracker.rule_mut(slot).on_path = true);
-        let tracked = parts.tracker.flow_mut(flow.slot);
-        tracked.rules = setup.path.iter().chain(&old).copied().collect();
-        if !tracked.shown {
-            tracked.rate = Rate::since(parts.now);
+        tracker.set_path(cx.now, flow.slot, &setup.path).into_iter().for_each(|slot| delete(cx, tracker, slot));
+        if let Some(routed) = self.routed.of_flow(&tracker.rule(setup.path[0]).headers, flow) {
+            (routed.confirmed, routed.resubmitted) = (cx.now, 0);
         }
-        tracked.resting = false;
-        for slot in old {
-            parts.tracker.rule_mut(slot).on_path = false;
-            if parts.tracker.rule(slot).state == State::Gone {
-                parts.tracker.forget_rule(slot)
-            } else {
-                delete(parts, slot)
-            }
-        }
-        parts.tracker.show(flow.slot);
-        if let Some(routed) = self.routed.of_flow(&parts.tracker.rule(setup.path[0]).headers, flow) {
-            (routed.confirmed, routed.resubmitted) = (parts.now, 0);
-        }
-        self.release(parts, setup.held, true);
+        self.release(cx, setup.held, true);
     }
 
     /// Sends waiting packets on: through the tables if their rules are in, and otherwise directly.
-    fn release(&mut self, parts: &mut Parts, held: Vec<Packet>, rules_are_in: bool) {
+    fn release(&mut self, cx: &mut Context, held: Vec<Packet>, rules_are_in: bool) {
         for packet in held {
             self.held_bytes -= packet.weight();
-            if rules_are_in { Self::resubmit(parts, packet) } else { self.deliver_stray(parts, packet) }
+            if rules_are_in { Self::resubmit(cx, packet) } else { self.deliver_if_located(cx, packet) }
         }
     }
 
     /// Deletes a flow's rules. It ends when their final counters are in.
-    pub(super) fn tear_down(&mut self, parts: &mut Parts, flow: FlowRef) {
+    pub(super) fn tear_down(&mut self, cx: &mut Context, tracker: &mut Tracker, flow: FlowRef) {
         if self.setups.is_running(flow)
             && let Some(setup) = self.setups.running.remove(&flow.slot)
         {
-            self.release(parts, setup.held, false);
+            self.release(cx, setup.held, false);
         }
-        if parts.tracker.exists(flow) {
-            let rules = parts.tracker.flow(flow.slot).rules.clone();
-            self.routed.remove(&parts.tracker.rule(rules[0]).headers, flow);
-            rules.into_iter().for_each(|slot| delete(parts, slot));
+        if tracker.exists(flow) {
+            let rules = tracker.flow(flow.slot).rules.clone();
+            self.routed.remove(&tracker.rule(rules[0]).headers, flow);
+            rules.into_iter().for_each(|slot| delete(cx, tracker, slot));
         }
     }
 
     /// Follows each switch's new flow-mods with one barrier.
-    pub(crate) fn flush(&mut self, parts: &mut Parts) {
-        for (switch, changes) in std::mem::take(&mut self.setups.unfenced) {
-            let xid = parts.network.send(switch, Purpose::Routing, Message::BarrierRequest).unwrap_or(0);
+    pub(crate) fn flush(&mut self, cx: &mut Context) {
+        for (switch, changes) in std::mem::take(&mut self.setups.needs_barrier) {
+            let xid = cx.send(switch, Purpose::Routing, Message::BarrierRequest).unwrap_or(0);
             self.setups.barriers.entry(switch).or_default().push_back((xid, changes));
         }
     }
 
-    pub(crate) fn barrier_reply(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32) {
+    pub(crate) fn barrier_reply(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId, xid: u32) {
         let Some(open) = self.setups.barriers.get_mut(&switch) else { return };
         let Some(last) = open.iter().position(|&(barrier, _)| barrier == xid) else { return };
         for change in open.drain(..=last).flat_map(|(_, changes)| changes).collect::<Vec<_>>() {
@@ -302,56 +292,54 @@ impl Router {
                 continue;
             };
             let Some(mut setup) = self.setups.running.remove(&flow.slot) else { continue };
-            if parts.tracker.holds(flow, slot) && parts.tracker.rule(slot).state == State::Pending {
-                let rule = parts.tracker.rule_mut(slot);
-                (rule.state, rule.seen) = (State::Live, parts.now);
+            if tracker.holds(flow, slot) {
+                tracker.confirm(cx.now, slot);
             }
             setup.waiting -= 1;
-            self.advance(parts, setup);
+            self.advance(cx, tracker, setup);
         }
     }
 
     /// Takes an error that answers a flow-mod or a packet-out.
-    pub(crate) fn refused(&mut self, parts: &mut Parts, switch: SwitchId, xid: u32, error: &ErrorMessage) {
-        let version = parts.network[switch].version;
+    pub(crate) fn refused(
+        &mut self,
+        cx: &mut Context,
+        tracker: &mut Tracker,
+        switch: SwitchId,
+        xid: u32,
+        error: &ErrorMessage,
+    ) {
+        let version = cx.network[switch].version;
         if version.is_some_and(|version| error.is_table_full(version)) {
-            parts.network.fault(
-                switch,
-                Fault::TableFull,
-                "its table is full; new flows go round it, or through the controller",
-            );
-            self.paths.set_full(parts.now, switch);
+            cx.fault(switch, Fault::TableFull, "its table is full; new flows go round it, or through the controller");
+            self.paths.set_full(cx.now, switch);
         } else if version.is_some_and(|version| error.is_slave(version)) {
-            parts.network.fault(
-                switch,
-                Fault::RuleRefused,
-                "another controller is its master, so CeMon can only read it",
-            );
-            self.paths.set_full(parts.now, switch);
+            cx.fault(switch, Fault::RuleRefused, "another controller is its master, so CeMon can only read it");
+            self.paths.set_full(cx.now, switch);
         } else {
-            parts.network.fault(
+            cx.fault(
                 switch,
                 Fault::RuleRefused,
                 format_args!("it refused a message, with error {}.{}", error.kind, error.code),
             );
         }
         if let Some((flow, _)) = self.setups.unconfirmed.remove(&xid) {
-            self.tear_down(parts, flow);
+            self.tear_down(cx, tracker, flow);
         }
     }
 
     /// Gives up on set-ups that a switch has not confirmed in time.
-    pub(super) fn expire_setups(&mut self, parts: &mut Parts) {
-        let late = self.setups.running.values().filter(|setup| parts.now - setup.begun >= TIMEOUT);
+    pub(super) fn expire_setups(&mut self, cx: &mut Context, tracker: &mut Tracker) {
+        let late = self.setups.running.values().filter(|setup| cx.now - setup.begun >= TIMEOUT);
         for (flow, first) in late.map(|setup| (setup.flow, setup.path[0])).collect::<Vec<_>>() {
-            if parts.tracker.holds(flow, first) {
-                parts.network.fault(
-                    parts.tracker.rule(first).switch,
+            if tracker.holds(flow, first) {
+                cx.fault(
+                    tracker.rule(first).switch,
                     Fault::RuleRefused,
                     "a switch on a flow's path did not confirm its rule",
                 );
             }
-            self.tear_down(parts, flow);
+            self.tear_down(cx, tracker, flow);
         }
         let Setups { running, unconfirmed, barriers, .. } = &mut self.setups;
         unconfirmed.retain(|_, (flow, _)| running.get(&flow.slot).is_some_and(|setup| setup.flow == *flow));

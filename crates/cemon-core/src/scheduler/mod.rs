@@ -2,28 +2,29 @@
 
 pub(crate) mod describe;
 mod due;
+mod on_demand;
 mod rebuild;
 mod shortcut;
 
 use cemon_plan::{Costs, Filter, Filters, Options, Schedule, Scheme, Site};
 
+pub(crate) use self::due::DueRequest;
+use self::on_demand::OnDemand;
 pub use self::rebuild::{PlanJob, PlanResult};
-use crate::collector::Collector;
-use crate::engine::Parts;
-use crate::tracker::{FlowSlot, RuleSlot};
-use crate::{Config, Mode, SwitchId, view};
+use crate::base::{Comparison, Config, Mode, SwitchId};
+use crate::network::Context;
+use crate::tracker::{Changes, FlowChange, FlowSlot, Placed, Tracker};
 
-/// A slow switch counts as this many times as far away, so that only flows which pass no other are read there.
+/// A slow switch counts as this many times as far away, so that it is asked only for flows that pass no other switch.
 const SLOWNESS: u32 = 100;
 
-/// A flow's place in the plan.
+/// What the collector has found out about a switch.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Placed {
-    pub(crate) rule: RuleSlot,
-    pub(crate) switch: SwitchId,
-    pub(crate) filter: Filter,
-    /// At the flow's nearest switch: the hops, its entry, and the rest of a request for it alone.
-    nearest: [u16; 3],
+pub(crate) struct Abilities {
+    /// The filters that it handles right.
+    pub(crate) filters: Filters,
+    /// Whether it has lately failed to keep up with the rounds.
+    pub(crate) is_slow: bool,
 }
 
 /// Sums over the flows in the plan, from which the baselines follow.
@@ -49,13 +50,13 @@ pub(crate) struct Scheduler {
     options: Options,
     schedule: Schedule,
     sites: Vec<Site>,
-
+    pub(crate) on_demand: OnDemand,
     sums: Sums,
     rebuilding: rebuild::Rebuilding,
     /// The rounds so far, and what other schemes would have spent on them.
     pub(crate) rounds: u64,
-    pub(crate) paper: view::Comparison,
-    pub(crate) wire: view::Comparison,
+    pub(crate) paper: Comparison,
+    pub(crate) wire: Comparison,
 }
 
 impl Scheduler {
@@ -67,7 +68,7 @@ impl Scheduler {
             schedule: Schedule::new(options.clone()),
             options,
             sites: Vec::new(),
-
+            on_demand: OnDemand::default(),
             sums,
             rebuilding,
             rounds: 0,
@@ -76,13 +77,13 @@ impl Scheduler {
         }
     }
 
-    /// Starts over under a new configuration, and keeps the books.
-    pub(crate) fn restart(&mut self, parts: &mut Parts, collector: &Collector) {
+    /// Starts over under a new configuration, and keeps its sums of costs.
+    pub(crate) fn restart(&mut self, cx: &Context, tracker: &mut Tracker, abilities: impl Fn(SwitchId) -> Abilities) {
         let rebuilding = std::mem::take(&mut self.rebuilding);
-        *self =
-            Self { rounds: self.rounds, paper: self.paper, wire: self.wire, rebuilding, ..Self::new(&parts.config) };
-        parts.tracker.flows.iter_mut().for_each(|(_, flow)| flow.placed = None);
-        self.review_switches(parts, collector);
+        let Self { rounds, paper, wire, on_demand, .. } = *self;
+        *self = Self { rounds, paper, wire, on_demand, rebuilding, ..Self::new(cx.config) };
+        tracker.clear_plan();
+        self.review_switches(cx, tracker, abilities);
         self.rebuilding.start_over();
     }
 
@@ -91,8 +92,8 @@ impl Scheduler {
     }
 
     /// The requests that this instance sends in each round.
-    pub(crate) fn round(&self, parts: &Parts, switch: SwitchId) -> Vec<(Filter, u32)> {
-        let is_polled = parts.config.polls_flows() && !parts.network[switch].is_remote();
+    pub(crate) fn round(&self, cx: &Context, switch: SwitchId) -> Vec<(Filter, u32)> {
+        let is_polled = cx.config.polls_flows() && !cx.network[switch].is_remote();
         if is_polled { self.requests(switch) } else { Vec::new() }
     }
 
@@ -100,33 +101,34 @@ impl Scheduler {
         self.schedule.standing()
     }
 
-    fn site(&self, parts: &Parts, collector: &Collector, switch: SwitchId) -> Site {
-        let costs = if self.options.scheme == Scheme::Mcps { Costs::PAPER } else { wire_costs(parts, switch) };
+    fn site(&self, cx: &Context, tracker: &Tracker, switch: SwitchId, abilities: Abilities) -> Site {
+        let costs = if self.options.scheme == Scheme::Mcps { Costs::PAPER } else { cx.network[switch].costs() };
         let mut site = Site::new(costs);
-        let owner = &parts.network[switch];
+        let owner = &cx.network[switch];
         site.hops = owner.share.map_or_else(|| owner.hops.clone(), |share| vec![Some(share.hops)]);
         // When another instance's readings stop, the flows that also pass this one's switches are read there.
         site.hops.retain(|_| owner.is_readable() && !owner.is_silent());
-        site.filters = collector
-            .channel(switch)
-            .filter(|channel| !channel.only_dumps)
-            .map_or(Filters::NONE, |channel| channel.filters);
-        if parts.config.mode != Mode::Controller {
+        site.filters = abilities.filters;
+        if cx.config.mode != Mode::Controller {
             site.filters.cookie_mask = 0;
         }
-        if collector.channel(switch).is_some_and(|channel| channel.is_slow(parts.now) && !parts.config.clustered) {
+        if abilities.is_slow && !cx.config.clustered {
             site.hops.iter_mut().flatten().for_each(|hops| *hops *= SLOWNESS);
         }
-        site.limit_work(parts.tracker.size_of(switch).0, parts.config.interval);
+        site.limit_work(tracker.size_of(switch).0, cx.config.interval);
         site
     }
 
     /// Describes the switches anew. If one's reach or filters have changed, its flows are placed again.
-    pub(crate) fn review_switches(&mut self, parts: &Parts, collector: &Collector) {
-        for switch in parts.network.ids() {
-            let site = self.site(parts, collector, switch);
-
-            self.schedule.set_site(switch, site.clone(), parts.tracker.size_of(switch).0);
+    pub(crate) fn review_switches(
+        &mut self,
+        cx: &Context,
+        tracker: &Tracker,
+        abilities: impl Fn(SwitchId) -> Abilities,
+    ) {
+        for switch in cx.network.ids() {
+            let site = self.site(cx, tracker, switch, abilities(switch));
+            self.schedule.set_site(switch, site.clone(), tracker.size_of(switch).0);
             match self.sites.get_mut(switch as usize) {
                 Some(old) => {
                     if (&old.hops, old.filters) != (&site.hops, site.filters) {
@@ -136,7 +138,7 @@ impl Scheduler {
                 }
                 None => {
                     self.sites.push(site);
-                    if parts.tracker.size_of(switch).0 > 0 {
+                    if tracker.size_of(switch).0 > 0 {
                         self.rebuilding.switch_changed(switch);
                     }
                 }
@@ -144,43 +146,61 @@ impl Scheduler {
         }
     }
 
-    pub(crate) fn vacate(&mut self, placed: &Placed) {
+    /// Takes the flows that are gone out of the plan, and places those that have changed.
+    pub(crate) fn follow(&mut self, cx: &Context, tracker: &mut Tracker, changes: &Changes) {
+        for change in &changes.flows {
+            if let FlowChange::Removed { id, was_shown: true, placed } = change {
+                placed.iter().for_each(|placed| self.vacate(placed));
+                self.flow_ended(*id);
+            }
+        }
+        let mut last = None;
+        for flow in changes.changed().filter(|&flow| last.replace(flow) != Some(flow)) {
+            if tracker.exists(flow) {
+                self.place(cx, tracker, flow.slot);
+            }
+        }
+    }
+
+    fn vacate(&mut self, placed: &Placed) {
         self.schedule.release(placed.switch, &placed.filter);
         self.sums.change(placed, u64::wrapping_sub);
     }
 
     /// Finds a flow its place in the plan, at the rule where it is read now unless another is better.
-    pub(crate) fn place(&mut self, parts: &mut Parts, slot: FlowSlot) {
-        let old = parts.tracker.flow_mut(slot).placed.take();
+    fn place(&mut self, cx: &Context, tracker: &mut Tracker, slot: FlowSlot) {
+        let old = tracker.flow(slot).placed;
         if let Some(old) = &old {
             self.vacate(old);
         }
         let mut flow = cemon_plan::Flow::new(Vec::with_capacity(8));
-        let rules = describe::describe(parts, slot, &mut flow);
-        // A table that has only just been dumped must not be taken for one that is quickly walked.
-        flow.hops.iter().for_each(|hop| self.schedule.set_rules(hop.switch, parts.tracker.size_of(hop.switch).0));
-        let current = old.map(|old| old.rule).or(parts.tracker.flow(slot).tally.anchor);
+        let rules = describe::describe(cx, tracker, slot, &mut flow);
+        flow.wanted = self.on_demand.is_wanted(cx, tracker, tracker.flow(slot));
+        // The planner needs each table's present size, or it would take a table that was only just dumped for a small
+        // one.
+        flow.hops.iter().for_each(|hop| self.schedule.set_rules(hop.switch, tracker.size_of(hop.switch).0));
+        let current = old.map(|old| old.rule).or(tracker.flow(slot).anchor());
         // Instances of a cluster must choose alike, whatever each has seen before.
-        let preferred = rules.iter().position(|&rule| Some(rule) == current && !parts.config.clustered);
+        let preferred = rules.iter().position(|&rule| Some(rule) == current && !cx.config.clustered);
         let Some(placement) = flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten() else {
-            return;
+            return tracker.read_at(slot, None, flow.wanted);
         };
 
         let reachable =
-            rules.iter().map(|&rule| parts.tracker.rule(rule)).filter(|rule| parts.network[rule.switch].is_readable());
-        let nearest = reachable.min_by_key(|rule| parts.network[rule.switch].distance()).map_or([0; 3], |rule| {
-            let costs = wire_costs(parts, rule.switch);
+            rules.iter().map(|&rule| tracker.rule(rule)).filter(|rule| cx.network[rule.switch].is_readable());
+        let nearest = reachable.min_by_key(|rule| cx.network[rule.switch].distance()).map_or([0; 3], |rule| {
+            let costs = cx.network[rule.switch].costs();
             let matching = if flow.hops[placement.hop].unique_cookie { 0 } else { costs.flow_match };
-            [parts.network[rule.switch].distance() as u16, rule.entry_bytes, costs.request + matching + costs.reply]
+            [cx.network[rule.switch].distance() as u16, rule.entry_bytes, costs.request + matching + costs.reply]
         });
         let placed = Placed { rule: rules[placement.hop], switch: placement.switch, filter: placement.filter, nearest };
         self.sums.change(&placed, u64::wrapping_add);
         self.rebuilding.placed(old.is_none(), &placed);
-        parts.tracker.flow_mut(slot).placed = Some(placed);
+        tracker.read_at(slot, Some(placed), true);
     }
 
-    /// Books what the baselines would spend on the round that is starting.
-    pub(crate) fn count_round(&mut self, parts: &Parts) {
+    /// Adds what the baselines would spend on the round that is starting.
+    pub(crate) fn count_round(&mut self, cx: &Context, tracker: &Tracker) {
         let paper = Costs::PAPER;
         let (overhead, entry) = (u64::from(paper.request + paper.reply), u64::from(paper.entry));
         self.rounds += 1;
@@ -188,15 +208,11 @@ impl Scheduler {
         self.paper.per_flow += self.sums.hops * (overhead + entry);
         self.wire.floor += self.sums.entry_bytes;
         self.wire.per_flow += self.sums.entry_bytes + self.sums.overhead_bytes;
-        for switch in parts.network.ids().filter(|&switch| parts.network[switch].is_readable()) {
-            let ((rules, bytes), costs) = (parts.tracker.size_of(switch), wire_costs(parts, switch));
-            let hops = u64::from(parts.network[switch].distance());
+        for switch in cx.network.ids().filter(|&switch| cx.network[switch].is_readable()) {
+            let ((rules, bytes), costs) = (tracker.size_of(switch), cx.network[switch].costs());
+            let hops = u64::from(cx.network[switch].distance());
             self.paper.poll_all += (overhead + entry * rules as u64) * hops;
             self.wire.poll_all += (u64::from(costs.request + costs.reply) + bytes) * hops;
         }
     }
-}
-
-pub(crate) fn wire_costs(parts: &Parts, switch: SwitchId) -> Costs {
-    if parts.network[switch].is_v10() { Costs::OPENFLOW_1_0 } else { Costs::OPENFLOW_1_3 }
 }

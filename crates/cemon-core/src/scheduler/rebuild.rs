@@ -8,14 +8,15 @@ use std::time::Duration;
 
 use cemon_plan::{Filter, Options, Problem, Scheme};
 
-use super::describe::{bystanders, describe};
+use super::describe::{describe, other_rules};
 use super::shortcut::Shortcut;
 use super::{Placed, Scheduler};
-use crate::engine::Parts;
-use crate::{Output, Rebuild, SwitchId, Time};
+use crate::base::{Rebuild, SwitchId, Time};
+use crate::network::Context;
+use crate::tracker::{FlowSlot, Tracker};
 
 /// Flows that are copied or moved in one step.
-const SLICE: usize = 10_000;
+const SLICE: u32 = 10_000;
 /// With more flows than this, the shortcut is tried before the planner.
 const MANY: u64 = 50_000;
 /// The paper's threshold for ARI.
@@ -53,9 +54,9 @@ enum Stage {
     #[default]
     Idle,
     /// Flows are being added up for the shortcut, from this slot on.
-    Checking(Box<Shortcut>, usize),
+    Checking(Box<Shortcut>, FlowSlot),
     /// Flows are being copied, from this slot on.
-    Copying(Box<Problem>, usize),
+    Copying(Box<Problem>, FlowSlot),
     Planning,
 }
 
@@ -63,7 +64,7 @@ enum Stage {
 pub(super) struct Rebuilding {
     stage: Stage,
     /// The slot from which on flows are still to be placed again.
-    moving: Option<usize>,
+    moving: Option<FlowSlot>,
     /// The switches whose flows are to be placed again.
     changed: BTreeSet<SwitchId>,
     outdated: bool,
@@ -75,7 +76,7 @@ pub(super) struct Rebuilding {
     /// New flows since then that needed a request of their own.
     patched: u64,
     /// The bytes spent and the floor as of the last round, and the lowest ratio of a round's since the last plan.
-    books: (u64, u64),
+    last_round: (u64, u64),
     best_ratio: Option<f64>,
     count: u64,
     /// Rises when the scheme changes, so that a plan of the old one is not adopted.
@@ -103,15 +104,15 @@ impl Scheduler {
         (self.rebuilding.count, self.rebuilding.begun)
     }
 
-    pub(crate) fn flow_ended(&mut self, id: u64) {
+    pub(super) fn flow_ended(&mut self, id: u64) {
         self.rebuilding.ended += u64::from(id <= self.rebuilding.last_id);
     }
 
     /// Starts a rebuild if one is due. Called once a round, with the collector's bytes so far unless a round is under way.
-    pub(crate) fn consider_rebuild(&mut self, parts: &Parts, spent: Option<u64>, is_settled: bool) {
+    pub(crate) fn consider_rebuild(&mut self, cx: &Context, tracker: &Tracker, spent: Option<u64>, is_settled: bool) {
         let state = &mut self.rebuilding;
         let ratio = spent.and_then(|spent| {
-            let (last_spent, last_floor) = std::mem::replace(&mut state.books, (spent, self.paper.floor));
+            let (last_spent, last_floor) = std::mem::replace(&mut state.last_round, (spent, self.paper.floor));
             // A round in which sweeps stood in for the plan seems to cost less than the floor.
             (self.paper.floor > last_floor)
                 .then(|| ((spent - last_spent) as f64 / (self.paper.floor - last_floor) as f64).max(1.0))
@@ -125,25 +126,24 @@ impl Scheduler {
             0 => flows > 0,
             planned => (planned.saturating_sub(state.ended) as f64) < share * planned as f64,
         };
-        let due = match parts.config.rebuild {
+        let due = match cx.config.rebuild {
             Rebuild::Every(period) => {
-                too_few_left(0.0)
-                    || state.begun.is_none_or(|begun| parts.now - begun + parts.config.interval / 2 >= period)
+                too_few_left(0.0) || state.begun.is_none_or(|begun| cx.now - begun + cx.config.interval / 2 >= period)
             }
             Rebuild::Ari(share) => too_few_left(share),
             Rebuild::Adaptive => too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64,
         };
         let plans = self.options.scheme.searches() || self.options.scheme == Scheme::Mcps;
         let is_free = matches!(state.stage, Stage::Idle) && state.moving.is_none() && state.changed.is_empty();
-        // A large network's plan waits until its rules are known, and is then renewed at most once in so many seconds.
+        // A large network's plan waits until its rules are known, and is then renewed at most once in `rest`.
         let rest = Duration::from_secs(flows / MANY / 2);
-        let is_ripe = flows < MANY || is_settled && state.begun.is_none_or(|begun| parts.now - begun >= rest);
-        if plans && (due || state.outdated && flows > 0) && is_free && is_ripe {
+        let may_start = flows < MANY || is_settled && state.begun.is_none_or(|begun| cx.now - begun >= rest);
+        if plans && (due || state.outdated && flows > 0) && is_free && may_start {
             state.stage = match flows >= MANY && self.options.scheme == Scheme::Best {
                 true => Stage::Checking(Box::default(), 0),
                 false => Stage::Copying(Box::new(Problem::new(self.sites.clone())), 0),
             };
-            (state.begun, state.last_id, state.planned) = (Some(parts.now), parts.tracker.last_id, flows);
+            (state.begun, state.last_id, state.planned) = (Some(cx.now), tracker.last_id(), flows);
             (state.ended, state.patched, state.best_ratio, state.outdated) = (0, 0, None, false);
         }
     }
@@ -154,38 +154,38 @@ impl Scheduler {
         moving.is_some() || !changed.is_empty() || matches!(stage, Stage::Checking(..) | Stage::Copying(..))
     }
 
-    /// Copies or moves one slice of the flows.
-    pub(crate) fn step(&mut self, parts: &mut Parts) {
-        let slots = parts.tracker.flows.capacity();
-        let slice = |from: usize| (from..(from + SLICE).min(slots), Some(from + SLICE).filter(|&next| next < slots));
+    /// Copies or moves one slice of the flows. Returns the job for the planner once all are copied.
+    pub(crate) fn step(&mut self, cx: &Context, tracker: &mut Tracker) -> Option<PlanJob> {
+        let slots = tracker.flow_slots();
+        let slice = |from: FlowSlot| (from..(from + SLICE).min(slots), Some(from + SLICE).filter(|&next| next < slots));
         if let Some(from) = self.rebuilding.moving {
             let (range, next) = slice(from);
             self.rebuilding.moving = next;
             for slot in range {
-                let stays = |placed: Placed| {
-                    self.schedule.is_standing(placed.switch, &placed.filter) && !parts.config.clustered
-                };
-                if parts.tracker.flows.get(slot).is_some_and(|flow| !flow.placed.is_some_and(stays)) {
-                    self.place(parts, slot as u32);
+                let stays =
+                    |placed: Placed| self.schedule.is_standing(placed.switch, &placed.filter) && !cx.config.clustered;
+                if tracker.get_flow(slot).is_some_and(|flow| !flow.placed.is_some_and(stays)) {
+                    self.place(cx, tracker, slot);
                 }
             }
         }
         let mut flows = Vec::new();
-        while let Some(switch) = (flows.len() < SLICE).then(|| self.rebuilding.changed.pop_first()).flatten() {
-            flows.extend(parts.tracker.rules_on(switch).map(|rule| parts.tracker.rule(rule).flow));
+        while let Some(switch) = (flows.len() < SLICE as usize).then(|| self.rebuilding.changed.pop_first()).flatten() {
+            flows.extend(tracker.rules_on(switch).map(|rule| tracker.rule(rule).flow));
         }
         flows.sort_unstable();
         flows.dedup();
-        flows.into_iter().for_each(|flow| self.place(parts, flow));
+        flows.into_iter().for_each(|flow| self.place(cx, tracker, flow));
+        let (mut job, is_wanted) = (None, |slot| self.on_demand.is_wanted(cx, tracker, tracker.flow(slot)));
         self.rebuilding.stage = match std::mem::take(&mut self.rebuilding.stage) {
             Stage::Checking(mut shortcut, from) => {
                 let (range, next) = slice(from);
                 range
-                    .filter(|&slot| parts.tracker.flows.contains(slot))
-                    .for_each(|slot| shortcut.add(parts, slot as u32));
+                    .filter(|&slot| tracker.get_flow(slot).is_some())
+                    .for_each(|slot| shortcut.add(cx, tracker, slot, is_wanted(slot)));
                 if let Some(next) = next {
                     Stage::Checking(shortcut, next)
-                } else if let Some(requests) = shortcut.requests(parts, &self.sites, self.sums.entry_bytes) {
+                } else if let Some(requests) = shortcut.requests(cx, tracker, &self.sites, self.sums.entry_bytes) {
                     self.adopt(requests);
                     Stage::Idle
                 } else {
@@ -195,9 +195,10 @@ impl Scheduler {
             Stage::Copying(mut problem, from) => {
                 let (range, next) = slice(from);
                 let mut flow = cemon_plan::Flow::new(Vec::new());
-                for slot in range.filter(|&slot| parts.tracker.flows.contains(slot)) {
-                    let rules = describe(parts, slot as u32, &mut flow);
-                    bystanders(parts, slot as u32, &rules).for_each(|(_, other)| _ = problem.add(&other));
+                for slot in range.filter(|&slot| tracker.get_flow(slot).is_some()) {
+                    let rules = describe(cx, tracker, slot, &mut flow);
+                    flow.wanted = is_wanted(slot);
+                    other_rules(cx, tracker, slot, &rules).for_each(|(_, other)| _ = problem.add(&other));
                     // A flow without live rules, or on a switch that has just attached, is left to repair.
                     problem.add(&flow).ok();
                 }
@@ -206,16 +207,16 @@ impl Scheduler {
                     None => {
                         let mut options = self.options.clone();
                         // The search starts from the plan in force, and may run once a round, so it gets a small share of a core.
-                        options.effort = (0.02 * parts.config.interval.as_secs_f64()).min(1.0);
+                        options.effort = (0.02 * cx.config.interval.as_secs_f64()).min(1.0);
                         options.current = self.schedule.standing();
-                        let job = PlanJob { problem: *problem, options, epoch: self.rebuilding.epoch };
-                        parts.network.outputs.push_back(Output::Plan(Box::new(job)));
+                        job = Some(PlanJob { problem: *problem, options, epoch: self.rebuilding.epoch });
                         Stage::Planning
                     }
                 }
             }
             other => other,
         };
+        job
     }
 
     pub(crate) fn finish(&mut self, result: PlanResult) {

@@ -7,14 +7,14 @@
 use cemon_openflow::PortNo;
 use cemon_plan::{Filter, Site};
 
-use crate::engine::Parts;
-use crate::tracker::FlowSlot;
+use crate::base::{HashMap, Mode, SwitchId, cookie};
+use crate::network::Context;
 use crate::tracker::joint::Flag;
-use crate::{HashMap, Mode, SwitchId, cookie};
+use crate::tracker::{FlowSlot, Tracker};
 
 /// How far above the floor a plan may be.
 const NEAR: f64 = 1.01;
-/// The share of the flows that it may leave to requests of their own, such as those on a switch that is away.
+/// The share of the flows that a plan may leave to requests of their own, such as those on a disconnected switch.
 const LEFT_OUT: f64 = 0.005;
 
 /// The rules that a request returns, their bytes, and whether some flow is read by it.
@@ -27,7 +27,7 @@ struct Reply {
 
 #[derive(Debug, Default)]
 pub(super) struct Shortcut {
-    /// By switch and output port, or [`PortNo::ANY`] for the label.
+    /// The replies by switch and output port, with [`PortNo::ANY`] for the request by label.
     replies: HashMap<(SwitchId, PortNo), Reply>,
     /// The wanted flows, and how many of them the two plans leave out.
     flows: u64,
@@ -35,28 +35,34 @@ pub(super) struct Shortcut {
 }
 
 impl Shortcut {
-    pub(super) fn add(&mut self, parts: &Parts, slot: FlowSlot) {
-        let flow = parts.tracker.flow(slot);
-        let (is_wanted, mut is_read) = (parts.is_wanted(flow), [false; 2]);
-        let mut rules = parts.tracker.path(flow).map(|(_, rule)| rule).filter(|rule| rule.is_readable()).peekable();
+    pub(super) fn add(&mut self, cx: &Context, tracker: &Tracker, slot: FlowSlot, is_wanted: bool) {
+        let flow = tracker.flow(slot);
+        let mut is_read = [false; 2];
+        let mut rules = tracker.path(flow).map(|(_, rule)| rule).filter(|rule| rule.is_readable()).peekable();
         while let Some(rule) = rules.next() {
             let is_labelled =
-                parts.config.mode == Mode::Controller && rule.cookie & cookie::LABEL_MASK == cookie::LABELLED;
+                cx.config.mode == Mode::Controller && rule.cookie & cookie::LABEL_MASK == cookie::LABELLED;
             let ports = rule.outputs().map(|port| (port, rules.peek().is_none() && rule.out_port().is_some()));
             for (port, reads) in ports.chain(is_labelled.then_some((PortNo::ANY, true))) {
                 let reply = self.replies.entry((rule.switch, port)).or_default();
                 (reply.entries, reply.bytes) = (reply.entries + 1, reply.bytes + u64::from(rule.entry_bytes));
                 reply.is_needed |= reads && is_wanted && !rule.joint.is(Flag::Resized);
                 is_read[usize::from(port != PortNo::ANY)] |=
-                    reads && !rule.joint.is(Flag::Resized) && parts.network[rule.switch].is_readable();
+                    reads && !rule.joint.is(Flag::Resized) && cx.network[rule.switch].is_readable();
             }
         }
         self.flows += u64::from(is_wanted);
         (0..2).for_each(|plan| self.left_out[plan] += u64::from(is_wanted && !is_read[plan]));
     }
 
-    /// The requests of the first of the two that keeps the switches' limits and is near `floor`.
-    pub(super) fn requests(&self, parts: &Parts, sites: &[Site], floor: u64) -> Option<Vec<(SwitchId, Filter)>> {
+    /// The requests of the first of the two plans that keeps the switches' limits and is near `floor`.
+    pub(super) fn requests(
+        &self,
+        cx: &Context,
+        tracker: &Tracker,
+        sites: &[Site],
+        floor: u64,
+    ) -> Option<Vec<(SwitchId, Filter)>> {
         (0..2).filter(|&plan| self.left_out[plan] as f64 <= self.flows as f64 * LEFT_OUT).find_map(|plan| {
             let (mut requests, mut bytes, mut work) = (Vec::new(), 0, vec![0; sites.len()]);
             let own = |&(&(_, port), reply): &(_, &Reply)| reply.is_needed && plan == usize::from(port != PortNo::ANY);
@@ -69,11 +75,11 @@ impl Shortcut {
                     port => (Filter::OutPort(port.0), filters.out_port),
                 };
                 let work = &mut work[switch as usize];
-                *work += costs.work.nanos(parts.tracker.size_of(switch).0 as u64, reply.entries);
+                *work += costs.work.nanos(tracker.size_of(switch).0 as u64, reply.entries);
                 if !is_allowed || work_limit.is_some_and(|limit| u128::from(*work) > limit.as_nanos()) {
                     return None;
                 }
-                let hops = parts.network[switch].distance();
+                let hops = cx.network[switch].distance();
                 bytes += (u64::from(costs.request + costs.reply) + reply.bytes) * u64::from(hops);
                 requests.push((switch, filter));
             }

@@ -6,25 +6,25 @@
 const LEVELS: usize = 10;
 /// Without a budget, the error that may be risked, as a share of the task's load.
 const TOLERANCE: f32 = 0.02;
-/// Nor is any risked while reading all flows takes no more bytes than this.
-const TRIFLE: f32 = 4_000.0;
+/// While reading all flows takes no more bytes than this, all are read and no error is risked.
+const CHEAP_BYTES: f32 = 4_000.0;
 /// A kind's risk follows about this many of the latest readings.
 const MEMORY: f32 = 512.0;
 
 /// What is known of a flow from its readings.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Habit {
+pub(super) struct RateHistory {
     readings: u8,
     /// Bytes an interval: in the last reading, and in the latest few.
     last: f32,
     usual: f32,
 }
 
-impl Habit {
+impl RateHistory {
     pub(super) fn is_new(&self) -> bool {
         self.readings == 0
     }
-    /// Flows with no, one and more readings, by the orders of magnitude of their rates.
+    /// The flow's kind: whether it has had no, one or more readings, and the orders of magnitude of its rates.
     fn kind(&self) -> usize {
         let level = |bytes: f32| (((bytes / 16.0 + 1.0).log2() / 2.0).ceil() as usize).min(LEVELS - 1);
         (usize::from(self.readings.min(2)) * LEVELS + level(self.last)) * LEVELS + level(self.usual)
@@ -35,7 +35,7 @@ impl Habit {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Candidate {
     pub(super) id: u64,
-    pub(super) habit: Habit,
+    pub(super) history: RateHistory,
     /// The intervals since its last reading.
     pub(super) waited: f32,
     pub(super) overdue: bool,
@@ -50,34 +50,40 @@ pub(super) struct Auto {
     /// The task's bytes an interval.
     load: f32,
     /// The bytes that are left of the budget.
-    purse: f32,
+    balance: f32,
 }
 
 impl Auto {
     pub(super) fn new() -> Self {
-        Self { risks: vec![(0.0, 0.0); 3 * LEVELS * LEVELS], load: 0.0, purse: 0.0 }
+        Self { risks: vec![(0.0, 0.0); 3 * LEVELS * LEVELS], load: 0.0, balance: 0.0 }
     }
 
     /// Takes a flow's bytes over so many intervals.
-    pub(super) fn learn(&mut self, habit: &mut Habit, intervals: f32, bytes: f32) {
+    pub(super) fn learn(&mut self, history: &mut RateHistory, intervals: f32, bytes: f32) {
         let (intervals, fade) = (intervals.max(1.0), 1.0 - 1.0 / MEMORY);
-        let (readings, squares) = &mut self.risks[habit.kind()];
+        let (readings, squares) = &mut self.risks[history.kind()];
         (*readings, *squares) = (*readings * fade + 1.0, *squares * fade + bytes * bytes / intervals);
-        let (last, kept) = (bytes / intervals, if habit.is_new() { 0.0 } else { 0.8f32.powf(intervals) });
-        *habit =
-            Habit { readings: habit.readings.saturating_add(1), last, usual: habit.usual * kept + last * (1.0 - kept) };
+        let (last, kept) = (bytes / intervals, if history.is_new() { 0.0 } else { 0.8f32.powf(intervals) });
+        *history = RateHistory {
+            readings: history.readings.saturating_add(1),
+            last,
+            usual: history.usual * kept + last * (1.0 - kept),
+        };
     }
 
     pub(super) fn note_load(&mut self, bytes: f32) {
         self.load += (bytes - self.load) / 8.0;
     }
 
-    /// `share` is a flow's mean part of the load.
+    /// The squared error that is expected from leaving a flow unread. `share` is a flow's mean part of the load.
     fn risk(&self, flow: &Candidate, share: f32) -> f32 {
-        let (readings, squares) = self.risks[flow.habit.kind()];
+        let (readings, squares) = self.risks[flow.history.kind()];
         // Until there is evidence a flow is taken to go on as it was, and a new one to be as large as any.
-        let guess =
-            if flow.habit.is_new() { self.load.max(1.0) } else { flow.habit.last.max(flow.habit.usual).max(share) };
+        let guess = if flow.history.is_new() {
+            self.load.max(1.0)
+        } else {
+            flow.history.last.max(flow.history.usual).max(share)
+        };
         (squares + guess * guess) / (readings + 1.0) * flow.waited.max(1.0)
     }
 
@@ -87,7 +93,7 @@ impl Auto {
         let mut flows: Vec<_> = flows.into_iter().map(|flow| (self.risk(&flow, share), flow)).collect();
         flows.sort_unstable_by(|(a, x), (b, y)| (a / x.price).total_cmp(&(b / y.price)).then(x.id.cmp(&y.id)));
         let Some(allowance) = allowance else {
-            let is_cheap = flows.iter().map(|(_, flow)| flow.price).sum::<f32>() <= TRIFLE;
+            let is_cheap = flows.iter().map(|(_, flow)| flow.price).sum::<f32>() <= CHEAP_BYTES;
             let mut tolerated = if is_cheap { -1.0 } else { (self.load * TOLERANCE).powi(2) };
             flows.retain(|(risk, flow)| {
                 tolerated -= if flow.overdue { 0.0 } else { *risk };
@@ -97,10 +103,10 @@ impl Auto {
         };
         // What is not spent is kept for a few intervals, or until it pays for one request.
         let dearest = flows.iter().map(|(_, flow)| flow.price).fold(0.0, f32::max);
-        self.purse = (self.purse + allowance).min((allowance * 3.0).max(dearest));
+        self.balance = (self.balance + allowance).min((allowance * 3.0).max(dearest));
         let affordable = flows.iter().rev().take_while(|(_, flow)| {
-            let enough = self.purse >= flow.price;
-            self.purse -= if enough { flow.price } else { 0.0 };
+            let enough = self.balance >= flow.price;
+            self.balance -= if enough { flow.price } else { 0.0 };
             enough
         });
         affordable.map(|(_, flow)| flow.id).collect()

@@ -7,14 +7,13 @@ use smallvec::SmallVec;
 
 use super::rows::{MERGED, group_of};
 use super::{Key, Operation, Task};
-use crate::meter::Count;
+use crate::base::{Count, Headers, KeyedMap, SwitchId, names_pair};
 use crate::network::Network;
 use crate::selection::Selector;
 use crate::tracker::outline::{Fate, Leg, Outline};
-use crate::traffic::{Headers, Row, names_pair};
-use crate::{KeyedMap, SwitchId};
+use crate::traffic::Row;
 
-/// The id of what a cache has seen. No flow has it.
+/// The flow id that stands for traffic which a cache has seen. No real flow has it.
 pub(super) const CONVERSATION: u64 = u64::MAX;
 /// The conversations that a task keeps apart in one interval.
 const MOST: usize = 100_000;
@@ -25,7 +24,8 @@ fn is_about_rules(task: &Task) -> bool {
     !task.select.ids.is_empty() || task.group_by.iter().any(is_unknown)
 }
 
-/// Whether a selected flow is of use to a task. Beside a cache it is only if its rules say all that the task asks.
+/// Whether a task needs a selected flow. On a switch with a cache it does only if the flow's rules say all that the
+/// task asks.
 pub(super) fn needs_flow(network: &Network, task: &Task, selector: &Selector, flow: &Outline) -> bool {
     if !flow.is_cached(network) || is_about_rules(task) {
         return true;
@@ -35,7 +35,7 @@ pub(super) fn needs_flow(network: &Network, task: &Task, selector: &Selector, fl
     let is_summed = matches!(task.operation, Operation::Sum) || !task.group_by.is_empty();
     !flow.yields_to_cache(network)
         && task.group_by.iter().all(is_named)
-        && (is_summed || selector.has_headers() || names_pair(&Headers::of(&flow.headers)))
+        && (is_summed || selector.has_headers() || names_pair(&flow.headers))
 }
 
 /// A row in the form of a flow. One that a rule may list too gets no row of its own in a report.
@@ -44,10 +44,11 @@ pub(super) fn outline(network: &Network, has_pair_rules: bool, row: &Row) -> Out
     let passed = route.switches.iter().map(|&dpid| (dpid, None));
     let legs = passed.chain(route.links.iter().map(|link| (link.dpid, Some(link.port))));
     Outline {
-        id: if has_pair_rules && names_pair(&row.conversation.headers) { MERGED } else { CONVERSATION },
+        id: if has_pair_rules && row.conversation.headers.names_pair() { MERGED } else { CONVERSATION },
         headers: Arc::new(row.addressed().matching()),
         routed: false,
         from_cache: true,
+        is_repeat: false,
         in_port: PortNo::ANY,
         fate: Fate::Open,
         legs: legs
@@ -65,7 +66,7 @@ type Identity = (Arc<Match>, [Option<SwitchId>; 2]);
 pub(super) struct Conversations(KeyedMap<Identity, (Outline, Count)>);
 
 impl Conversations {
-    /// Adds a row if the task selects it. Gives it back if there is no room to keep it apart.
+    /// Adds a row if the task selects it. Returns the row, to be merged, if there is no room to keep it apart.
     pub(super) fn add(
         &mut self,
         network: &Network,

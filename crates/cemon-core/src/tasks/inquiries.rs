@@ -4,16 +4,17 @@ use std::time::Duration;
 
 use cemon_openflow::Dpid;
 
+use super::Outcome;
+use crate::base::{Count, Time};
 use crate::collector::Collector;
-use crate::engine::Parts;
-use crate::meter::Count;
+use crate::network::Context;
 use crate::selection::Selector;
-use crate::tracker::{FlowRef, RuleSlot};
-use crate::{Event, Time, view};
+use crate::tracker::{FlowRef, RuleSlot, Tracker};
+use crate::view;
 
 /// How long a question waits for the switches.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// A reading this young answers a query, so that many queries cannot load the switches.
+/// A reading that is no older than this answers a query, so that many queries cannot load the switches.
 const FRESH: Duration = Duration::from_millis(100);
 /// Two rules whose ages are within so many seconds have seen the same packets.
 const SAME_AGE: u32 = 2;
@@ -70,15 +71,15 @@ pub(super) enum Inquiry {
 }
 
 impl Inquiry {
-    pub(super) fn query(parts: &mut Parts, collector: &mut Collector, selector: &Selector) -> Self {
-        let selected = parts.tracker.flows.iter().filter(|(_, flow)| selector.selects_active(parts, flow));
-        let flows: Vec<_> = selected.map(|(slot, _)| parts.tracker.reference(slot as u32)).collect();
-        let since = parts.now.back(FRESH);
+    pub(super) fn query(cx: &Context, tracker: &mut Tracker, collector: &mut Collector, selector: &Selector) -> Self {
+        let selected = tracker.flows().filter(|(_, flow)| selector.selects_active(cx.network, tracker, flow));
+        let flows: Vec<_> = selected.map(|(slot, _)| tracker.reference(slot)).collect();
+        let since = cx.now.back(FRESH);
         for &flow in &flows {
-            parts.watch(flow, true);
+            tracker.watch(cx, flow, true);
             collector.want(flow, since);
         }
-        Self::Query { flows, since, deadline: parts.now + PATIENCE }
+        Self::Query { flows, since, deadline: cx.now + PATIENCE }
     }
 
     pub(super) fn deadline(&self) -> Time {
@@ -89,22 +90,29 @@ impl Inquiry {
         }
     }
 
-    /// Takes it a step further, and returns its answer once there is one.
-    pub(super) fn advance(&mut self, parts: &mut Parts, collector: &mut Collector, id: QueryId) -> Option<Event> {
+    /// Takes the inquiry a step further, and returns its answer once there is one.
+    pub(super) fn advance(
+        &mut self,
+        cx: &Context,
+        tracker: &mut Tracker,
+        collector: &mut Collector,
+        id: QueryId,
+    ) -> Option<Outcome> {
         let (flows, since, deadline) = match self {
-            Self::Loss(probe) => return probe.advance(parts, collector).transpose().map(|loss| Event::Loss(id, loss)),
+            Self::Loss(probe) => {
+                return probe.advance(cx, tracker, collector).transpose().map(|loss| Outcome::Loss(id, loss));
+            }
             Self::Query { flows, since, deadline } => (flows, *since, *deadline),
         };
-        let tracker = &parts.tracker;
         let active = || flows.iter().filter(|flow| tracker.exists(**flow)).map(|flow| tracker.flow(flow.slot));
         let is_awaited = |flow: &crate::tracker::Flow| flow.placed.is_some() && !flow.was_read_since(since);
-        if parts.now < deadline && collector.is_reading(parts) && active().any(is_awaited) {
+        if cx.now < deadline && collector.is_reading(cx) && active().any(is_awaited) {
             return None;
         }
-        let mut answer: Vec<_> = active().map(|flow| view::Flow::new(&parts.network, tracker, flow)).collect();
+        let mut answer: Vec<_> = active().map(|flow| view::Flow::of(cx.network, tracker, flow)).collect();
         answer.sort_unstable_by_key(|flow| flow.id);
-        flows.iter().for_each(|&flow| parts.watch(flow, false));
-        Some(Event::Answer(id, answer))
+        flows.iter().for_each(|&flow| tracker.watch(cx, flow, false));
+        Some(Outcome::Answer(id, answer))
     }
 }
 
@@ -125,47 +133,51 @@ impl LossProbe {
         Self { flow, window, ends: None, due: now, is_asked: false, first: None }
     }
 
-    fn find_ends(&self, parts: &Parts) -> Result<(FlowRef, [RuleSlot; 2]), LossError> {
-        let tracker = &parts.tracker;
+    fn find_ends(&self, tracker: &Tracker) -> Result<(FlowRef, [RuleSlot; 2]), LossError> {
         let (slot, flow) =
-            tracker.flows.iter().find(|(_, flow)| flow.id == self.flow && flow.shown).ok_or(LossError::NoFlow)?;
+            tracker.flows().find(|(_, flow)| flow.id == self.flow && flow.shown).ok_or(LossError::NoFlow)?;
         let mut path = tracker.path(flow).map(|(slot, _)| slot);
-        Ok((tracker.reference(slot as u32), path.next().zip(path.last()).ok_or(LossError::OneRule)?.into()))
+        Ok((tracker.reference(slot), path.next().zip(path.last()).ok_or(LossError::OneRule)?.into()))
     }
 
-    fn advance(&mut self, parts: &Parts, collector: &mut Collector) -> Result<Option<Loss>, LossError> {
-        let (flow, ends) = self.ends.map_or_else(|| self.find_ends(parts), Ok)?;
+    fn advance(
+        &mut self,
+        cx: &Context,
+        tracker: &Tracker,
+        collector: &mut Collector,
+    ) -> Result<Option<Loss>, LossError> {
+        let (flow, ends) = self.ends.map_or_else(|| self.find_ends(tracker), Ok)?;
         self.ends = Some((flow, ends));
-        if !ends.iter().all(|&rule| parts.tracker.holds(flow, rule) && parts.tracker.rule(rule).is_readable()) {
+        if !ends.iter().all(|&rule| tracker.holds(flow, rule) && tracker.rule(rule).is_readable()) {
             return Err(LossError::Changed);
         }
-        let rules = ends.map(|rule| parts.tracker.rule(rule));
-        if !self.is_asked && self.due <= parts.now {
-            ends.into_iter().for_each(|rule| collector.read_rule(parts, rule));
-            (self.is_asked, self.due) = (true, parts.now);
+        let rules = ends.map(|rule| tracker.rule(rule));
+        if !self.is_asked && self.due <= cx.now {
+            ends.into_iter().for_each(|rule| collector.read_rule(cx, tracker, rule));
+            (self.is_asked, self.due) = (true, cx.now);
             return Ok(None);
         }
         if !self.is_asked
-            || ends.iter().any(|&rule| collector.is_reading_rule(parts, rule)) && parts.now < self.due + PATIENCE
+            || ends.iter().any(|&rule| collector.is_reading_rule(tracker, rule)) && cx.now < self.due + PATIENCE
         {
             return Ok(None);
         }
         if rules.iter().any(|rule| rule.seen < self.due) {
             return Err(LossError::NoAnswer);
         }
-        let counts = rules.map(|rule| rule.odometer.count());
+        let counts = rules.map(|rule| rule.counter.count());
         let Some((since, first)) = self.first.replace((self.due, counts)) else {
             (self.is_asked, self.due) = (false, self.due + self.window);
             return Ok(None);
         };
 
         let added = [0, 1].map(|end| counts[end].minus(first[end]));
-        let lifelong = rules.iter().all(|rule| !rule.late)
-            && rules[0].odometer.age().abs_diff(rules[1].odometer.age()) <= SAME_AGE;
+        let lifelong =
+            rules.iter().all(|rule| !rule.late) && rules[0].counter.age().abs_diff(rules[1].counter.age()) <= SAME_AGE;
         let [sent, received] = if lifelong { counts } else { added }.map(|count| count.packets.max(0) as u64);
-        let lag = rules.iter().map(|rule| parts.network[rule.switch].rule_refresh.lag()).max().unwrap_or_default();
+        let lag = rules.iter().map(|rule| tracker.refresh(rule.switch).lag()).max().unwrap_or_default();
         let margin = (added[0].max(added[1]).packets.max(0) as f64 * lag.div_duration_f64(self.window)).ceil() as u64;
-        let ends = rules.map(|rule| parts.network[rule.switch].dpid);
+        let ends = rules.map(|rule| cx.network[rule.switch].dpid);
         Ok(Some(Loss { ends, since: (!lifelong).then_some(since), sent, received, margin }))
     }
 }

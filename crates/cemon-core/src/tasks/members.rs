@@ -4,34 +4,33 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::auto::{Auto, Candidate, Habit};
+use super::auto::{Auto, Candidate, RateHistory};
 use super::conversations::{Conversations, needs_flow};
 use super::tuner::Pace;
 use super::{Task, Tuner};
+use crate::base::{Count, HashMap, Time};
 use crate::collector::Collector;
-use crate::engine::Parts;
-use crate::meter::Count;
+use crate::network::Context;
 use crate::selection::Selector;
 use crate::tracker::outline::Outline;
-use crate::tracker::{Ending, Flow, FlowRef};
+use crate::tracker::{Changes, Description, Ending, Flow, FlowChange, FlowRef, Tracker};
 use crate::traffic::Row;
-use crate::{HashMap, Time};
 
 /// Polls are made at multiples of this share of the interval, so that many fall due together.
 const STEPS: u32 = 10;
-/// So many flows may leave in one interval before they are folded.
+/// This many flows may leave a task in one interval before `fold` merges them.
 const UNFOLDED: usize = 10_000;
 
 #[derive(Debug)]
 struct Member {
     flow: FlowRef,
     outline: Outline,
-    /// What it was last seen to have carried, and the same in the last report; `None` before a reading to start from.
+    /// The flow's total at its last reading, and at the last report. `None` until there is a reading to start from.
     totals: Option<[Count; 2]>,
     /// When the tuner last saw it, and its bytes then.
     tuned: (Time, i64),
     pace: Pace,
-    habit: Habit,
+    history: RateHistory,
     due: Time,
     /// The time of its entry in the calendar, which may be earlier.
     listed: Time,
@@ -46,111 +45,135 @@ pub(super) struct Members {
     interval: Duration,
     range: [Duration; 2],
     by_id: HashMap<u64, Member>,
-    /// An entry whose flow has been given an earlier one since is passed over.
+    /// The ids of the flows that fall due at each time. An entry is skipped if its flow has since got an earlier one.
     calendar: BTreeMap<Time, Vec<u64>>,
     /// What the flows that have left carried since the last report.
     left: Vec<(Outline, Count)>,
-    /// How many of them there were when they were last folded.
+    /// The length of `left` after it was last folded.
     folded: usize,
     auto: Auto,
     conversations: Conversations,
 }
 
-fn takes(parts: &Parts, (task, selector): (&Task, &Selector), flow: &Flow) -> bool {
-    let is_needed = || needs_flow(&parts.network, task, selector, &parts.tracker.outline(&parts.network, flow));
-    selector.selects_active(parts, flow) && (!parts.network.has_cache || is_needed())
+fn takes(cx: &Context, tracker: &Tracker, (task, selector): (&Task, &Selector), flow: &Flow) -> bool {
+    let is_needed = || needs_flow(cx.network, task, selector, &tracker.outline(cx.network, flow));
+    selector.selects_active(cx.network, tracker, flow) && (!cx.network.has_cache || is_needed())
 }
 
 impl Members {
     /// Takes on the flows that a task selects now.
-    pub(super) fn enlist(parts: &mut Parts, task: &Task, selector: &Selector) -> Self {
+    pub(super) fn select(cx: &Context, tracker: &mut Tracker, task: &Task, selector: &Selector) -> Self {
         let (by_id, calendar, left, conversations) = Default::default();
-        let (since, tuner, interval, range) = (parts.now, task.tuner, task.interval, task.range());
+        let (since, tuner, interval, range) = (cx.now, task.tuner, task.interval, task.range());
         let mut members =
             Self { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
-        let flows = parts.tracker.flows.iter().filter(|(_, flow)| takes(parts, (task, selector), flow));
-        for flow in flows.map(|(slot, _)| parts.tracker.reference(slot as u32)).collect::<Vec<_>>() {
-            members.admit(parts, flow, false);
+        let flows = tracker.flows().filter(|(_, flow)| takes(cx, tracker, (task, selector), flow));
+        for flow in flows.map(|(slot, _)| tracker.reference(slot)).collect::<Vec<_>>() {
+            members.admit(cx, tracker, flow, false);
         }
         members
     }
 
-    pub(super) fn disband(self, parts: &mut Parts) {
-        self.by_id.values().for_each(|member| parts.watch(member.flow, false));
+    pub(super) fn release(self, cx: &Context, tracker: &mut Tracker) {
+        self.by_id.values().for_each(|member| tracker.watch(cx, member.flow, false));
+    }
+
+    pub(super) fn follow(&mut self, cx: &Context, tracker: &mut Tracker, spec: (&Task, &Selector), changes: &Changes) {
+        // New flows come before changed ones, so that a flow which is both is admitted as new.
+        for (flow, has_just_begun) in
+            changes.begun().map(|it| (it, true)).chain(changes.changed().map(|it| (it, false)))
+        {
+            if tracker.exists(flow) {
+                self.review(cx, tracker, spec, flow, has_just_begun);
+            }
+        }
+        for change in &changes.flows {
+            match change {
+                FlowChange::Read(flow) if tracker.exists(*flow) => self.read(cx, tracker, *flow),
+                FlowChange::Ended(ending) => self.ended(cx, spec, ending),
+                FlowChange::Removed { id, .. } => self.remove(*id),
+                _ => {}
+            }
+        }
     }
 
     /// Looks at a flow that is new or has changed. If it `has_just_begun`, all its bytes are yet to be reported.
-    pub(super) fn review(&mut self, parts: &mut Parts, asked: (&Task, &Selector), flow: FlowRef, has_just_begun: bool) {
-        let tracked = parts.tracker.flow(flow.slot);
-        match (self.by_id.get_mut(&flow.id), takes(parts, asked, tracked)) {
-            (Some(member), true) => {
-                (member.outline, member.is_leaving) = (parts.tracker.outline(&parts.network, tracked), false)
-            }
+    fn review(
+        &mut self,
+        cx: &Context,
+        tracker: &mut Tracker,
+        spec: (&Task, &Selector),
+        flow: FlowRef,
+        has_just_begun: bool,
+    ) {
+        let tracked = tracker.flow(flow.slot);
+        match (self.by_id.get_mut(&flow.id), takes(cx, tracker, spec, tracked)) {
+            (Some(member), true) => (member.outline, member.is_leaving) = (tracker.outline(cx.network, tracked), false),
             (Some(member), false) => {
                 member.is_leaving = true;
-                self.book(flow.id, parts.now);
+                self.schedule(flow.id, cx.now);
             }
-            (None, true) => self.admit(parts, flow, has_just_begun),
+            (None, true) => self.admit(cx, tracker, flow, has_just_begun),
             (None, false) => {}
         }
     }
 
-    fn admit(&mut self, parts: &mut Parts, flow: FlowRef, has_just_begun: bool) {
-        let tracked = parts.tracker.flow(flow.slot);
+    fn admit(&mut self, cx: &Context, tracker: &mut Tracker, flow: FlowRef, has_just_begun: bool) {
+        let tracked = tracker.flow(flow.slot);
         let total = tracked.witnessed();
-        let from_here = (tracked.read == parts.now).then_some([total; 2]);
+        let from_here = (tracked.read == cx.now).then_some([total; 2]);
         let totals = if has_just_begun { Some([total, Count::ZERO]) } else { from_here };
         let member = Member {
             flow,
-            outline: parts.tracker.outline(&parts.network, tracked),
+            outline: tracker.outline(cx.network, tracked),
             totals,
-            tuned: (parts.now, totals.map_or(0, |[_, reported]| reported.bytes)),
+            tuned: (cx.now, totals.map_or(0, |[_, reported]| reported.bytes)),
             pace: Pace::new(self.tuner, self.interval, self.range),
-            habit: Habit::default(),
+            history: RateHistory::default(),
             due: Time::NEVER,
             listed: Time::NEVER,
             is_leaving: false,
         };
         self.by_id.insert(flow.id, member);
-        parts.watch(flow, true);
+        tracker.watch(cx, flow, true);
         match totals {
-            Some(_) => self.book_next(flow.id, parts.now),
-            None => self.book(flow.id, parts.now),
+            Some(_) => self.schedule_next(flow.id, cx.now),
+            None => self.schedule(flow.id, cx.now),
         }
     }
 
     /// Lets go of a flow, and keeps what it has carried for the next report.
-    pub(super) fn dismiss(&mut self, id: u64) {
+    fn remove(&mut self, id: u64) {
         if let Some(Member { outline, totals: Some([total, reported]), .. }) = self.by_id.remove(&id) {
             self.left.extend((total != reported).then(|| (outline, total.minus(reported))));
         }
     }
 
-    pub(super) fn ended(&mut self, parts: &Parts, (task, selector): (&Task, &Selector), ending: &Ending) {
-        let Ending { outline, witnessed: total, unseen } = ending;
-        let legs = || outline.legs.iter().map(|leg| (parts.network[leg.switch].dpid, leg.out_port));
+    fn ended(&mut self, cx: &Context, (task, selector): (&Task, &Selector), ending: &Ending) {
+        let Ending { description: Description { outline, details, .. }, counters, unseen, .. } = ending;
+        let total = counters.total.minus(details.inherited);
         if self.by_id.contains_key(&outline.id) {
-            self.count(parts.now, outline.id, *total);
-            self.dismiss(outline.id);
+            self.count(cx.now, outline.id, total);
+            self.remove(outline.id);
         } else if *unseen
-            && selector.selects(outline.id, &outline.headers, legs)
-            && needs_flow(&parts.network, task, selector, outline)
+            && selector.selects_outline(outline, |switch| cx.network[switch].dpid)
+            && needs_flow(cx.network, task, selector, outline)
         {
-            self.left.push((outline.clone(), *total));
+            self.left.push((outline.clone(), total));
         }
     }
 
     /// Takes a row of a flow cache.
-    pub(super) fn observed(&mut self, parts: &Parts, asked: (&Task, &Selector), row: &Row, outline: &Outline) {
-        self.left.extend(self.conversations.add(&parts.network, asked, row, outline));
+    pub(super) fn observed(&mut self, cx: &Context, spec: (&Task, &Selector), row: &Row, outline: &Outline) {
+        self.left.extend(self.conversations.add(cx.network, spec, row, outline));
     }
 
     /// Takes a reading of a flow, whoever asked for it.
-    pub(super) fn read(&mut self, parts: &mut Parts, flow: FlowRef) {
-        self.count(parts.now, flow.id, parts.tracker.flow(flow.slot).witnessed());
+    fn read(&mut self, cx: &Context, tracker: &mut Tracker, flow: FlowRef) {
+        self.count(cx.now, flow.id, tracker.flow(flow.slot).witnessed());
         if self.by_id.get(&flow.id).is_some_and(|member| member.is_leaving) {
-            self.dismiss(flow.id);
-            parts.watch(flow, false);
+            self.remove(flow.id);
+            tracker.watch(cx, flow, false);
         }
     }
 
@@ -159,20 +182,20 @@ impl Members {
         let (elapsed, bytes) = (now - member.tuned.0, (total.bytes - member.tuned.1).max(0));
         match member.totals.replace([total, member.totals.map_or(total, |[_, reported]| reported)]) {
             None => {}
-            // Two readings in a row say nothing about its rate.
+            // Two readings this close together say nothing about the flow's rate.
             Some(_) if elapsed < self.range[0] / 2 && now < member.due && !matches!(self.tuner, Tuner::Auto { .. }) => {
                 return;
             }
             Some(_) if matches!(self.tuner, Tuner::Auto { .. }) => {
-                self.auto.learn(&mut member.habit, elapsed.div_duration_f32(self.interval), bytes as f32);
+                self.auto.learn(&mut member.history, elapsed.div_duration_f32(self.interval), bytes as f32);
             }
             Some(_) => member.pace.tune(self.tuner, self.range, elapsed, bytes as u64),
         }
         member.tuned = (now, total.bytes);
-        self.book_next(id, now);
+        self.schedule_next(id, now);
     }
 
-    fn book_next(&mut self, id: u64, now: Time) {
+    fn schedule_next(&mut self, id: u64, now: Time) {
         let Some(member) = self.by_id.get(&id) else { return };
         let step = (self.interval / STEPS).min(self.range[0]);
         let due = match self.tuner {
@@ -180,10 +203,10 @@ impl Members {
             Tuner::Fixed => now.next_multiple(member.pace.wait),
             _ => (now + (member.pace.wait - step / 2)).next_multiple(step),
         };
-        self.book(id, due);
+        self.schedule(id, due);
     }
 
-    fn book(&mut self, id: u64, due: Time) {
+    fn schedule(&mut self, id: u64, due: Time) {
         let Some(member) = self.by_id.get_mut(&id) else { return };
         member.due = due;
         if due < member.listed {
@@ -197,8 +220,8 @@ impl Members {
     }
 
     /// Asks for the flows that have fallen due.
-    pub(super) fn poll(&mut self, parts: &Parts, collector: &mut Collector) {
-        while let Some(entry) = self.calendar.first_entry().filter(|entry| *entry.key() <= parts.now) {
+    pub(super) fn poll(&mut self, cx: &Context, collector: &mut Collector) {
+        while let Some(entry) = self.calendar.first_entry().filter(|entry| *entry.key() <= cx.now) {
             let (listed, ids) = entry.remove_entry();
             for id in ids {
                 let Some(member) = self.by_id.get_mut(&id).filter(|member| member.listed == listed) else { continue };
@@ -206,10 +229,10 @@ impl Members {
                 member.listed = Time::NEVER;
                 if due == listed {
                     collector.want(flow, due);
-                    // This stands if no reading comes.
-                    self.book_next(id, parts.now);
+                    // The next poll is scheduled now, in case no reading comes.
+                    self.schedule_next(id, cx.now);
                 } else {
-                    self.book(id, due);
+                    self.schedule(id, due);
                 }
             }
         }
@@ -220,17 +243,17 @@ impl Members {
     }
 
     /// Has `auto` choose the flows to read at the end of an interval.
-    pub(super) fn choose(&mut self, parts: &Parts, collector: &mut Collector, end: Time) {
+    pub(super) fn choose(&mut self, cx: &Context, tracker: &Tracker, collector: &mut Collector, end: Time) {
         let Tuner::Auto { budget } = self.tuner else { return };
         let candidate = |member: &Member| {
-            let (placed, waited) = (parts.tracker.flow(member.flow.slot).placed?, end - member.tuned.0);
-            let rested = member.habit.is_new() || waited + self.interval / 2 >= self.range[0];
+            let (placed, waited) = (tracker.flow(member.flow.slot).placed?, end - member.tuned.0);
+            let rested = member.history.is_new() || waited + self.interval / 2 >= self.range[0];
             rested.then(|| Candidate {
                 id: member.flow.id,
-                habit: member.habit,
+                history: member.history,
                 waited: waited.div_duration_f32(self.interval),
                 overdue: member.totals.is_none() || member.is_leaving || waited + self.interval * 3 / 4 > self.range[1],
-                price: collector.price_alone(parts, placed.rule) as f32,
+                price: collector.price_alone(cx, tracker, placed.rule) as f32,
             })
         };
         let allowance = budget.map(|budget| (budget * self.interval.as_secs_f64()) as f32);
@@ -239,30 +262,30 @@ impl Members {
         }
     }
 
-    /// Whether it has followed its flows since this time.
+    /// Whether the task has followed its flows since `start`.
     pub(super) fn covers(&self, start: Time) -> bool {
         self.since <= start + self.interval / 2
     }
 
     /// How many flows it has, and how many of them cannot be read or have no reading to start from.
-    pub(super) fn census(&self, parts: &Parts) -> (usize, usize) {
+    pub(super) fn flow_counts(&self, tracker: &Tracker) -> (usize, usize) {
         let is_unread = |member: &&Member| {
-            let flow = parts.tracker.flow(member.flow.slot);
+            let flow = tracker.flow(member.flow.slot);
             member.totals.is_none() || flow.placed.is_none() && !flow.resting
         };
         (self.by_id.len(), self.by_id.values().filter(is_unread).count())
     }
 
     /// Keeps the flows that have left from piling up in a long interval.
-    pub(super) fn fold(&mut self, parts: &Parts, task: &Task) {
+    pub(super) fn fold(&mut self, cx: &Context, task: &Task) {
         if self.left.len() > UNFOLDED + 2 * self.folded {
-            super::rows::fold(&parts.network, task, &mut self.left);
+            super::rows::fold(cx.network, task, &mut self.left);
             self.folded = self.left.len();
         }
     }
 
     /// What each flow has carried since the last call, if anything.
-    pub(super) fn harvest(&mut self) -> Vec<(Outline, Count)> {
+    pub(super) fn take_carried(&mut self) -> Vec<(Outline, Count)> {
         let mut carried = std::mem::take(&mut self.left);
         self.folded = 0;
         for member in self.by_id.values_mut() {
@@ -288,6 +311,7 @@ fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
             headers: Default::default(),
             routed: true,
             from_cache: false,
+            is_repeat: false,
             in_port: cemon_openflow::PortNo::ANY,
             fate: crate::tracker::outline::Fate::Sent,
             legs: [].as_slice().into(),
@@ -296,7 +320,7 @@ fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
         totals: None,
         tuned: (since, 0),
         pace: Pace::new(tuner, interval, range),
-        habit: Habit::default(),
+        history: RateHistory::default(),
         due: Time::NEVER,
         listed: Time::NEVER,
         is_leaving: false,
@@ -304,8 +328,8 @@ fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
     let (by_id, (calendar, left, conversations)) = (HashMap::from_iter([(7, member)]), Default::default());
     let mut members =
         Members { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
-    (10..1000).for_each(|second| members.book(7, at(second)));
+    (10..1000).for_each(|second| members.schedule(7, at(second)));
     assert_eq!((&members.calendar, members.by_id[&7].due), (&BTreeMap::from([(at(10), vec![7])]), at(999)));
-    members.book(7, at(5));
+    members.schedule(7, at(5));
     assert_eq!(members.deadline(), at(5));
 }

@@ -1,5 +1,6 @@
-//! Measurement tasks: the paper's API for applications. See [`Engine::add_task`].
+//! Measurement tasks: the paper's API for applications. See [`Engine::add_task`](crate::Engine::add_task).
 
+mod aggregates;
 mod auto;
 mod conversations;
 mod inquiries;
@@ -7,12 +8,13 @@ mod members;
 mod report;
 mod rows;
 mod running;
-mod taps;
 mod task;
 mod tuner;
 
 use std::collections::BTreeMap;
 use std::time::Duration;
+
+use cemon_openflow::Aggregate;
 
 use self::inquiries::{Inquiry, LossProbe};
 pub use self::inquiries::{Loss, LossError, QueryId};
@@ -20,10 +22,25 @@ pub use self::report::{Group, Report, Row, Source};
 use self::running::Running;
 pub use self::task::{Function, Key, Operation, Sample, Task, TaskError, TaskId};
 pub use self::tuner::Tuner;
+use crate::base::Time;
 use crate::collector::Collector;
-use crate::engine::Parts;
-use crate::selection::Selector;
-use crate::{Engine, Event, Selection, Time};
+use crate::network::Context;
+use crate::selection::{Selection, Selector};
+use crate::tracker::{Changes, Tracker};
+use crate::view;
+
+/// The result of a task's interval or of an inquiry. The engine announces each as the [`Event`](crate::Event) of the
+/// same name.
+#[derive(Debug)]
+pub(crate) enum Outcome {
+    Report(Report),
+    Answer(QueryId, Vec<view::Flow>),
+    Loss(QueryId, Result<Loss, LossError>),
+}
+
+fn check_room(cx: &Context, taken: usize) -> Result<(), TaskError> {
+    if taken < cx.config.limits.tasks { Ok(()) } else { Err(TaskError::TooMany(cx.config.limits.tasks)) }
+}
 
 #[derive(Debug, Default)]
 pub(crate) struct Tasks {
@@ -34,64 +51,95 @@ pub(crate) struct Tasks {
 }
 
 impl Tasks {
-    /// Takes the tracker's and the collector's news. The scheduler and the watch have yet to see theirs.
-    pub(crate) fn follow(&mut self, parts: &mut Parts, collector: &mut Collector) {
-        let notices = &mut parts.tracker.notices;
-        let (read, ended, rules) =
-            (std::mem::take(&mut notices.read), std::mem::take(&mut notices.ended), std::mem::take(&mut notices.rules));
-        let (begun, changed) = (notices.begun.len(), notices.changed.len());
-        for Running { members, taps, selector, task, .. } in self.running.values_mut() {
-            if let Some(taps) = taps {
-                rules.iter().for_each(|change| taps.note(change));
-                collector.tapped.iter().for_each(|(token, sum)| taps.answered(parts, *token, sum.as_ref()));
-            }
-            let Some(members) = members else { continue };
-            for index in 0..begun + changed {
-                let notices = &parts.tracker.notices;
-                let flow = if index < begun { notices.begun[index] } else { notices.changed[index - begun] };
-                if parts.tracker.exists(flow) {
-                    members.review(parts, (task, selector), flow, index < begun);
-                }
-            }
-            for &flow in &read {
-                if parts.tracker.exists(flow) {
-                    members.read(parts, flow);
-                }
-            }
-            ended.iter().for_each(|ending| members.ended(parts, (task, selector), ending));
-            parts.tracker.notices.vacated.iter().for_each(|&(id, _)| members.dismiss(id));
+    pub(crate) fn add(&mut self, cx: &Context, tracker: &mut Tracker, task: Task) -> Result<TaskId, TaskError> {
+        check_room(cx, self.running.len())?;
+        self.last_task += 1;
+        self.running.insert(TaskId(self.last_task), Running::new(cx.now, task));
+        tracker.set_has_tasks(true);
+        Ok(TaskId(self.last_task))
+    }
+
+    pub(crate) fn remove(&mut self, cx: &Context, tracker: &mut Tracker, id: TaskId) -> bool {
+        let Some(running) = self.running.remove(&id) else { return false };
+        running.members.into_iter().for_each(|members| members.release(cx, tracker));
+        tracker.set_has_tasks(!self.running.is_empty());
+        true
+    }
+
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (TaskId, &Task)> {
+        self.running.iter().map(|(&id, running)| (id, &running.task))
+    }
+
+    pub(crate) fn query(
+        &mut self,
+        cx: &Context,
+        tracker: &mut Tracker,
+        collector: &mut Collector,
+        selection: &Selection,
+    ) -> Result<QueryId, TaskError> {
+        self.inquire(cx, || Inquiry::query(cx, tracker, collector, &Selector::new(selection)))
+    }
+
+    pub(crate) fn measure_loss(&mut self, cx: &Context, flow: u64, window: Duration) -> Result<QueryId, TaskError> {
+        if !(Duration::from_millis(100)..=Duration::from_secs(60)).contains(&window) {
+            return Err(TaskError::Invalid("window must be from 100ms to 1m".to_owned()));
         }
-        collector.tapped.clear();
+        self.inquire(cx, || Inquiry::Loss(LossProbe::new(cx.now, flow, window)))
+    }
+
+    fn inquire(&mut self, cx: &Context, inquiry: impl FnOnce() -> Inquiry) -> Result<QueryId, TaskError> {
+        check_room(cx, self.inquiries.len())?;
+        self.last_query += 1;
+        self.inquiries.insert(QueryId(self.last_query), inquiry());
+        Ok(QueryId(self.last_query))
+    }
+
+    pub(crate) fn follow(&mut self, cx: &Context, tracker: &mut Tracker, changes: &Changes) {
+        for Running { members, aggregates, selector, task, .. } in self.running.values_mut() {
+            if let Some(aggregates) = aggregates {
+                changes.rules.iter().for_each(|change| aggregates.note(change));
+            }
+            if let Some(members) = members {
+                members.follow(cx, tracker, (task, selector), changes);
+            }
+        }
+    }
+
+    /// Takes the answers to aggregate requests, by their tokens.
+    pub(crate) fn take_sums(&mut self, cx: &Context, tracker: &Tracker, sums: &[(u64, Option<Aggregate>)]) {
+        for aggregates in self.running.values_mut().filter_map(|running| running.aggregates.as_mut()) {
+            sums.iter().for_each(|(token, sum)| aggregates.answered(cx, tracker, *token, sum.as_ref()));
+        }
     }
 
     /// Takes what a flow cache has seen.
-    pub(crate) fn follow_cache(&mut self, parts: &Parts, rows: &[crate::traffic::Row]) {
+    pub(crate) fn follow_cache(&mut self, cx: &Context, tracker: &Tracker, rows: &[crate::traffic::Row]) {
         if self.running.values().all(|running| running.members.is_none()) {
             return;
         }
         for row in rows {
-            let outline = conversations::outline(&parts.network, parts.tracker.has_pair_rules, row);
+            let outline = conversations::outline(cx.network, tracker.has_pair_rules(), row);
             for Running { members, selector, task, .. } in self.running.values_mut() {
-                members.iter_mut().for_each(|members| members.observed(parts, (task, selector), row, &outline));
+                members.iter_mut().for_each(|members| members.observed(cx, (task, selector), row, &outline));
             }
         }
     }
 
     /// Asks for what has fallen due.
-    pub(crate) fn poll(&mut self, parts: &mut Parts, collector: &mut Collector) {
-        self.running.values_mut().for_each(|running| running.poll(parts, collector));
+    pub(crate) fn poll(&mut self, cx: &Context, tracker: &mut Tracker, collector: &mut Collector) {
+        self.running.values_mut().for_each(|running| running.poll(cx, tracker, collector));
     }
 
     /// Gives the reports and answers whose readings are in.
-    pub(crate) fn conclude(&mut self, parts: &mut Parts, collector: &mut Collector) {
+    pub(crate) fn conclude(&mut self, cx: &Context, tracker: &mut Tracker, collector: &mut Collector) -> Vec<Outcome> {
+        let mut outcomes = Vec::new();
         self.inquiries
-            .retain(|&id, inquiry| inquiry.advance(parts, collector, id).map(|event| parts.announce(event)).is_none());
-        let is_reading = self.running.values().any(Running::is_closing) && collector.is_reading(parts);
+            .retain(|&id, inquiry| inquiry.advance(cx, tracker, collector, id).map(|it| outcomes.push(it)).is_none());
+        let is_reading = self.running.values().any(Running::is_closing) && collector.is_reading(cx);
         for (&id, running) in &mut self.running {
-            if let Some(report) = running.close(parts, id, is_reading) {
-                parts.announce(Event::Report(report));
-            }
+            outcomes.extend(running.close(cx, tracker, id, is_reading).map(Outcome::Report));
         }
+        outcomes
     }
 
     pub(crate) fn deadline(&self) -> Time {
@@ -100,64 +148,5 @@ impl Tasks {
             .map(Running::deadline)
             .chain(self.inquiries.values().map(Inquiry::deadline))
             .fold(Time::NEVER, Time::min)
-    }
-}
-
-impl Engine {
-    /// Starts a task. Each of its intervals ends with an [`Event::Report`]. Tasks share their requests
-    /// with each other and with the polling of all flows.
-    pub fn add_task(&mut self, now: Time, task: Task) -> Result<TaskId, TaskError> {
-        task.check()?;
-        self.make_room(now, self.tasks.running.len())?;
-        self.tasks.last_task += 1;
-        let id = TaskId(self.tasks.last_task);
-        self.tasks.running.insert(id, Running::new(self.parts.now, task));
-        self.parts.tracker.has_tasks = true;
-        Ok(id)
-    }
-
-    /// Ends a task, and returns whether there was one.
-    pub fn remove_task(&mut self, id: TaskId) -> bool {
-        let Some(running) = self.tasks.running.remove(&id) else { return false };
-        running.members.into_iter().for_each(|members| members.disband(&mut self.parts));
-        self.parts.tracker.has_tasks = !self.tasks.running.is_empty();
-        true
-    }
-
-    /// The tasks, oldest first.
-    pub fn tasks(&self) -> impl Iterator<Item = (TaskId, &Task)> {
-        self.tasks.running.iter().map(|(&id, running)| (id, &running.task))
-    }
-
-    /// Reads flows at the next [`tick`](Self::tick), by the cheapest plan. An [`Event::Answer`] follows within 3 s.
-    pub fn query(&mut self, now: Time, selection: &Selection) -> Result<QueryId, TaskError> {
-        self.inquire(now, |parts, collector| Inquiry::query(parts, collector, &Selector::new(selection)))
-    }
-
-    /// Reads both ends of a flow's path at the next [`tick`](Self::tick), and again after `window`, which is
-    /// from 100 ms to a minute. An [`Event::Loss`] follows.
-    pub fn measure_loss(&mut self, now: Time, flow: u64, window: Duration) -> Result<QueryId, TaskError> {
-        if !(Duration::from_millis(100)..=Duration::from_secs(60)).contains(&window) {
-            return Err(TaskError::Invalid("window must be from 100ms to 1m".to_owned()));
-        }
-        self.inquire(now, |parts, _| Inquiry::Loss(LossProbe::new(parts.now, flow, window)))
-    }
-
-    fn inquire(
-        &mut self,
-        now: Time,
-        inquiry: impl FnOnce(&mut Parts, &mut Collector) -> Inquiry,
-    ) -> Result<QueryId, TaskError> {
-        self.make_room(now, self.tasks.inquiries.len())?;
-        self.tasks.last_query += 1;
-        let id = QueryId(self.tasks.last_query);
-        self.tasks.inquiries.insert(id, inquiry(&mut self.parts, &mut self.collector));
-        Ok(id)
-    }
-
-    fn make_room(&mut self, now: Time, taken: usize) -> Result<(), TaskError> {
-        self.advance(now);
-        let limit = self.parts.config.limits.tasks;
-        if taken < limit { Ok(()) } else { Err(TaskError::TooMany(limit)) }
     }
 }

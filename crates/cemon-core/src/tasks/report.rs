@@ -5,8 +5,7 @@ use std::sync::Arc;
 use cemon_openflow::{Dpid, Match};
 
 use super::TaskId;
-use crate::Time;
-use crate::meter::Count;
+use crate::base::{Count, Time};
 
 /// Where the figures of a report come from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -42,7 +41,7 @@ pub struct Group {
     pub matching: Match,
     /// The switch at which they enter, if they are grouped by that and it is known.
     pub ingress: Option<Dpid>,
-    /// The same for the switch at which they leave.
+    /// The switch at which they leave, if they are grouped by that and it is known.
     pub egress: Option<Dpid>,
 }
 

@@ -11,16 +11,16 @@ use cemon_openflow::{Field, Match};
 use super::conversations::CONVERSATION;
 use super::task::MOST_ROWS;
 use super::{Group, Key, Operation, Row, Sample, Task};
-use crate::meter::Count;
+use crate::base::Count;
+use crate::base::prefix::{net_of, shorten, with_net};
 use crate::network::Network;
-use crate::prefix::{net_of, shorten, with_net};
-use crate::tracker::ledger::Ledger;
-use crate::tracker::matrix::{Matrix, Seen, Views, hosts};
 use crate::tracker::outline::{CACHE, Outline};
+use crate::traffic::dedup::Dedup;
+use crate::traffic::matrix::{Matrix, Seen, Views};
 
 type Carried = (Outline, Count);
 
-/// The id of what stands for several flows. No flow has it.
+/// The flow id of an entry that stands for several flows. No real flow has it.
 pub(super) const MERGED: u64 = 0;
 
 pub(super) fn group_of(network: &Network, keys: &[Key], flow: &Outline) -> Group {
@@ -56,7 +56,8 @@ fn rank((flow, count): &Carried) -> (i64, Reverse<u64>) {
     (count.bytes, Reverse(flow.id))
 }
 
-/// A packet that two rules send to a link is on the link twice, and routed flows never share one.
+/// Whether a flow can be added to others without counting a packet twice. A packet that two rules send to a link is on
+/// the link twice, and routed flows never share a packet.
 fn can_be_added(task: &Task, flow: &Outline) -> bool {
     task.select.link.is_some() || flow.routed
 }
@@ -77,7 +78,7 @@ pub(super) fn fold(network: &Network, task: &Task, carried: &mut Vec<Carried>) {
             carried.push((flow, count));
             continue;
         }
-        let place = (flow.from_cache || !can_be_added(task, &flow)).then(|| (hosts(&flow.headers), flow.vantages()));
+        let place = (flow.from_cache || !can_be_added(task, &flow)).then(|| (flow.hosts(), flow.points()));
         match merged.entry((group, place)) {
             Entry::Vacant(new) => _ = new.insert((Outline { id: MERGED, ..flow }, count)),
             Entry::Occupied(mut old) => old.get_mut().1 = old.get().1.plus(count),
@@ -91,8 +92,8 @@ type Heading = (Option<Group>, Option<(IpAddr, IpAddr)>);
 
 #[derive(Debug, Default)]
 pub(super) struct Tabulator {
-    ledger: Ledger<Heading>,
-    /// The intervals since the ledger was last turned.
+    dedup: Dedup<Heading>,
+    /// The intervals since `dedup` was last rotated.
     intervals: u32,
 }
 
@@ -103,10 +104,10 @@ impl Tabulator {
             // The cache and the rules see the same packets go to the link.
             let mut views = Views::default();
             for (flow, count) in flows {
-                let vantage = if flow.from_cache { CACHE } else { Some((0, 0)) };
-                views.add_at(&[vantage], flow.edges, Seen { count: *count, bps: None });
+                let point = if flow.from_cache { CACHE } else { Some((0, 0)) };
+                views.add_at(&[point], flow.edges, Seen { count: *count, bps: None });
             }
-            return self.ledger.book((group.cloned(), None), views.counts());
+            return self.dedup.count((group.cloned(), None), views.counts());
         }
         if flows.iter().all(|(flow, _)| can_be_added(task, flow)) {
             return flows.iter().fold(Count::ZERO, |sum, (_, count)| sum.plus(*count));
@@ -116,16 +117,16 @@ impl Tabulator {
             by_table.add(flow, Seen { count: *count, bps: None });
             by_pair.add(flow, Seen { count: *count, bps: None });
         }
-        let mut book = |pair, views: &Views| self.ledger.book((group.cloned(), pair), views.counts());
-        let pairs = by_pair.pairs().fold(Count::ZERO, |sum, (pair, views)| sum.plus(book(Some(pair), views)));
-        pairs.max(book(None, &by_table))
+        let mut count_new = |pair, views: &Views| self.dedup.count((group.cloned(), pair), views.counts());
+        let pairs = by_pair.pairs().fold(Count::ZERO, |sum, (pair, views)| sum.plus(count_new(Some(pair), views)));
+        pairs.max(count_new(None, &by_table))
     }
 
     /// An interval's rows, and the sum of all its flows.
     pub(super) fn rows(&mut self, network: &Network, task: &Task, carried: &[Carried]) -> (Vec<Row>, Count) {
         self.intervals += 1;
         if task.interval.saturating_mul(self.intervals) >= task.range()[1] {
-            self.ledger.turn();
+            self.dedup.rotate();
             self.intervals = 0;
         }
         let total = self.sum(network, task, None, &carried.iter().collect::<Vec<_>>());

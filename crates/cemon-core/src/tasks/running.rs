@@ -2,16 +2,15 @@
 
 use std::time::Duration;
 
+use super::aggregates::{self, Aggregates};
 use super::members::Members;
 use super::rows::Tabulator;
-use super::taps::{self, Taps};
 use super::{Operation, Report, Row, Source, Task, TaskId, Tuner};
-use crate::Time;
+use crate::base::{Count, Time};
 use crate::collector::{Collector, PORT_BYTES};
-use crate::engine::Parts;
-use crate::meter::Count;
-use crate::network::Place;
+use crate::network::{Context, Place};
 use crate::selection::Selector;
+use crate::tracker::Tracker;
 
 /// How long a task goes back to reading its flows when its aggregates have missed packets.
 const BARRED: Duration = Duration::from_secs(60);
@@ -30,7 +29,7 @@ pub(super) struct Running {
     /// Whether the interval is over, and waits for its readings.
     closing: bool,
     pub(super) members: Option<Members>,
-    pub(super) taps: Option<Taps>,
+    pub(super) aggregates: Option<Aggregates>,
     barred_until: Time,
     /// Whether the next interval is to come from the flows.
     wants_flows: bool,
@@ -41,7 +40,8 @@ pub(super) struct Running {
 
 impl Running {
     pub(super) fn new(now: Time, task: Task) -> Self {
-        let (selector, (start, members, taps, port, port_total)) = (Selector::new(&task.select), Default::default());
+        let (selector, (start, members, aggregates, port, port_total)) =
+            (Selector::new(&task.select), Default::default());
         Self {
             task,
             selector,
@@ -51,7 +51,7 @@ impl Running {
             end: now,
             closing: false,
             members,
-            taps,
+            aggregates,
             barred_until: now,
             wants_flows: false,
             port,
@@ -68,37 +68,37 @@ impl Running {
     }
 
     pub(super) fn deadline(&self) -> Time {
-        let polls = self.members.iter().map(Members::deadline).chain(self.taps.iter().map(Taps::deadline));
+        let polls = self.members.iter().map(Members::deadline).chain(self.aggregates.iter().map(Aggregates::deadline));
         polls.fold(if self.closing { self.patience() } else { self.end }, Time::min)
     }
 
-    fn link(&self, parts: &Parts) -> Option<Place> {
-        parts.network.place(self.task.select.link?)
+    fn link(&self, cx: &Context) -> Option<Place> {
+        cx.network.place(self.task.select.link?)
     }
 
     /// Asks for what has fallen due.
-    pub(super) fn poll(&mut self, parts: &mut Parts, collector: &mut Collector) {
-        if !self.closing && self.end <= parts.now {
+    pub(super) fn poll(&mut self, cx: &Context, tracker: &mut Tracker, collector: &mut Collector) {
+        if !self.closing && self.end <= cx.now {
             // After a stall, one report covers all the intervals that were missed.
-            self.end = self.end.max(parts.now.last_multiple(self.task.interval));
+            self.end = self.end.max(cx.now.last_multiple(self.task.interval));
             self.closing = true;
-            self.choose_source(parts, collector);
-            self.port.into_iter().for_each(|(place, _)| collector.read_port(parts, place));
-            self.taps.iter_mut().for_each(|taps| taps.begin(parts.now));
+            self.choose_source(cx, tracker, collector);
+            self.port.into_iter().for_each(|(place, _)| collector.read_port(cx, place));
+            self.aggregates.iter_mut().for_each(|aggregates| aggregates.begin(cx.now));
             match &mut self.members {
-                Some(members) if self.wants_flows => members.choose(parts, collector, self.end),
+                Some(members) if self.wants_flows => members.choose(cx, tracker, collector, self.end),
                 Some(members) => members.read_all(collector, self.end),
                 None => {}
             }
         }
-        self.taps.iter_mut().for_each(|taps| taps.poll(parts, collector));
+        self.aggregates.iter_mut().for_each(|aggregates| aggregates.poll(cx, tracker, collector));
         if let Some(members) = &mut self.members {
-            members.poll(parts, collector);
-            members.fold(parts, &self.task);
+            members.poll(cx, collector);
+            members.fold(cx, &self.task);
         }
     }
 
-    fn choose_source(&mut self, parts: &mut Parts, collector: &Collector) {
+    fn choose_source(&mut self, cx: &Context, tracker: &mut Tracker, collector: &Collector) {
         let task = &self.task;
         let allowance = match task.tuner {
             Tuner::Auto { budget } => budget.unwrap_or(f64::INFINITY) * task.interval.as_secs_f64(),
@@ -106,50 +106,57 @@ impl Running {
             _ => 0.0,
         };
         let is_one_sum =
-            matches!(task.operation, Operation::Sum) && task.group_by.is_empty() && parts.config.scheme.searches();
+            matches!(task.operation, Operation::Sum) && task.group_by.is_empty() && cx.config.scheme.searches();
         let affords = |bytes: f64| is_one_sum && allowance > 0.0 && bytes <= allowance;
-        let hops = |switch| f64::from(parts.network[switch].distance());
+        let hops = |switch| f64::from(cx.network[switch].distance());
 
         let is_whole_link = !self.selector.has_headers() && task.select.switch.is_none() && task.select.ids.is_empty();
-        let port = self.link(parts).filter(|_| is_whole_link).map(|place| parts.network.links.read_end(place));
-        self.port = port.filter(|(place, _)| {
-            parts.network.port(*place).is_some() && affords(PORT_BYTES as f64 * hops(place.switch))
-        });
+        let port = self.link(cx).filter(|_| is_whole_link).map(|place| cx.network.links.read_end(place));
+        self.port = port
+            .filter(|(place, _)| cx.network.port(*place).is_some() && affords(PORT_BYTES as f64 * hops(place.switch)));
 
         let flows_are_free =
-            parts.config.polls_flows() && task.interval.as_nanos().is_multiple_of(parts.config.interval.as_nanos());
+            cx.config.polls_flows() && task.interval.as_nanos().is_multiple_of(cx.config.interval.as_nanos());
         // An aggregate of rules cannot show what only a cache sees.
-        let may_tap = self.port.is_none() && affords(0.0) && parts.now >= self.barred_until && !parts.network.has_cache;
-        let found =
-            (may_tap && (self.taps.is_some() || !flows_are_free)).then(|| taps::find(parts, &self.selector)).flatten();
-        // The budget has to cover every tap, whichever hold rules just now.
-        let found = found.filter(|(_, taps)| affords(taps.iter().map(|tap| tap.price(parts)).sum()));
-        let old = self.taps.take().filter(|old| found.as_ref().is_some_and(|(_, taps)| old.taps == *taps));
+        let may_aggregate = self.port.is_none() && affords(0.0) && cx.now >= self.barred_until && !cx.network.has_cache;
+        let found = (may_aggregate && (self.aggregates.is_some() || !flows_are_free))
+            .then(|| aggregates::find(cx, tracker, &self.selector))
+            .flatten();
+        // The budget has to cover every term, whichever hold rules just now.
+        let found = found.filter(|(_, terms)| affords(terms.iter().map(|term| term.price(cx)).sum()));
+        let old = self.aggregates.take().filter(|old| found.as_ref().is_some_and(|(_, terms)| old.terms == *terms));
         // A change of source costs a reading of every flow, so the one in use is left only for a clear gain.
         let slack = if old.is_some() { 2.0 } else { 1.0 };
         let [is_cheap, is_light] =
-            found.as_ref().map_or([false; 2], |(_, taps)| taps::weigh(parts, collector, taps, slack));
+            found.as_ref().map_or([false; 2], |(_, terms)| aggregates::weigh(cx, tracker, collector, terms, slack));
         if old.is_some() && !is_light {
-            self.barred_until = parts.now + BARRED;
+            self.barred_until = cx.now + BARRED;
         }
-        let wants_taps = is_cheap && is_light && !flows_are_free;
-        // The source that is left still closes this interval, while the other takes its first reading.
-        self.taps = old.or(found.filter(|_| wants_taps).map(|(source, taps)| Taps::new(source, taps)));
-        self.wants_flows = self.port.is_none() && !wants_taps;
+        let wants_aggregates = is_cheap && is_light && !flows_are_free;
+        // The old source still closes this interval, while the new one takes its first reading.
+        self.aggregates =
+            old.or(found.filter(|_| wants_aggregates).map(|(source, terms)| Aggregates::new(source, terms)));
+        self.wants_flows = self.port.is_none() && !wants_aggregates;
         if self.wants_flows {
-            self.follow_flows(parts);
+            self.follow_flows(cx, tracker);
         }
     }
 
-    fn follow_flows(&mut self, parts: &mut Parts) {
+    fn follow_flows(&mut self, cx: &Context, tracker: &mut Tracker) {
         self.wants_flows = true;
-        self.members.get_or_insert_with(|| Members::enlist(parts, &self.task, &self.selector));
+        self.members.get_or_insert_with(|| Members::select(cx, tracker, &self.task, &self.selector));
     }
 
     /// Ends the interval if its readings are in, or have taken too long.
-    pub(super) fn close(&mut self, parts: &mut Parts, id: TaskId, is_reading: bool) -> Option<Report> {
+    pub(super) fn close(
+        &mut self,
+        cx: &Context,
+        tracker: &mut Tracker,
+        id: TaskId,
+        is_reading: bool,
+    ) -> Option<Report> {
         if !self.closing
-            || parts.now < self.patience() && (self.taps.as_ref().is_some_and(Taps::is_reading) || is_reading)
+            || cx.now < self.patience() && (self.aggregates.as_ref().is_some_and(Aggregates::is_reading) || is_reading)
         {
             return None;
         }
@@ -157,13 +164,13 @@ impl Running {
         let start = self.start.replace(end);
         (self.closing, self.end) = (false, (end + interval / 2).next_multiple(interval));
 
-        let mut summed = self.read_port(parts, end).map(|count| (Source::Port, count));
-        if let Some(taps) = &mut self.taps {
-            match taps.close() {
-                Ok(count) => summed = count.map(|count| (taps.source, count)),
+        let mut summed = self.read_port(cx, end).map(|count| (Source::Port, count));
+        if let Some(aggregates) = &mut self.aggregates {
+            match aggregates.close() {
+                Ok(count) => summed = count.map(|count| (aggregates.source, count)),
                 Err(()) => {
-                    (self.taps, self.barred_until) = (None, parts.now + BARRED);
-                    self.follow_flows(parts);
+                    (self.aggregates, self.barred_until) = (None, cx.now + BARRED);
+                    self.follow_flows(cx, tracker);
                 }
             }
         }
@@ -171,24 +178,25 @@ impl Running {
             .members
             .as_mut()
             .filter(|members| summed.is_none() && start.is_some_and(|start| members.covers(start)));
-        let census = members.as_ref().map(|members| members.census(parts));
+        let flow_counts = members.as_ref().map(|members| members.flow_counts(tracker));
         let (source, (rows, total)) = match (summed, members) {
             (Some((source, count)), _) => (Some(source), (vec![Row::of(count)], count)),
             // With no switch to ask, nothing is known; that is not the same as no traffic.
-            (None, Some(members)) if self.selector.can_be_read(&parts.network) => {
-                (Some(Source::Flows), self.tabulator.rows(&parts.network, &self.task, &members.harvest()))
+            (None, Some(members)) if self.selector.can_be_read(cx.network) => {
+                (Some(Source::Flows), self.tabulator.rows(cx.network, &self.task, &members.take_carried()))
             }
             _ => (None, Default::default()),
         };
         if self.wants_flows {
-            self.taps = None;
-        } else if self.taps.is_some() || self.port_total.is_some() {
-            self.members.take().into_iter().for_each(|members| members.disband(parts));
+            self.aggregates = None;
+        } else if self.aggregates.is_some() || self.port_total.is_some() {
+            self.members.take().into_iter().for_each(|members| members.release(cx, tracker));
         }
         let start = start?;
         self.reports += 1;
-        let capacity = self.link(parts).and_then(|place| parts.network.links.at(place)?.capacity);
-        let (flow_count, unread_flows) = (census.map(|(flows, _)| flows), census.map_or(0, |(_, unread)| unread));
+        let capacity = self.link(cx).and_then(|place| cx.network.links.at(place)?.capacity);
+        let (flow_count, unread_flows) =
+            (flow_counts.map(|(flows, _)| flows), flow_counts.map_or(0, |(_, unread)| unread));
         let (number, (packets, bytes)) = (self.reports, total.unsigned());
         Some(Report {
             task: id,
@@ -206,12 +214,12 @@ impl Running {
     }
 
     /// What the task's port has carried since the last report, if it was read at both.
-    fn read_port(&mut self, parts: &Parts, end: Time) -> Option<Count> {
+    fn read_port(&mut self, cx: &Context, end: Time) -> Option<Count> {
         let total = self.port.and_then(|(place, side)| {
-            let port = parts.network.port(place)?;
+            let port = cx.network.port(place)?;
             let (read, stats) = port.last.as_ref()?;
             (*read >= end && [stats.tx_bytes, stats.rx_bytes][side].is_some())
-                .then_some((port.epoch, parts.network.carried(place)?[side]))
+                .then_some((port.epoch, cx.network.carried(place)?[side]))
         });
         let (before, after) = std::mem::replace(&mut self.port_total, total).zip(total)?;
         (before.0 == after.0).then(|| after.1.minus(before.1))

@@ -8,7 +8,7 @@ use std::time::Duration;
 use cemon_openflow::{Field, Match};
 
 use super::Tuner;
-use crate::Selection;
+use crate::selection::Selection;
 
 /// The most rows in a report. The largest are kept.
 pub(super) const MOST_ROWS: usize = 10_000;
@@ -66,7 +66,7 @@ impl fmt::Debug for Operation {
 pub enum Key {
     /// The source, cut to a prefix length. With a length up to 32, IPv6 addresses are cut to 64.
     Src(Option<u8>),
-    /// The same for the destination.
+    /// The destination, cut to a prefix length as for [`Src`](Self::Src).
     Dst(Option<u8>),
     /// The source port of TCP, UDP or SCTP.
     SrcPort,
@@ -120,7 +120,7 @@ pub struct Task {
     pub tuner: Tuner,
     /// The least time between two polls of a flow; half the interval unless given.
     pub shortest: Option<Duration>,
-    /// The most; five intervals unless given.
+    /// The most time between two polls of a flow; five intervals unless given.
     pub longest: Option<Duration>,
 }
 
@@ -136,7 +136,7 @@ impl Default for Task {
 #[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum TaskError {
-    /// Something in it makes no sense.
+    /// The task or query is invalid, for the reason given.
     #[error("{0}")]
     Invalid(String),
     /// There are as many as [`Limits::tasks`](crate::Limits::tasks) allows.

@@ -21,7 +21,7 @@ pub enum Tuner {
         /// The paper's *v*, in bits per second: flows above it are read more often, and the others less.
         rate: f64,
     },
-    /// The same, smoothed.
+    /// The paper's proportional tuning, smoothed by a moving average of the waits.
     Ewmat {
         /// As for [`Pt`](Self::Pt).
         rate: f64,

@@ -2,21 +2,21 @@
 
 use std::time::Duration;
 
-use super::rule::State;
+use super::flow::Ancestry;
+use super::joint::Flag;
+use super::outline::{batch_of, hosts};
+use super::rule::{Rule, State};
 use super::tally::{Inheritance, Tally};
-use super::{FlowSlot, Origin, RuleSlot, Tracker, matrix};
-use crate::Time;
-use crate::join::Apart;
-use crate::meter::Count;
-use crate::network::Network;
-use crate::tracker::joint::Flag;
+use super::{Apart, Flow, FlowChange, FlowSlot, Origin, PathChange, RuleSlot, Tracker};
+use crate::base::{Count, Time, trim};
+use crate::network::{Context, Network};
 
 /// How long a new flow is hidden, so that the rest of its rules can come and be joined.
 pub(super) const SETTLING: Duration = Duration::from_millis(250);
 /// How long after one rule of a flow has gone the others may take to follow.
 pub(super) const DRAINING: Duration = Duration::from_secs(2);
 /// Readings in which a first rule stands still after the flow has counted, before the source is taken to enter further on.
-const BARREN_AFTER: u8 = 3;
+const STILL_READINGS: u8 = 3;
 
 impl Tracker {
     fn on_path(&self, flow: FlowSlot) -> impl Iterator<Item = RuleSlot> + Clone {
@@ -32,7 +32,7 @@ impl Tracker {
     }
 
     /// Whether `earlier` is `rule`, or comes before it in its flow.
-    pub(crate) fn precedes(&self, earlier: RuleSlot, rule: RuleSlot) -> bool {
+    pub(super) fn precedes(&self, earlier: RuleSlot, rule: RuleSlot) -> bool {
         self.on_path(self.rule(rule).flow).find(|slot| [earlier, rule].contains(slot)) == Some(earlier)
     }
 
@@ -42,7 +42,32 @@ impl Tracker {
         flow.assumed && !self.rule(flow.rules[0]).joint.is(Flag::Witnessed)
     }
 
-    /// Follows up a reading of one of a flow's rules, as far as its joints depend on that.
+    /// Asks for new evidence if a reading suggests that a source has moved further along its flow's path: the first rule
+    /// stands still while the flow grows, or a later one is ahead while the flow stands still.
+    pub(super) fn doubt_entrance(&mut self, slot: RuleSlot, moved: bool) {
+        let (rule, flow_slot) = (self.rule(slot), self.rule(slot).flow);
+        let flow = self.flow(flow_slot);
+        if !flow.assumed || flow.tally.sources().any(|source| source == slot) {
+            return;
+        }
+        let (first, ahead) = (flow.rules[0], rule.value.packets - flow.total().packets);
+        let is_suspect = match slot == first {
+            true => !moved && ahead < 0 && flow.grown - rule.seen > self.refresh_of(slot).known_lag(),
+            false => {
+                moved
+                    && ahead > 0
+                    && flow.tally.anchor == Some(first)
+                    && flow.grown < rule.seen.max(flow.read.back(DRAINING))
+            }
+        };
+        if is_suspect && self.rule_mut(first).joint.set(Flag::Witnessed, false) {
+            self.flow_mut(flow_slot).still_readings = 1;
+            self.changes.to_read.push(first);
+            self.relabel(flow_slot);
+        }
+    }
+
+    /// Takes a reading of one of a flow's rules as evidence for or against the joints that rest on the assumption.
     pub(super) fn weigh_evidence(&mut self, slot: RuleSlot, moved: bool) {
         let flow = self.rule(slot).flow;
         if self.flow(flow).is_proven && (!moved || self.rule(slot).joint.is(Flag::Witnessed)) {
@@ -52,43 +77,43 @@ impl Tracker {
         if moved && !self.rule(slot).joint.is(Flag::Witnessed) {
             let joint = &mut self.rule_mut(slot).joint;
             joint.set(Flag::Witnessed, true);
-            joint.set(Flag::Barren, false);
+            joint.set(Flag::StoodStill, false);
             let last = self.on_path(flow).last().filter(|&last| self.rule(last).joint.apart == Apart::Unproven);
-            self.notices.rejoin.extend(last);
+            self.changes.reexamine(last);
             if slot == first && self.flow(flow).assumed {
-                self.flow_mut(flow).silences = 0;
+                self.flow_mut(flow).still_readings = 0;
                 self.touch(flow);
             }
         }
         if !self.is_unproven(flow) {
             return self.flow_mut(flow).is_proven = true;
         }
-        // Counting starts at 1, when a later rule moves.
-        let silences = &mut self.flows[flow as usize].silences;
+        // `still_readings` starts at 1 when a later rule counts a packet.
+        let still_readings = &mut self.flows[flow as usize].still_readings;
         if slot != first {
-            *silences = (*silences).max(moved.into());
-            self.notices.checks.extend((*silences > 0).then_some(first));
-        } else if *silences >= BARREN_AFTER {
-            *silences = 1;
+            *still_readings = (*still_readings).max(moved.into());
+            self.changes.to_read.extend((*still_readings > 0).then_some(first));
+        } else if *still_readings >= STILL_READINGS {
+            *still_readings = 1;
             // The rules up to the first joint that rests on the assumption count the same for certain.
             let claimant = self.on_path(flow).find(|&slot| self.rule(slot).joint.is(Flag::Assumed)).unwrap_or(first);
             let joint = &mut self.rule_mut(claimant).joint;
-            joint.set(Flag::Barren, true);
+            joint.set(Flag::StoodStill, true);
             joint.set(Flag::Witnessed, false);
-            self.notices.rejoin.push(claimant);
+            self.changes.reexamine([claimant]);
         } else {
-            *silences += u8::from(*silences > 0);
+            *still_readings += u8::from(*still_readings > 0);
         }
     }
 
     /// Brings what follows from a flow's joints up to date.
-    pub(crate) fn relabel(&mut self, flow: FlowSlot) {
+    pub(super) fn relabel(&mut self, flow: FlowSlot) {
         let (mut resized, mut assumed) = (false, false);
         let path: Vec<_> = self.on_path(flow).collect();
         for (index, &slot) in path.iter().enumerate() {
             let joint = &mut self.rules[slot as usize].joint;
             if joint.set(Flag::Resized, resized) != resized {
-                self.notices.rejoin.push(slot);
+                self.changes.reexamine([slot]);
             }
             resized |= joint.is(Flag::Resizes);
             assumed |= joint.is(Flag::Assumed) && index + 1 < path.len();
@@ -111,17 +136,22 @@ impl Tracker {
     }
 
     /// Has a flow's total follow another of its rules from now on.
-    fn follow_from(&mut self, flow: FlowSlot, rule: RuleSlot) {
+    pub(super) fn follow_from(&mut self, flow: FlowSlot, rule: RuleSlot) {
         self.flow_mut(flow).tally.inherit(rule, Inheritance::Moving);
-        self.notices.checks.extend(self.flow(flow).shown.then_some(rule));
+        self.changes.to_read.extend(self.flow(flow).shown.then_some(rule));
+    }
+
+    fn path_change(&self, network: &Network, slot: FlowSlot) -> Box<PathChange> {
+        let flow = self.flow(slot);
+        Box::new(PathChange { flow: self.reference(slot), outline: self.outline(network, flow), total: flow.total() })
     }
 
     /// Makes `second` the rule after `first`.
-    pub(crate) fn join(&mut self, now: Time, network: &Network, first: RuleSlot, second: RuleSlot) {
-        self.part(now, network, self.rule(first).flow, Some(first), false);
+    pub(super) fn join(&mut self, cx: &Context, first: RuleSlot, second: RuleSlot) {
+        self.part(cx, self.rule(first).flow, Some(first), false);
         let before = self.previous_of(second);
-        self.part(now, network, self.rule(second).flow, before, false);
-        self.notices.rejoin.extend(before);
+        self.part(cx, self.rule(second).flow, before, false);
+        self.changes.reexamine(before);
 
         let (upper, lower) = (self.rule(first).flow, self.rule(second).flow);
         let (mut rules, off_path): (Vec<_>, Vec<_>) = [upper, lower]
@@ -129,29 +159,39 @@ impl Tracker {
             .flat_map(|flow| self.flow(flow).rules.clone())
             .partition(|&slot| self.rule(slot).on_path);
         rules.extend(off_path);
-        // The lower rules may once have counted other packets too, so the upper flow stays. But a
-        // first rule that has only just been added carries on the flow that users know.
+        // The lower rules may once have counted other packets too, so the upper flow stays. But the flow that users know
+        // carries on if the upper one has only just been added, has been reset, or has not been read since it was cut off.
         let (above, below) = (self.flow(upper), self.flow(lower));
-        let takes_over = below.shown && !above.shown && above.tally.total == Count::ZERO;
+        let is_stale = |flow: &Flow| flow.is_split_off() && flow.read == Time::NEVER;
+        let is_blank = !above.shown && above.total() == Count::ZERO;
+        let lacks_past = !self.rule(above.rules[0]).counter.is_whole() && above.total().bytes < below.total().bytes;
+        let takes_over = below.shown && (is_blank || lacks_past || is_stale(above) && !is_stale(below));
+        // A new rule starts from the flow's total, if it is sure to have counted none of those packets.
+        let lag = if above.read == Time::NEVER { Duration::ZERO } else { self.refresh_of(first).known_lag() };
+        let starts_from_total = takes_over && !above.was_seen() && below.grown + lag <= above.started;
         let (kept, absorbed) = if takes_over { (lower, upper) } else { (upper, lower) };
-        if self.has_past(kept) {
-            self.book_path(network, kept);
+        if above.was_seen() || below.was_seen() {
+            let absorbed = self.flow(absorbed).was_seen().then(|| self.path_change(cx.network, absorbed));
+            self.changes.flows.push(FlowChange::Joined { kept: self.path_change(cx.network, kept), absorbed });
         }
-        self.booked.remove(&absorbed);
         let total = self.flow(kept).tally.total;
-        let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).split_off;
+        let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).is_split_off();
+        // The absorbed rules must not be ahead of the total. Some have not been read lately, so all are lowered alike.
+        let excess = self.flow(absorbed).total().minus(total).max(Count::ZERO);
         for slot in self.flow(absorbed).rules.clone().into_iter().filter(|_| is_known) {
             let rule = self.rule_mut(slot);
-            rule.late |= takes_over || rule.value != total;
-            rule.value = if takes_over { rule.value.plus(total) } else { rule.value.min(total) };
+            rule.late |= takes_over || rule.value != total || excess != Count::ZERO;
+            rule.value = if starts_from_total { rule.value.plus(total) } else { rule.value.minus(excess) };
         }
-        let absorbed = self.flows.remove(absorbed as usize);
-        self.notices.vacated.extend(absorbed.shown.then_some((absorbed.id, absorbed.placed)));
+        let absorbed = self.remove_flow(absorbed);
         rules.iter().for_each(|&slot| self.rule_mut(slot).flow = kept);
         let flow = self.flow_mut(kept);
         (flow.rules, flow.started) = (rules.into(), flow.started.min(absorbed.started));
-        // Tasks may have reported the packets of a piece that was shown.
+        // The joined flow is not new if the absorbed one was shown, since tasks may have reported its packets.
         flow.is_new &= !absorbed.shown;
+        if absorbed.was_seen() && !flow.was_seen() {
+            flow.ancestry = Ancestry::Absorbed;
+        }
         // A flow that was never read can follow any of its rules, unless one of them has a history.
         if !is_known && absorbed.tally.total == Count::ZERO {
             flow.tally = Tally::default();
@@ -161,14 +201,7 @@ impl Tracker {
 
     /// Cuts a flow after a rule, and wherever it has lost one. The first piece stays the flow, or the
     /// piece that its total follows if `by_anchor`. The others start anew from their own counters.
-    pub(crate) fn part(
-        &mut self,
-        now: Time,
-        network: &Network,
-        flow: FlowSlot,
-        after: Option<RuleSlot>,
-        by_anchor: bool,
-    ) {
+    pub(super) fn part(&mut self, cx: &Context, flow: FlowSlot, after: Option<RuleSlot>, by_anchor: bool) {
         let path: Vec<_> = self.on_path(flow).collect();
         let is_live = |slot: &RuleSlot| self.rule(*slot).state == State::Live;
         let runs = path.chunk_by(|a, b| is_live(a) && is_live(b) && Some(*a) != after);
@@ -176,26 +209,28 @@ impl Tracker {
         if pieces.is_empty() {
             return;
         }
-        let is_booked = self.flow(flow).shown && pieces.len() + dead.len() > 1;
-        if is_booked {
-            self.book_path(network, flow);
+        if pieces.len() + dead.len() > 1 && self.flow(flow).was_seen() {
+            self.changes.flows.push(FlowChange::Parted(self.path_change(cx.network, flow)));
         }
         let anchor = self.flow(flow).tally.anchor.filter(|_| by_anchor);
         pieces
             .remove(pieces.iter().position(|piece| anchor.is_some_and(|anchor| piece.contains(&anchor))).unwrap_or(0));
         for piece in pieces {
-            let new = self.add_flow(now, Origin::Foreign);
+            let new = self.add_flow(cx.now, Origin::Foreign);
             self.flow_mut(flow).rules.retain(|slot| !piece.contains(slot));
+            // The piece counts as its first rule does. Its other rules keep their differences to that one.
+            let (Rule { counter, value, .. }, parent) = (self.rule(piece[0]), self.flow(flow).id);
+            let total = if counter.is_whole() { counter.count() } else { counter.count().max(*value) };
+            let (shift, is_incomplete) = (total.minus(*value), !counter.is_whole());
             for &slot in piece {
                 let rule = self.rule_mut(slot);
-                (rule.flow, rule.value) = (new, rule.odometer.count());
+                (rule.flow, rule.value) = (new, rule.value.plus(shift));
             }
-            let total = self.rule(piece[0]).value;
-            self.booked.extend(is_booked.then_some((new, total)));
-            let batch = matrix::batch(matrix::hosts(&self.rule(piece[0]).headers));
+            self.changes.flows.push(FlowChange::SplitOff { flow: self.reference(new), parent, shift });
+            let batch = batch_of(hosts(&self.rule(piece[0]).headers));
             let split_off = self.flow_mut(new);
-            split_off.batch = batch;
-            (split_off.rules, split_off.tally.total, split_off.split_off) = (piece.into(), total, true);
+            (split_off.rules, split_off.tally.total) = (piece.into(), total);
+            (split_off.batch, split_off.ancestry, split_off.is_incomplete) = (batch, Ancestry::SplitOff, is_incomplete);
             self.relabel(new);
         }
         for &slot in dead.concat().iter() {
@@ -215,30 +250,30 @@ impl Tracker {
     }
 
     /// Shows the flows that have settled, and parts those that have lost some rules and kept others.
-    pub(super) fn settle_flows(&mut self, now: Time, network: &Network) {
-        while let Some((_, flow)) = self.settling.front().copied().filter(|&(when, _)| when <= now) {
+    pub(super) fn settle_flows(&mut self, cx: &Context) {
+        while let Some((_, flow)) = self.settling.front().copied().filter(|&(when, _)| when <= cx.now) {
             self.settling.pop_front();
             if self.exists(flow) {
                 let tracked = self.flow(flow.slot);
                 // A piece that is still being looked at or taken down may yet turn out to be no flow of its own.
-                if tracked.resting && tracked.split_off
+                if tracked.resting && tracked.is_split_off()
                     || tracked
                         .rules
                         .iter()
                         .any(|&slot| self.rule(slot).joint.is(Flag::Queued) && self.rule(slot).is_readable())
                 {
-                    self.settling.push_back((now + SETTLING, flow));
+                    self.settling.push_back((cx.now + SETTLING, flow));
                 } else {
                     self.show(flow.slot);
                 }
             }
         }
-        crate::trim(&mut self.settling);
-        while let Some((_, flow)) = self.draining.front().copied().filter(|&(when, _)| when <= now) {
+        trim(&mut self.settling);
+        while let Some((_, flow)) = self.draining.front().copied().filter(|&(when, _)| when <= cx.now) {
             self.draining.pop_front();
             if self.exists(flow) && self.flow(flow.slot).resting {
-                self.notices.rejoin.extend(self.flow(flow.slot).rules.clone());
-                self.part(now, network, flow.slot, None, false);
+                self.changes.reexamine(self.flow(flow.slot).rules.clone());
+                self.part(cx, flow.slot, None, false);
             }
         }
     }

@@ -1,23 +1,25 @@
-//! How a rule stands to the next one. There is one of these for each rule, so its flags are bits.
+//! The state of a rule's joint to the next rule. There is one for each rule, so its flags are bits.
 
-use crate::join::Apart;
+use super::Apart;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Flag {
     /// The joint rests on the assumption that a source enters at one port.
     Assumed,
-    /// Packets change their length before the next rule, or have before this one.
-    /// Switches differ in which length they count then, so such a rule is not read.
+    /// `Resizes`: packets change their length before the next rule. `Resized`: they have before this one. Switches
+    /// differ in which length they count then, so a `Resized` rule is not read.
     Resizes,
     Resized,
-    /// Only the assumption is left to show for its joint; and it has counted a packet since that
-    /// came to be so. Older packets prove nothing, since they may have come another way.
+    /// `Claims`: the joint is proved but for the assumption. `Witnessed`: the rule has counted a packet since it began
+    /// to claim. Older packets prove nothing, since they may have come another way.
     Claims,
     Witnessed,
-    /// It has stood still while the rules after it counted.
-    Barren,
-    /// It waits for the joiner.
+    /// The rule has counted nothing while the rules after it counted.
+    StoodStill,
+    /// The rule waits for the joiner.
     Queued,
+    /// Some of the rule's packets have been counted under other addresses, by a rule that is not joined to it.
+    Rewritten,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -38,8 +40,8 @@ impl JointState {
         self.flags >> flag as u8 & 1 == 1
     }
 
-    /// Returns what it was.
-    pub(crate) fn set(&mut self, flag: Flag, value: bool) -> bool {
+    /// Sets a flag, and returns its old value.
+    pub(super) fn set(&mut self, flag: Flag, value: bool) -> bool {
         let was = self.is(flag);
         self.flags ^= u8::from(was != value) << flag as u8;
         was

@@ -1,15 +1,18 @@
 //! What tasks and the matrix need to know of a flow, in a form that outlives its rules.
 
+use std::hash::BuildHasher;
+use std::net::IpAddr;
 use std::sync::Arc;
 
-use cemon_openflow::{Action, Instruction, Match, PortNo};
+use cemon_openflow::{Action, Equivalent, Instruction, Match, PortNo};
 use smallvec::SmallVec;
 
+use super::joint::Flag;
 use super::rule::Rule;
 use super::{Flow, Origin, Tracker};
-use crate::SwitchId;
+use crate::base::prefix::net_of;
+use crate::base::{Headers, SwitchId};
 use crate::network::{Network, Place};
-use crate::traffic::Headers;
 
 /// A rule on a flow's path, once for each port that it sends to.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -37,8 +40,12 @@ impl Fate {
         let actions = || rule.instructions.iter().flat_map(Instruction::actions);
         let goes_on =
             rule.instructions.iter().any(|it| matches!(it, Instruction::GotoTable(_) | Instruction::Other { .. }));
+        let may_go_on = |action: &Action| {
+            matches!(action, Action::Other { .. })
+                && matches!(action.equivalent(), None | Some(Equivalent::Resubmit(_)))
+        };
         let mut ports = rule.outputs().filter(|&port| port != PortNo::CONTROLLER).peekable();
-        if goes_on || actions().any(|action| matches!(action, Action::Other { .. })) {
+        if goes_on || actions().any(may_go_on) {
             Self::Open
         } else if actions().any(|action| matches!(action, Action::Group(_))) {
             Self::Spread
@@ -57,14 +64,27 @@ pub(super) fn is_plain(headers: &Match) -> bool {
     headers.fields().all(|entry| Headers::has_place_for(entry.field))
 }
 
+/// The source and the destination, if a match names one of each.
+pub(crate) fn hosts(headers: &Match) -> Option<(IpAddr, IpAddr)> {
+    let host = |side| net_of(headers, side).filter(|net| net.prefix_len() == net.max_prefix_len());
+    Some((host(0)?.addr(), host(1)?.addr()))
+}
+
+/// The batch of a pair of hosts. What a large network has carried is taken a few batches at a time.
+pub(crate) fn batch_of(hosts: Option<(IpAddr, IpAddr)>) -> u8 {
+    foldhash::quality::FixedState::default().hash_one(hosts) as u8
+}
+
 #[derive(Debug, Clone)]
 pub(crate) struct Outline {
     pub(crate) id: u64,
     pub(crate) headers: Arc<Match>,
     pub(crate) routed: bool,
-    /// Whether it is no flow, but what a flow cache has seen.
+    /// Whether this describes traffic that a flow cache has seen, and not a flow.
     pub(crate) from_cache: bool,
-    /// Of its first rule; [`PortNo::ANY`] if that matches on none.
+    /// Whether flows before it have counted its packets, some of them under other addresses.
+    pub(crate) is_repeat: bool,
+    /// The input port of the first rule; [`PortNo::ANY`] if that matches on none.
     pub(crate) in_port: PortNo,
     pub(crate) fate: Fate,
     pub(crate) legs: SmallVec<[Leg; 4]>,
@@ -73,12 +93,17 @@ pub(crate) struct Outline {
 }
 
 /// A table of a switch, or `None` for all flows that the controller routed. Flows that share one never share a packet.
-pub(crate) type Vantage = Option<(SwitchId, u8)>;
+pub(crate) type Point = Option<(SwitchId, u8)>;
 
-/// All that flow caches have seen, with each packet once.
-pub(crate) const CACHE: Vantage = Some((SwitchId::MAX, 0));
+/// The point for all that flow caches have seen, with each packet once.
+pub(crate) const CACHE: Point = Some((SwitchId::MAX, 0));
 
 impl Outline {
+    /// The pair of hosts that its packets add to.
+    pub(crate) fn hosts(&self) -> Option<(IpAddr, IpAddr)> {
+        hosts(&self.headers).filter(|_| !self.is_repeat)
+    }
+
     /// Whether it starts on a switch whose flow cache is read.
     pub(crate) fn is_cached(&self, network: &Network) -> bool {
         self.legs.first().is_some_and(|leg| network[leg.switch].is_cached)
@@ -92,7 +117,7 @@ impl Outline {
         self.is_cached(network) && !(ends && self.edges[0].is_some() && is_plain(&self.headers))
     }
 
-    pub(crate) fn vantages(&self) -> SmallVec<[Vantage; 4]> {
+    pub(crate) fn points(&self) -> SmallVec<[Point; 4]> {
         if self.from_cache {
             return smallvec::smallvec![CACHE];
         }
@@ -121,6 +146,7 @@ impl Tracker {
             headers: Arc::clone(&first.headers),
             routed: flow.origin == Origin::Routed,
             from_cache: false,
+            is_repeat: first.joint.is(Flag::Rewritten),
             in_port: first.in_port,
             fate: last.map_or(Fate::Open, Fate::of),
             legs: self.legs(flow).collect(),

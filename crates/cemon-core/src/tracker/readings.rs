@@ -1,23 +1,34 @@
 //! What switches say about their rules: entries of replies, and the flow monitor's reports.
 
-use std::time::Duration;
+use cemon_openflow::{FlowChange, FlowMod, FlowStats, Version};
 
-use cemon_openflow::{FlowChange, FlowStats, Version};
-
+use super::recognition::BATCH;
 use super::rule::{self, State};
-use super::tally::{Effect, Inheritance};
-use super::{FlowRef, Origin, RuleChange, RuleSlot, Tracker};
-use crate::meter::{Count, Rate, Reading};
-use crate::network::Network;
-use crate::tracker::joint::Flag;
-use crate::{Config, Fault, SwitchId, Time, cookie};
+use super::{Origin, RuleChange, RuleSlot, Tracker};
+use crate::base::{Count, Counter, Fault, Rate, Reading, SwitchId, Time, cookie};
+use crate::network::{Context, Network};
 
-/// Readings of a rule that come closer than this are of one round.
-const SAME_READING: Duration = Duration::from_millis(100);
+/// The request that some counters answer.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Answered {
+    pub(crate) xid: u32,
+    /// The switch read the counters no earlier than this. A reply can be held up, so its arrival does not tell.
+    /// `None` if the request is no longer in flight, so that the reply is late or comes a second time.
+    pub(crate) sent: Option<Time>,
+}
+
+/// An entry's counters, which the switch has read no earlier than `sent`.
+pub(super) fn reading_of(cx: &Context, switch: SwitchId, entry: &FlowStats, sent: Option<Time>) -> Reading {
+    // In 1.0 every add resets the counters. A switch that speaks a later version too may have had the add in that one.
+    let has_only_v10 = cx.network[switch].is_v10() && cx.config.versions().len() > 1;
+    let FlowStats { packets, bytes, duration, flags, .. } = *entry;
+    let began_at_zero = has_only_v10 || flags & FlowMod::RESET_COUNTS != 0;
+    Reading { packets, bytes, duration, delay: sent.map(|sent| cx.now - sent), began_at_zero }
+}
 
 impl Tracker {
     /// The rule that an entry stands for. Those of the controller are told apart by their cookies,
-    /// because an old and a new one can have the same match.
+    /// because an old and a new one can have the same match. `xid` is that of a reply that is known to come only once.
     fn identify(&self, network: &Network, switch: SwitchId, entry: &FlowStats, xid: Option<u32>) -> Option<RuleSlot> {
         let (in_port, headers) = rule::split(&entry.matching);
         let mut alike =
@@ -32,7 +43,7 @@ impl Tracker {
             rule.state == State::Live && !self.is_ours(rule.cookie) && !(twins && Some(rule.seen_in) == xid)
         });
         let unlike = |rule: &rule::Rule| {
-            (rule.cookie != entry.cookie, **rule.instructions != *entry.instructions, rule.odometer.distance(entry))
+            (rule.cookie != entry.cookie, **rule.instructions != *entry.instructions, rule.counter.distance(entry))
         };
         let mut open = open.peekable();
         let first = open.next()?;
@@ -43,218 +54,144 @@ impl Tracker {
         })
     }
 
-    /// Starts tracking a rule that another program installed, or one of the controller's plumbing.
-    fn discover(
-        &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
-        switch: SwitchId,
-        entry: &FlowStats,
-    ) -> Option<RuleSlot> {
-        if self.rules.len() >= config.limits.rules {
-            network.fault(
+    /// Starts tracking a rule that another program installed, or a table-miss or probe rule of the controller.
+    fn discover(&mut self, cx: &mut Context, switch: SwitchId, entry: &FlowStats) -> Option<RuleSlot> {
+        if self.rules.len() >= cx.config.limits.rules {
+            cx.fault(
                 switch,
                 Fault::Limit,
-                format_args!("rules beyond the limit of {} are not measured", config.limits.rules),
+                format_args!("rules beyond the limit of {} are not measured", cx.config.limits.rules),
             );
             return None;
         }
-        let origin = if self.is_ours(entry.cookie) { Origin::Plumbing } else { Origin::Foreign };
-        // What a rule has counted long before it is found, a cache has reported already.
-        let is_awaited = self.has_pair_rules && entry.duration.is_some_and(|age| age < crate::traffic::lag(config));
-        let is_reported = network[switch].is_cached && entry.packets > Some(0) && !is_awaited;
-        let flow = self.add_flow(now, origin);
-        let slot = self.add_rule(now, network, flow, switch, entry, State::Live);
+        let origin = if self.is_ours(entry.cookie) { Origin::Control } else { Origin::Foreign };
+        // A cache has already reported what a rule counted long before it was found.
+        let is_awaited = self.has_pair_rules && entry.duration.is_some_and(|age| age < cx.config.rule_lag());
+        let is_reported = cx.network[switch].is_cached && entry.packets > Some(0) && !is_awaited;
+        let flow = self.add_flow(cx.now, origin);
+        let slot = self.add_rule(cx, flow, switch, entry, State::Live);
+        let has_returned = self.resume_counter(cx.now, slot);
         let tracked = self.flow_mut(flow);
-        (tracked.tally.anchor, tracked.is_new) = (Some(slot), network[switch].rules_known && !is_reported);
+        let is_new = (cx.network[switch].rules_known() || has_returned) && !is_reported;
+        (tracked.tally.anchor, tracked.is_new) = (Some(slot), is_new);
         if origin == Origin::Foreign && self.owns_cookies {
             self.show(flow);
         }
         Some(slot)
     }
 
-    /// Takes an entry of the reply to request `xid`, and returns its rule.
-    pub(crate) fn entry(
+    /// Takes entries of the reply to a request. `each` gets every entry that has a rule, with that rule.
+    pub(crate) fn read_entries(
         &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
+        cx: &mut Context,
         switch: SwitchId,
-        xid: u32,
-        entry: &FlowStats,
-    ) -> Option<RuleSlot> {
-        let slot = match self.identify(network, switch, entry, Some(xid)) {
-            Some(slot) => slot,
-            None if self.is_ours(entry.cookie) && entry.cookie != cookie::PLUMBING => {
-                self.notices.strays.push((switch, entry.clone()));
-                return None;
-            }
-            None => self.discover(now, config, network, switch, entry)?,
-        };
-        self.take_entry(now, config, network, slot, xid, entry);
-        Some(slot)
-    }
-
-    /// The same for an entry whose rule is known.
-    pub(crate) fn take_entry(
-        &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
-        slot: RuleSlot,
-        xid: u32,
-        entry: &FlowStats,
+        request: Answered,
+        entries: &[FlowStats],
+        mut each: impl FnMut(&Self, &FlowStats, RuleSlot),
     ) {
-        // The controller knows what its own rules do, and a reply may be older than its last change.
-        if !self.is_ours(entry.cookie) {
-            self.amend(network, slot, entry.cookie, &entry.instructions);
-        } else if network[self.rule(slot).switch].is_fenced {
-            self.follow_leader(network, slot, entry);
-        }
-        self.count(now, config, network, slot, entry.into());
-        let rule = self.rule_mut(slot);
-        (rule.seen, rule.seen_in) = (now, xid);
-    }
-
-    /// Takes what the instance that routes has made of one of its rules.
-    fn follow_leader(&mut self, network: &Network, slot: RuleSlot, entry: &FlowStats) {
-        if **self.rule(slot).instructions != *entry.instructions && entry.cookie != cookie::PLUMBING {
-            self.amend(network, slot, entry.cookie, &entry.instructions);
-            self.notices.relaid.push(self.reference(self.rule(slot).flow));
-        }
-    }
-
-    /// Takes a rule's counters as the aggregate that answers request `xid` shows them.
-    pub(crate) fn counted(
-        &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
-        slot: RuleSlot,
-        xid: u32,
-        count: Count,
-    ) {
-        let rule = self.rule_mut(slot);
-        rule.odometer.grow_older((now - Time::ZERO).as_secs().saturating_sub((rule.seen - Time::ZERO).as_secs()));
-        let reading = Reading { packets: Some(count.packets as u64), bytes: Some(count.bytes as u64), duration: None };
-        self.count(now, config, network, slot, reading);
-        let rule = self.rule_mut(slot);
-        (rule.seen, rule.seen_in) = (now, xid);
-    }
-
-    /// Notes whether a rule has counted since its last reading.
-    fn take_pulse(&mut self, now: Time, config: &Config, slot: RuleSlot, moved: bool) {
-        let rule = &mut self.rules[slot as usize];
-        if rule.finished || now - rule.seen < (config.interval / 2).min(SAME_READING) {
-            return rule.pulse.amend(moved);
-        }
-        self.odds.learn(&mut rule.pulse, moved);
-        let table = &mut self.tables[rule.switch as usize];
-        table.busy += (f32::from(u8::from(moved)) - table.busy) / (table.rules as f32 / 4.0).max(8.0);
-    }
-
-    /// Takes a report of the flow monitor.
-    pub(crate) fn report(
-        &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
-        switch: SwitchId,
-        change: FlowChange,
-        entry: &FlowStats,
-    ) {
-        if self.is_ours(entry.cookie) {
-            match self.identify(network, switch, entry, None) {
-                _ if !network[switch].is_fenced => {}
-                Some(slot) => self.follow_leader(network, slot, entry),
-                None if entry.cookie == cookie::PLUMBING => _ = self.discover(now, config, network, switch, entry),
-                None => self.notices.strays.push((switch, entry.clone())),
-            }
-            return;
-        }
-        match (self.identify(network, switch, entry, None), change) {
-            (Some(slot), FlowChange::Removed) => self.expect_removal(now, slot),
-            (Some(slot), _) => {
-                self.amend(network, slot, entry.cookie, &entry.instructions);
-                // It may have been overwritten, and its counters reset.
-                self.notices
-                    .rules
-                    .extend(self.has_tasks.then(|| RuleChange::Uncounted(Box::new(self.rules[slot as usize].clone()))));
-                let rule = self.rule_mut(slot);
-                (rule.seen, rule.seen_in) = (now, 0);
-            }
-            (None, FlowChange::Removed) => {}
-            (None, _) => {
-                if let Some(slot) = self.discover(now, config, network, switch, entry) {
-                    self.flow_mut(self.rule(slot).flow).rate = Rate::since(now);
+        for batch in entries.chunks(BATCH) {
+            let known = if cx.network[switch].is_v10() { [None; BATCH] } else { self.recognize(switch, batch) };
+            for (entry, known) in batch.iter().zip(known) {
+                let rule = known.inspect(|&rule| self.take_entry(cx, rule, request, entry));
+                if let Some(rule) = rule.or_else(|| self.read_entry(cx, switch, request, entry)) {
+                    each(self, entry, rule);
                 }
             }
         }
     }
 
-    /// Takes a rule's counters into its flow's total and rate.
-    pub(crate) fn count(
+    /// Takes an entry of the reply to a request, and returns its rule.
+    pub(super) fn read_entry(
         &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
-        slot: RuleSlot,
-        reading: Reading,
-    ) {
-        if reading.packets.is_none() && reading.bytes.is_none() {
-            return;
-        }
-        let rule = &mut self.rules[slot as usize];
-        let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
-
-        let Some(added) = rule.odometer.read(reading, network[switch].narrow_counters) else {
-            return network.fault(switch, Fault::CounterFell, "a rule's counter fell; its last value stands");
-        };
-        rule.value = rule.value.plus(added);
-        let resized = rule.joint.is(Flag::Resized);
-        self.take_pulse(now, config, slot, added != Count::ZERO);
-        if resized {
-            return;
-        }
-        if !self.owns_cookies {
-            self.weigh_evidence(slot, added != Count::ZERO);
-        }
-        let flow = &mut self.flows[flow_slot as usize];
-        if added != Count::ZERO && !finished || flow.read == Time::NEVER {
-            network[switch].rule_refresh.moved(now, config.interval);
-        }
-        let (before, moved) = (flow.tally.total, added != Count::ZERO);
-        let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
-        let lag = |rule: RuleSlot| network[self.rules[rule as usize].switch].rule_refresh.lag();
-        // It is of no use for a stand-in that has moved, and looking at the anchor would take as long as all the rest.
-        let matters = !moved || wanted && flow.tally.is_untried(slot);
-        let settled = matters && flow.tally.sources().chain([slot]).all(|rule| now - flow.grown >= lag(rule));
-        let mut effect = flow.tally.read(&mut self.rules, slot, moved, wanted, settled);
-        if let Effect::Check(anchor) | Effect::CountedCheck(anchor) = effect {
-            let anchor_rule = &self.rules[anchor as usize];
-            if anchor_rule.state == State::Leaving {
-                // Its final counters are on their way.
-            } else if network[anchor_rule.switch].is_readable() {
-                self.notices.checks.push(anchor);
-            } else {
-                flow.tally.inherit(slot, Inheritance::Moving);
-                effect = flow.tally.read(&mut self.rules, slot, moved, wanted, settled);
+        cx: &mut Context,
+        switch: SwitchId,
+        request: Answered,
+        entry: &FlowStats,
+    ) -> Option<RuleSlot> {
+        let slot = match self.identify(cx.network, switch, entry, request.sent.and(Some(request.xid))) {
+            Some(slot) => slot,
+            None if self.is_ours(entry.cookie) && entry.cookie != cookie::CONTROL => {
+                self.changes.rules.push(RuleChange::Untracked(switch, Box::new(entry.clone())));
+                return None;
             }
+            None => self.discover(cx, switch, entry)?,
+        };
+        self.take_entry(cx, slot, request, entry);
+        Some(slot)
+    }
+
+    /// Takes an entry whose rule is already known.
+    fn take_entry(&mut self, cx: &mut Context, slot: RuleSlot, request: Answered, entry: &FlowStats) {
+        // The controller knows what its own rules do, and a reply may be older than its last change.
+        if !self.is_ours(entry.cookie) {
+            self.amend(cx.network, slot, entry.cookie, &entry.instructions);
+        } else if cx.network[self.rule(slot).switch].is_fenced {
+            self.follow_leader(cx.network, slot, entry);
         }
-        if matches!(effect, Effect::Ignored | Effect::Check(_)) {
+        let reading = reading_of(cx, self.rule(slot).switch, entry, request.sent);
+        self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO));
+        let rule = self.rule_mut(slot);
+        (rule.seen, rule.seen_in) = (cx.now, request.xid);
+    }
+
+    /// Takes what the instance that routes has made of one of its rules.
+    fn follow_leader(&mut self, network: &Network, slot: RuleSlot, entry: &FlowStats) {
+        if **self.rule(slot).instructions != *entry.instructions && entry.cookie != cookie::CONTROL {
+            self.amend(network, slot, entry.cookie, &entry.instructions);
+            self.reorder(network, self.rule(slot).flow);
+        }
+    }
+
+    /// Takes a rule's counters as the aggregate that answers a request shows them.
+    pub(crate) fn read_count(&mut self, cx: &mut Context, slot: RuleSlot, request: Answered, count: Count) {
+        let reading =
+            Reading { packets: Some(count.packets as u64), bytes: Some(count.bytes as u64), ..Reading::default() };
+        self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO));
+        let rule = self.rule_mut(slot);
+        (rule.seen, rule.seen_in) = (cx.now, request.xid);
+    }
+
+    /// Takes a report of the flow monitor.
+    pub(crate) fn report(&mut self, cx: &mut Context, switch: SwitchId, change: FlowChange, entry: &FlowStats) {
+        if self.is_ours(entry.cookie) {
+            match self.identify(cx.network, switch, entry, None) {
+                _ if !cx.network[switch].is_fenced => {}
+                Some(slot) if change == FlowChange::Modified => self.changes.to_verify.push(slot),
+                Some(slot) => self.follow_leader(cx.network, slot, entry),
+                None if change == FlowChange::Modified => {}
+                None if entry.cookie == cookie::CONTROL => _ = self.discover(cx, switch, entry),
+                None => self.changes.rules.push(RuleChange::Untracked(switch, Box::new(entry.clone()))),
+            }
             return;
         }
-        if flow.read == Time::NEVER && !flow.is_new {
-            flow.inherited = flow.tally.total;
-        }
-        (flow.read, flow.grown) = (now, if flow.tally.total == before { flow.grown } else { now });
-        self.notices.read.extend((flow.watchers > 0).then_some(FlowRef { slot: flow_slot, id: flow.id }));
-        // A stand-in's own steps give the rate, so that corrections to the total do not show in it.
-        let steady = flow.rate_from.replace(slot) == Some(slot);
-        let bytes = if steady { added.bytes } else { flow.tally.total.minus(before).bytes };
-        if reading.bytes.is_some() {
-            flow.rate.add(now, bytes, config.interval, &network[switch].rule_refresh);
+        match (self.identify(cx.network, switch, entry, None), change) {
+            (Some(slot), FlowChange::Removed) => self.retire(cx.now, slot),
+            (Some(slot), _) => {
+                // Only the report of an add has the instructions.
+                if !entry.instructions.is_empty() {
+                    self.amend(cx.network, slot, entry.cookie, &entry.instructions);
+                }
+                // The counters may have been reset. They are read at once, before they can climb past their last values.
+                self.changes.to_verify.push(slot);
+                self.changes
+                    .rules
+                    .extend(self.has_tasks.then(|| RuleChange::Uncounted(Box::new(self.rules[slot as usize].clone()))));
+                let rule = self.rule_mut(slot);
+                rule.counter.grow_older(rule.seen, cx.now);
+                rule.counter.note_change();
+                (rule.seen, rule.seen_in) = (cx.now, 0);
+            }
+            (None, FlowChange::Removed) => {}
+            (None, _) => {
+                if let Some(slot) = self.discover(cx, switch, entry) {
+                    self.flow_mut(self.rule(slot).flow).rate = Rate::since(cx.now);
+                    if change == FlowChange::Modified {
+                        self.changes.to_verify.push(slot);
+                    } else if self.rule(slot).counter.is_whole() {
+                        self.rule_mut(slot).counter = Counter::new_born();
+                    }
+                }
+            }
         }
     }
 }

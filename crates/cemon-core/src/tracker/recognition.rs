@@ -10,9 +10,9 @@ use cemon_openflow::{FlowStats, PortNo};
 
 use super::rule::{RuleKey, State};
 use super::{RuleSlot, Tracker};
-use crate::{SwitchId, Time};
+use crate::base::{SwitchId, Time};
 
-pub(crate) const BATCH: usize = 32;
+pub(super) const BATCH: usize = 32;
 
 fn key(entry: &FlowStats) -> RuleKey<'_> {
     let (in_port, headers) = entry.matching.key();
@@ -20,9 +20,10 @@ fn key(entry: &FlowStats) -> RuleKey<'_> {
 }
 
 impl Tracker {
-    /// The live rules of the first [`BATCH`] entries, where they are plain to see. The switch must have no twins, as 1.0 can.
-    pub(crate) fn recognize(&self, switch: SwitchId, entries: &[FlowStats]) -> [Option<RuleSlot>; BATCH] {
-        let (mut found, entries) = ([None; BATCH], &entries[..entries.len().min(BATCH)]);
+    /// The live rules of up to [`BATCH`] entries, where the first candidate in the index is the right one. The switch
+    /// must not have two rules that look alike, as it can in 1.0.
+    pub(super) fn recognize(&self, switch: SwitchId, entries: &[FlowStats]) -> [Option<RuleSlot>; BATCH] {
+        let mut found = [None; BATCH];
         let Some(table) = self.tables.get(switch as usize) else { return found };
         let mut hashes = [0; BATCH];
         for (hash, entry) in hashes.iter_mut().zip(entries) {

@@ -5,33 +5,31 @@ use std::time::Duration;
 use cemon_openflow::{FlowRemoved, RemovedReason};
 
 use super::chains::DRAINING;
-use super::matrix::Seen;
+use super::joint::Flag;
+use super::readings::reading_of;
 use super::rule::{self, State};
+use super::table::hash_of;
 use super::tally::Inheritance;
-use super::{Ending, FlowSlot, Origin, RuleChange, RuleSlot, Tracker, hash_of};
-use crate::meter::Count;
-use crate::network::Network;
-use crate::tracker::joint::Flag;
-use crate::{Config, Fault, SwitchId, Time, view};
+use super::{Answered, Counters, Ending, FlowChange, FlowSlot, Origin, RuleChange, RuleSlot, Tracker};
+use crate::base::{Fault, SwitchId, Time};
+use crate::network::{Context, Network};
 
-/// How long a rule's final counters may trail the news that it is gone.
+/// How long a rule's final counters may come after the report that it is gone.
 const FINAL_COUNTERS: Duration = Duration::from_secs(1);
 
 impl Tracker {
-    /// Takes a flow-removed message from a switch that is `monitored` or not. Returns whether the
-    /// rule may have been added anew before the message came.
+    /// Takes a flow-removed message from a switch that is `monitored` or not. Returns whether only a dump can
+    /// tell which rules the switch has now.
     pub(crate) fn removed(
         &mut self,
-        now: Time,
-        config: &Config,
-        network: &mut Network,
+        cx: &mut Context,
         switch: SwitchId,
         removed: &FlowRemoved,
         monitored: bool,
     ) -> bool {
         let entry = &removed.rule;
         let (in_port, headers) = rule::split(&entry.matching);
-        let any_table = network[switch].is_v10();
+        let any_table = cx.network[switch].is_v10();
         let alike = self.lookup(switch, entry.priority, in_port, &headers).filter(|(_, rule)| {
             (any_table || rule.table == entry.table)
                 && (rule.cookie == entry.cookie || !self.is_ours(rule.cookie) && !self.is_ours(entry.cookie))
@@ -41,27 +39,40 @@ impl Tracker {
             Some(slot) => slot,
             // The message is late, and its flow has ended without it.
             None if monitored || self.is_ours(entry.cookie) => return false,
+            // A dump would have shown a rule of this age, so the message has its key wrong.
+            None if entry
+                .duration
+                .zip(cx.network[switch].dumped)
+                .is_some_and(|(age, sent)| age > cx.now - sent + FINAL_COUNTERS) =>
+            {
+                cx.fault(
+                    switch,
+                    Fault::BadMessage,
+                    "a flow-removed message is about a rule that the switch did not have",
+                );
+                return true;
+            }
             // The rule came and went unseen, and this is all that will be known of it.
-            None => match self.entry(now, config, network, switch, 0, entry) {
+            None => match self.read_entry(cx, switch, Answered { xid: 0, sent: Some(cx.now) }, entry) {
                 Some(slot) => slot,
                 None => return false,
             },
         };
         let rule = self.rule(slot);
-        let just_reported = rule.state == State::Live && rule.seen_in == 0 && now - rule.seen < FINAL_COUNTERS;
+        let just_reported = rule.state == State::Live && rule.seen_in == 0 && cx.now - rule.seen < FINAL_COUNTERS;
         let maybe_replaced = monitored && just_reported && !self.is_ours(rule.cookie);
         let flow = self.flow(rule.flow);
         let (before, was_idle) = (flow.tally.total, flow.rate.bps().is_none_or(|bps| bps == 0.0));
         self.rule_mut(slot).finished = true;
-        self.count(now, config, network, slot, entry.into());
+        self.count(cx, slot, reading_of(cx, switch, entry, None), cx.now);
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
-        self.drop_rule(now, network, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
+        self.drop_rule(cx, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
         maybe_replaced
     }
 
     /// Stops reading a rule that is out of its table or about to be, and waits a moment for its final counters.
-    pub(crate) fn expect_removal(&mut self, now: Time, slot: RuleSlot) {
+    pub(crate) fn retire(&mut self, now: Time, slot: RuleSlot) {
         if self.withdraw(now, slot, State::Leaving) {
             self.leaving.push_back((now + FINAL_COUNTERS, slot));
             self.touch(self.rule(slot).flow);
@@ -95,34 +106,29 @@ impl Tracker {
         flows.chain(self.leaving.front().map(|&(when, _)| when)).min().unwrap_or(Time::NEVER)
     }
 
-    pub(crate) fn tick(&mut self, now: Time, network: &mut Network) {
-        while let Some(&(_, slot)) = self.leaving.front().filter(|&&(when, ..)| when <= now) {
+    pub(crate) fn tick(&mut self, cx: &Context) {
+        while let Some(&(_, slot)) = self.leaving.front().filter(|&&(when, ..)| when <= cx.now) {
             self.leaving.pop_front();
-            if self
-                .rules
-                .get(slot as usize)
-                .is_some_and(|rule| rule.state == State::Leaving && now - rule.seen >= FINAL_COUNTERS)
-            {
-                self.drop_rule(now, network, slot, Inheritance::Moving);
+            match self.get_rule(slot).filter(|rule| rule.state == State::Leaving) {
+                Some(rule) if cx.now - rule.seen >= FINAL_COUNTERS => self.drop_rule(cx, slot, Inheritance::Moving),
+                // A reply that was under way has shown the rule once more.
+                Some(_) => self.leaving.push_back((cx.now + FINAL_COUNTERS, slot)),
+                None => {}
             }
         }
-        self.settle_flows(now, network);
+        self.settle_flows(cx);
     }
 
     /// Drops a rule that a trusted dump did not hold.
-    pub(crate) fn vanished(&mut self, now: Time, network: &mut Network, slot: RuleSlot) {
+    pub(crate) fn vanished(&mut self, cx: &mut Context, slot: RuleSlot) {
         if self.is_ours(self.rule(slot).cookie) {
-            network.fault(
-                self.rule(slot).switch,
-                Fault::SilentExpiry,
-                "a rule vanished without a flow-removed message",
-            );
+            cx.fault(self.rule(slot).switch, Fault::SilentExpiry, "a rule vanished without a flow-removed message");
         }
-        self.drop_rule(now, network, slot, Inheritance::Moving);
+        self.drop_rule(cx, slot, Inheritance::Moving);
     }
 
-    fn drop_rule(&mut self, now: Time, network: &Network, slot: RuleSlot, inheritance: Inheritance) {
-        self.withdraw(now, slot, State::Gone);
+    pub(super) fn drop_rule(&mut self, cx: &Context, slot: RuleSlot, inheritance: Inheritance) {
+        self.withdraw(cx.now, slot, State::Gone);
         let rule = &mut self.rules[slot as usize];
         let (flow_slot, finished, on_path) = (rule.flow, rule.finished, rule.on_path);
         let table = &mut self.tables[rule.switch as usize];
@@ -136,15 +142,16 @@ impl Tracker {
         }
         rule.state = State::Gone;
         let change = if finished { RuleChange::Finished } else { RuleChange::Uncounted };
-        self.notices.rules.extend(self.has_tasks.then(|| change(Box::new(rule.clone()))));
+        self.changes.rules.extend(self.has_tasks.then(|| change(Box::new(rule.clone()))));
         if self.flow(flow_slot).origin == Origin::Routed {
-            self.notices.damaged.push((self.reference(flow_slot), Clone::clone(&self.rule(slot).headers)));
+            let headers = Clone::clone(&self.rule(slot).headers);
+            self.changes.flows.push(FlowChange::Damaged(self.reference(flow_slot), headers));
         }
         let flow = &mut self.flows[flow_slot as usize];
         flow.tally.drop_stand_in(slot);
         // The first rule of the path is the oldest, and sees every packet.
         let left = flow.rules.iter().copied().filter(|&other| self.rules[other as usize].state != State::Gone);
-        let heir = left.min_by_key(|&other| !self.rules[other as usize].is_readable());
+        let successor = left.min_by_key(|&other| !self.rules[other as usize].is_readable());
         if flow.tally.anchor.is_none_or(|anchor| anchor == slot) {
             let counted_to_the_end = finished || flow.tally.inherited == Some(Inheritance::Resting);
             let inheritance = if finished { inheritance } else { flow.tally.inherited.unwrap_or(inheritance) };
@@ -152,20 +159,21 @@ impl Tracker {
                 let other = &self.rules[other as usize];
                 other.finished && other.on_path && !other.joint.is(Flag::Resized)
             });
-            match (heir, fallback) {
-                (Some(heir), _) if flow.tally.anchor.is_some() => {
-                    flow.tally.inherit(heir, inheritance);
-                    self.notices.checks.extend((!on_path).then_some(heir));
+            match (successor, fallback) {
+                (Some(successor), _) if flow.tally.anchor.is_some() => {
+                    flow.tally.inherit(successor, inheritance);
+                    flow.is_incomplete |= !counted_to_the_end && self.rules[successor as usize].late;
+                    self.changes.to_read.extend((!on_path).then_some(successor));
                 }
                 (None, Some(other)) if !counted_to_the_end => {
                     flow.tally.total = flow.tally.total.max(self.rules[other as usize].value)
                 }
-                (None, None) => flow.tail_lost = !counted_to_the_end,
+                (None, None) => flow.is_incomplete |= !counted_to_the_end,
                 _ => {}
             }
         }
-        if heir.is_none() {
-            return self.end(now, network, flow_slot);
+        if successor.is_none() {
+            return self.end(cx.network, flow_slot);
         }
         if !on_path {
             self.forget_rule(slot);
@@ -174,42 +182,25 @@ impl Tracker {
     }
 
     /// Takes a rule that is gone out of its flow.
-    pub(crate) fn forget_rule(&mut self, slot: RuleSlot) {
+    pub(super) fn forget_rule(&mut self, slot: RuleSlot) {
         let rule = self.rules.remove(slot as usize);
         if let Some(flow) = self.flows.get_mut(rule.flow as usize) {
             flow.rules.retain(|other| *other != slot);
             flow.rate_from.take_if(|from| *from == slot);
             flow.tally.drop_stand_in(slot);
-            if let Some(&heir) = flow.rules.first().filter(|_| flow.tally.anchor == Some(slot)) {
-                flow.tally.inherit(heir, Inheritance::Moving);
+            if let Some(&successor) = flow.rules.first().filter(|_| flow.tally.anchor == Some(slot)) {
+                flow.tally.inherit(successor, Inheritance::Moving);
             }
         }
     }
 
-    fn end(&mut self, now: Time, network: &Network, slot: FlowSlot) {
-        let untaken = self.flow_mut(slot).take();
+    fn end(&mut self, network: &Network, slot: FlowSlot) {
         let flow = self.flow(slot);
-        if flow.shown || flow.origin == Origin::Foreign && !flow.split_off {
-            let (outline, total, unseen) = (self.outline(network, flow), flow.tally.total, flow.is_new && !flow.shown);
-            let witnessed = flow.witnessed();
-            let ended = view::Flow::ended(now, network, self, flow);
-            self.credit(&outline, self.unbooked(slot));
-            self.ended_count += 1;
-            self.ended_sizes.add(total);
-            if let Some(matrix) = self.untaken.as_mut().filter(|_| untaken != Count::ZERO) {
-                matrix.add(&outline, Seen { count: untaken, bps: None });
-                matrix.trim();
-                self.untaken_flows.push((outline.clone(), untaken));
-            }
-            self.notices.attempts.extend(unseen.then(|| Clone::clone(&outline.headers)));
-            self.notices.ended.extend(self.has_tasks.then_some(Ending { outline, witnessed, unseen }));
-            self.notices.records.push(ended.clone());
-            self.ended.push_back(ended);
-            self.ended.drain(..self.ended.len().saturating_sub(self.ended_limit));
+        if flow.shown || flow.origin == Origin::Foreign && !flow.is_split_off() {
+            let (description, counters) = (self.describe(network, flow), Counters::of(flow));
+            let ending = Ending { description, counters, untaken: flow.untaken(), unseen: flow.is_new && !flow.shown };
+            self.changes.flows.push(FlowChange::Ended(Box::new(ending)));
         }
-        self.booked.remove(&slot);
-        let flow = self.flows.remove(slot as usize);
-        self.notices.vacated.extend(flow.shown.then_some((flow.id, flow.placed)));
-        flow.rules.into_iter().for_each(|rule| self.forget_rule(rule));
+        self.remove_flow(slot).rules.into_iter().for_each(|rule| self.forget_rule(rule));
     }
 }

@@ -1,12 +1,31 @@
+//! One rule on one switch.
+
 use std::sync::Arc;
 
 use cemon_openflow::{Action, Field, FlowStats, Instruction, Match, PortNo, Version};
 
 use super::FlowSlot;
 use super::joint::JointState;
-use crate::meter::{Count, Odometer};
+use crate::base::{Count, Counter, SwitchId, Time};
 use crate::network::Place;
-use crate::{SwitchId, Time};
+
+pub(crate) type RuleSlot = u32;
+
+/// The addresses and ports, by which the joiner indexes rules.
+pub(crate) const ADDRESS_FIELDS: [Field; 12] = [
+    Field::ETH_SRC,
+    Field::ETH_DST,
+    Field::IPV4_SRC,
+    Field::IPV4_DST,
+    Field::IPV6_SRC,
+    Field::IPV6_DST,
+    Field::TCP_SRC,
+    Field::TCP_DST,
+    Field::UDP_SRC,
+    Field::UDP_DST,
+    Field::ARP_SPA,
+    Field::ARP_TPA,
+];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum State {
@@ -19,7 +38,6 @@ pub(crate) enum State {
     Gone,
 }
 
-/// One rule on one switch.
 #[derive(Debug, Clone)]
 pub(crate) struct Rule {
     pub(crate) switch: SwitchId,
@@ -37,10 +55,10 @@ pub(crate) struct Rule {
     /// False once its flow has been routed another way.
     pub(crate) on_path: bool,
     /// Whether its final counters came.
-    pub(crate) finished: bool,
+    pub(super) finished: bool,
     pub(crate) joint: JointState,
-    pub(crate) odometer: Odometer,
-    pub(crate) pulse: super::pulse::Pulse,
+    pub(crate) counter: Counter,
+    pub(super) activity: super::activity::Activity,
     /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
     pub(crate) value: Count,
     /// Whether `value` was set from the total of a running flow, so that it may lack the packets since the flow's last reading.
@@ -63,15 +81,23 @@ impl Rule {
     }
 
     pub(crate) fn matching(&self) -> Match {
-        let headers = Match::clone(&self.headers);
-        if self.in_port == PortNo::ANY { headers } else { headers.with(Field::IN_PORT, self.in_port.0) }
+        whole_match(self.in_port, &self.headers)
     }
 
     pub(crate) fn outputs(&self) -> impl Iterator<Item = PortNo> {
-        self.instructions.iter().flat_map(Instruction::actions).filter_map(|action| match action {
-            Action::Output { port, .. } => Some(*port),
-            _ => None,
-        })
+        self.instructions.iter().flat_map(Instruction::actions).filter_map(Action::out_port)
+    }
+
+    /// Whether it is sure that a switch's filters treat it as its entry suggests. An unknown action may hide an output,
+    /// and an entry can show other fields, or a VLAN priority, with another mask than the rule has.
+    pub(crate) fn is_ordinary(&self) -> bool {
+        let is_odd = |field: Field| field.width().is_none() || [Field::PACKET_TYPE, Field::VLAN_PCP].contains(&field);
+        let mut actions = self.instructions.iter().flat_map(Instruction::actions);
+        !self
+            .headers
+            .fields()
+            .any(|entry| is_odd(entry.field) || entry.field == Field::VLAN_VID && entry.mask.is_some())
+            && !actions.any(|action| matches!(action, Action::Other { .. }) && action.equivalent().is_none())
     }
 
     /// The port that it sends to, if there is just one.
@@ -104,6 +130,16 @@ impl Rule {
     pub(super) fn measure(&mut self, version: Option<Version>) {
         self.entry_bytes = version.and_then(|version| self.entry().encoded_len(version)).map_or(0, |len| len as u16);
     }
+}
+
+/// Whether a match has no address or port, so that finding the rules that overlap it takes a walk of the table.
+pub(crate) fn is_wide(matching: &Match) -> bool {
+    !matching.fields().any(|entry| ADDRESS_FIELDS.contains(&entry.field))
+}
+
+/// Undoes [`split`].
+pub(crate) fn whole_match(in_port: PortNo, headers: &Match) -> Match {
+    if in_port == PortNo::ANY { headers.clone() } else { headers.clone().with(Field::IN_PORT, in_port.0) }
 }
 
 /// Splits a match into its input port and the rest.

@@ -1,17 +1,17 @@
-//! How instances of a cluster name rules to each other, and which of each other's readings they believe.
+//! How instances of a cluster name rules to each other, and which of each other's readings they accept.
 
 use std::hash::{Hash, Hasher};
 
 use super::rule::{Rule, State};
-use super::{RuleSlot, Tracker};
-use crate::meter::Count;
-use crate::network::Network;
-use crate::{Config, SwitchId, Time, cookie};
+use super::{Answered, RuleSlot, Tracker};
+use crate::base::{Count, SwitchId, cookie};
+use crate::network::{Context, Network};
 
 /// The transaction id that a shared reading stands under.
 const SHARED: u32 = u32::MAX;
 
-/// The same on every instance. The controller's old and new rules can have one match, so their cookies count.
+/// A key for a rule that is the same on every instance. The controller's old and new rules can have one match, so their
+/// cookies count.
 pub(super) fn key(rule: &Rule) -> u64 {
     let mut hasher = siphasher::sip::SipHasher13::new();
     let cookie = if cookie::is_ours(rule.cookie) { rule.cookie } else { 0 };
@@ -30,23 +30,15 @@ impl Tracker {
         (!has_twin).then(|| (rule.switch, key(rule)))
     }
 
-    /// Takes another instance's reading, if it plainly continues what is known. A reset or a rule that was added
+    /// Takes a reading that another instance made at `cx.now`, if it plainly continues what is known. A reset or a rule that was added
     /// anew does not, and is left to a reading of this instance's own.
-    pub(crate) fn take_shared(
-        &mut self,
-        taken: Time,
-        config: &Config,
-        network: &mut Network,
-        (switch, key): (SwitchId, u64),
-        count: Count,
-        age: u32,
-    ) {
+    pub(crate) fn read_shared(&mut self, cx: &mut Context, (switch, key): (SwitchId, u64), count: Count, age: u32) {
         let Some(&slot) = self.tables.get(switch as usize).and_then(|table| table.keys.get(&key)) else { return };
         let Some(rule) = self.rules.get(slot as usize).filter(|rule| rule.switch == switch) else { return };
-        let expected = u64::from(rule.odometer.age()) + (taken - rule.seen).as_secs();
+        let expected = u64::from(rule.counter.age()) + (cx.now - rule.seen).as_secs();
         let is_same = age == 0 || expected.abs_diff(age.into()) <= 2;
-        if rule.state == State::Live && rule.seen < taken && is_same && count.max(rule.odometer.count()) == count {
-            self.counted(taken, config, network, slot, SHARED, count);
+        if rule.state == State::Live && rule.seen < cx.now && is_same && count.max(rule.counter.count()) == count {
+            self.read_count(cx, slot, Answered { xid: SHARED, sent: Some(cx.now) }, count);
         }
     }
 }

@@ -16,22 +16,22 @@ use slab::Slab;
 
 use super::RuleSlot;
 use super::rule::Rule;
-use crate::meter::Count;
+use crate::base::Count;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Trust {
-    /// The anchor has been asked for, to compare. Only if the total had settled when the stand-in was read
-    /// has that reading seen all of it.
+    /// A reading of the anchor has been requested, to compare. The stand-in's reading covers the whole total only if
+    /// the total had `settled` by then.
     Asked { settled: bool },
-    /// It was compared while the flow was busy.
+    /// The stand-in was compared with the anchor while the flow was busy.
     Provisional,
-    /// The same, and the anchor has been read since the stand-in last moved.
+    /// Like `Provisional`, and the anchor has been read since the stand-in last moved.
     Checked,
 }
 
 /// How an anchor that was taken over without a comparison relates to the total.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Inheritance {
+pub(super) enum Inheritance {
     /// The flow was at rest, so whatever the new anchor shows beyond the total is disagreement.
     Resting,
     /// The flow may have been moving, so the rules are taken to agree.
@@ -39,10 +39,10 @@ pub(crate) enum Inheritance {
 }
 
 #[derive(Debug, Default)]
-pub(crate) struct Tally {
-    pub(crate) total: Count,
-    pub(crate) anchor: Option<RuleSlot>,
-    pub(crate) inherited: Option<Inheritance>,
+pub(super) struct Tally {
+    pub(super) total: Count,
+    pub(super) anchor: Option<RuleSlot>,
+    pub(super) inherited: Option<Inheritance>,
     stand_in: Option<(RuleSlot, Trust)>,
 }
 
@@ -51,7 +51,7 @@ pub(crate) struct Tally {
 pub(super) enum Effect {
     /// The total is up to date.
     Counted,
-    /// The same, but the anchor should be read too.
+    /// The total is up to date, but the anchor should be read too.
     CountedCheck(RuleSlot),
     /// The total waits for a reading of the anchor.
     Check(RuleSlot),
@@ -73,7 +73,7 @@ impl Tally {
         let Some(anchor) = self.anchor.or(wanted.then_some(rule)) else { return Effect::Ignored };
         self.anchor = Some(anchor);
         if rule == anchor {
-            self.read_anchor(rules, anchor);
+            self.read_anchor(rules, anchor, settled);
             return Effect::Counted;
         }
         let Rule { value, finished, late, .. } = rules[rule as usize];
@@ -96,10 +96,12 @@ impl Tally {
         }
     }
 
-    fn read_anchor(&mut self, rules: &mut Slab<Rule>, anchor: RuleSlot) {
+    fn read_anchor(&mut self, rules: &mut Slab<Rule>, anchor: RuleSlot, settled: bool) {
         let before = self.total;
         let value = &mut rules[anchor as usize].value;
-        match self.inherited.take() {
+        // A new anchor that shows less than the total may only lag. Were it raised, it would count those packets again.
+        let may_lag = !settled && value.max(before) != *value;
+        match self.inherited.take_if(|_| !may_lag) {
             Some(Inheritance::Resting) => *value = before,
             Some(Inheritance::Moving) => *value = value.max(before),
             None => {}
@@ -110,18 +112,37 @@ impl Tally {
         let agrees = |other: &Rule| other.value == value && (!other.late || value == before);
         match self.stand_in {
             Some((rule, Trust::Asked { .. })) if agrees(&rules[rule as usize]) => _ = self.hand_over(rules, rule),
-            // It may only be late. Until that is ruled out, both rules are read.
+            // The stand-in's counter may only be lagging. Until that is ruled out, both rules are read.
             Some((rule, Trust::Asked { settled: false }))
                 if rules[rule as usize].value.max(before) != rules[rule as usize].value => {}
             Some((rule, Trust::Asked { settled })) => {
                 let Rule { value: theirs, late, .. } = &mut rules[rule as usize];
-                let set = if settled { theirs.max(before).min(value) } else { theirs.min(value) };
-                *late |= std::mem::replace(theirs, set) != set;
-                self.stand_in = Some((rule, if value == before { Trust::Checked } else { Trust::Provisional }));
+                let set = if settled { theirs.max(before) } else { *theirs }.min(self.total);
+                // The stand-in may have shown new packets first. So if its value is set, the anchor is read again.
+                let is_set = std::mem::replace(theirs, set) != set;
+                *late |= is_set;
+                self.stand_in =
+                    Some((rule, if value == before && !is_set { Trust::Checked } else { Trust::Provisional }));
             }
-            Some((rule, _)) => self.stand_in = Some((rule, Trust::Checked)),
-            None => {}
+            // An anchor that lags would pass its old value on for good.
+            Some((rule, _)) if settled || !rules[rule as usize].late => self.stand_in = Some((rule, Trust::Checked)),
+            _ => {}
         }
+    }
+
+    /// Lets a rule stand in without a comparison, because the anchor is out of reach. The anchor stays, so that the total
+    /// is exact again once it can be read.
+    pub(super) fn do_without_anchor(&mut self, rules: &mut Slab<Rule>, rule: RuleSlot, settled: bool) -> Effect {
+        let Rule { value, late, .. } = &mut rules[rule as usize];
+        if settled && value.max(self.total) != *value {
+            (*value, *late) = (value.max(self.total), true);
+        }
+        // A value that was set from the total may be too high, and nothing can show that now.
+        if *late && self.is_untried(rule) {
+            *value = value.min(self.total);
+        }
+        (self.total, self.stand_in) = (self.total.max(*value), Some((rule, Trust::Provisional)));
+        Effect::Counted
     }
 
     fn hand_over(&mut self, rules: &Slab<Rule>, rule: RuleSlot) -> Effect {
@@ -130,15 +151,20 @@ impl Tally {
         Effect::Counted
     }
 
-    /// Moves the anchor without a comparison, because the old one is gone or out of reach.
-    pub(super) fn inherit(&mut self, heir: RuleSlot, how: Inheritance) {
-        (self.anchor, self.inherited, self.stand_in) = (Some(heir), Some(how), None);
+    /// Moves the anchor without a comparison, because the old one is gone.
+    pub(super) fn inherit(&mut self, successor: RuleSlot, how: Inheritance) {
+        (self.anchor, self.inherited, self.stand_in) = (Some(successor), Some(how), None);
     }
 
     /// Whether a reading of this rule would have to be compared with the anchor first.
     pub(super) fn is_untried(&self, rule: RuleSlot) -> bool {
         let stands_in = |(stand_in, trust)| stand_in == rule && !matches!(trust, Trust::Asked { .. });
         self.anchor != Some(rule) && !self.stand_in.is_some_and(stands_in)
+    }
+
+    /// Whether a stand-in may have shown packets that the anchor has not shown yet.
+    pub(super) fn is_provisional(&self) -> bool {
+        matches!(self.stand_in, Some((_, Trust::Provisional)))
     }
 
     /// The rules that the total depends on.
@@ -152,22 +178,73 @@ impl Tally {
     }
 }
 
-#[test]
-fn a_stand_in_is_not_raised_to_a_total_that_was_read_after_it() {
-    let mut parts = crate::engine::Parts::new(Default::default());
-    let flow = parts.tracker.add_flow(parts.now, super::Origin::Foreign);
-    let [anchor, other] = [1, 2].map(|dpid| {
-        let switch = parts.network.register(cemon_openflow::Dpid(dpid));
-        parts.tracker.add_rule(parts.now, &parts.network, flow, switch, &Default::default(), super::rule::State::Live)
-    });
-    let mut tally = Tally { anchor: Some(anchor), ..Tally::default() };
-    // Both rules count alike, and show 100, 90, 110, 200, 300, 310 and 400.
-    let readings = [(anchor, 100, true), (other, 90, false), (anchor, 10, false), (anchor, 90, true)];
-    for (rule, packets, settled) in
-        readings.into_iter().chain([(other, 210, true), (anchor, 110, false), (other, 100, false)])
-    {
-        parts.tracker.rule_mut(rule).value.packets += packets;
-        tally.read(&mut parts.tracker.rules, rule, true, true, settled);
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::tracker::fixture::{Fixture, entry, ip};
+
+    const ANCHOR: RuleSlot = 0;
+    const OTHER: RuleSlot = 1;
+
+    /// A flow with two rules, whose total follows the first.
+    struct TwoRules(Fixture, Tally);
+
+    impl TwoRules {
+        fn new() -> Self {
+            let mut fixture = Fixture::line(2);
+            assert_eq!([0, 1].map(|switch| fixture.read(switch, entry(ip(&[]), &[3]))), [ANCHOR, OTHER]);
+            Self(fixture, Tally { anchor: Some(ANCHOR), ..Tally::default() })
+        }
+
+        /// Takes a reading that adds `packets` to a rule, and returns the total.
+        fn read(&mut self, rule: RuleSlot, packets: i64, settled: bool) -> i64 {
+            self.0.tracker.rule_mut(rule).value.packets += packets;
+            self.1.read(&mut self.0.tracker.rules, rule, packets > 0, true, settled);
+            self.1.total.packets
+        }
     }
-    assert_eq!(tally.total.packets, 400);
+
+    #[test]
+    fn a_rule_that_agrees_becomes_the_anchor_at_once() {
+        let mut flow = TwoRules::new();
+        assert_eq!([flow.read(ANCHOR, 10, true), flow.read(OTHER, 10, true), flow.read(OTHER, 5, true)], [10, 10, 15]);
+        assert_eq!(flow.1.anchor, Some(OTHER));
+    }
+
+    #[test]
+    fn a_stand_in_is_not_raised_to_a_total_that_was_read_after_it() {
+        let mut flow = TwoRules::new();
+        // Both rules count alike, and show 100, 90, 110, 200, 300, 310 and 400.
+        let readings = [(ANCHOR, 100, true), (OTHER, 90, false), (ANCHOR, 10, false), (ANCHOR, 90, true)];
+        let readings = readings.into_iter().chain([(OTHER, 210, true), (ANCHOR, 110, false), (OTHER, 100, false)]);
+        let totals = Vec::from_iter(readings.map(|(rule, packets, settled)| flow.read(rule, packets, settled)));
+        assert_eq!(totals, [100, 100, 110, 200, 200, 310, 400]);
+    }
+
+    #[test]
+    fn an_anchor_that_lags_does_not_pass_its_old_value_on() {
+        let mut flow = TwoRules::new();
+        // Nine packets show at the other rule first. The anchor is read twice before it shows them.
+        let readings = [(OTHER, 9, true), (ANCHOR, 0, true), (ANCHOR, 0, false), (OTHER, 0, true), (ANCHOR, 9, true)];
+        assert_eq!(readings.map(|(rule, packets, settled)| flow.read(rule, packets, settled)), [0, 0, 0, 0, 9]);
+        assert_eq!([flow.read(OTHER, 0, true), flow.read(OTHER, 4, true)], [9, 13]);
+    }
+
+    #[test]
+    fn a_total_is_exact_again_when_an_anchor_comes_back_within_reach() {
+        let mut flow = TwoRules::new();
+        flow.read(ANCHOR, 20, true);
+        // The other rule has lost six packets of the first 20, and shows four new ones.
+        flow.read(OTHER, 18, false);
+        flow.1.do_without_anchor(&mut flow.0.tracker.rules, OTHER, false);
+        assert_eq!([flow.read(OTHER, 10, false), flow.read(ANCHOR, 14, false)], [28, 34]);
+    }
+
+    #[test]
+    fn a_new_anchor_that_lags_does_not_count_its_packets_again() {
+        let mut flow = TwoRules::new();
+        flow.read(ANCHOR, 20, true);
+        flow.1.inherit(OTHER, Inheritance::Moving);
+        assert_eq!([flow.read(OTHER, 12, false), flow.read(OTHER, 8, true), flow.read(OTHER, 3, true)], [20, 20, 23]);
+    }
 }

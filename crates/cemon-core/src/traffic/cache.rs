@@ -1,23 +1,22 @@
 //! Turns what a flow cache has shown into rows.
 
-use std::sync::Arc;
-
 use smallvec::smallvec;
 
-use super::dedup::{Pair, Sighting, by_pair, count_once};
-use super::{Conversation, Observation, Outcome, Row, Tabulation};
+use super::sightings::{Pair, Sighting, by_pair, count_once};
+use super::{Conversation, Observation, Outcome, Route, Row, TrafficState};
+use crate::base::{Endpoint, SwitchId};
 use crate::network::Network;
 use crate::network::inventory::PortKind;
-use crate::tracker::outline::{CACHE, Vantage};
-use crate::{Endpoint, SwitchId};
+use crate::tracker::outline::{CACHE, Point};
 
-/// The ranks of points. Between these lie the ports that may or may not have a cable, by how many senders they have.
+/// The lowest and the highest rank of points. Between them lie the ports that may or may not lead to another bridge, by
+/// how many senders they have.
 const ORIGIN: u32 = 1;
 const TRANSIT: u32 = u32::MAX;
-/// A point that dropped what the others passed on knows the outcome best.
+/// The rank of a point that dropped what the others passed on. It comes first, because it knows the outcome.
 const DROPPER: u32 = 0;
 
-impl Tabulation {
+impl TrafficState {
     fn row(&mut self, seen: Observation) -> Row {
         let hosts = self.directory.hosts(&seen);
         let addresses = [
@@ -26,12 +25,12 @@ impl Tabulation {
         ];
         let (headers, route) = (seen.entered.whole_fields(), self.routes.share(&seen.route));
         let conversation = Conversation { headers, hosts, route };
-        Row { conversation, count: seen.count, is_repeat: seen.is_repeat, addresses, is_cached: true }
+        Row { conversation, count: seen.count, is_repeat: seen.is_repeat, addresses }
     }
 
     /// The point and the rank of what came in at a port. No other bridge of this machine has seen what comes from a
     /// named host, a tunnel or the machine itself, so those ports are one point, and add up.
-    fn point(&self, network: &Network, ingress: Option<Endpoint>) -> (Vantage, u32) {
+    fn point(&self, network: &Network, ingress: Option<Endpoint>) -> (Point, u32) {
         let place = ingress.and_then(|port| network.place(port));
         let info = ingress.and_then(|port| network.inventory.ports.get(&port));
         let switch = place.map_or(SwitchId::MAX, |place| place.switch);
@@ -61,12 +60,12 @@ impl Tabulation {
             sightings
                 .push((pair.unwrap_or(Pair::addresses(headers)), Sighting { row, points: smallvec![point], rank }));
         }
-        self.cache_ledger.turn();
+        self.cache_dedup.rotate();
         for (pair, mut sightings) in by_pair(sightings) {
             if sightings.iter().any(|it| it.points != sightings[0].points) {
                 self.reconcile(&mut sightings);
             }
-            count_once(&mut self.cache_ledger, pair, sightings, &mut rows);
+            count_once(&mut self.cache_dedup, pair, sightings, &mut rows);
         }
         rows
     }
@@ -84,7 +83,7 @@ impl Tabulation {
                 sighting.rank = DROPPER;
             }
             let conversation = &mut sighting.row.conversation;
-            let mut route = Arc::unwrap_or_clone(Arc::clone(&conversation.route));
+            let mut route = Route::clone(&conversation.route);
             route.ingress = ingress;
             conversation.route = self.routes.share(&route);
             if ingress.is_some() {

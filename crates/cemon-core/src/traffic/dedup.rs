@@ -1,110 +1,60 @@
-//! Counts a packet once when several points saw it, such as two bridges with a cable that nothing describes.
+//! Counts traffic once when several tables report it in different intervals.
 //!
-//! Points are never added together. For each pair of hosts the [`Ledger`] says how many packets are new, and the rows
-//! of one point carry those. All other rows are repeats, which still count for their own links.
+//! Two tables that count the same packets are not read at the same moment, so one can show in this interval what the
+//! other showed in the last. A point's counts are therefore new only once it has caught up with what was lately
+//! reported. Older differences are forgotten: they are traffic that took another way.
 
-use std::net::IpAddr;
+use std::hash::Hash;
 
 use smallvec::SmallVec;
 
-use super::{Headers, Mac, Row};
-use crate::KeyedMap;
-use crate::meter::Count;
-use crate::tracker::ledger::Ledger;
-use crate::tracker::outline::Vantage;
+use crate::base::{Count, KeyedMap};
+use crate::tracker::outline::Point;
 
-/// What the rows of the same packets have in common at every point.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Pair {
-    Macs([Option<Mac>; 2]),
-    Addresses([Option<IpAddr>; 2]),
+#[derive(Debug, Default)]
+struct Account {
+    /// What was reported since the last [`Dedup::rotate`], and between the two before.
+    recent: [Count; 2],
+    /// How much of that each point has yet to show. One that is not listed has shown none.
+    behind: SmallVec<[(Point, Count); 2]>,
 }
 
-impl Pair {
-    pub(super) fn macs(headers: &Headers) -> Self {
-        Self::Macs([0, 1].map(|side| headers.mac(side)))
-    }
-
-    pub(super) fn addresses(headers: &Headers) -> Self {
-        Self::Addresses([0, 1].map(|side| headers.address(side)))
-    }
-
-    pub(super) fn is_whole(self) -> bool {
-        matches!(self, Self::Macs([Some(_), Some(_)]) | Self::Addresses([Some(_), Some(_)]))
-    }
-}
-
-/// A row, and where it was seen.
 #[derive(Debug)]
-pub(super) struct Sighting {
-    pub(super) row: Row,
-    pub(super) points: SmallVec<[Vantage; 4]>,
-    /// Of the points that saw all new packets, the one with the lowest rank stands for them.
-    pub(super) rank: u32,
-}
+pub(crate) struct Dedup<K>(KeyedMap<K, Account>);
 
-/// Gathers the sightings of each pair, in the order in which the pairs first come.
-pub(super) fn by_pair(sightings: impl IntoIterator<Item = (Pair, Sighting)>) -> Vec<(Pair, Vec<Sighting>)> {
-    let (mut places, mut pairs) = (KeyedMap::<Pair, usize>::default(), Vec::new());
-    for (pair, sighting) in sightings {
-        let place = *places.entry(pair).or_insert_with(|| {
-            pairs.push((pair, Vec::with_capacity(1)));
-            pairs.len() - 1
-        });
-        pairs[place].1.push(sighting);
+impl<K> Default for Dedup<K> {
+    fn default() -> Self {
+        Self(KeyedMap::default())
     }
-    pairs
 }
 
-/// Adds the rows of one pair to `rows`, and marks as repeats those that count packets again.
-pub(super) fn count_once(ledger: &mut Ledger<Pair>, pair: Pair, sightings: Vec<Sighting>, rows: &mut Vec<Row>) {
-    let mut points = SmallVec::<[(Vantage, Count, u32); 4]>::new();
-    for Sighting { row, points: seen_at, rank } in &sightings {
-        for &point in seen_at {
-            match points.iter_mut().find(|(known, ..)| *known == point) {
-                Some((_, sum, best)) => (*sum, *best) = (sum.plus(row.count), *rank.min(best)),
-                None => points.push((point, row.count, *rank)),
+impl<K: Hash + Eq> Dedup<K> {
+    /// Takes an interval's increments, and returns what has not been reported before.
+    pub(crate) fn count(&mut self, key: K, counts: impl Iterator<Item = (Point, Count)> + Clone) -> Count {
+        if counts.clone().all(|(point, _)| point.is_none()) && !self.0.contains_key(&key) {
+            return counts.fold(Count::ZERO, |most, (_, count)| most.max(count));
+        }
+        let Account { recent, behind } = self.0.entry(key).or_default();
+        for (point, count) in counts {
+            match behind.binary_search_by_key(&point, |&(known, _)| known) {
+                Ok(index) => behind[index].1 = behind[index].1.minus(count),
+                Err(index) => behind.insert(index, (point, recent[0].plus(recent[1]).minus(count))),
             }
         }
+        let new = behind.iter().fold(Count::ZERO, |new, &(_, behind)| new.max(Count::ZERO.minus(behind)));
+        behind.iter_mut().for_each(|(_, behind)| *behind = behind.plus(new));
+        recent[0] = recent[0].plus(new);
+        new
     }
-    // A tag on a cable makes the same packet longer, so packets decide, and bytes only where packets are not counted.
-    let size = |count: Count| if count.packets > 0 { count.packets } else { count.bytes };
-    let sizes = points.iter().map(|&(point, count, _)| (point, Count { packets: size(count), bytes: 0 }));
-    let mut new = ledger.book(pair, sizes).packets;
-    let best = points.iter().min_by_key(|&&(point, count, rank)| (size(count) < new, rank, count.bytes, point));
-    let best = best.map(|&(point, ..)| point);
-    for Sighting { row, points, .. } in sightings {
-        let share = if best.is_some_and(|best| points.contains(&best)) { size(row.count).min(new) } else { 0 };
-        let counted = row.count.share(share, size(row.count));
-        new -= share;
-        if counted != row.count {
-            rows.push(Row { count: row.count.minus(counted), is_repeat: true, ..row.clone() });
-        }
-        rows.extend((counted != Count::ZERO).then_some(Row { count: counted, ..row }));
-    }
-}
 
-#[test]
-fn packets_that_a_second_point_shows_a_reading_later_count_once() {
-    let mut ledger = Ledger::default();
-    let mut counted = |seen: [i64; 2]| {
-        let sighting = |(switch, packets)| Sighting {
-            row: Row {
-                conversation: Default::default(),
-                count: Count { packets, bytes: packets * (100 + 4 * i64::from(switch)) },
-                is_repeat: false,
-                addresses: [None; 2],
-                is_cached: true,
-            },
-            points: [Some((switch, 0))].into_iter().collect(),
-            rank: 0,
-        };
-        let mut rows = Vec::new();
-        ledger.turn();
-        let sightings = (0..).zip(seen).filter(|&(_, packets)| packets > 0).map(sighting).collect();
-        count_once(&mut ledger, Pair::Macs([None; 2]), sightings, &mut rows);
-        assert_eq!(rows.iter().map(|row| row.count.packets).sum::<i64>(), seen.iter().sum::<i64>());
-        rows.iter().filter(|row| !row.is_repeat).map(|row| row.count.bytes).sum::<i64>()
-    };
-    assert_eq!([[10, 0], [0, 10], [7, 3], [5, 9], [6, 6]].map(&mut counted), [1000, 0, 700, 500, 600]);
+    /// Forgets what was reported before the last call. Call it once in each span by which two points' readings can be
+    /// apart.
+    pub(crate) fn rotate(&mut self) {
+        self.0.retain(|_, Account { recent, behind }| {
+            *recent = [Count::ZERO, recent[0]];
+            behind.iter_mut().for_each(|(_, behind)| *behind = behind.min(recent[1]));
+            behind.retain(|(_, behind)| *behind != recent[1]);
+            recent[1] != Count::ZERO
+        });
+    }
 }

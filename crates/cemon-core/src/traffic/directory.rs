@@ -6,24 +6,14 @@ use std::sync::Arc;
 
 use smallvec::SmallVec;
 
-use super::{CacheReading, Headers, Host, Mac, Observation, Route, TunnelKey};
+use super::{CacheReading, Headers, Host, Mac, Named, Observation, Route, TunnelKey};
+use crate::base::{Endpoint, KeyedMap};
 use crate::network::inventory::{Inventory, PortKind};
-use crate::{Endpoint, KeyedMap};
 
-/// Hosts choose their addresses, so only so many are remembered. The older half then goes.
+/// The most Ethernet addresses that are remembered, since hosts can make up any number. Beyond it the older half goes.
 const MOST_LEARNED: usize = 20_000;
 /// The senders that are remembered for one port.
 const MOST_AT_PORT: usize = 16;
-
-/// What the configuration can give a name to.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Named {
-    Port(Endpoint),
-    Mac(Mac),
-    Address(IpAddr),
-    /// An interface or a logical port, in lower case.
-    Id(String),
-}
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct LogicalPort {
@@ -64,13 +54,13 @@ struct Learned {
     serial: u64,
 }
 
-/// A copy is cheap, and stays as it is.
+/// What is known about hosts and ports. A copy is cheap, and does not change with the original.
 #[derive(Debug, Clone, Default)]
 pub struct Directory {
     inventory: Arc<Inventory>,
     logical: Arc<LogicalNetwork>,
     configured: Arc<BTreeMap<Named, String>>,
-    /// The hosts that their ports name, and the same the other way.
+    /// The host that each port's name stands for, and the port of each such host.
     attached: Arc<KeyedMap<Endpoint, Arc<str>>>,
     ports: Arc<KeyedMap<Arc<str>, Endpoint>>,
     learned: Arc<Learned>,
@@ -109,7 +99,7 @@ impl Directory {
         self.logical = logical;
     }
 
-    /// Changes a station, and copies the table only if that is news.
+    /// Changes a station. The shared table is copied only if the station really changes.
     fn note(&mut self, mac: Mac, change: impl FnOnce(&mut Station)) {
         let old = self.learned.stations.get(&mac).cloned().unwrap_or_default();
         let mut new = old.clone();
@@ -124,7 +114,8 @@ impl Directory {
         }
     }
 
-    /// A host with several addresses keeps the one that has a configured name, until another host claims that.
+    /// Notes that a host uses an address. A host with several addresses keeps the one that has a configured name, until
+    /// another host claims that.
     fn claim(&mut self, mac: Mac, address: IpAddr) {
         let is_named = |address| self.configured.contains_key(&Named::Address(address));
         let (stations, has_name) = (&self.learned.stations, is_named(address));
@@ -179,7 +170,8 @@ impl Directory {
         self.attached.get(&port.filter(|&port| !self.is_shared(port))?).cloned().map(Host::Port)
     }
 
-    /// A router's Ethernet address stands for no host, so the IP address has to.
+    /// The host on one side of some headers. A router's Ethernet address stands for no host, so the IP address is used
+    /// then.
     fn by_headers(&self, headers: &Headers, side: usize) -> Host {
         let is_router = |mac: &Mac| {
             self.logical.routers.contains_key(mac) || self.learned.stations.get(mac).is_some_and(|it| it.is_router)
@@ -197,7 +189,7 @@ impl Directory {
         };
         let is_multicast = seen.delivered.mac(1).is_some_and(Mac::is_multicast);
         let receiver = match host(1, exit.filter(|_| !is_multicast), &seen.delivered) {
-            // An address that is no host's may yet have been translated.
+            // An address that belongs to no known host may have been translated, so the receiver is unknown.
             Host::Address(address) if outcome.is_none() && !self.logical.by_address.contains_key(&address) => {
                 Host::Unknown
             }

@@ -1,41 +1,44 @@
 //! Who sent what to whom, over which links: rows in which each packet counts once, whichever source saw it.
 
 mod cache;
-mod dedup;
+mod credits;
+pub(crate) mod dedup;
 mod directory;
-mod headers;
+pub(crate) mod matrix;
+mod pairs;
 mod row;
 mod rules;
+mod sightings;
 
 use std::net::IpAddr;
 
-pub use self::directory::{Directory, LogicalNetwork, LogicalPort, Named};
-pub use self::headers::{Bits, Header, Headers, Mac};
+pub(crate) use self::credits::PastPairs;
+use self::dedup::Dedup;
+pub use self::directory::{Directory, LogicalNetwork, LogicalPort};
+pub use self::pairs::Exchange;
 pub use self::row::{Batch, CacheReading, Conversation, Host, Observation, Outcome, Route, Row, TunnelKey};
-pub(crate) use self::rules::{lag, names_pair};
-pub use crate::meter::Count;
+pub use crate::base::{Bits, Count, Header, Headers, Mac, Named};
+use crate::base::{Config, Pool, Time};
 use crate::network::Network;
 pub use crate::network::inventory::{Inventory, PortInfo, PortKind};
-use crate::pool::Pool;
-use crate::tracker::ledger::Ledger;
 use crate::tracker::outline::Outline;
-use crate::{Config, Time};
 
 #[derive(Debug, Default)]
-pub(crate) struct Tabulation {
+pub(crate) struct TrafficState {
     pub(crate) directory: Directory,
+    pub(crate) pairs: pairs::Pairs,
     routes: Pool<Route>,
-    cache_ledger: Ledger<dedup::Pair>,
-    rule_ledger: Ledger<dedup::Pair>,
+    cache_dedup: Dedup<sightings::Pair>,
+    rule_dedup: Dedup<sightings::Pair>,
     overlap: rules::Overlap,
     /// The rates of the rows of the cache's last reading whose hosts have addresses.
     pub(crate) rates: Vec<((IpAddr, IpAddr), f64)>,
-    /// The ends of the last batches.
+    /// When the last batch of the cache ended, and the last batch of the rules.
     cache_read: Time,
     rules_read: Time,
 }
 
-impl Tabulation {
+impl TrafficState {
     /// All that a cache has seen since its last reading, whether or not rules have seen it too.
     pub(crate) fn read_cache(&mut self, now: Time, network: &Network, reading: CacheReading) -> Batch {
         self.directory.learn(&reading);
@@ -46,14 +49,14 @@ impl Tabulation {
         batch
     }
 
-    /// The part of that which can be added to the rows of the rules.
+    /// The part of a batch from [`read_cache`](Self::read_cache) that can be added to the rows of the rules.
     pub(crate) fn conclude(&mut self, config: &Config, has_pair_rules: bool, batch: Batch) -> Batch {
-        let rows = self.beyond_rules(batch.to, lag(config), has_pair_rules, batch.rows);
+        let rows = self.beyond_rules(batch.to, config.rule_lag(), has_pair_rules, batch.rows);
         self.cache_read = batch.to;
         Batch { rows, ..batch }
     }
 
-    /// The next reading of a cache starts anew.
+    /// Notes that no cache is read any more, so that the next reading of one starts anew.
     pub(crate) fn lose_cache(&mut self) {
         self.cache_read = Time::ZERO;
     }

@@ -7,8 +7,7 @@ use cemon_openflow::Dpid;
 use smallvec::SmallVec;
 
 use super::{Headers, Mac};
-use crate::meter::Count;
-use crate::{Endpoint, Time};
+use crate::base::{Count, Endpoint, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Outcome {
@@ -65,7 +64,7 @@ pub struct CacheReading {
     /// The switches whose cache this is.
     pub switches: Vec<Dpid>,
     pub observations: Vec<Observation>,
-    /// The headers of new entries. A scan's entries count nothing, since the first packet of each passes the cache by.
+    /// The headers of new entries. A scan's entries count nothing, since the first packet of each bypasses the cache.
     pub arrivals: Vec<Headers>,
     /// Ethernet sources that new entries have, each with the port at which it came in.
     pub senders: Vec<(Endpoint, Mac)>,
@@ -80,7 +79,7 @@ pub struct CacheReading {
 /// Packets that no question about traffic can tell apart.
 #[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Conversation {
-    /// As they entered.
+    /// The headers as the packets entered.
     pub headers: Headers,
     /// The sender and the receiver.
     pub hosts: [Host; 2],
@@ -95,8 +94,6 @@ pub struct Row {
     pub is_repeat: bool,
     /// The addresses of the sender and the receiver: those in the header, or else the hosts' own.
     pub addresses: [Option<IpAddr>; 2],
-    /// Whether it is from a flow cache, and not from rules.
-    pub is_cached: bool,
 }
 
 impl Row {
@@ -125,7 +122,7 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// The rate of so much in its time.
+    /// The rate of `count` over the batch's time, in bits per second.
     pub(crate) fn bps(&self, count: Count) -> Option<f64> {
         (self.from < self.to).then(|| (count.bytes as f64 * 8.0 / (self.to - self.from).as_secs_f64()).round())
     }

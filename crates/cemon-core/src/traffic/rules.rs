@@ -1,7 +1,8 @@
 //! Turns what the flows of pairs of hosts have carried into rows, and lets those stand in for the cache's.
 //!
-//! A rule misses no packet, so it wins where both see one. But a rule that fits a row need not have been hit, and
-//! rules are read at other moments than the cache. So such a row waits until the rules have had their turn.
+//! A rule misses no packet, so its count is used where both see one. But a rule that fits a row of the cache need not
+//! have been hit, and rules are read at other moments than the cache. So such a row waits until the rules have been
+//! read.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -9,17 +10,11 @@ use std::time::Duration;
 
 use cemon_openflow::PortNo;
 
-use super::dedup::{Pair, Sighting, by_pair, count_once};
-use super::{Conversation, Headers, Host, Outcome, Route, Row, Tabulation};
-use crate::meter::Count;
+use super::sightings::{Pair, Sighting, by_pair, count_once};
+use super::{Conversation, Headers, Host, Outcome, Route, Row, TrafficState};
+use crate::base::{Count, Endpoint, KeyedMap, Time, trim};
 use crate::network::{Network, Place};
 use crate::tracker::outline::{Fate, Outline};
-use crate::{Config, Endpoint, KeyedMap, Time};
-
-/// How long after the cache a rule can show the same packets.
-pub(crate) fn lag(config: &Config) -> Duration {
-    config.interval + Duration::from_millis(1500)
-}
 
 /// The ways that flows have taken, each with the time of its last row.
 type Ways = Vec<(Arc<Route>, Time)>;
@@ -35,10 +30,6 @@ pub(super) struct Overlap {
 /// The pairs that the headers name in full, the better first.
 fn pairs(headers: &Headers) -> impl Iterator<Item = Pair> + use<> {
     [Pair::addresses(headers), Pair::macs(headers)].into_iter().filter(|pair| pair.is_whole())
-}
-
-pub(crate) fn names_pair(headers: &Headers) -> bool {
-    pairs(headers).next().is_some()
 }
 
 fn route_of(network: &Network, flow: &Outline) -> Route {
@@ -60,7 +51,7 @@ fn route_of(network: &Network, flow: &Outline) -> Route {
     route
 }
 
-impl Tabulation {
+impl TrafficState {
     fn row_of_flow(&mut self, network: &Network, flow: &Outline, headers: Headers, count: Count) -> Row {
         let route = route_of(network, flow);
         let hosts = [(0, route.ingress), (1, route.exit)].map(|(side, port)| {
@@ -69,7 +60,7 @@ impl Tabulation {
         });
         let addresses = [0, 1].map(|side| headers.address(side));
         let conversation = Conversation { headers: headers.whole_fields(), hosts, route: self.routes.share(&route) };
-        Row { conversation, count, is_repeat: false, addresses, is_cached: false }
+        Row { conversation, count, is_repeat: flow.is_repeat, addresses }
     }
 
     pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Vec<Row> {
@@ -83,19 +74,19 @@ impl Tabulation {
                 routes.retain(|(route, _)| *route != row.conversation.route);
                 routes.push((Arc::clone(&row.conversation.route), now));
             }
-            if flow.routed {
+            if flow.routed || flow.is_repeat {
                 rows.push(row);
             } else {
                 // The last piece of a path knows the outcome, and the first the ingress.
                 let ranks = [flow.fate != Fate::Dropped, flow.fate == Fate::Open, flow.edges[0].is_none()];
                 let rank = ranks.into_iter().fold(0, |rank, bit| rank << 1 | u32::from(bit));
-                sightings.push((pair, Sighting { row, points: flow.vantages(), rank }));
+                sightings.push((pair, Sighting { row, points: flow.points(), rank }));
             }
         }
-        self.rule_ledger.turn();
+        self.rule_dedup.rotate();
         for (pair, mut sightings) in by_pair(sightings) {
             self.pass_each_switch_once(network, &mut sightings);
-            count_once(&mut self.rule_ledger, pair, sightings, &mut rows);
+            count_once(&mut self.rule_dedup, pair, sightings, &mut rows);
         }
         rows
     }
@@ -123,7 +114,7 @@ impl Tabulation {
     pub(super) fn beyond_rules(&mut self, now: Time, lag: Duration, has_pair_rules: bool, rows: Vec<Row>) -> Vec<Row> {
         let mut ready = rows;
         if has_pair_rules {
-            let held = ready.extract_if(.., |row| names_pair(&row.conversation.headers));
+            let held = ready.extract_if(.., |row| row.conversation.headers.names_pair());
             self.overlap.waiting.extend(held.map(|row| (now, row)));
         }
         // A flow matters until no row that waits, or is still to come, can have its packets.
@@ -132,7 +123,7 @@ impl Tabulation {
         for (_, row) in self.overlap.waiting.drain(..due).collect::<Vec<_>>() {
             ready.extend(self.uncounted(row));
         }
-        crate::trim(&mut self.overlap.waiting);
+        trim(&mut self.overlap.waiting);
         self.overlap.counted.retain(|_, flows| {
             flows.retain(|_, routes| {
                 routes.retain(|&(_, time)| oldest - time < lag);
@@ -143,7 +134,7 @@ impl Tabulation {
         ready
     }
 
-    /// Gives the rows that still wait, once no cache is read that would let them go.
+    /// Returns the rows that still wait. Called when no cache is read any more, since only a reading releases them.
     pub(super) fn end_overlap(&mut self) -> Vec<Row> {
         let waiting = std::mem::take(&mut self.overlap.waiting);
         let rows = waiting.into_iter().filter_map(|(_, row)| self.uncounted(row)).collect();

@@ -1,34 +1,12 @@
+//! The plan in force, and what monitoring has cost.
+
 use cemon_openflow::Dpid;
 use cemon_plan::{Filter, Scheme};
 
-use crate::{Engine, Time, Traffic};
-
-/// Bytes times hops: what was spent, and what reading the same flows in the same rounds would have
-/// cost otherwise. The baselines are worked out from the flows and their entries, and not measured.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-#[non_exhaustive]
-pub struct Comparison {
-    /// Spent on polling.
-    pub polling: u64,
-    /// Spent on learning which rules exist.
-    pub tracking: u64,
-    /// With a request for each flow, at its nearest switch.
-    pub per_flow: u64,
-    /// With a dump of every switch.
-    pub poll_all: u64,
-    /// With each flow's entry sent once from its nearest switch, and nothing else.
-    pub floor: u64,
-}
-
-impl std::ops::SubAssign for Comparison {
-    fn sub_assign(&mut self, less: Self) {
-        self.polling = self.polling.saturating_sub(less.polling);
-        self.tracking = self.tracking.saturating_sub(less.tracking);
-        self.per_flow = self.per_flow.saturating_sub(less.per_flow);
-        self.poll_all = self.poll_all.saturating_sub(less.poll_all);
-        self.floor = self.floor.saturating_sub(less.floor);
-    }
-}
+use crate::base::{Comparison, Time, Traffic};
+use crate::network::Environment;
+use crate::scheduler::Scheduler;
+use crate::tracker::Tracker;
 
 /// What monitoring has cost since the start.
 #[derive(Debug, Clone, PartialEq)]
@@ -68,43 +46,26 @@ pub struct Plan {
     pub scheme: Scheme,
     /// How often it has been rebuilt.
     pub rebuilds: u64,
-    /// When last.
+    /// When it was last rebuilt.
     pub rebuilt: Option<Time>,
     /// Its requests, by switch.
     pub requests: Vec<PlannedRequest>,
 }
 
-impl Engine {
-    /// What monitoring has cost since the start.
-    pub fn cost(&self) -> Cost {
-        let (wire, [polling, tracking, paper]) = (self.scheduler.wire, self.cluster.exchange.spent);
-        Cost {
-            traffic: self.control_traffic.clone(),
-            rounds: self.scheduler.rounds,
-            wire: Comparison {
-                polling: wire.polling.saturating_add(polling),
-                tracking: wire.tracking.saturating_add(tracking),
-                ..wire
-            },
-            paper: Comparison { polling: self.collector.paper_bytes.saturating_add(paper), ..self.scheduler.paper },
-        }
-    }
-
-    /// The plan in force.
-    pub fn plan(&self) -> Plan {
-        let parts = &self.parts;
+impl Plan {
+    pub(crate) fn of(env: &Environment, tracker: &Tracker, scheduler: &Scheduler) -> Self {
         let mut requests = Vec::new();
-        for id in parts.network.ids() {
-            let switch = &parts.network[id];
+        for id in env.network.ids() {
+            let switch = &env.network[id];
             let nearest = switch.hops.iter().position(|&hops| hops == Some(switch.distance()) && !switch.is_remote());
-            let controller = nearest.and_then(|index| parts.config.controllers.get(index).copied());
-            requests.extend(self.scheduler.requests(id).into_iter().map(|(filter, flow_count)| {
-                let flow = if let Filter::Flow(slot) = filter { Some(parts.tracker.flow(slot).id) } else { None };
+            let controller = nearest.and_then(|index| env.config.controllers.get(index).copied());
+            requests.extend(scheduler.requests(id).into_iter().map(|(filter, flow_count)| {
+                let flow = if let Filter::Flow(slot) = filter { Some(tracker.flow(slot).id) } else { None };
                 PlannedRequest { switch: switch.dpid, controller, filter, flow, flow_count }
             }));
         }
         requests.sort_by_key(|request| (request.switch, request.flow, request.filter));
-        let (rebuilds, rebuilt) = self.scheduler.rebuilds();
-        Plan { scheme: parts.config.scheme, rebuilds, rebuilt, requests }
+        let (rebuilds, rebuilt) = scheduler.rebuilds();
+        Self { scheme: env.config.scheme, rebuilds, rebuilt, requests }
     }
 }

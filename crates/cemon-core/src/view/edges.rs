@@ -1,5 +1,8 @@
-use crate::traffic::PortInfo;
-use crate::{Endpoint, Engine, Time};
+//! The ports that lead out of the network.
+
+use crate::base::{Endpoint, Time};
+use crate::network::Network;
+use crate::traffic::{Directory, PortInfo};
 
 /// A port that leads out of the network: to a host, an uplink, a tunnel or the switch's own machine.
 #[derive(Debug, Clone, PartialEq)]
@@ -23,11 +26,8 @@ pub struct Load {
     pub bps: Option<f64>,
 }
 
-impl Engine {
-    /// The ports that a switch's database has beside those of links, in order.
-    #[doc(hidden)]
-    pub fn edges(&self) -> Vec<Edge> {
-        let network = &self.parts.network;
+impl Edge {
+    pub(crate) fn all(network: &Network, directory: &Directory) -> Vec<Self> {
         let edge = |(place, info): (_, &PortInfo)| {
             let (port, state) = (network.endpoint(place), network.port(place));
             let last = state.and_then(|state| state.last.as_ref());
@@ -37,10 +37,10 @@ impl Engine {
                 let bps = state?.rates[side].bps().filter(|_| network[place.switch].is_readable());
                 Some(Load { packets: Some(packets), bytes: Some(bytes), bps })
             };
-            Edge {
+            Self {
                 port,
                 info: info.clone(),
-                peer: self.traffic.directory.peer(port),
+                peer: directory.peer(port),
                 is_up: !network.is_down(place),
                 loads: [0, 1].map(|side| load(side).unwrap_or_default()),
                 read: last.map(|&(time, _)| time),

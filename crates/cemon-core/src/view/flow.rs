@@ -1,13 +1,11 @@
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+//! A flow, as lists and events give it.
 
-use cemon_openflow::{Dpid, Field, Match};
+use cemon_openflow::{Dpid, Match, PortNo};
 
+use crate::base::{Endpoint, SwitchId, Time};
 use crate::network::Network;
-use crate::selection::Selector;
-use crate::tracker::{self, Origin, Tracker};
-use crate::traffic::{Headers, names_pair};
-use crate::{Apart, Endpoint, Engine, Selection, Time};
+use crate::tracker::rule::whole_match;
+use crate::tracker::{self, Apart, Counters, Description, Tracker};
 
 /// Rules that count the same packets, and what they have counted.
 #[derive(Debug, Clone, PartialEq)]
@@ -55,98 +53,48 @@ pub struct Flow {
     pub read_at: Option<Dpid>,
     /// When it ended.
     pub ended: Option<Time>,
-    /// Whether it ended without final counters, so that what it carried after `read` is not in its totals.
+    /// Whether its totals may lack packets that could not be read, because its rule went without final counters or was reset.
     pub tail_unmeasured: bool,
 }
 
 impl Flow {
-    pub(crate) fn new(network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
-        let first = tracker.rule(flow.rules[0]);
-        let routed = flow.origin == Origin::Routed;
-        let mut path: Vec<Dpid> = tracker.path(flow).map(|(_, rule)| network[rule.switch].dpid).collect();
+    pub(super) fn new(description: &Description, counters: Counters, dpid: impl Fn(SwitchId) -> Dpid) -> Self {
+        let Description { outline, details, rules } = description;
+        let mut path: Vec<Dpid> = outline.legs.iter().map(|leg| dpid(leg.switch)).collect();
         path.dedup();
-        let (packets, bytes) = flow.tally.total.unsigned();
+        let exits =
+            outline.legs.iter().filter_map(|leg| Some(Endpoint { dpid: dpid(leg.switch), port: leg.out_port? }));
+        let in_port = if outline.routed { PortNo::ANY } else { outline.in_port };
+        let (packets, bytes) = counters.total.unsigned();
         Self {
-            id: flow.id,
-            matching: first.matching().filtered(|field| field != Field::IN_PORT || !routed),
-            rules: tracker.path(flow).count(),
-            assumed: flow.assumed,
-            apart: tracker.path(flow).last().filter(|_| !routed).map_or(Apart::Leaves, |(_, rule)| rule.joint.apart),
+            id: outline.id,
+            matching: whole_match(in_port, &outline.headers),
             path,
-            exits: tracker
-                .legs(flow)
-                .filter_map(|leg| Some(Endpoint { dpid: network[leg.switch].dpid, port: leg.out_port? }))
-                .collect(),
-            routed,
-            table: first.table,
-            priority: first.priority,
-            cookie: first.cookie,
+            exits: exits.collect(),
+            routed: outline.routed,
+            rules: *rules as usize,
+            assumed: details.assumed,
+            apart: details.apart,
+            table: details.table,
+            priority: details.priority,
+            cookie: details.cookie,
             packets,
             bytes,
-            inherited: flow.inherited.unsigned(),
-            yields_to_cache: network.has_cache && {
-                let outline = tracker.outline(network, flow);
-                outline.yields_to_cache(network)
-                    || outline.is_cached(network) && !names_pair(&Headers::of(&first.headers))
-            },
-            bps: rate_of(flow),
-            started: flow.started,
-            read: Some(flow.read).filter(|&read| read != Time::NEVER),
-            read_at: flow.placed.map(|placed| network[placed.switch].dpid),
+            inherited: details.inherited.unsigned(),
+            yields_to_cache: details.yields_to_cache,
+            bps: counters.bps(),
+            started: details.started,
+            read: Some(counters.read).filter(|&read| read != Time::NEVER),
+            read_at: counters.read_at().map(dpid),
             ended: None,
-            tail_unmeasured: flow.tail_lost,
+            tail_unmeasured: details.is_incomplete,
         }
     }
 
-    pub(crate) fn ended(now: Time, network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
-        Self { ended: Some(now), bps: Some(0.0), read_at: None, ..Self::new(network, tracker, flow) }
+    /// An active flow as it is now.
+    pub(crate) fn of(network: &Network, tracker: &Tracker, flow: &tracker::Flow) -> Self {
+        Self::new(&tracker.describe(network, flow), Counters::of(flow), |switch| network[switch].dpid)
     }
-}
-
-pub(crate) fn rate_of(flow: &tracker::Flow) -> Option<f64> {
-    flow.rate.bps().filter(|_| flow.placed.is_some() || flow.resting)
-}
-
-/// Which flows to list.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-#[non_exhaustive]
-pub enum FlowState {
-    /// Those that have rules.
-    #[default]
-    Active,
-    /// The most recent of those that have ended.
-    Ended,
-    /// Both.
-    All,
-}
-
-/// Which flows to list. The default is all active ones.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Listing {
-    /// What they must be like.
-    pub select: Selection,
-    /// Whether they may have ended.
-    pub state: FlowState,
-    /// Only those that were active at some time in this range.
-    pub during: Option<std::ops::Range<Time>>,
-}
-
-impl From<FlowState> for Listing {
-    fn from(state: FlowState) -> Self {
-        Self { state, ..Self::default() }
-    }
-}
-
-/// What makes a flow large.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
-#[non_exhaustive]
-pub enum Rank {
-    /// Its rate now.
-    #[default]
-    Bps,
-    /// Its bytes so far.
-    Bytes,
 }
 
 /// How many flows and rules there are.
@@ -161,82 +109,4 @@ pub struct FlowCounts {
     pub ended: u64,
     /// Rules that are tracked.
     pub rules: u64,
-}
-
-/// A flow before it is copied.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Held {
-    Active(usize),
-    Ended(usize),
-}
-
-impl Engine {
-    /// Up to `limit` flows with ids above `after`, lowest id first.
-    pub fn flows(&self, listing: &Listing, after: u64, limit: usize) -> Vec<Flow> {
-        self.first_flows(listing, limit, |id, _, _| (id > after).then_some(id))
-    }
-
-    /// The `limit` largest flows, largest first.
-    pub fn top_flows(&self, listing: &Listing, rank: Rank, limit: usize) -> Vec<Flow> {
-        self.first_flows(listing, limit, |id, bytes, bps| {
-            let size = if rank == Rank::Bytes { bytes } else { bps.map_or(0, |bps| bps as u64 + 1) };
-            Some((Reverse(size), Reverse(bytes), id))
-        })
-    }
-
-    /// The flows with the lowest keys. `key` takes a flow's id, bytes and rate.
-    fn first_flows<K: Ord>(
-        &self,
-        listing: &Listing,
-        limit: usize,
-        key: impl Fn(u64, u64, Option<f64>) -> Option<K>,
-    ) -> Vec<Flow> {
-        let tracker = &self.parts.tracker;
-        let (selector, state) = (Selector::new(&listing.select), listing.state);
-        let overlaps =
-            |started, ended| listing.during.as_ref().is_none_or(|during| started < during.end && during.start <= ended);
-        let active =
-            tracker.flows.iter().take_while(|_| state != FlowState::Ended).filter(|(_, flow)| {
-                overlaps(flow.started, self.parts.now) && selector.selects_active(&self.parts, flow)
-            });
-        let active = active.filter_map(|(slot, flow)| {
-            Some((key(flow.id, flow.tally.total.bytes as u64, rate_of(flow))?, Held::Active(slot)))
-        });
-        let ended = tracker.ended.iter().enumerate().take_while(|_| state != FlowState::Active).filter(|(_, flow)| {
-            overlaps(flow.started, flow.ended.unwrap_or(Time::NEVER))
-                && selector.selects_record(flow.id, &flow.matching, &flow.path, &flow.exits)
-        });
-        let ended = ended.filter_map(|(index, flow)| Some((key(flow.id, flow.bytes, flow.bps)?, Held::Ended(index))));
-        let mut first = BinaryHeap::new();
-        for item in active.chain(ended) {
-            if first.len() < limit {
-                first.push(item);
-            } else if let Some(mut last) = first.peek_mut().filter(|last| item < **last) {
-                *last = item;
-            }
-        }
-        let copy = |(_, held)| match held {
-            Held::Active(slot) => Flow::new(&self.parts.network, tracker, &tracker.flows[slot]),
-            Held::Ended(index) => tracker.ended[index].clone(),
-        };
-        first.into_sorted_vec().into_iter().map(copy).collect()
-    }
-
-    /// The highest id that a flow has had.
-    #[doc(hidden)]
-    pub fn last_flow_id(&self) -> u64 {
-        self.parts.tracker.last_id
-    }
-
-    /// How many flows and rules there are.
-    pub fn flow_counts(&self) -> FlowCounts {
-        let tracker = &self.parts.tracker;
-        let mut counts =
-            FlowCounts { active: 0, unread: 0, ended: tracker.ended_count, rules: tracker.rules.len() as u64 };
-        for (_, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
-            counts.active += 1;
-            counts.unread += u64::from(flow.placed.is_none() && self.parts.is_wanted(flow));
-        }
-        counts
-    }
 }

@@ -2,19 +2,29 @@
 
 mod cost;
 mod edges;
+mod ended;
 mod flow;
+pub(crate) mod listing;
 mod network;
+mod replica;
 mod rules;
-mod summaries;
+mod snapshot;
+pub(crate) mod summaries;
 
-#[doc(hidden)]
-pub use crate::tracker::Exchange;
-pub use cost::{Comparison, Cost, Plan, PlannedRequest};
-#[doc(hidden)]
-pub use edges::{Edge, Load};
-pub(crate) use flow::rate_of;
-pub use flow::{Flow, FlowCounts, FlowState, Listing, Rank};
+pub use crate::base::Comparison;
+pub use cost::{Cost, Plan, PlannedRequest};
+pub(crate) use ended::EndedFlows;
+pub use flow::{Flow, FlowCounts};
+pub use listing::{FlowState, Listing, Rank};
 pub use network::{Link, Port, Switch};
+pub(crate) use replica::Feed;
 pub use rules::{Counts, Rule, RuleGroup, RuleSelection};
-pub(crate) use summaries::Sizes;
 pub use summaries::{Grain, Pair, Party, SizeClass};
+#[doc(hidden)]
+pub use {
+    crate::traffic::Exchange,
+    edges::{Edge, Load},
+    replica::{Cursor, FlowUpdate, Replica},
+    rules::{RuleGroups, RuleSlice},
+    snapshot::{FlowList, Snapshot},
+};

@@ -1,6 +1,11 @@
+//! Switches, their ports, and the links between them.
+
 use cemon_openflow::{Description, Dpid, GroupStats, MeterStats, PortStats, Version};
 
-use crate::{Endpoint, Engine, Fault, Time};
+use crate::base::{Endpoint, Fault, Time};
+use crate::collector::Collector;
+use crate::network::{Environment, Network};
+use crate::tracker::Tracker;
 
 /// A switch that is or was attached.
 #[derive(Debug, Clone, PartialEq)]
@@ -24,11 +29,11 @@ pub struct Switch {
     pub hops: u32,
     /// The rules that it is known to hold.
     pub rules: usize,
-    /// The same for each table that has any.
+    /// The number of rules in each table that has any.
     pub tables: Vec<(u8, u32)>,
-    /// The counters of its groups as of the last [`Engine::read_counters`], and when that was.
+    /// The counters of its groups as of the last [`Engine::read_counters`](crate::Engine::read_counters), and when that was.
     pub groups: Vec<(Time, GroupStats)>,
-    /// The same for its meters.
+    /// The counters of its meters as of the last [`Engine::read_counters`](crate::Engine::read_counters), and when that was.
     pub meters: Vec<(Time, MeterStats)>,
     /// Whether it reports changes to its rules, so that it need not be dumped to find them.
     pub flow_monitor: bool,
@@ -70,22 +75,13 @@ pub struct Link {
     pub read: Option<Time>,
 }
 
-impl Link {
-    /// Its rate as a share of its capacity, from 0 to about 1.
-    pub fn utilization(&self) -> Option<f64> {
-        Some(self.bps? / self.capacity?)
-    }
-}
-
-impl Engine {
-    /// The switches that are or were attached, by datapath id.
-    pub fn switches(&self) -> Vec<Switch> {
-        let parts = &self.parts;
+impl Switch {
+    pub(crate) fn all(env: &Environment, tracker: &Tracker, collector: &Collector) -> Vec<Self> {
         let view = |id| {
-            let (switch, channel) = (&parts.network[id], self.collector.channel(id)?);
-            Some(Switch {
+            let (switch, channel) = (&env.network[id], collector.channel(id)?);
+            Some(Self {
                 dpid: switch.dpid,
-                name: parts.config.switches.get(&switch.dpid).and_then(|known| known.name.clone()).or_else(|| {
+                name: env.config.switches.get(&switch.dpid).and_then(|known| known.name.clone()).or_else(|| {
                     // Open vSwitch names the local port after the bridge.
                     Some(switch.ports.get(&cemon_openflow::PortNo::LOCAL)?.port.name.clone())
                 }),
@@ -95,8 +91,8 @@ impl Engine {
                 version: switch.version?,
                 description: switch.description.clone(),
                 hops: switch.distance(),
-                rules: parts.tracker.size_of(id).0,
-                tables: parts.tracker.occupancy(id).collect(),
+                rules: tracker.size_of(id).0,
+                tables: tracker.occupancy(id).collect(),
                 groups: switch.group_counters.values().cloned().collect(),
                 meters: switch.meter_counters.values().cloned().collect(),
                 flow_monitor: channel.monitored,
@@ -106,40 +102,40 @@ impl Engine {
                     .values()
                     .map(|state| Port { port: state.port.clone(), counters: state.last.clone() })
                     .collect(),
-                faults: switch.faults.iter().filter(|&(_, count)| count > 0).collect(),
+                faults: env.faults_of(id).collect(),
             })
         };
-        let mut switches: Vec<_> = parts.network.ids().filter_map(view).collect();
+        let mut switches: Vec<_> = env.network.ids().filter_map(view).collect();
         switches.sort_by_key(|switch| switch.dpid);
         switches
     }
+}
 
-    /// Both directions of every link that is up, by source.
-    pub fn links(&self) -> Vec<Link> {
-        let network = &self.parts.network;
+impl Link {
+    /// Its rate as a share of its capacity, from 0 to about 1.
+    pub fn utilization(&self) -> Option<f64> {
+        Some(self.bps? / self.capacity?)
+    }
+
+    pub(crate) fn all(network: &Network) -> Vec<Self> {
         let directions = network.links.up().flat_map(|link| [(link, 0), (link, 1)]);
         let mut links: Vec<_> = directions
             .map(|(link, from)| {
-                let gauge = &link.gauges[from];
+                let load = &link.loads[from];
                 let readable = link.ends.iter().any(|end| network[end.switch].is_readable())
                     && !network[network.links.read_end(link.ends[0]).0.switch].is_silent();
-                Link {
+                Self {
                     src: network.endpoint(link.ends[from]),
                     dst: network.endpoint(link.ends[1 - from]),
-                    packets: gauge.read.map(|_| gauge.total.packets as u64),
-                    bytes: gauge.read.map(|_| gauge.total.bytes as u64),
-                    bps: gauge.rate.bps().filter(|_| readable),
+                    packets: load.read.map(|_| load.total.packets as u64),
+                    bytes: load.read.map(|_| load.total.bytes as u64),
+                    bps: load.rate.bps().filter(|_| readable),
                     capacity: link.capacity,
-                    read: gauge.read,
+                    read: load.read,
                 }
             })
             .collect();
         links.sort_by_key(|link| link.src);
         links
-    }
-
-    /// How often each fault has happened, on all switches together.
-    pub fn faults(&self) -> Vec<(Fault, u64)> {
-        self.parts.network.faults.iter().collect()
     }
 }

@@ -1,10 +1,18 @@
+//! Rules, one by one or summed. The engine only copies them, a slice at a time, so that the rest can be done elsewhere.
+
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
-use cemon_openflow::{Dpid, Field, Instruction, Match};
+use cemon_openflow::{Dpid, Field, Instruction, Match, PortNo};
 
-use crate::tracker::RuleSlot;
+use crate::base::Time;
+use crate::network::Network;
 use crate::tracker::joint::Flag;
-use crate::{Engine, Time};
+use crate::tracker::{Tracker, rule};
+
+/// The slots that one slice looks at, and the rules that it copies. Either takes about a millisecond.
+const SLOTS: u32 = 100_000;
+const RULES: usize = 5_000;
 
 /// A rule on a switch.
 #[derive(Debug, Clone, PartialEq)]
@@ -47,6 +55,14 @@ pub struct Counts {
 }
 
 impl Counts {
+    fn of(tracker: &Tracker, rule: &rule::Rule) -> Self {
+        let (flow, own) = (tracker.flow(rule.flow), rule.counter.count());
+        let followed =
+            if rule.joint.is(Flag::Resized) { flow.total() } else { own.plus(flow.total().minus(rule.value)) };
+        let (count, read) = (own.max(followed), Some(flow.read).filter(|&read| read != Time::NEVER));
+        Self { rules: 1, packets: count.packets as u64, bytes: count.bytes as u64, bps: flow.bps(), read }
+    }
+
     /// Takes in those of other rules of the same table.
     #[doc(hidden)]
     pub fn add(&mut self, more: Self) {
@@ -87,66 +103,101 @@ pub struct RuleGroup {
     pub counts: Counts,
 }
 
-impl Engine {
-    fn selected(&self, selection: &RuleSelection) -> impl Iterator<Item = (RuleSlot, &crate::tracker::rule::Rule)> {
-        self.parts.tracker.rules.iter().map(|(slot, rule)| (slot as RuleSlot, rule)).filter(move |(_, rule)| {
+/// A [`Rule`] that still shares its match and its instructions with the tracker's.
+#[derive(Debug)]
+struct Copied {
+    position: u32,
+    switch: Dpid,
+    table: u8,
+    priority: u16,
+    cookie: u64,
+    in_port: PortNo,
+    headers: Arc<Match>,
+    instructions: Arc<Vec<Instruction>>,
+    flow: Option<u64>,
+    counts: Counts,
+}
+
+/// Some of the rules of a selection, in the order of their positions.
+#[derive(Debug)]
+#[doc(hidden)]
+pub struct RuleSlice {
+    /// The copied rules, which have yet to be tested against the selection's match.
+    rules: Vec<Copied>,
+    matching: Match,
+    /// The position at which the next slice starts, if there is one.
+    pub next: Option<u32>,
+}
+
+impl RuleSlice {
+    /// Copies up to `most` rules from position `from` on.
+    pub(crate) fn new(network: &Network, tracker: &Tracker, selection: &RuleSelection, from: u32, most: usize) -> Self {
+        // Most rules may yet fail the test of their match.
+        let most = if selection.matching.is_any() { most.clamp(1, RULES) } else { RULES };
+        let end = from.saturating_add(SLOTS).min(tracker.rule_slots());
+        let selected = (from..end).filter_map(|slot| Some((slot, tracker.get_rule(slot)?))).filter(|(_, rule)| {
             rule.is_readable()
-                && selection.switch.is_none_or(|dpid| dpid == self.parts.network[rule.switch].dpid)
+                && selection.switch.is_none_or(|dpid| dpid == network[rule.switch].dpid)
                 && selection.table.is_none_or(|table| table == rule.table)
                 && selection.cookie.is_none_or(|cookie| cookie == rule.cookie)
-                && (selection.matching.is_any() || selection.matching.covers(&rule.matching()))
+        });
+        let copy = |(position, rule): (u32, &rule::Rule)| Copied {
+            position,
+            switch: network[rule.switch].dpid,
+            table: rule.table,
+            priority: rule.priority,
+            cookie: rule.cookie,
+            in_port: rule.in_port,
+            headers: Arc::clone(&rule.headers),
+            instructions: Arc::clone(&rule.instructions),
+            flow: Some(tracker.flow(rule.flow)).filter(|flow| flow.shown).map(|flow| flow.id),
+            counts: Counts::of(tracker, rule),
+        };
+        let rules: Vec<_> = selected.take(most).map(copy).collect();
+        let next = rules.get(most - 1).map_or(end, |last| last.position + 1);
+        Self { rules, matching: selection.matching.clone(), next: (next < tracker.rule_slots()).then_some(next) }
+    }
+
+    fn selected(&self) -> impl Iterator<Item = (&Copied, Match)> {
+        let rules = self.rules.iter().map(|rule| (rule, rule::whole_match(rule.in_port, &rule.headers)));
+        rules.filter(|(_, matching)| self.matching.covers(matching))
+    }
+
+    pub fn rules(&self) -> impl Iterator<Item = Rule> {
+        self.selected().map(|(rule, matching)| {
+            let Copied { position, switch, table, priority, cookie, flow, counts, .. } = *rule;
+            let instructions = Vec::clone(&rule.instructions);
+            Rule { position, switch, table, priority, cookie, matching, instructions, flow, counts }
         })
     }
+}
 
-    fn counts(&self, rule: &crate::tracker::rule::Rule) -> Counts {
-        let flow = self.parts.tracker.flow(rule.flow);
-        let own = rule.odometer.count();
-        let count = if rule.joint.is(Flag::Resized) {
-            own.max(flow.tally.total)
-        } else {
-            own.max(own.plus(flow.tally.total.minus(rule.value)))
-        };
-        let read = Some(flow.read).filter(|&read| read != Time::NEVER);
-        Counts { rules: 1, packets: count.packets as u64, bytes: count.bytes as u64, bps: super::rate_of(flow), read }
+/// Sums slices of rules as [`Engine::rule_groups`](crate::Engine::rule_groups) says.
+#[derive(Debug)]
+#[doc(hidden)]
+pub struct RuleGroups {
+    by_cookie: bool,
+    fields: Vec<Field>,
+    sums: BTreeMap<(Dpid, u8, Option<u64>, Match), Counts>,
+}
+
+impl RuleGroups {
+    pub fn new(by_cookie: bool, fields: &[Field]) -> Self {
+        Self { by_cookie, fields: fields.to_vec(), sums: BTreeMap::new() }
     }
 
-    /// Up to `limit` rules from position `from` on.
-    pub fn rules(&self, selection: &RuleSelection, from: u32, limit: usize) -> Vec<Rule> {
-        let rules = self.selected(selection).skip_while(|&(slot, _)| slot < from).take(limit);
-        let view = |(position, rule): (RuleSlot, &crate::tracker::rule::Rule)| {
-            let flow = self.parts.tracker.flow(rule.flow);
-            Rule {
-                position,
-                switch: self.parts.network[rule.switch].dpid,
-                table: rule.table,
-                priority: rule.priority,
-                cookie: rule.cookie,
-                matching: rule.matching(),
-                instructions: Vec::clone(&rule.instructions),
-                flow: flow.shown.then_some(flow.id),
-                counts: self.counts(rule),
-            }
-        };
-        rules.map(view).collect()
-    }
-
-    /// Sums rules by switch and table, by cookie if `by_cookie`, and by `fields`. A rule that does
-    /// not match on all of these fields is left out.
-    pub fn rule_groups(&self, selection: &RuleSelection, by_cookie: bool, fields: &[Field]) -> Vec<RuleGroup> {
-        let mut groups = BTreeMap::<_, Counts>::new();
-        for (_, rule) in self.selected(selection) {
-            let matching = rule.matching().filtered(|field| fields.contains(&field));
-            if fields.iter().all(|&field| matching.get(field).is_some()) {
-                let (key, more) = (
-                    (self.parts.network[rule.switch].dpid, rule.table, by_cookie.then_some(rule.cookie), matching),
-                    self.counts(rule),
-                );
-                groups.entry(key).and_modify(|sum| sum.add(more)).or_insert(more);
+    pub fn add(&mut self, slice: &RuleSlice) {
+        for (rule, matching) in slice.selected() {
+            let matching = matching.filtered(|field| self.fields.contains(&field));
+            if self.fields.iter().all(|&field| matching.get(field).is_some()) {
+                let key = (rule.switch, rule.table, self.by_cookie.then_some(rule.cookie), matching);
+                self.sums.entry(key).and_modify(|sum| sum.add(rule.counts)).or_insert(rule.counts);
             }
         }
-        groups
-            .into_iter()
-            .map(|((switch, table, cookie, matching), counts)| RuleGroup { switch, table, cookie, matching, counts })
-            .collect()
+    }
+
+    pub fn finish(self) -> Vec<RuleGroup> {
+        let group = |((switch, table, cookie, matching), counts)| RuleGroup { switch, table, cookie, matching, counts };
+        self.sums.into_iter().map(group).collect()
     }
 }

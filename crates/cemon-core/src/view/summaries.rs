@@ -1,14 +1,18 @@
 //! All flows, summed up: the traffic matrix and the distribution of sizes.
 
-use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use cemon_openflow::Dpid;
 use ipnet::IpNet;
 
-use super::{FlowState, rate_of};
-use crate::Engine;
-use crate::prefix::shorten;
-use crate::tracker::matrix::Seen;
+use super::FlowState;
+use super::listing::Flows;
+use crate::base::prefix::shorten;
+use crate::base::{Count, Time};
+use crate::network::Network;
+use crate::tracker::outline::CACHE;
+use crate::traffic::matrix::{Lives, Matrix, Seen};
+use crate::traffic::{PastPairs, TrafficState};
 
 /// What the matrix has a row and a column for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
@@ -28,7 +32,7 @@ pub enum Grain {
 #[non_exhaustive]
 pub enum Party {
     /// A host.
-    Host(std::net::IpAddr),
+    Host(IpAddr),
     /// The hosts of a prefix.
     Subnet(IpNet),
     /// The hosts at a switch.
@@ -64,7 +68,7 @@ pub struct Pair {
 impl Grain {
     /// The row or column of a host at an edge switch.
     #[doc(hidden)]
-    pub fn party(self, host: std::net::IpAddr, switch: Option<Dpid>) -> Option<Party> {
+    pub fn party(self, host: IpAddr, switch: Option<Dpid>) -> Option<Party> {
         match self {
             Self::Host => Some(Party::Host(host)),
             Self::Subnet(length) => Some(Party::Subnet(shorten(host.into(), Some(length)))),
@@ -79,7 +83,7 @@ impl Grain {
 pub struct SizeClass {
     /// The fewest bytes: 0, or a power of two.
     pub min_bytes: u64,
-    /// The most.
+    /// The most bytes.
     pub max_bytes: u64,
     /// How many flows.
     pub flow_count: u64,
@@ -91,10 +95,10 @@ pub struct SizeClass {
 
 /// Flows by the number of bits in their bytes.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Sizes(Vec<SizeClass>);
+pub(super) struct Sizes(Vec<SizeClass>);
 
 impl Sizes {
-    pub(crate) fn add(&mut self, total: crate::meter::Count) {
+    pub(super) fn add(&mut self, total: Count) {
         let (packets, bytes) = total.unsigned();
         let bits = (u64::BITS - bytes.leading_zeros()) as usize;
         let empty =
@@ -106,46 +110,54 @@ impl Sizes {
     }
 }
 
-impl Engine {
-    /// The traffic matrix, by source and then destination. No packet is counted twice, even where rules could not be joined.
-    pub fn matrix(&self, grain: Grain) -> Vec<Pair> {
-        let (tracker, network) = (&self.parts.tracker, &self.parts.network);
-        let mut matrix = tracker.past_pairs.clone();
-        for (slot, flow) in tracker.flows.iter().filter(|(_, flow)| flow.shown) {
-            matrix.add(
-                &tracker.outline(network, flow),
-                Seen { count: tracker.unbooked(slot as u32), bps: rate_of(flow) },
-            );
-        }
-        for &(hosts, bps) in self.traffic.rates.iter().filter(|_| network.has_cache) {
-            matrix.add_cached(hosts, [None; 2], Seen { count: Default::default(), bps: Some(bps) });
-        }
-        let mut cells = BTreeMap::<_, Seen>::new();
-        for ((src, dst), views) in matrix.pairs() {
-            let party = |host, end: usize| grain.party(host, views.edges[end].map(|switch| network[switch].dpid));
-            if let Some(parties) = party(src, 0).zip(party(dst, 1)) {
-                cells.entry(parties).and_modify(|cell| *cell = cell.plus(views.most())).or_insert_with(|| views.most());
-            }
-        }
-        let pair = |((src, dst), Seen { count, bps })| Pair {
-            src,
-            dst,
-            packets: count.packets as u64,
-            bytes: count.bytes as u64,
-            bps,
-        };
-        cells.into_iter().map(pair).collect()
-    }
+/// What the matrix needs beside the active flows. It is quickly copied.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct MatrixBase {
+    past: PastPairs,
+    lives: Lives,
+    /// The rates of the pairs in the last reading of a flow cache.
+    cached: Vec<((IpAddr, IpAddr), f64)>,
+}
 
-    /// The distribution of flows over their bytes, from the smallest class that has any to the largest.
-    /// It holds every flow that has ended since the start, and no active one that has yet to be read.
-    pub fn sizes(&self, state: FlowState) -> Vec<SizeClass> {
-        let tracker = &self.parts.tracker;
-        let mut sizes = if state == FlowState::Active { Sizes::default() } else { tracker.ended_sizes.clone() };
-        let active = tracker.flows.iter().take_while(|_| state != FlowState::Ended).map(|(_, flow)| flow);
-        active
-            .filter(|flow| flow.shown && flow.was_read_since(crate::Time::ZERO))
-            .for_each(|flow| sizes.add(flow.tally.total));
-        sizes.0.into_iter().skip_while(|class| class.flow_count == 0).collect()
+impl MatrixBase {
+    pub(crate) fn of(network: &Network, traffic: &TrafficState) -> Self {
+        Self {
+            past: traffic.pairs.past.clone(),
+            lives: Lives::of(network),
+            cached: if network.has_cache { traffic.rates.clone() } else { Vec::new() },
+        }
     }
+}
+
+/// The traffic matrix, by source and then destination.
+pub(crate) fn matrix(flows: &impl Flows, base: &MatrixBase, grain: Grain) -> Vec<Pair> {
+    let mut matrix: Matrix = base.past.pairs().map(|(hosts, views)| (hosts, views.clone())).collect();
+    for (flow, counters) in flows.active().filter_map(|(slot, ..)| flows.get(slot)) {
+        let Some(views) = flow.outline.hosts().map(|hosts| matrix.views(hosts)) else { continue };
+        let (count, points) = base.past.uncredited(&flow.outline, counters.total);
+        views.add_at(&points, flow.outline.edges, Seen { count, bps: None });
+        views.add(&flow.outline, Seen { count: Count::ZERO, bps: counters.bps() });
+    }
+    for &(hosts, bps) in &base.cached {
+        matrix.views(hosts).add_at(&[CACHE], [None; 2], Seen { count: Count::ZERO, bps: Some(bps) });
+    }
+    let mut cells = Vec::from_iter(matrix.pairs().filter_map(|((src, dst), views)| {
+        let party = |host, end: usize| grain.party(host, views.edges[end].map(|switch| flows.dpid(switch)));
+        Some(((party(src, 0)?, party(dst, 1)?), base.lives.most(views)))
+    }));
+    drop(matrix);
+    cells.sort_unstable_by_key(|&(parties, _)| parties);
+    let pair = |cells: &[((Party, Party), Seen)]| {
+        let ((src, dst), sum) = (cells[0].0, cells.iter().fold(Seen::default(), |sum, &(_, seen)| sum.plus(seen)));
+        Pair { src, dst, packets: sum.count.packets as u64, bytes: sum.count.bytes as u64, bps: sum.bps }
+    };
+    cells.chunk_by(|(a, _), (b, _)| a == b).map(pair).collect()
+}
+
+/// The distribution of flows over their bytes, from the smallest class that has any to the largest.
+pub(crate) fn sizes(flows: &impl Flows, state: FlowState) -> Vec<SizeClass> {
+    let mut sizes = if state == FlowState::Active { Sizes::default() } else { flows.ended().sizes.clone() };
+    let active = flows.active().take_while(|_| state != FlowState::Ended);
+    active.filter(|(.., counters)| counters.read != Time::NEVER).for_each(|(.., counters)| sizes.add(counters.total));
+    sizes.0.into_iter().skip_while(|class| class.flow_count == 0).collect()
 }

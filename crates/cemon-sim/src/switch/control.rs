@@ -1,16 +1,17 @@
-//! The switch's side of the connection.
+//! How the switch answers a controller's messages.
 
 use std::time::Duration;
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Action, Aggregate, AsyncConfig, Description, ErrorMessage, Features, FlowFilter, FlowStats, Header, Hello, Message,
-    PortNo, StatsReply, StatsRequest, Version,
+    Action, Aggregate, Description, ErrorMessage, Features, FlowFilter, FlowStats, GroupStats, Message, PortNo,
+    StatsReply, StatsRequest,
 };
 
 use cemon_plan::Work;
 
 use super::Switch;
+use super::connections::refusal;
 use crate::packet::Frame;
 
 /// The entries' bytes in one part of a reply.
@@ -18,66 +19,12 @@ const PART: usize = 65_000;
 /// The ports in one part.
 const PORTS: usize = 500;
 
-#[derive(Debug, Default)]
-pub(super) struct Connection {
-    received: Vec<u8>,
-    unsent: Vec<u8>,
-    /// The flags of its flow monitor.
-    pub(super) monitor: u16,
-    /// The events that it has asked for; without asking it gets all.
-    events: Option<AsyncConfig>,
-}
-
 impl Switch {
-    /// Opens a connection, in place of any other.
-    pub fn connect(&mut self) {
-        self.connection = Some(Connection::default());
-        let hello = if self.version == Version::V1_0 { Hello::default() } else { Hello::offering(&[self.version]) };
-        self.send(0, &Message::Hello(hello));
-    }
-
-    /// Closes the connection. The rules stay.
-    pub fn disconnect(&mut self) {
-        self.connection = None;
-    }
-
-    /// Takes the bytes that it has sent to its controller.
-    pub fn take_unsent(&mut self) -> Vec<u8> {
-        self.connection.as_mut().map(|connection| std::mem::take(&mut connection.unsent)).unwrap_or_default()
-    }
-
-    pub(super) fn send(&mut self, xid: u32, message: &Message) {
-        let wanted = |events: AsyncConfig| match message {
-            Message::PacketIn(_) => events.packet_in[0] != 0,
-            Message::FlowRemoved(_) => events.flow_removed[0] != 0,
-            _ => true,
-        };
-        if let Some(connection) = self.connection.as_mut().filter(|connection| connection.events.is_none_or(wanted)) {
-            // A rule that the version cannot express goes unreported.
-            message.encode(self.version, xid, &mut connection.unsent).ok();
-        }
-    }
-
-    pub(crate) fn receive(&mut self, now: Time, bytes: &[u8]) {
-        let Some(connection) = &mut self.connection else { return };
-        let mut stream = std::mem::take(&mut connection.received);
-        stream.extend_from_slice(bytes);
-        let mut rest = &stream[..];
-        while let Some((bytes, after)) =
-            Header::peek(rest).and_then(|header| rest.split_at_checked(usize::from(header.length).max(Header::LEN)))
-        {
-            if let Ok((header, message)) = Message::decode(bytes) {
-                self.handle(now, header.xid, message);
-            }
-            rest = after;
-        }
-        if let Some(connection) = &mut self.connection {
-            connection.received = rest.to_vec();
-        }
-    }
-
-    fn handle(&mut self, now: Time, xid: u32, message: Message) {
+    /// Takes a message from the connection that is being served.
+    pub(super) fn handle(&mut self, now: Time, xid: u32, message: Message) {
         let reply = match message {
+            Message::RoleRequest(change) => self.change_role(change),
+            Message::FlowMod(_) | Message::PacketOut(_) if self.is_slave() => Message::Error(refusal(1, 10)),
             Message::EchoRequest(data) => Message::EchoReply(data),
             Message::BarrierRequest => Message::BarrierReply,
             Message::GetConfigRequest => Message::GetConfigReply { flags: 0, miss_send_len: u16::MAX },
@@ -85,11 +32,11 @@ impl Switch {
                 let ports = self.ports.values().map(|(port, _)| port.clone()).collect();
                 Message::FeaturesReply(Features { dpid: self.dpid, tables: 254, ports, ..Features::default() })
             }
-            Message::CancelMonitor(_) => {
-                return self.connection.iter_mut().for_each(|connection| connection.monitor = 0);
+            Message::CancelMonitor(id) => {
+                return self.served().for_each(|connection| connection.monitors.retain(|monitor| monitor.id != id));
             }
             Message::SetAsync(events) => {
-                return self.connection.iter_mut().for_each(|connection| connection.events = Some(events));
+                return self.served().for_each(|connection| connection.events = Some(events));
             }
             Message::StatsRequest(request) => return self.answer(now, xid, request),
             Message::FlowMod(change) => match self.apply(now, change, Some(xid)) {
@@ -105,7 +52,7 @@ impl Switch {
             }
             _ => return,
         };
-        self.send(xid, &reply);
+        self.reply(xid, &reply);
     }
 
     fn select<'a>(&'a self, now: Time, filter: &'a FlowFilter) -> impl Iterator<Item = FlowStats> {
@@ -129,7 +76,7 @@ impl Switch {
     /// Sends all but the last part of a reply about ports.
     fn last_part<T>(&mut self, xid: u32, mut ports: Vec<T>, reply: fn(Vec<T>) -> StatsReply) -> StatsReply {
         while ports.len() > PORTS {
-            self.send(xid, &Message::StatsReply { body: reply(ports.drain(..PORTS).collect()), more: true });
+            self.reply(xid, &Message::StatsReply { body: reply(ports.drain(..PORTS).collect()), more: true });
         }
         reply(ports)
     }
@@ -142,13 +89,23 @@ impl Switch {
                 hardware: "Emulated switch".to_owned(),
                 ..Description::default()
             }),
-            StatsRequest::GroupList => {
+            StatsRequest::Groups => {
+                let counters = |(&group, buckets): (&u32, &Vec<_>)| GroupStats {
+                    group,
+                    buckets: vec![(None, None); buckets.len()],
+                    ..GroupStats::default()
+                };
+                StatsReply::Groups(self.groups.iter().map(counters).collect())
+            }
+            StatsRequest::GroupList | StatsRequest::Group(_) => {
+                let is_wanted =
+                    |&(&group, _): &(&u32, _)| [StatsRequest::GroupList, StatsRequest::Group(group)].contains(&request);
                 let group = |(&group, buckets): (&u32, &Vec<_>)| cemon_openflow::Group {
                     group,
                     kind: 0,
                     buckets: buckets.clone(),
                 };
-                StatsReply::GroupList(self.groups.iter().map(group).collect())
+                StatsReply::GroupList(self.groups.iter().filter(is_wanted).map(group).collect())
             }
             StatsRequest::PortList => {
                 self.last_part(xid, self.ports.values().map(|(port, _)| port.clone()).collect(), StatsReply::PortList)
@@ -168,7 +125,7 @@ impl Switch {
                 for rule in self.select(now, &filter).collect::<Vec<_>>() {
                     let Some(more) = rule.encoded_len(self.version) else { continue };
                     if len + more > PART {
-                        self.send(
+                        self.reply(
                             xid,
                             &Message::StatsReply { body: StatsReply::Flows(std::mem::take(&mut part)), more: true },
                         );
@@ -180,13 +137,17 @@ impl Switch {
                 StatsReply::Flows(part)
             }
             StatsRequest::Monitor(monitor) if self.has_monitor => {
-                self.connection.iter_mut().for_each(|connection| connection.monitor = monitor.flags);
+                self.served().for_each(|connection| connection.monitors.push(monitor));
                 StatsReply::Monitor(Vec::new())
             }
             _ => {
-                return self.send(xid, &Message::Error(ErrorMessage { kind: 1, code: 2, data: Vec::new() }));
+                return self.reply(xid, &Message::Error(refusal(1, 2)));
             }
         };
-        self.send(xid, &Message::StatsReply { body, more: false });
+        let is_for_rules = matches!(body, StatsReply::Flows(_) | StatsReply::Aggregate(_));
+        match is_for_rules.then(|| self.wrong_replies.pop_front()).flatten() {
+            Some(wrong) => wrong.messages(body).iter().for_each(|message| self.reply(xid, message)),
+            None => self.reply(xid, &Message::StatsReply { body, more: false }),
+        }
     }
 }

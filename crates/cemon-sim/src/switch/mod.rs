@@ -1,22 +1,25 @@
 //! An emulated switch. It follows the OpenFlow specification, and Open vSwitch where that leaves a choice.
 
+mod connections;
 mod control;
 mod pipeline;
 mod table;
+mod wrong_replies;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Action, Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowMonitor, FlowRemoved, FlowStats, FlowUpdate,
-    Message, Port, PortChange, PortNo, PortStats, PortStatus, RemovedReason, StatsReply, Version,
+    Action, Dpid, FlowChange, FlowCommand, FlowFilter, FlowMod, FlowRemoved, FlowStats, Message, Port, PortChange,
+    PortNo, PortStats, PortStatus, RemovedReason, Version,
 };
 
 use self::table::{Rule, Tables};
+pub use self::wrong_replies::WrongReply;
 use crate::packet::Frame;
 
-/// A switch with one connection to a controller.
+/// A switch with its connections to controllers.
 #[derive(Debug)]
 pub struct Switch {
     dpid: Dpid,
@@ -31,11 +34,19 @@ pub struct Switch {
     pub lag: Duration,
     /// The buckets of its groups. Each bucket gets a copy of the packet.
     pub groups: BTreeMap<u32, Vec<Vec<Action>>>,
+    /// What it sends to its controllers is held back until this time.
+    pub stalled_until: Time,
+    /// What is wrong with its next replies about rules.
+    pub wrong_replies: VecDeque<WrongReply>,
     tables: Tables,
     /// The processor time that Open vSwitch would have taken for its requests for rules.
     work: Duration,
     ports: BTreeMap<PortNo, (Port, PortStats)>,
-    connection: Option<control::Connection>,
+    connections: BTreeMap<usize, connections::Connection>,
+    /// The controller whose message is being handled.
+    serving: usize,
+    /// The highest generation that a role request has named.
+    generation: Option<u64>,
     /// Frames that it has sent out of its ports, for the network to carry.
     pub(crate) emitted: Vec<(PortNo, Frame)>,
 }
@@ -54,7 +65,11 @@ impl Switch {
             groups: BTreeMap::new(),
             tables,
             ports,
-            connection: None,
+            connections: BTreeMap::new(),
+            serving: 0,
+            generation: None,
+            stalled_until: Time::ZERO,
+            wrong_replies: VecDeque::new(),
             emitted,
         }
     }
@@ -94,7 +109,7 @@ impl Switch {
         if let Some((port, _)) = self.ports.get_mut(&number) {
             port.state = u32::from(!up);
             let status = PortStatus { change: PortChange::Modified, port: port.clone() };
-            self.send(0, &Message::PortStatus(status));
+            self.announce(&Message::PortStatus(status));
         }
     }
 
@@ -169,19 +184,7 @@ impl Switch {
         let rule = self.tables.remove(slot).stats(now, Time::NEVER);
         self.report(FlowChange::Removed, &rule, xid);
         if rule.flags & FlowMod::SEND_FLOW_REMOVED != 0 {
-            self.send(0, &Message::FlowRemoved(FlowRemoved { reason, rule }));
-        }
-    }
-
-    fn report(&mut self, change: FlowChange, rule: &FlowStats, xid: Option<u32>) {
-        let flag = match change {
-            FlowChange::Added => FlowMonitor::ADDED,
-            FlowChange::Removed => FlowMonitor::REMOVED,
-            _ => FlowMonitor::MODIFIED,
-        };
-        if self.connection.as_ref().is_some_and(|connection| connection.monitor & flag != 0) {
-            let update = xid.map_or_else(|| FlowUpdate::Rule(change, rule.clone()), FlowUpdate::Own);
-            self.send(0, &Message::StatsReply { body: StatsReply::Monitor(vec![update]), more: false });
+            self.announce(&Message::FlowRemoved(FlowRemoved { reason, rule }));
         }
     }
 

@@ -108,9 +108,12 @@ impl Switch {
 
     fn hand_over(&mut self, in_port: PortNo, frame: &Frame, missed: bool) {
         let (data, reason) = (frame.bytes(), u8::from(!missed));
-        self.send(
-            0,
-            &Message::PacketIn(PacketIn { total_len: data.len() as u16, in_port, reason, data, ..PacketIn::default() }),
-        );
+        self.announce(&Message::PacketIn(PacketIn {
+            total_len: data.len() as u16,
+            in_port,
+            reason,
+            data,
+            ..PacketIn::default()
+        }));
     }
 }

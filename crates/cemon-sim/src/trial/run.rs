@@ -9,8 +9,8 @@ use cemon_core::{Endpoint, Event, Mode, Poll, Purpose, Spent, Time};
 use cemon_openflow::Version;
 use cemon_plan::Topology;
 
-use crate::meter::Meter;
 use crate::trace::{Amount, Skip};
+use crate::truth::Truth;
 use crate::{FiveTuple, HashMap, Packet, Simulation};
 
 use super::{Outcome, Setting, Step};
@@ -58,7 +58,7 @@ impl Trial {
         let mut config = setting.config.clone();
         (config.mode, config.limits.ended_flows) = (Mode::Controller, 0);
         let (interval, mut network) = (config.interval, setting.network());
-        network.meter = Some(Meter::new(setting.task.select.clone()));
+        network.truth = Some(Truth::new(setting.task.select.clone()));
         let mut sim = Simulation::new(config, network);
         sim.run_for(SETTLING);
         sim.engine.add_task(sim.now(), Self::task(setting))?;
@@ -120,7 +120,7 @@ impl Trial {
         let mut spent = cost.traffic.on(Purpose::Polling);
         // Ports are read for the links, whatever the scheme, unless only a task reads them.
         spent += if self.polls_all() { Spent::default() } else { cost.traffic.on(Purpose::Ports) };
-        let truth = self.sim.network.meter.as_ref().map_or(0, Meter::total);
+        let truth = self.sim.network.truth.as_ref().map_or(0, Truth::total);
         Step {
             truth,
             measured: None,
@@ -180,7 +180,7 @@ impl Trial {
         }
         let network = &self.sim.network;
         let load = |[(dpid, port), (to, _)]: [_; 2]| {
-            ([dpid, to], network.meter.as_ref().map_or(0, |meter| meter.at(Endpoint { dpid, port })))
+            ([dpid, to], network.truth.as_ref().map_or(0, |truth| truth.at(Endpoint { dpid, port })))
         };
         let links = network.links().flat_map(|[a, b]| [load([a, b]), load([b, a])]).collect();
         let Self { steps, totals, skipped, .. } = self;

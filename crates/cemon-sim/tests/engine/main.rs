@@ -2,9 +2,12 @@
 #![cfg(test)]
 
 mod applications;
+mod chaos;
+mod clustering;
 mod joining;
 mod observing;
 mod reconfiguring;
+mod replica;
 mod routing;
 mod skipping;
 mod tasks;
@@ -14,12 +17,17 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use cemon_core::view::{Flow, FlowState};
-use cemon_core::{Config, Fault, Mode};
+use cemon_core::{Config, Engine, Fault, Mode};
 use cemon_openflow::{PortNo, Version};
 use cemon_plan::Scheme;
 use cemon_sim::{FiveTuple, Network, Packet, Simulation, topologies};
 
 const SECOND: Duration = Duration::from_secs(1);
+
+/// For [`Simulation::set_hook`].
+fn check_invariants(engine: &mut Engine) {
+    engine.check_invariants().unwrap();
+}
 
 fn controller(scheme: Scheme) -> Config {
     let mut config = Config::default();

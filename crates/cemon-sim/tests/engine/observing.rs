@@ -310,3 +310,30 @@ fn the_matrix_counts_once_when_a_path_turns_away_and_back() {
         assert_eq!(packets, [step * 10; 2]);
     }
 }
+
+#[test]
+fn a_switch_that_stays_away_ends_its_flows_and_counts_nothing_twice_if_it_returns() {
+    let mut sim = line();
+    let [_, _, last] = along(1, true);
+    install(&mut sim, [(2, rule(from(1, tuple(1)), vec![out(2)])), last]);
+    let totals = |sim: &Simulation, state| {
+        Vec::from_iter(flows(sim, state).iter().map(|flow| flow.packets).filter(|&it| it > 0))
+    };
+    let send_some = |sim: &mut Simulation, count| {
+        sim.network.place_host(sim.now(), host(0), 2, PortNo(1));
+        send(sim, udp(0, 2, 1), count);
+        sim.run_for(SECOND * 2);
+    };
+    send_some(&mut sim, 5);
+    sim.disconnect(2);
+    sim.run_for(SECOND * 25);
+    assert_eq!(totals(&sim, FlowState::Active), [5]);
+    sim.run_for(SECOND * 7);
+    assert!(flows(&sim, FlowState::Active).is_empty());
+    assert!(flows(&sim, FlowState::Ended).iter().all(|flow| flow.tail_unmeasured));
+    send_some(&mut sim, 3);
+    sim.connect(2);
+    sim.run_for(SECOND * 2);
+    assert_eq!(totals(&sim, FlowState::All), [5, 3]);
+    assert_eq!(sim.engine.matrix(Default::default())[0].packets, 8);
+}

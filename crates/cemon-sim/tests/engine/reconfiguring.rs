@@ -14,10 +14,20 @@ fn reconfigure(sim: &mut Simulation, change: impl FnOnce(&mut Config)) {
 #[test]
 fn a_new_limit_on_ended_flows_holds_at_once() {
     let mut sim = abilene(controller(Scheme::Best), Version::V1_3);
+    let ended = |sim: &Simulation| Vec::from_iter(flows(sim, FlowState::Ended).iter().map(|flow| flow.packets));
+    let end_flows = |sim: &mut Simulation, sizes: std::ops::Range<u16>| {
+        for size in sizes {
+            send(sim, udp(0, 2, size), size.into());
+            sim.run_for(SECOND);
+        }
+        sim.run_for(SECOND * 15);
+    };
+    end_flows(&mut sim, 1..6);
+    assert_eq!(ended(&sim), [1, 2, 3, 4, 5]);
     reconfigure(&mut sim, |config| config.limits.ended_flows = 3);
-    (0..10).for_each(|port| send(&mut sim, udp(0, 2, port), 1));
-    sim.run_for(SECOND * 15);
-    assert_eq!((sim.engine.flow_counts().ended, flows(&sim, FlowState::Ended).len()), (10, 3));
+    assert_eq!(ended(&sim), [3, 4, 5]);
+    end_flows(&mut sim, 6..11);
+    assert_eq!((sim.engine.flow_counts().ended, ended(&sim)), (10, vec![8, 9, 10]));
 }
 
 #[test]

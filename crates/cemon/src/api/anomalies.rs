@@ -1,6 +1,7 @@
 //! Anomalies: from the history, and from the engine until they are written.
 
 use std::cmp::Reverse;
+use std::sync::Arc;
 
 use axum::Json;
 use axum::extract::State;
@@ -9,32 +10,34 @@ use cemon_core::{Engine, anomalies};
 use super::extract::Query;
 use super::history::Range;
 use super::paging::Paging;
-use super::{Answer, Page, Problem, ask};
-use crate::daemon::Handle;
-use crate::records::Anomaly;
-use crate::store::{Span, events};
+use super::{Answer, Page, Problem, Services, copy};
+use crate::base::Span;
+use crate::schema::records::Anomaly;
+use crate::store::events;
 
 /// Surges, drops, scans and floods of new flows, latest first
 #[utoipa::path(get, path = "/anomalies", params(Range, Paging), responses((status = OK, body = Page<Anomaly>)))]
 pub(super) async fn anomalies(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Anomaly>> {
     let (before, limit) = (paging.cursor()?.unwrap_or(u64::MAX), paging.limit()?);
-    let (span, clock) = (range.span(&handle)?.unwrap_or(Span::ALWAYS), handle.clock);
-    let is_wanted = move |it: &&anomalies::Anomaly| {
+    let (span, clock) = (range.span(&services)?.unwrap_or(Span::ALWAYS), services.clock);
+    let is_wanted = |it: &&Arc<anomalies::Anomaly>| {
         it.id < before
             && clock.unix(it.started) < span.to
             && it.ended.is_none_or(|ended| clock.unix(ended) >= span.from)
     };
-    let recent: Vec<_> = ask(&handle, move |engine: &Engine| {
-        engine.anomalies().rev().filter(is_wanted).take(limit + 1).cloned().collect()
-    })
-    .await?;
-    let mut found: Vec<_> = recent.into_iter().map(|anomaly| Anomaly::new(anomaly, clock)).collect();
+    let recent = copy(&services, Engine::shared_anomalies).await?;
+    let recent = recent.iter().rev().filter(is_wanted).take(limit + 1);
+    let mut found: Vec<_> = recent.map(|anomaly| Anomaly::new(anomalies::Anomaly::clone(anomaly), clock)).collect();
     found.extend(
-        handle.store.read(move |db| events::anomalies(db, span, before, limit + 1)).await.map_err(Problem::internal)?,
+        services
+            .store
+            .read(move |db| events::anomalies(db, span, before, limit + 1))
+            .await
+            .map_err(Problem::internal)?,
     );
     found.sort_by_key(|anomaly| Reverse(anomaly.id));
     found.dedup_by_key(|anomaly| anomaly.id);

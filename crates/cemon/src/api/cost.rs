@@ -11,9 +11,9 @@ use utoipa::ToSchema;
 
 use super::extract::Query;
 use super::paging::Paging;
-use super::{Answer, Page, ask};
-use crate::daemon::Handle;
-use crate::filter_json::filter_json;
+use super::{Answer, Page, Services, ask, copy};
+use crate::live::Built;
+use crate::schema::filter_json::filter_json;
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct Plan {
@@ -41,16 +41,21 @@ struct Request {
 
 /// The requests that are sent each round
 #[utoipa::path(get, path = "/plan", params(Paging), responses((status = OK, body = Plan)))]
-pub(super) async fn plan(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Plan> {
-    let plan = ask(&handle, Engine::plan).await?;
-    let request = |request: view::PlannedRequest| Request {
+pub(super) async fn plan(State(services): State<Services>, Query(paging): Query<Paging>) -> Answer<Plan> {
+    let copied = copy(&services, Engine::plan);
+    let build =
+        async { copied.await.map(|plan| Built { size: plan.requests.len(), work: plan.requests.len(), list: plan }) };
+    let plan = paging.list(&services, "plan", build).await?;
+    let request = |request: &view::PlannedRequest| Request {
         switch: request.switch.to_string(),
         controller: request.controller.map(|dpid| dpid.to_string()),
         filter: filter_json(request.filter, |_| request.flow.into()),
         flow_count: request.flow_count,
     };
-    let (scheme, age) = (plan.scheme.name(), plan.rebuilt.map(|time| handle.clock.age(time)));
-    Ok(Json(Plan { scheme, rebuilds: plan.rebuilds, age, requests: paging.by_position(plan.requests, request)? }))
+    let (scheme, age) = (plan.scheme.name(), plan.rebuilt.map(|time| services.clock.age(time)));
+    let (rebuilds, requests) = (plan.rebuilds, paging.by_position(&plan.requests, request)?);
+    let requests = Page { next: plan.keep_after(requests.next), ..requests };
+    Ok(Json(Plan { scheme, rebuilds, age, requests }))
 }
 
 /// OpenFlow messages and their bytes, counted at the socket.
@@ -104,8 +109,8 @@ pub(crate) struct Cost {
 
 /// What monitoring has cost since the start
 #[utoipa::path(get, path = "/cost", responses((status = OK, body = Cost)))]
-pub(super) async fn cost(State(handle): State<Handle>) -> Answer<Cost> {
-    let cost = ask(&handle, Engine::cost).await?;
+pub(super) async fn cost(State(services): State<Services>) -> Answer<Cost> {
+    let cost = ask(&services, Engine::cost).await?;
     let purposes =
         Purpose::ALL.iter().map(|&purpose| (purpose.name().to_owned(), cost.traffic.on(purpose).into())).collect();
     Ok(Json(Cost {

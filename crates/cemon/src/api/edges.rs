@@ -1,17 +1,15 @@
 //! The ports that lead out of the network: to hosts, uplinks and tunnels.
 
-use axum::Json;
 use axum::extract::State;
 use cemon_core::{Engine, view};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::extract::Query;
-use super::history::Range;
+use super::history::{Range, stored_loads};
 use super::paging::Paging;
-use super::{Answer, Page, Problem, ask};
-use crate::daemon::Handle;
-use crate::records::port_text;
+use super::{Answer, Page, Services, copy};
+use crate::schema::records::port_text;
 use crate::store::series;
 
 /// A port that Open vSwitch's database has, and that is no link between switches.
@@ -47,26 +45,28 @@ pub(crate) struct EdgeLoad {
 /// Host ports, uplinks and tunnels, with their loads. With a time range, the figures are of that range
 #[utoipa::path(get, path = "/edges", params(Range, Paging), responses((status = OK, body = Page<Edge>)))]
 pub(super) async fn edges(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Edge>> {
-    let stored = match range.span(&handle)? {
-        Some(span) => Some(handle.store.read(move |db| series::links(db, span)).await.map_err(Problem::internal)?),
-        None => None,
-    };
-    let item = |view::Edge { port, info, peer, is_up, loads, read }| {
-        let [sent, received] = [0, 1].map(|side| match &stored {
-            Some(stored) => {
-                let load = stored.get(&series::edge_ends(port, side).map(port_text));
-                EdgeLoad {
+    let (copied, span, store) = (copy(&services, Engine::edges), range.span(&services)?, services.store.clone());
+    let build = async move {
+        let (mut edges, stored) = (copied.await?, stored_loads(&store, span).await?);
+        for (edge, stored) in edges.iter_mut().zip(stored.iter().cycle()) {
+            edge.loads = [0, 1].map(|side| {
+                let load = stored.get(&series::edge_ends(edge.port, side).map(port_text));
+                view::Load {
                     packets: load.map(|it| it.packets),
                     bytes: load.map(|it| it.bytes),
                     bps: load.and_then(|it| it.bps),
                 }
-            }
-            None => EdgeLoad { packets: loads[side].packets, bytes: loads[side].bytes, bps: loads[side].bps },
-        });
+            });
+        }
+        Ok(edges.into())
+    };
+    let item = |edge: &view::Edge| {
+        let view::Edge { port, info, peer, is_up, loads, read } = edge.clone();
+        let [sent, received] = loads.map(|view::Load { packets, bytes, bps }| EdgeLoad { packets, bytes, bps });
         Edge {
             dpid: port.dpid.to_string(),
             port: port.port.0,
@@ -78,9 +78,9 @@ pub(super) async fn edges(
             up: is_up,
             sent,
             received,
-            age: read.map(|time| handle.clock.age(time)),
+            age: read.map(|time| services.clock.age(time)),
         }
     };
     let key = |edge: &view::Edge| u128::from(edge.port.dpid.0) << 32 | u128::from(edge.port.port.0);
-    paging.by_key(ask(&handle, Engine::edges).await?, key, item).map(Json)
+    paging.through(&services, ("edges", &range), build, |all: &Vec<_>| paging.by_key(all, key, item)).await
 }

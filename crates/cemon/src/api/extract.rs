@@ -8,7 +8,7 @@ use cemon_core::Selection;
 use serde::de::DeserializeOwned;
 use utoipa::IntoParams;
 
-use crate::task_spec::Select;
+use crate::schema::task_spec::Select;
 
 use super::Problem;
 

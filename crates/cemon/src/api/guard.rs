@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use tokio::sync::watch;
 
 use super::Problem;
-use crate::access::{Access, Rights};
+use super::access::{Access, Rights};
 
 const HEADERS: [(&str, &str); 5] = [
     (
@@ -39,7 +39,8 @@ fn judge(access: &Access, request: &Request) -> Result<Rights, Problem> {
     let (host, path) = (header(HOST.as_str()), request.uri().path());
     let has_data = path.starts_with("/api/") || path == "/metrics";
 
-    // Another site can make its own name point here. It cannot do that with an address, or know a token.
+    // Against DNS rebinding: another site can make its own name point here, but it cannot do that with an address, and
+    // it knows no token.
     let is_plain = |host: &str| host_of(host).is_some_and(|host| host == "localhost" || host.parse::<IpAddr>().is_ok());
     if path != "/healthz" && access.token().is_none() && host.is_some_and(|host| !is_plain(host) && !is_listed(host)) {
         return forbidden(

@@ -1,5 +1,7 @@
 //! Time ranges, and the series of the history.
 
+use std::collections::BTreeMap;
+
 use axum::Json;
 use axum::extract::State;
 use serde::{Deserialize, Serialize};
@@ -7,12 +9,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::Query;
 use super::paging::Paging;
-use super::{Answer, Page, Problem};
-use crate::daemon::Handle;
-use crate::records::port_text;
-use crate::store::Span;
+use super::{Answer, Page, Problem, Services};
+use crate::base::{Span, values};
+use crate::schema::records::port_text;
+use crate::store::Store;
 use crate::store::series::{self, CostPoint, Load, Stretch};
-use crate::values;
 
 /// The range of a series unless one is given.
 const HOUR: f64 = 3600.0;
@@ -28,10 +29,19 @@ pub(super) struct Range {
 
 impl Range {
     /// `None` if neither end is given.
-    pub(super) fn span(&self, handle: &Handle) -> Result<Option<Span>, Problem> {
-        let now = handle.clock.unix(handle.clock.now());
+    pub(super) fn span(&self, services: &Services) -> Result<Option<Span>, Problem> {
+        let now = services.clock.unix(services.clock.now());
         values::span(self.from.as_deref(), self.to.as_deref(), now).map_err(Problem::bad_request)
     }
+}
+
+/// What each link has carried in a time range, if there is one.
+pub(super) async fn stored_loads(
+    store: &Store,
+    span: Option<Span>,
+) -> Result<Option<BTreeMap<[String; 2], Load>>, Problem> {
+    let Some(span) = span else { return Ok(None) };
+    store.read(move |db| series::links(db, span)).await.map(Some).map_err(Problem::internal)
 }
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -51,7 +61,7 @@ pub(super) struct Series<T> {
 
 /// Reads a page of a table's points.
 async fn page<T: Send + 'static>(
-    handle: &Handle,
+    services: &Services,
     (range, stepping, paging): (Range, Stepping, Paging),
     table: &'static str,
     time: fn(&T) -> i64,
@@ -62,10 +72,11 @@ async fn page<T: Send + 'static>(
         .map(|text| values::step(&text))
         .transpose()
         .map_err(|cause| Problem::bad_request(format!("step: {cause}")))?;
-    let span =
-        range.span(handle)?.unwrap_or(Span { from: handle.clock.unix(handle.clock.now()) - HOUR, ..Span::ALWAYS });
+    let span = range
+        .span(services)?
+        .unwrap_or(Span { from: services.clock.unix(services.clock.now()) - HOUR, ..Span::ALWAYS });
     let (after, limit) = (paging.cursor::<u32>()?, paging.limit()?);
-    let found = handle.store.read(move |db| {
+    let found = services.store.read(move |db| {
         let whole = Stretch::choose(db, table, span, step)?;
         let from =
             after.map_or(whole.from, |after| whole.from.max(i64::from(after) / whole.step * whole.step + whole.step));
@@ -103,7 +114,7 @@ pub(super) struct LinkPoint {
 /// The load of one direction of a link over time; the last hour unless a range is given
 #[utoipa::path(get, path = "/links/history", params(Which, Range, Stepping, Paging), responses((status = OK, body = Series<LinkPoint>)))]
 pub(super) async fn link_history(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(which): Query<Which>,
     Query(range): Query<Range>,
     Query(stepping): Query<Stepping>,
@@ -113,7 +124,7 @@ pub(super) async fn link_history(
     let port =
         port_text(values::any_port(&which.link).map_err(|cause| Problem::bad_request(format!("link: {cause}")))?);
     page(
-        &handle,
+        &services,
         (range, stepping, paging),
         "link_series",
         |point: &LinkPoint| point.time,
@@ -130,10 +141,10 @@ pub(super) async fn link_history(
 /// What monitoring has cost over time; the last hour unless a range is given
 #[utoipa::path(get, path = "/cost/history", params(Range, Stepping, Paging), responses((status = OK, body = Series<CostPoint>)))]
 pub(super) async fn cost_history(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(range): Query<Range>,
     Query(stepping): Query<Stepping>,
     Query(paging): Query<Paging>,
 ) -> Answer<Series<CostPoint>> {
-    page(&handle, (range, stepping, paging), "cost_series", |point| point.time, series::cost).await
+    page(&services, (range, stepping, paging), "cost_series", |point| point.time, series::cost).await
 }

@@ -5,24 +5,25 @@ use std::time::Duration;
 use axum::Json;
 use axum::extract::State;
 use cemon_core::tasks::{LossError, QueryId, TaskError};
-use cemon_core::{Engine, Event, Time};
+use cemon_core::{Engine, Event, Time, view};
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::{Body, Id, Query};
+use super::flows::ITEMS_IN_A_FLOW;
 use super::paging::Paging;
-use super::{Answer, Page, Problem, change};
-use crate::daemon::Handle;
-use crate::records::Flow;
-use crate::task_spec::Select;
-use crate::values;
+use super::{Answer, Page, Problem, Services, change};
+use crate::base::values;
+use crate::live::Built;
+use crate::schema::records::Flow;
+use crate::schema::task_spec::Select;
 
 async fn inquire(
-    handle: &Handle,
+    services: &Services,
     question: impl FnOnce(&mut Engine, Time) -> Result<QueryId, TaskError> + Send + 'static,
 ) -> Result<Event, Problem> {
-    let (board, clock) = (handle.board.clone(), handle.clock);
-    let answer = change(handle, move |engine| question(engine, clock.now()).map(|id| board.expect(id))).await??;
+    let (registry, clock) = (services.tasks.clone(), services.clock);
+    let answer = change(services, move |engine| question(engine, clock.now()).map(|id| registry.expect(id))).await??;
     answer.await.map_err(|_| Problem::stopped())
 }
 
@@ -35,16 +36,21 @@ pub(super) struct Question {
 /// Read a set of flows now, by the cheapest plan
 #[utoipa::path(post, path = "/query", params(Paging), request_body = Question, responses((status = OK, body = Page<Flow>)))]
 pub(super) async fn query(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(paging): Query<Paging>,
     Body(question): Body<Question>,
 ) -> Answer<Page<Flow>> {
     let selection = question.select.selection().map_err(Problem::bad_request)?;
     paging.needed()?;
-    match inquire(&handle, move |engine, now| engine.query(now, &selection)).await? {
-        Event::Answer(_, flows) => paging.by_key(flows, |flow| flow.id, |flow| Flow::new(flow, handle.clock)).map(Json),
-        _ => Err(Problem::internal("the engine answered another question")),
-    }
+    let (key, clock, asking) = (("query", selection.clone()), services.clock, services.clone());
+    let build = async move {
+        match inquire(&asking, move |engine, now| engine.query(now, &selection)).await? {
+            Event::Answer(_, list) => Ok(Built { size: list.len() * ITEMS_IN_A_FLOW, work: 0, list }),
+            _ => Err(Problem::internal("the engine answered another question")),
+        }
+    };
+    let item = |flow: &view::Flow| Flow::new(flow.clone(), clock);
+    paging.through(&services, key, build, |all| paging.by_key(all, |flow| flow.id, item)).await
 }
 
 #[derive(Debug, Deserialize, IntoParams)]
@@ -75,13 +81,13 @@ pub(super) struct Loss {
 /// Measure the loss along a flow's path, from its two ends
 #[utoipa::path(get, path = "/flows/{id}/loss", params(("id" = u64, Path), Window), responses((status = OK, body = Loss)))]
 pub(super) async fn loss(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Id(id): Id,
     Query(Window { window }): Query<Window>,
 ) -> Answer<Loss> {
     let window = window.map_or(Ok(Duration::from_secs(1)), |text| values::duration(&text));
     let window = window.map_err(|cause| Problem::bad_request(format!("window: {cause}")))?;
-    let loss = match inquire(&handle, move |engine, now| engine.measure_loss(now, id, window)).await? {
+    let loss = match inquire(&services, move |engine, now| engine.measure_loss(now, id, window)).await? {
         Event::Loss(_, Ok(loss)) => loss,
         Event::Loss(_, Err(error @ LossError::NoFlow)) => return Err(Problem::not_found(error.to_string())),
         Event::Loss(_, Err(error)) => return Err(Problem::conflict(error)),
@@ -89,6 +95,6 @@ pub(super) async fn loss(
     };
     let ([src, dst], lost) = (loss.ends.map(|dpid| dpid.to_string()), loss.lost());
     let (since, ratio) =
-        (loss.since.map(|time| handle.clock.unix(time)), (loss.sent > 0).then(|| lost as f64 / loss.sent as f64));
+        (loss.since.map(|time| services.clock.unix(time)), (loss.sent > 0).then(|| lost as f64 / loss.sent as f64));
     Ok(Json(Loss { src, dst, since, sent: loss.sent, received: loss.received, lost, ratio, margin: loss.margin }))
 }

@@ -12,8 +12,7 @@ use cemon_sources::ovsdb::Pipelines;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Problem, ask};
-use crate::daemon::Handle;
+use super::{Problem, Services, copy};
 
 /// How long the first request waits for the logical flows.
 const PATIENCE: Duration = Duration::from_secs(5);
@@ -43,9 +42,9 @@ fn integration_bridges(engine: &Engine) -> Vec<Dpid> {
 
 impl Ovn {
     /// `None` without the southbound database.
-    pub(super) async fn of(handle: &Handle) -> Result<Option<Self>, Problem> {
-        let Some(pipelines) = handle.sources.pipelines(PATIENCE).await else { return Ok(None) };
-        Ok(Some(Self { pipelines, bridges: ask(handle, integration_bridges).await? }))
+    pub(super) async fn of(services: &Services) -> Result<Option<Self>, Problem> {
+        let Some(pipelines) = services.sources.pipelines(PATIENCE).await else { return Ok(None) };
+        Ok(Some(Self { pipelines, bridges: copy(services, integration_bridges).await? }))
     }
 
     pub(super) fn logical(&self, switch: Dpid, cookie: Option<u64>, matching: &Match) -> Option<Logical> {
@@ -74,7 +73,7 @@ impl Ovn {
                 continue;
             }
             logical.stage.take_if(|_| !by_stage);
-            // Two tenants may give their networks one name.
+            // Groups are told apart by their match too, since two tenants may give their networks the same name.
             let identity = group.matching.clone();
             group.cookie.take_if(|_| !by_cookie);
             group.matching = group.matching.filtered(|field| fields.contains(&field));

@@ -14,25 +14,25 @@ use prometheus::{TEXT_FORMAT, TextEncoder};
 
 use super::counters::{fresh_switches, refresh_rules};
 use super::families::{Labels, family, plain};
-use super::{Problem, ask, gauge, traffic_metrics};
+use super::{Problem, Services, copy, gauge, traffic_metrics};
+use crate::base::Clock;
 use crate::cluster::ClusterStatus;
-use crate::daemon::{Clock, Handle};
-use crate::filter_json::fields_text;
-use crate::records::match_json;
+use crate::schema::filter_json::fields_text;
+use crate::schema::records::match_json;
 
 /// The series that are there only when asked for.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct MetricOptions {
-    /// How many of the fastest flows get one.
+    /// How many of the fastest flows get a series.
     pub(crate) flows: usize,
-    /// Whether Gauge's are added.
+    /// Whether the port metrics of Faucet's Gauge are added.
     pub(crate) gauge: bool,
     /// The names and descriptions that Faucet gives to ports.
     pub(crate) port_labels: BTreeMap<Endpoint, [String; 2]>,
 }
 
 #[derive(Debug)]
-struct Snapshot {
+struct Figures {
     clock: Clock,
     switches: Vec<view::Switch>,
     links: Vec<view::Link>,
@@ -47,7 +47,7 @@ struct Snapshot {
     interval: (f64, bool),
 }
 
-impl Snapshot {
+impl Figures {
     fn per_switch(&self, value: impl Fn(&view::Switch) -> Option<f64>) -> impl Iterator<Item = (Labels, Option<f64>)> {
         self.switches.iter().map(move |switch| (vec![("dpid", switch.dpid.to_string())], value(switch)))
     }
@@ -167,11 +167,11 @@ impl Snapshot {
 }
 
 /// How the history, the IPFIX export and the cluster are doing.
-fn outputs(handle: &Handle) -> [MetricFamily; 6] {
-    let cluster = handle.cluster.borrow();
+fn outputs(services: &Services) -> [MetricFamily; 6] {
+    let cluster = services.cluster.borrow();
     let of_cluster = |value: fn(&ClusterStatus) -> usize| [(Vec::new(), cluster.as_ref().map(|it| value(it) as f64))];
-    let history = handle.store.health();
-    let records = handle.ipfix.iter().flat_map(|ipfix| ["sent", "dropped"].into_iter().zip(ipfix.counts.iter()));
+    let history = services.store.health();
+    let records = services.ipfix.iter().flat_map(|ipfix| ["sent", "dropped"].into_iter().zip(ipfix.counts.iter()));
     let records = records
         .map(|(result, count)| (vec![("result", result.to_owned())], Some(count.load(Ordering::Relaxed) as f64)));
     [
@@ -194,17 +194,23 @@ fn outputs(handle: &Handle) -> [MetricFamily; 6] {
     ]
 }
 
-pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoResponse, Problem> {
-    let (clock, options) = (handle.clock, handle.metrics.borrow().clone());
-    let gauge =
-        if options.gauge { gauge::families(&fresh_switches(&handle).await?, &options.port_labels) } else { Vec::new() };
-    if options.flows > 0 {
-        refresh_rules(&handle).await?;
+pub(super) async fn metrics(State(services): State<Services>) -> Result<impl IntoResponse, Problem> {
+    let (clock, options) = (services.clock, services.metrics.borrow().clone());
+    let gauge = if options.gauge {
+        gauge::families(&fresh_switches(&services).await?, &options.port_labels)
+    } else {
+        Vec::new()
+    };
+    let mut fastest = Vec::new();
+    if let flows @ 1.. = options.flows {
+        refresh_rules(&services).await?;
+        let query = move |snapshot: view::Snapshot| snapshot.top_flows(&Default::default(), view::Rank::Bps, flows);
+        fastest = services.model.query(false, query).await.ok_or_else(Problem::stopped)?;
     }
     let open = |engine: &Engine, kind| {
         engine.anomalies().filter(|anomaly| anomaly.kind == kind && anomaly.ended.is_none()).count()
     };
-    let snapshot = move |engine: &Engine| Snapshot {
+    let figures = move |engine: &Engine| Figures {
         clock,
         switches: engine.switches(),
         links: engine.links(),
@@ -212,16 +218,12 @@ pub(super) async fn metrics(State(handle): State<Handle>) -> Result<impl IntoRes
         cost: engine.cost(),
         faults: engine.faults(),
         anomalies: [Kind::Surge, Kind::Drop, Kind::Scan, Kind::Flood].map(|kind| (kind, open(engine, kind))),
-        fastest: if options.flows > 0 {
-            engine.top_flows(&Default::default(), view::Rank::Bps, options.flows)
-        } else {
-            Vec::new()
-        },
+        fastest,
         tasks: engine.tasks().count(),
         interval: (engine.stretched().unwrap_or(engine.config().interval).as_secs_f64(), engine.stretched().is_some()),
     };
-    let mut families = ask(&handle, snapshot).await?.families();
-    families.extend(outputs(&handle).into_iter().chain(gauge).chain(traffic_metrics::families(&handle).await?));
+    let mut families = copy(&services, figures).await?.families();
+    families.extend(outputs(&services).into_iter().chain(gauge).chain(traffic_metrics::families(&services).await?));
     families.retain(|family| !family.get_metric().is_empty());
     let body = TextEncoder::new().encode_to_string(&families).map_err(Problem::internal)?;
     Ok(([(CONTENT_TYPE, TEXT_FORMAT)], body))

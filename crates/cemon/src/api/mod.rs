@@ -1,5 +1,6 @@
 //! The HTTP API. Its OpenAPI document comes from the handlers.
 
+pub(crate) mod access;
 mod anomalies;
 mod cost;
 mod counters;
@@ -20,6 +21,8 @@ mod parameters;
 mod places;
 mod problem;
 mod rules;
+mod server;
+mod services;
 mod status;
 mod summaries;
 mod tasks;
@@ -29,21 +32,24 @@ mod traffic_metrics;
 use axum::extract::DefaultBodyLimit;
 use axum::routing::get;
 use axum::{Json, Router};
+use cemon_core::view::Snapshot;
 use utoipa::openapi::{Info, OpenApi, Paths};
 use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
+use self::access::Access;
 pub(crate) use self::cost::{Comparison, Cost};
 pub(crate) use self::edges::Edge;
 pub(crate) use self::metrics::MetricOptions;
 pub(crate) use self::network::{Link, Switch};
 pub(crate) use self::paging::{MOST_ITEMS, Page};
 use self::problem::{Answer, Problem};
+pub(crate) use self::server::serve;
+pub(crate) use self::services::{Services, is_partial};
 pub(crate) use self::traffic::{Options as TrafficOptions, Traffic, TrafficItem, dimensions};
-use crate::access::Access;
-use crate::daemon::Handle;
+use crate::live::Built;
 
-pub(crate) fn router(handle: Handle, access: tokio::sync::watch::Receiver<Access>) -> Router {
+pub(crate) fn router(services: Services, access: tokio::sync::watch::Receiver<Access>) -> Router {
     let v1 = OpenApiRouter::new()
         .routes(routes!(network::switches))
         .routes(routes!(status::status))
@@ -81,24 +87,47 @@ pub(crate) fn router(handle: Handle, access: tokio::sync::watch::Receiver<Access
         .method_not_allowed_fallback(async || Problem::wrong_method())
         .layer(DefaultBodyLimit::max(extract::MOST_BYTES))
         .layer(axum::middleware::from_fn_with_state(access, guard::guard))
-        .with_state(handle)
+        .with_state(services)
 }
 
-async fn health(axum::extract::State(handle): axum::extract::State<Handle>) -> Result<&'static str, Problem> {
-    ask(&handle, |_| "ok\n").await
+async fn health(axum::extract::State(services): axum::extract::State<Services>) -> Result<&'static str, Problem> {
+    ask(&services, |_| "ok\n").await
 }
 
-/// Asks the engine on behalf of a request.
+/// Asks the engine for something that it has at hand. Lists come from the read model.
 async fn ask<T: Send + 'static>(
-    handle: &Handle,
+    services: &Services,
     question: impl FnOnce(&cemon_core::Engine) -> T + Send + 'static,
 ) -> Result<T, Problem> {
-    handle.ask(question).await.ok_or_else(Problem::stopped)
+    services.engine.ask(|engine| question(engine)).await.ok_or_else(Problem::stopped)
+}
+
+/// Has the read model copy a list from the engine. The copy begins when it is awaited.
+fn copy<T: Send + 'static, F: FnOnce(&cemon_core::Engine) -> T + Send + 'static>(
+    services: &Services,
+    copy: F,
+) -> impl Future<Output = Result<T, Problem>> + Send + use<T, F> {
+    let model = services.model.clone();
+    async move { model.copy(|engine| copy(engine)).await.ok_or_else(Problem::stopped) }
+}
+
+/// Has the read model make a list from all flows, and say how many items that holds. It too begins when it is awaited.
+fn from_flows<L: Send + 'static, F: FnOnce(Snapshot) -> (usize, L) + Send + 'static>(
+    services: &Services,
+    with_matrix: bool,
+    query: F,
+) -> impl Future<Output = Result<Built<L>, Problem>> + Send + use<L, F> {
+    let model = services.model.clone();
+    let build = |snapshot: Snapshot| {
+        let (flows, (size, list)) = (snapshot.size(), query(snapshot));
+        Built { list, size, work: flows.max(size) }
+    };
+    async move { model.query(with_matrix, build).await.ok_or_else(Problem::stopped) }
 }
 
 async fn change<T: Send + 'static>(
-    handle: &Handle,
+    services: &Services,
     order: impl FnOnce(&mut cemon_core::Engine) -> T + Send + 'static,
 ) -> Result<T, Problem> {
-    handle.change(order).await.ok_or_else(Problem::stopped)
+    services.engine.change(order).await.ok_or_else(Problem::stopped)
 }

@@ -2,19 +2,18 @@
 
 use std::collections::BTreeMap;
 
-use axum::Json;
 use axum::extract::State;
 use cemon_core::{Engine, view};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use super::extract::Query;
-use super::history::Range;
+use super::history::{Range, stored_loads};
 use super::paging::Paging;
-use super::{Answer, Page, Problem, ask};
-use crate::daemon::{Clock, Handle};
-use crate::records::port_text;
-use crate::store::series;
+use super::{Answer, Page, Services, copy};
+use crate::base::Clock;
+use crate::live::Built;
+use crate::schema::records::port_text;
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Switch {
@@ -85,9 +84,15 @@ impl Switch {
 
 /// The switches that are or were attached
 #[utoipa::path(get, path = "/switches", params(Paging), responses((status = OK, body = Page<Switch>)))]
-pub(super) async fn switches(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Switch>> {
-    let all = ask(&handle, Engine::switches).await?;
-    paging.by_key(all, |switch| switch.dpid.0, |switch| Switch::new(switch, handle.clock)).map(Json)
+pub(super) async fn switches(State(services): State<Services>, Query(paging): Query<Paging>) -> Answer<Page<Switch>> {
+    let copied = copy(&services, Engine::switches);
+    let build = async {
+        let list = copied.await?;
+        let size = list.iter().map(|switch| 1 + switch.ports.len()).sum();
+        Ok(Built { list, size, work: size })
+    };
+    let item = |switch: &view::Switch| Switch::new(switch.clone(), services.clock);
+    paging.through(&services, "switches", build, |all| paging.by_key(all, |switch| switch.dpid.0, item)).await
 }
 
 #[derive(Debug, Serialize, Deserialize, ToSchema)]
@@ -113,9 +118,9 @@ pub(crate) struct Link {
 }
 
 impl Link {
-    fn new(link: view::Link, clock: Clock) -> Self {
+    fn new(link: &view::Link, clock: Clock) -> Self {
         let [src, dst] = [link.src, link.dst].map(|end| Endpoint { dpid: end.dpid.to_string(), port: end.port.0 });
-        let view::Link { packets, bytes, bps, capacity, read, .. } = link;
+        let view::Link { packets, bytes, bps, capacity, read, .. } = *link;
         Self {
             src,
             dst,
@@ -132,22 +137,21 @@ impl Link {
 /// Both directions of every link that is up. With a time range, the figures are of that range
 #[utoipa::path(get, path = "/links", params(Range, Paging), responses((status = OK, body = Page<Link>)))]
 pub(super) async fn links(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Link>> {
-    let loads = match range.span(&handle)? {
-        Some(span) => Some(handle.store.read(move |db| series::links(db, span)).await.map_err(Problem::internal)?),
-        None => None,
-    };
-    let item = |mut link: view::Link| {
-        if let Some(loads) = &loads {
-            let load = loads.get(&[link.src, link.dst].map(port_text));
+    let (copied, span, store) = (copy(&services, Engine::links), range.span(&services)?, services.store.clone());
+    let build = async move {
+        let (mut links, stored) = (copied.await?, stored_loads(&store, span).await?);
+        for (link, stored) in links.iter_mut().zip(stored.iter().cycle()) {
+            let load = stored.get(&[link.src, link.dst].map(port_text));
             (link.packets, link.bytes, link.bps) =
                 (load.map(|it| it.packets), load.map(|it| it.bytes), load.and_then(|it| it.bps));
         }
-        Link::new(link, handle.clock)
+        Ok(links.into())
     };
+    let item = |link: &view::Link| Link::new(link, services.clock);
     let key = |link: &view::Link| u128::from(link.src.dpid.0) << 32 | u128::from(link.src.port.0);
-    paging.by_key(ask(&handle, Engine::links).await?, key, item).map(Json)
+    paging.through(&services, ("links", &range), build, |all: &Vec<_>| paging.by_key(all, key, item)).await
 }

@@ -4,14 +4,14 @@ use axum::Router;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 
-use crate::daemon::Handle;
-use crate::plotly_js::PLOTLY_JS;
+use super::Services;
+use crate::base::plotly_js::PLOTLY_JS;
 
 macro_rules! files {
     ($($name:literal),*) => { [$((concat!("/", $name), include_str!(concat!("../../web/", $name)))),*] };
 }
 
-pub(super) fn routes() -> Router<Handle> {
+pub(super) fn routes() -> Router<Services> {
     let files = files![
         "style.css",
         "main.js",

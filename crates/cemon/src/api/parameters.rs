@@ -11,7 +11,7 @@ use utoipa::openapi::path::ParameterIn;
 
 use super::Problem;
 use super::extract::Query;
-use crate::live::Dimension;
+use crate::live::traffic::Dimension;
 
 /// A client that pages through lists may send these to any route.
 const PAGING: [&str; 2] = ["limit", "cursor"];

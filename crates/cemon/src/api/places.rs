@@ -3,14 +3,15 @@
 use cemon_core::{Endpoint, Engine};
 use cemon_openflow::Dpid;
 
-use crate::records::port_text;
+use crate::schema::records::port_text;
 
 fn only<T: Ord>(found: impl Iterator<Item = T>) -> Option<T> {
     let mut found: std::collections::BTreeSet<_> = found.collect();
     found.pop_first().filter(|_| found.is_empty())
 }
 
-/// The same place by its datapath id, if just one has that name. A bare name is a switch's only if `may_be_switch`.
+/// Spells a named switch or port by its datapath id, if just one has that name. A bare name can be a switch's only if
+/// `may_be_switch`.
 pub(super) fn by_number(engine: &Engine, text: &str, may_be_switch: bool) -> Option<String> {
     let (switches, inventory) = (engine.switches(), engine.directory().inventory());
     let switch = |name: &str| -> Option<Dpid> {

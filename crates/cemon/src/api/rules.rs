@@ -2,7 +2,7 @@
 
 use axum::Json;
 use axum::extract::State;
-use cemon_core::view::{self, RuleSelection};
+use cemon_core::view::{self, RuleGroups, RuleSelection};
 use cemon_openflow::{Dpid, Field, Match};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
@@ -12,9 +12,10 @@ use super::counters::refresh_rules;
 use super::extract::Query;
 use super::logical::{Logical, Ovn};
 use super::paging::Paging;
-use super::{Answer, Page, Problem, ask};
-use crate::daemon::{Clock, Handle};
-use crate::records::match_json;
+use super::{Answer, Page, Problem, Services, ask};
+use crate::base::Clock;
+use crate::live::Built;
+use crate::schema::records::match_json;
 
 /// A rule, or with `group_by` the rules of one table that agree in what they are grouped by.
 #[derive(Debug, Serialize, ToSchema)]
@@ -94,7 +95,8 @@ impl Selection {
                 .map_err(|_| bad("cookie", text))
         };
         let mut selection = RuleSelection::default();
-        selection.switch = self.switch.as_deref().map(crate::values::dpid).transpose().map_err(Problem::bad_request)?;
+        selection.switch =
+            self.switch.as_deref().map(crate::base::values::dpid).transpose().map_err(Problem::bad_request)?;
         (selection.table, selection.cookie) = (self.table, self.cookie.as_deref().map(cookie).transpose()?);
         for part in self.matching.iter().flat_map(|text| text.split(',')) {
             let (name, value) = part.split_once('=').ok_or_else(|| bad("match of the form field=value", part))?;
@@ -107,23 +109,23 @@ impl Selection {
 /// Rules with their counters, one by one or summed by table, cookie and match fields
 #[utoipa::path(get, path = "/rules", params(Selection, Paging), responses((status = OK, body = Page<Rules>)))]
 pub(super) async fn rules(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(query): Query<Selection>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Rules>> {
-    let (selection, clock) = (query.selection()?, handle.clock);
-    refresh_rules(&handle).await?;
-    let Some(names) = query.group_by else {
-        let ovn = Ovn::of(&handle).await?;
+    let (selection, clock) = (query.selection()?, services.clock);
+    refresh_rules(&services).await?;
+    let Some(names) = &query.group_by else {
+        let ovn = Ovn::of(&services).await?;
         let (from, limit) = (paging.cursor::<u32>()?.map_or(0, |last| last.saturating_add(1)), paging.limit()?);
-        let found = ask(&handle, move |engine| engine.rules(&selection, from, limit + 1)).await?;
-        let item = |rule: view::Rule| Rules {
+        let found = services.model.rules(&selection, from, limit + 1).await.ok_or_else(Problem::stopped)?;
+        let item = |rule: &view::Rule| Rules {
             priority: Some(rule.priority),
             flow: rule.flow,
             logical: ovn.as_ref().and_then(|ovn| ovn.logical(rule.switch, Some(rule.cookie), &rule.matching)),
             ..Rules::new(rule.switch, rule.table, Some(rule.cookie), &rule.matching, rule.counts, clock)
         };
-        return paging.by_key(found, |rule| rule.position, item).map(Json);
+        return paging.by_key(&found, |rule| rule.position, item).map(Json);
     };
     let [by_cookie, by_datapath, by_stage] =
         ["cookie", "datapath", "stage"].map(|it| names.split(',').any(|name| name == it));
@@ -133,17 +135,22 @@ pub(super) async fn rules(
         .map(field)
         .collect::<Result<Vec<_>, _>>()?;
     let asked: Vec<_> = fields.iter().copied().chain(by_datapath.then_some(Field::METADATA)).collect();
-    let groups = ask(&handle, move |engine| engine.rule_groups(&selection, by_cookie || by_stage, &asked)).await?;
-    let groups = if by_datapath || by_stage {
-        let missing =
-            || Problem::conflict("datapath and stage need OVN's southbound database; see --ovn-sb and /status");
-        Ovn::of(&handle).await?.ok_or_else(missing)?.regroup(groups, by_cookie, [by_datapath, by_stage], &fields)
-    } else {
-        groups.into_iter().map(|group| (group, None)).collect()
+    let (sums, asking) = (RuleGroups::new(by_cookie || by_stage, &asked), services.clone());
+    let build = async move {
+        let work = ask(&asking, |engine| engine.flow_counts().rules).await? as usize;
+        let groups = asking.model.rule_groups(&selection, sums).await.ok_or_else(Problem::stopped)?;
+        let list = if by_datapath || by_stage {
+            let missing =
+                || Problem::conflict("datapath and stage need OVN's southbound database; see --ovn-sb and /status");
+            Ovn::of(&asking).await?.ok_or_else(missing)?.regroup(groups, by_cookie, [by_datapath, by_stage], &fields)
+        } else {
+            groups.into_iter().map(|group| (group, None)).collect()
+        };
+        Ok(Built { work, ..list.into() })
     };
-    let item = |(group, logical): (view::RuleGroup, _)| Rules {
-        logical,
+    let item = |(group, logical): &(view::RuleGroup, Option<Logical>)| Rules {
+        logical: logical.clone(),
         ..Rules::new(group.switch, group.table, group.cookie, &group.matching, group.counts, clock)
     };
-    paging.by_position(groups, item).map(Json)
+    paging.through_positions(&services, ("rules", &query), build, item).await
 }

@@ -5,13 +5,12 @@ use axum::{Extension, Json};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::{Answer, ask};
-use crate::access::Rights;
+use super::access::Rights;
+use super::{Answer, Services, ask};
+use crate::base::values::{self, name_of};
 use crate::cluster::ClusterStatus;
-use crate::daemon::Handle;
 use crate::sources::SourceStatus;
 use crate::store::Health;
-use crate::values::{self, name_of};
 
 #[derive(Debug, Serialize, ToSchema)]
 pub(super) struct Status {
@@ -40,8 +39,8 @@ pub(super) struct Status {
 
 /// How the daemon is set up, and how it is doing
 #[utoipa::path(get, path = "/status", responses((status = OK, body = Status)))]
-pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Extension<Rights>) -> Answer<Status> {
-    let ((mode, poll, interval), counts, stretched) = ask(&handle, |engine| {
+pub(super) async fn status(State(services): State<Services>, Extension(rights): Extension<Rights>) -> Answer<Status> {
+    let ((mode, poll, interval), counts, stretched) = ask(&services, |engine| {
         (
             (engine.config().mode, engine.config().poll, engine.config().interval),
             engine.flow_counts(),
@@ -51,17 +50,17 @@ pub(super) async fn status(State(handle): State<Handle>, Extension(rights): Exte
     .await?;
     Ok(Json(Status {
         version: env!("CARGO_PKG_VERSION"),
-        now: handle.clock.unix(handle.clock.now()),
+        now: services.clock.unix(services.clock.now()),
         mode: name_of(mode, &values::MODES),
-        listen: handle.listening.get().map(ToString::to_string),
+        listen: services.listening.get().map(ToString::to_string),
         interval: interval.as_secs_f64(),
         poll: name_of(poll, &values::POLLS),
         stretched: stretched.map(|time| time.as_millis() as f64 / 1e3),
         active_flows: counts.active,
         unread_flows: counts.unread,
-        history: handle.store.health(),
-        sources: handle.sources.status.borrow().clone(),
-        cluster: handle.cluster.borrow().clone(),
+        history: services.store.health(),
+        sources: services.sources.status.borrow().clone(),
+        cluster: services.cluster.borrow().clone(),
         may_change: rights == Rights::Change,
     }))
 }

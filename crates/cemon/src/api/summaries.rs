@@ -15,9 +15,10 @@ use super::extract::Query;
 use super::flows::{By, Stage};
 use super::history::Range;
 use super::paging::Paging;
-use super::{Answer, Page, Problem, ask};
-use crate::daemon::Handle;
-use crate::store::{Span, flows, series};
+use super::{Answer, Page, Problem, Services, from_flows};
+use crate::base::Span;
+use crate::live::Built;
+use crate::store::{flows, series};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Deserialize, ToSchema)]
 #[serde(rename_all = "lowercase")]
@@ -55,7 +56,7 @@ pub(super) struct Pair {
 /// The traffic between hosts, subnets or edge switches, as far as rules or a flow cache tell the addresses of both
 #[utoipa::path(get, path = "/matrix", params(Graining, Range, Paging), responses((status = OK, body = Page<Pair>)))]
 pub(super) async fn matrix(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(graining): Query<Graining>,
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
@@ -66,26 +67,33 @@ pub(super) async fn matrix(
         (Parties::Subnet, prefix @ (None | Some(..=128))) => Grain::Subnet(prefix.unwrap_or(24)),
         _ => return Err(Problem::bad_request("prefix is only for group_by=subnet, and at most 128")),
     };
-    let mut cells = match range.span(&handle)? {
-        Some(span) => handle.store.read(move |db| stored_cells(db, span, grain)).await.map_err(Problem::internal)?,
-        None => {
-            let pairs = ask(&handle, move |engine| engine.matrix(grain)).await?.into_iter();
-            pairs.map(|pair| (Some([pair.src, pair.dst]), pair.packets, pair.bytes, pair.bps)).collect()
-        }
+    let (span, store, by) = (range.span(&services)?, services.store.clone(), graining.by);
+    let sorted = move |mut cells: Vec<Cell>| {
+        by.into_iter()
+            .for_each(|by| cells.sort_by_cached_key(|&(_, _, bytes, bps)| Reverse((by.size(bytes, bps), bytes))));
+        cells
     };
-    graining
-        .by
-        .into_iter()
-        .for_each(|by| cells.sort_by_key(|&(_, _, bytes, bps)| Reverse((by.size(bytes, bps), bytes))));
-    let item = |(parties, packets, bytes, bps): Cell| {
+    let current = from_flows(&services, true, move |snapshot| {
+        let pairs = snapshot.matrix(grain).unwrap_or_default().into_iter();
+        (
+            pairs.len(),
+            sorted(pairs.map(|pair| (Some([pair.src, pair.dst]), pair.packets, pair.bytes, pair.bps)).collect()),
+        )
+    });
+    let build = async move {
+        let Some(span) = span else { return current.await };
+        let stored = store.read(move |db| stored_cells(db, span, grain).map(sorted)).await;
+        stored.map(Built::from).map_err(Problem::internal)
+    };
+    let item = |&(parties, packets, bytes, bps): &Cell| {
         let [src, dst] =
             parties.map_or(["other"; 2].map(str::to_owned), |parties| parties.map(|party| party.to_string()));
         Pair { src, dst, packets, bytes, bps }
     };
-    paging.by_position(cells, item).map(Json)
+    paging.through_positions(&services, ("matrix", grain, by, &range), build, item).await
 }
 
-/// Its source and destination, packets, bytes and rate.
+/// A cell of the matrix: its source and destination, packets, bytes and rate.
 type Cell = (Option<[Party; 2]>, u64, u64, Option<f64>);
 
 fn stored_cells(db: &rusqlite::Connection, span: Span, grain: Grain) -> rusqlite::Result<Vec<Cell>> {
@@ -115,17 +123,17 @@ pub(super) struct SizeClass {
 /// The distribution of flows over their bytes: of those since the start, or of those that ended in a time range
 #[utoipa::path(get, path = "/sizes", params(Stage, Range, Paging), responses((status = OK, body = Page<SizeClass>)))]
 pub(super) async fn sizes(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(stage): Query<Stage>,
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<SizeClass>> {
-    if let Some(span) = range.span(&handle)? {
+    if let Some(span) = range.span(&services)? {
         if stage.or(FlowState::Ended) == FlowState::Active {
             return Err(Problem::bad_request("a time range has the flows that ended in it, and no active ones"));
         }
-        let counts = handle.store.read(move |db| flows::sizes(db, span)).await.map_err(Problem::internal)?;
-        let class = |(bits, [flow_count, packets, bytes]): (u32, [u64; 3])| SizeClass {
+        let counts = services.store.read(move |db| flows::sizes(db, span)).await.map_err(Problem::internal)?;
+        let class = |&(bits, [flow_count, packets, bytes]): &(u32, [u64; 3])| SizeClass {
             min_bytes: (1 << bits) / 2,
             max_bytes: (1 << bits) - 1,
             flow_count,
@@ -133,22 +141,20 @@ pub(super) async fn sizes(
             bytes,
         };
         let used = counts.iter().rposition(|[flow_count, ..]| *flow_count > 0).map_or(0, |last| last + 1);
-        return paging
-            .by_position(
-                (0..).zip(counts).take(used).map(class).skip_while(|class| class.flow_count == 0).collect(),
-                |class| class,
-            )
-            .map(Json);
+        let classes = (0..).zip(counts).take(used).skip_while(|(_, [flow_count, ..])| *flow_count == 0);
+        return paging.by_position(&Vec::from_iter(classes), class).map(Json);
     }
-    if stage.or(FlowState::All) != FlowState::Ended {
-        refresh_rules(&handle).await?;
+    let state = stage.or(FlowState::All);
+    if state != FlowState::Ended {
+        refresh_rules(&services).await?;
     }
-    let item = |view::SizeClass { min_bytes, max_bytes, flow_count, packets, bytes, .. }| SizeClass {
+    let item = |&view::SizeClass { min_bytes, max_bytes, flow_count, packets, bytes, .. }: &_| SizeClass {
         min_bytes,
         max_bytes,
         flow_count,
         packets,
         bytes,
     };
-    paging.by_position(ask(&handle, move |engine| engine.sizes(stage.or(FlowState::All))).await?, item).map(Json)
+    let build = from_flows(&services, false, move |snapshot| (0, snapshot.sizes(state)));
+    paging.through_positions(&services, ("sizes", state), build, item).await
 }

@@ -18,11 +18,12 @@ use utoipa::ToSchema;
 use super::extract::{Body, Id, Query};
 use super::history::Range;
 use super::paging::Paging;
-use super::{Answer, Page, Problem, change};
-use crate::daemon::{Clock, Handle, Posted};
-use crate::records::Report;
-use crate::store::{Span, events};
-use crate::task_spec::{Checked, TaskSpec};
+use super::{Answer, Page, Problem, Services, change};
+use crate::base::{Clock, Span};
+use crate::live::RegisteredTask;
+use crate::schema::records::Report;
+use crate::schema::task_spec::{Checked, TaskSpec};
+use crate::store::events;
 
 const MOST_STREAMS: usize = 100;
 static STREAMS: Semaphore = Semaphore::const_new(MOST_STREAMS);
@@ -39,7 +40,7 @@ pub(super) struct Task {
 }
 
 impl Task {
-    fn new(Posted { id, spec, configured, reports }: Posted, clock: Clock, most_rows: usize) -> Self {
+    fn new(RegisteredTask { id, spec, configured, reports }: RegisteredTask, clock: Clock, most_rows: usize) -> Self {
         let latest = reports.borrow().back().cloned();
         Self { id, configured, spec, latest: latest.map(|report| Report::new(&report, clock, most_rows)) }
     }
@@ -49,38 +50,48 @@ fn missing(id: u64) -> Problem {
     Problem::not_found(format!("there is no task {id}"))
 }
 
-fn find(handle: &Handle, id: u64) -> Result<Posted, Problem> {
-    handle.board.task(id).ok_or_else(|| missing(id))
+fn find(services: &Services, id: u64) -> Result<RegisteredTask, Problem> {
+    services.tasks.task(id).ok_or_else(|| missing(id))
 }
 
 /// The measurement tasks
 #[utoipa::path(get, path = "/tasks", params(Paging), responses((status = OK, body = Page<Task>)))]
-pub(super) async fn tasks(State(handle): State<Handle>, Query(paging): Query<Paging>) -> Answer<Page<Task>> {
-    paging.by_key(handle.board.tasks(), |posted| posted.id, |posted| Task::new(posted, handle.clock, 10)).map(Json)
+pub(super) async fn tasks(State(services): State<Services>, Query(paging): Query<Paging>) -> Answer<Page<Task>> {
+    paging
+        .by_key(
+            &services.tasks.tasks(),
+            |registered| registered.id,
+            |registered| Task::new(registered.clone(), services.clock, 10),
+        )
+        .map(Json)
 }
 
 /// Start a task
 #[utoipa::path(post, path = "/tasks", request_body = TaskSpec, responses((status = CREATED, body = Task)))]
 pub(super) async fn create_task(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Body(task): Body<Checked>,
 ) -> Result<impl IntoResponse, Problem> {
-    let (board, clock) = (handle.board.clone(), handle.clock);
-    let posted = change(&handle, move |engine| board.add(engine, clock.now(), task, false)).await??;
-    Ok((StatusCode::CREATED, [(LOCATION, format!("/api/v1/tasks/{}", posted.id))], Json(Task::new(posted, clock, 0))))
+    let (registry, clock) = (services.tasks.clone(), services.clock);
+    let registered = change(&services, move |engine| registry.add(engine, clock.now(), task, false)).await??;
+    Ok((
+        StatusCode::CREATED,
+        [(LOCATION, format!("/api/v1/tasks/{}", registered.id))],
+        Json(Task::new(registered, clock, 0)),
+    ))
 }
 
 /// One task, with its last report
 #[utoipa::path(get, path = "/tasks/{id}", params(("id" = u64, Path)), responses((status = OK, body = Task)))]
-pub(super) async fn task(State(handle): State<Handle>, Id(id): Id) -> Answer<Task> {
-    Ok(Json(Task::new(find(&handle, id)?, handle.clock, usize::MAX)))
+pub(super) async fn task(State(services): State<Services>, Id(id): Id) -> Answer<Task> {
+    Ok(Json(Task::new(find(&services, id)?, services.clock, usize::MAX)))
 }
 
 /// End a task
 #[utoipa::path(delete, path = "/tasks/{id}", params(("id" = u64, Path)), responses((status = NO_CONTENT)))]
-pub(super) async fn delete_task(State(handle): State<Handle>, Id(id): Id) -> Result<StatusCode, Problem> {
-    let board = handle.board.clone();
-    change(&handle, move |engine| board.remove(engine, id))
+pub(super) async fn delete_task(State(services): State<Services>, Id(id): Id) -> Result<StatusCode, Problem> {
+    let registry = services.tasks.clone();
+    change(&services, move |engine| registry.remove(engine, id))
         .await?
         .then_some(StatusCode::NO_CONTENT)
         .ok_or_else(|| missing(id))
@@ -89,21 +100,21 @@ pub(super) async fn delete_task(State(handle): State<Handle>, Id(id): Id) -> Res
 /// A task's reports, oldest first: the latest, or those of a time range. A report's number serves as a cursor
 #[utoipa::path(get, path = "/tasks/{id}/reports", params(("id" = u64, Path), Range, Paging), responses((status = OK, body = Page<Report>)))]
 pub(super) async fn reports(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Id(id): Id,
     Query(range): Query<Range>,
     Query(paging): Query<Paging>,
 ) -> Answer<Page<Report>> {
-    let (span, running) = (range.span(&handle)?, handle.board.task(id));
-    if let (None, Some(posted)) = (span, &running) {
-        let reports = posted.reports.borrow().clone();
+    let (span, running) = (range.span(&services)?, services.tasks.task(id));
+    if let (None, Some(registered)) = (span, &running) {
+        let reports = Vec::from(registered.reports.borrow().clone());
         return paging
-            .by_key(reports, |report| report.number, |report| Report::new(&report, handle.clock, usize::MAX))
+            .by_key(&reports, |report| report.number, |report| Report::new(report, services.clock, usize::MAX))
             .map(Json);
     }
     let (after, limit) = (paging.cursor()?.unwrap_or(0), paging.limit()?);
     let found =
-        handle.store.read(move |db| events::reports(db, id, span.unwrap_or(Span::ALWAYS), after, limit + 1)).await;
+        services.store.read(move |db| events::reports(db, id, span.unwrap_or(Span::ALWAYS), after, limit + 1)).await;
     let found = found.map_err(Problem::internal)?.or(running.map(|_| Vec::new())).ok_or_else(|| missing(id))?;
     Ok(Json(Page::cut(found, limit, |report| report.number, |report| report)))
 }
@@ -111,17 +122,18 @@ pub(super) async fn reports(
 /// A task's reports as server-sent events, from the next one on or from after `Last-Event-ID`
 #[utoipa::path(get, path = "/tasks/{id}/stream", params(("id" = u64, Path)), responses((status = OK, body = Report, content_type = "text/event-stream")))]
 pub(super) async fn stream(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Id(id): Id,
     headers: HeaderMap,
 ) -> Result<impl IntoResponse, Problem> {
-    let reports = find(&handle, id)?.reports;
+    let reports = find(&services, id)?.reports;
     let permit = STREAMS
         .try_acquire()
         .map_err(|_| Problem::too_many(format!("the limit of {MOST_STREAMS} streams is reached")))?;
     let resumed = headers.get("last-event-id").and_then(|value| value.to_str().ok()?.parse().ok());
     let latest = reports.borrow().back().map_or(0, |report| report.number);
-    let (clock, state) = (handle.clock, (reports, resumed.map_or(latest, |resumed: u64| resumed.min(latest)), permit));
+    let (clock, state) =
+        (services.clock, (reports, resumed.map_or(latest, |resumed: u64| resumed.min(latest)), permit));
     let events = futures_util::stream::unfold(state, move |(mut reports, after, permit)| async move {
         let is_next = |report: &&Arc<tasks::Report>| report.number > after;
         let next =

@@ -12,11 +12,11 @@ use serde_json::{Map, Value};
 use utoipa::{IntoParams, ToSchema};
 
 use super::extract::Query;
-use super::paging::Paging;
-use super::{Answer, Problem, ask, places};
-use crate::daemon::Handle;
-use crate::live::{Cell, Dimension, Findings, Group, Question};
-use crate::values;
+use super::paging::{Paging, continued};
+use super::{Answer, Problem, Services, copy, places};
+use crate::base::values;
+use crate::live::Built;
+use crate::live::traffic::{Cell, Dimension, Findings, Group, Question};
 
 /// The points of all series of one page. With long series a page has fewer items than its limit.
 const MOST_POINTS: f64 = 120_000.0;
@@ -134,8 +134,8 @@ fn bps(count: Count, seconds: f64) -> Option<f64> {
 }
 
 /// A question about the latest traffic, by sender and receiver.
-pub(super) fn of_conversations(handle: &Handle, during: std::ops::Range<Time>, most: usize) -> Question {
-    let member = handle.cluster.borrow().as_ref().map(|cluster| Arc::from(&*cluster.instance));
+pub(super) fn of_conversations(services: &Services, during: std::ops::Range<Time>, most: usize) -> Question {
+    let member = services.cluster.borrow().as_ref().map(|cluster| Arc::from(&*cluster.instance));
     let instance = member.unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into());
     let group_by = vec![Dimension::Host(0), Dimension::Host(1)];
     Question { during, group_by, filters: Vec::new(), wanted: 0..most, step: None, instance }
@@ -163,13 +163,14 @@ fn step(text: &str) -> Result<Duration, String> {
 }
 
 /// Reads the filters among the parameters.
-async fn filters(handle: &Handle, given: Vec<(String, String)>) -> Result<Vec<(Dimension, Cell)>, Problem> {
+async fn filters(services: &Services, given: Vec<(String, String)>) -> Result<Vec<(Dimension, Cell)>, Problem> {
     let mut filters = Vec::new();
     for (dimension, text) in given.into_iter().filter_map(|(name, text)| Some((name.parse::<Dimension>().ok()?, text)))
     {
         let mut value = dimension.value(&text);
         if let Some(cause) = value.as_ref().err().filter(|_| dimension.is_of_network()) {
-            let place = ask(handle, move |engine| places::by_number(engine, text.trim(), dimension != Dimension::Link));
+            let place =
+                copy(services, move |engine| places::by_number(engine, text.trim(), dimension != Dimension::Link));
             let found = place.await?.and_then(|place| dimension.value(&place).ok());
             value = found.ok_or(format!("{cause}, or the name of just one switch or interface"));
         }
@@ -178,14 +179,14 @@ async fn filters(handle: &Handle, given: Vec<(String, String)>) -> Result<Vec<(D
     Ok(filters)
 }
 
-/// Returns it with its range in seconds since 1970.
-fn question(handle: &Handle, options: &Options) -> Result<(Question, [f64; 2]), String> {
-    let (clock, now) = (handle.clock, handle.clock.unix(handle.clock.now()));
+/// Builds the question that the options ask, and returns it with its range in seconds since 1970.
+fn question(services: &Services, options: &Options) -> Result<(Question, [f64; 2]), String> {
+    let (clock, now) = (services.clock, services.clock.unix(services.clock.now()));
     let span = values::span(options.from.as_deref(), options.to.as_deref(), now)?;
     let to = span.map_or(now, |span| span.to.min(now));
     let from = span.filter(|_| options.from.is_some()).map_or(to - 60.0, |span| span.from);
     let end = if to < now { clock.time(to) } else { Time::NEVER };
-    let mut question = of_conversations(handle, clock.time(from)..end, 0);
+    let mut question = of_conversations(services, clock.time(from)..end, 0);
     question.group_by = dimensions(options.group_by.as_deref())?;
     let offset = |step: Duration| Duration::from_secs_f64(clock.unix(Time::ZERO) % step.as_secs_f64());
     question.step = options.step.as_deref().map(step).transpose()?.map(|step| (step, offset(step)));
@@ -195,46 +196,67 @@ fn question(handle: &Handle, options: &Options) -> Result<(Question, [f64; 2]), 
 /// What was carried in a time range, in groups. Each packet counts once, but for each link and switch that it crossed
 #[utoipa::path(get, path = "/traffic", params(Options, Paging), responses((status = OK, body = Traffic)))]
 pub(super) async fn traffic(
-    State(handle): State<Handle>,
+    State(services): State<Services>,
     Query(options): Query<Options>,
     Query(given): Query<Vec<(String, String)>>,
     Query(paging): Query<Paging>,
 ) -> Answer<Traffic> {
-    let (mut question, asked) = question(&handle, &options).map_err(Problem::bad_request)?;
-    question.filters = filters(&handle, given).await?;
+    let (mut question, asked) = question(&services, &options).map_err(Problem::bad_request)?;
+    let asked_for: Vec<_> =
+        given.iter().filter(|(name, _)| !["cursor", "limit"].contains(&name.as_str())).cloned().collect();
+    question.filters = filters(&services, given).await?;
     let (first, mut limit) = (paging.cursor::<usize>()?.unwrap_or(0), paging.limit()?);
     if let Some((step, _)) = question.step {
         let steps = (asked[1] - asked[0]).min(1_200.0) / step.as_secs_f64() + 2.0;
         limit = limit.min((MOST_POINTS / steps) as usize);
     }
-    question.wanted = first..first.saturating_add(limit);
     let (names, step) = (question.group_by.iter().map(ToString::to_string).collect::<Vec<_>>(), question.step);
     let is_now = question.during.end == Time::NEVER;
-    let found = handle.live.answer(question).await.ok_or_else(Problem::stopped)?;
-    let Findings { covered, total, unattributed, is_partial, groups, has_more, first_step } = found;
-    let [from, to] = covered.map_or(asked, |covered| [covered.start, covered.end].map(|time| handle.clock.unix(time)));
+    let find = |wanted| {
+        let (traffic, question) = (services.traffic.clone(), Question { wanted, ..question.clone() });
+        async move {
+            let list = traffic.answer(question).await.ok_or_else(Problem::stopped)?;
+            Ok(Built { size: list.groups.iter().map(|group| 2 + group.series.len() / 4).sum(), work: 0, list })
+        }
+    };
+    // The second page sorts all groups, and the later ones are cut from those. Series are too long to be kept for all.
+    let start = if step.is_some() { first } else { 0 };
+    let (wanted, skipped) = (start..start.saturating_add(limit), first - start);
+    let mut found = paging.ranking(&services, ("traffic", asked_for, start), limit, find(wanted)).await?;
+    if skipped > 0 && found.has_more {
+        let mut all = find(0..usize::MAX).await?;
+        let had = found.groups.get(..first).unwrap_or_default();
+        all.list.groups = continued(had, all.list.groups, |group| group.key.clone());
+        found = found.replaced_by(all);
+    }
+    let Findings { ref covered, total, unattributed, is_partial, ref groups, has_more, first_step } = *found;
+    let groups = groups.get(skipped..).unwrap_or_default();
+    let [from, to] =
+        covered.as_ref().map_or(asked, |covered| [covered.start, covered.end].map(|time| services.clock.unix(time)));
 
-    let series = |counts: Vec<Count>| {
+    let series = |counts: &[Count]| {
         let step = step?.0.as_secs();
         let point = |(count, number): (Count, u64)| {
-            let time = (handle.clock.unix(Time::ZERO) as u64 / step + number) * step;
+            let time = (services.clock.unix(Time::ZERO) as u64 / step + number) * step;
             let ((packets, bytes), seconds) = (count.unsigned(), to.min((time + step) as f64) - from.max(time as f64));
             TrafficPoint { time, bytes, packets, bps: bps(count, seconds) }
         };
-        Some(counts.into_iter().zip(first_step..).map(point).collect())
+        Some(counts.iter().copied().zip(first_step..).map(point).collect())
     };
-    let item = |Group { key, count, series: counts }| {
+    let item = |&Group { ref key, count, series: ref counts }: &Group| {
         let ((packets, bytes), key) =
             (count.unsigned(), names.iter().cloned().zip(key.iter().map(Cell::json)).collect());
         TrafficItem { key, bytes, packets, bps: bps(count, to - from), sampled: false, series: series(counts) }
     };
-    Ok(Json(Traffic {
+    let mut answer = Traffic {
         from,
         to,
         bytes: total.unsigned().1,
         unattributed: unattributed.map(|bytes| bytes as u64),
-        partial: is_partial || is_now && handle.is_partial(),
-        next: has_more.then(|| (first + limit).to_string()),
-        items: groups.into_iter().map(item).collect(),
-    }))
+        partial: is_partial || is_now && services.is_partial(),
+        next: (has_more || groups.len() > limit).then(|| (first + limit).to_string()),
+        items: groups.iter().take(limit).map(item).collect(),
+    };
+    answer.next = found.keep_after(answer.next);
+    Ok(Json(answer))
 }

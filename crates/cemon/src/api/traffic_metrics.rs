@@ -7,10 +7,9 @@ use prometheus::proto::MetricFamily;
 use prometheus::proto::MetricType::{COUNTER, GAUGE};
 
 use super::families::{Labels, family};
-use super::{Problem, ask, traffic};
-use crate::daemon::Handle;
-use crate::live::{Group, OUTCOMES};
-use crate::output::plain;
+use super::{Problem, Services, copy, traffic};
+use crate::base::output::plain;
+use crate::live::traffic::{Group, OUTCOMES};
 
 /// The conversations that get a series, and the time that their rates are the mean of.
 const CONVERSATIONS: usize = 20;
@@ -38,11 +37,11 @@ fn of_edges(edges: &[view::Edge]) -> [MetricFamily; 3] {
 }
 
 /// The busiest pairs of hosts. They get series only where a cache is read, since `flow_metrics` has those of rules.
-async fn of_conversations(handle: &Handle, is_cache_read: bool) -> Result<MetricFamily, Problem> {
+async fn of_conversations(services: &Services, is_cache_read: bool) -> Result<MetricFamily, Problem> {
     let found = if is_cache_read {
-        let start = Time::ZERO + (handle.clock.now() - Time::ZERO).saturating_sub(MEAN_OF);
-        let question = traffic::of_conversations(handle, start..Time::NEVER, CONVERSATIONS);
-        handle.live.answer(question).await.ok_or_else(Problem::stopped)?
+        let start = Time::ZERO + (services.clock.now() - Time::ZERO).saturating_sub(MEAN_OF);
+        let question = traffic::of_conversations(services, start..Time::NEVER, CONVERSATIONS);
+        services.traffic.answer(question).await.ok_or_else(Problem::stopped)?
     } else {
         Default::default()
     };
@@ -58,9 +57,9 @@ async fn of_conversations(handle: &Handle, is_cache_read: bool) -> Result<Metric
     Ok(family(GAUGE, "conversation_bytes_per_second", help, rates.into_iter().map(|(labels, it)| (labels, Some(it)))))
 }
 
-pub(super) async fn families(handle: &Handle) -> Result<Vec<MetricFamily>, Problem> {
-    let bytes = handle.live.bytes().await.ok_or_else(Problem::stopped)?;
-    let status = handle.sources.status.borrow().clone();
+pub(super) async fn families(services: &Services) -> Result<Vec<MetricFamily>, Problem> {
+    let bytes = services.traffic.bytes().await.ok_or_else(Problem::stopped)?;
+    let status = services.sources.status.borrow().clone();
     let outcomes = OUTCOMES.map(|(name, outcome)| (name, Some(outcome))).into_iter().chain([("unknown", None)]);
     let outcomes = outcomes
         .map(|(name, it)| (vec![("outcome", name.to_owned())], Some(bytes.get(&it).map_or(0.0, |&it| it as f64))));
@@ -101,8 +100,8 @@ pub(super) async fn families(handle: &Handle) -> Result<Vec<MetricFamily>, Probl
             "Entries that were not understood.",
             [(vec![], cache.map(|it| it.skipped as f64))],
         ),
-        of_conversations(handle, status.is_cache_read()).await?,
+        of_conversations(services, status.is_cache_read()).await?,
     ];
-    families.extend(of_edges(&ask(handle, Engine::edges).await?));
+    families.extend(of_edges(&copy(services, Engine::edges).await?));
     Ok(families)
 }

@@ -12,9 +12,10 @@ use super::Membership;
 
 /// How long the server has to answer.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(2);
-/// What instances leave behind goes after this time. Values that still hold are written again before.
+/// Values in the bucket expire after this time. Those that still hold are written again before then.
 pub(super) const KEPT: Duration = Duration::from_secs(60);
-/// A reading is of use only until the next. The stream holds just enough to ride out a hiccup.
+/// The age and the bytes up to which the stream keeps readings. A reading is of use only until the next, so this covers
+/// just a short interruption.
 const READINGS: (Duration, i64) = (Duration::from_secs(5), 128 << 20);
 
 pub(super) struct Channels {
@@ -23,7 +24,8 @@ pub(super) struct Channels {
     pub(super) readings: Ordered,
 }
 
-/// The number after the name is that of the format. Releases that change it make a cluster of their own.
+/// The subject for an instance's readings. The number in it is the format's version, so releases with different formats
+/// make separate clusters.
 pub(super) fn subject(membership: &Membership, id: &str) -> String {
     format!("{}.readings.1.{id}", membership.cluster)
 }

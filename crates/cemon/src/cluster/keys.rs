@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use async_nats::{ConnectOptions, ServerAddr};
 use serde::Deserialize;
 
-use crate::daemon::nats_tls;
-use crate::failure::Failure;
-use crate::files;
+use crate::base::failure::Failure;
+use crate::base::files;
+use crate::base::tls::nats_tls;
 
 /// As the table `[cluster]`, and the first two as flags.
 #[derive(Debug, Clone, Default, PartialEq, clap::Args, Deserialize)]
@@ -99,7 +99,7 @@ impl Membership {
     pub(super) fn options(&self) -> Result<ConnectOptions, Failure> {
         let (keys, mut options) = (&self.keys, ConnectOptions::new().name(format!("cemon {}", self.instance)));
         if let Some(path) = &keys.credentials {
-            // The parser wants the last line to end.
+            // The parser needs a newline after the last line.
             options = options.credentials(&(files::secret(path)? + "\n")).map_err(|error| files::about(path, error))?;
         }
         if let Some((user, path)) = keys.user.clone().zip(keys.password_file.as_ref()) {

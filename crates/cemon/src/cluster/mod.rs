@@ -1,6 +1,6 @@
 //! Joins this daemon to others through NATS JetStream. Whenever that fails, the last agreement stays in force.
 
-mod council;
+mod election;
 mod jetstream;
 mod keys;
 mod session;
@@ -11,14 +11,14 @@ use async_nats::Client;
 use cemon_core::Config;
 use cemon_openflow::Dpid;
 use serde::{Deserialize, Serialize};
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
 use utoipa::ToSchema;
 
-use self::council::Council;
+use self::election::Election;
 pub(crate) use self::keys::{ClusterKeys, Membership};
 use self::session::Session;
-use crate::daemon::Handle;
+use crate::driver::Handle;
 
 const RETRY: Duration = Duration::from_millis(500);
 /// Messages of readings that may wait to be sent. More are dropped: the next round makes up for them.
@@ -54,14 +54,15 @@ fn settings(config: &Config) -> String {
 struct Member {
     membership: Membership,
     handle: Handle,
-    council: Council,
+    status: watch::Sender<Option<ClusterStatus>>,
+    election: Election,
     outbox: mpsc::Receiver<Vec<u8>>,
 }
 
 impl Member {
     /// Publishes the status, and logs when the view becomes partial or whole.
     fn report(&self, partial: Option<String>) {
-        let Council { members, assignment, lease, .. } = &self.council;
+        let Election { members, assignment, lease, .. } = &self.election;
         let instances = members.iter().map(|(id, (_, beat))| Instance {
             name: beat.name.clone(),
             planner: lease.as_ref().is_some_and(|lease| lease.holder == *id),
@@ -76,7 +77,7 @@ impl Member {
         let mut instances: Vec<_> = instances.collect();
         instances.sort_by(|a, b| a.name.cmp(&b.name));
         let status = ClusterStatus { instance: self.membership.instance.clone(), instances, partial: partial.clone() };
-        match (self.handle.cluster.send_replace(Some(status)).map(|old| old.partial), partial) {
+        match (self.status.send_replace(Some(status)).map(|old| old.partial), partial) {
             (Some(Some(_)), None) => tracing::info!("this instance sees the whole network"),
             (Some(old), Some(why)) if old.as_ref().is_none_or(|old| old[..8] != why[..8]) => {
                 tracing::warn!("the view is partial: {why}")
@@ -85,8 +86,9 @@ impl Member {
         }
     }
 
-    /// The client is made anew each time, since a server that hangs would hold it for minutes.
-    async fn attend(&mut self, client: &mut Option<Client>) -> async_nats::Error {
+    /// Connects to the servers and runs one session, and returns why it ended. The client is made anew each time, since
+    /// a server that hangs would hold it for minutes.
+    async fn run_session(&mut self, client: &mut Option<Client>) -> async_nats::Error {
         let attempt = async {
             let options = self.membership.options().map_err(|failure| failure.to_string())?;
             let connecting = options.connection_timeout(jetstream::TIMEOUT).connect(&self.membership.servers);
@@ -99,20 +101,22 @@ impl Member {
     }
 }
 
-/// Takes part in the cluster until `leave` comes, and then hands its place on.
+/// Takes part in the cluster until `leave` comes, and then resigns, so that the others take over at once.
 pub(crate) async fn join(
     membership: Membership,
     handle: Handle,
+    status: watch::Sender<Option<ClusterStatus>>,
     outbox: mpsc::Receiver<Vec<u8>>,
     mut leave: oneshot::Receiver<()>,
 ) {
     let id = format!("{:016x}", getrandom::u64().unwrap_or(std::process::id().into()));
-    let mut member = Member { membership, handle, council: Council::new(Instant::now(), id, String::new()), outbox };
+    let mut member =
+        Member { membership, handle, status, election: Election::new(Instant::now(), id, String::new()), outbox };
     let mut client = None;
     member.report(Some("joining the cluster".to_owned()));
     let stay = async {
         loop {
-            let error = member.attend(&mut client).await;
+            let error = member.run_session(&mut client).await;
             member.report(Some(format!("NATS cannot be used ({error}), so this instance polls only its last share")));
             sleep(RETRY).await;
         }

@@ -1,4 +1,4 @@
-//! One unbroken stretch of contact with the servers. It ends when this instance stops hearing its own messages back.
+//! One unbroken stretch of contact with the servers. It ends when this instance's own messages stop coming back.
 
 use std::convert::Infallible;
 use std::sync::Arc;
@@ -11,13 +11,14 @@ use futures_util::StreamExt;
 use tokio::sync::Semaphore;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::council::Beat;
+use super::election::Heartbeat;
 use super::jetstream::{Channels, KEPT, TIMEOUT, subject};
 use super::{Member, settings};
 
 const BEAT: Duration = Duration::from_millis(500);
-/// Shorter than the life of a lease, so that a deaf instance never takes the others for dead.
-const DEAF: Duration = Duration::from_millis(2_500);
+/// How long this instance waits for its own messages to come back. It is shorter than the life of a lease, so that an
+/// instance that is cut off never takes the others for dead.
+const ECHO_TIMEOUT: Duration = Duration::from_millis(2_500);
 /// Messages of readings that may wait for the engine. More are dropped.
 const INBOX: usize = 256;
 
@@ -36,8 +37,9 @@ pub(super) struct Session<'a> {
     /// The plan in the bucket, and whether the engine has it.
     plan: Vec<u8>,
     followed: bool,
-    /// How many switches this instance reaches, and of how many it hears nothing. When that changes it takes the plan anew.
-    sight: (usize, usize),
+    /// How many switches this instance reaches, and how many it gets no readings about. When either changes, the engine
+    /// is given the plan again.
+    switch_counts: (usize, usize),
     written: Instant,
     inbox: Arc<Semaphore>,
 }
@@ -45,16 +47,26 @@ pub(super) struct Session<'a> {
 impl<'a> Session<'a> {
     pub(super) async fn run(member: &'a mut Member, client: Client, channels: Channels) -> Result<Infallible, Error> {
         let (Channels { bucket, mut changes, mut readings }, now) = (channels, Instant::now());
-        let (own, (standing, plan, followed, sight)) =
-            (subject(&member.membership, &member.council.id), Default::default());
+        let (own, (standing, plan, followed, switch_counts)) =
+            (subject(&member.membership, &member.election.id), Default::default());
         let inbox = Semaphore::new(INBOX).into();
-        member.council.resume(now);
-        let mut session =
-            Self { member, client, bucket, echoes: [now; 2], standing, plan, followed, sight, written: now, inbox };
+        member.election.resume(now);
+        let mut session = Self {
+            member,
+            client,
+            bucket,
+            echoes: [now; 2],
+            standing,
+            plan,
+            followed,
+            switch_counts,
+            written: now,
+            inbox,
+        };
         for key in [LEASE, ASSIGNMENT, PLAN] {
             match timeout(TIMEOUT, session.bucket.entry(key)).await?? {
                 Some(entry) => session.see(entry),
-                None if key == LEASE => session.member.council.see_lease(now, 0, None),
+                None if key == LEASE => session.member.election.see_lease(now, 0, None),
                 None => {}
             }
         }
@@ -90,17 +102,17 @@ impl<'a> Session<'a> {
 
     /// Takes a value of the bucket. One that cannot be read counts as missing.
     fn see(&mut self, Entry { key, value, revision, operation, .. }: Entry) {
-        let (council, now) = (&mut self.member.council, Instant::now());
+        let (election, now) = (&mut self.member.election, Instant::now());
         let value = if operation == Operation::Put { &value[..] } else { &[] };
         match (key.as_str(), key.strip_prefix(MEMBER)) {
-            (LEASE, _) => council.see_lease(now, revision, serde_json::from_slice(value).ok()),
-            (ASSIGNMENT, _) => serde_json::from_slice(value).into_iter().for_each(|it| council.see_assignment(it)),
+            (LEASE, _) => election.see_lease(now, revision, serde_json::from_slice(value).ok()),
+            (ASSIGNMENT, _) => serde_json::from_slice(value).into_iter().for_each(|it| election.see_assignment(it)),
             (PLAN, _) if self.plan != value => (self.plan, self.followed) = (value.to_vec(), false),
             (_, Some(id)) => {
-                self.echoes[0] = if id == council.id { now } else { self.echoes[0] };
+                self.echoes[0] = if id == election.id { now } else { self.echoes[0] };
                 match serde_json::from_slice(value) {
-                    Ok(beat) => _ = council.members.insert(id.to_owned(), (now, beat)),
-                    Err(_) => _ = council.members.remove(id),
+                    Ok(beat) => _ = election.members.insert(id.to_owned(), (now, beat)),
+                    Err(_) => _ = election.members.remove(id),
                 }
             }
             _ => {}
@@ -112,8 +124,8 @@ impl<'a> Session<'a> {
 
     /// Tells the engine what has changed.
     fn inform(&mut self) {
-        let (Member { council, handle, .. }, clock) = (&*self.member, self.member.handle.clock);
-        let standing = council.standing();
+        let (Member { election, handle, .. }, clock) = (&*self.member, self.member.handle.clock);
+        let standing = election.standing();
         if self.standing.as_ref() != Some(&standing) {
             if standing.leads && !self.standing.as_ref().is_some_and(|old| old.leads) {
                 tracing::info!(generation = standing.generation, "this instance is the cluster's planner");
@@ -121,7 +133,7 @@ impl<'a> Session<'a> {
             self.standing = Some(standing.clone());
             handle.tell(move |engine| engine.member().agree(clock.now(), standing));
         }
-        if !self.followed && !council.leads() && council.mismatch().is_none() {
+        if !self.followed && !election.leads() && election.mismatch().is_none() {
             let plan = self.plan.clone();
             self.followed = true;
             handle.tell(move |engine| _ = engine.member().follow(&plan));
@@ -133,30 +145,30 @@ impl<'a> Session<'a> {
     }
 
     async fn beat(&mut self, own: &str) -> Result<(), Error> {
-        // An engine that hangs stops the heartbeat too.
-        let leads = self.member.council.leads();
+        // The heartbeat waits for the engine, so it stops if the engine hangs.
+        let leads = self.member.election.leads();
         let facts = self.member.handle.change_first(move |engine| {
             let (settings, member) = (settings(engine.config()), engine.member());
             (settings, member.reach(), member.missing(), member.outranked(), leads.then(|| member.plan()))
         });
         let (settings, reach, missing, outranked, plan) = facts.await.ok_or("the engine has stopped")?;
-        if self.echoes.iter().any(|echo| echo.elapsed() > DEAF) {
+        if self.echoes.iter().any(|echo| echo.elapsed() > ECHO_TIMEOUT) {
             return Err("it has stopped delivering".into());
         }
-        self.followed &= std::mem::replace(&mut self.sight, (reach.len(), missing)) == self.sight;
+        self.followed &= std::mem::replace(&mut self.switch_counts, (reach.len(), missing)) == self.switch_counts;
         let reach = reach.into_iter().map(|(dpid, hops)| (dpid.0, hops)).collect();
-        let beat = Beat { name: self.member.membership.instance.clone(), settings, reach };
-        self.put(&format!("{MEMBER}{}", self.member.council.id), serde_json::to_vec(&beat)?).await?;
+        let beat = Heartbeat { name: self.member.membership.instance.clone(), settings, reach };
+        self.put(&format!("{MEMBER}{}", self.member.election.id), serde_json::to_vec(&beat)?).await?;
         timeout(TIMEOUT, self.client.publish(own.to_owned(), Default::default())).await??;
-        self.member.council.settings = beat.settings;
-        self.member.council.forget_the_silent(Instant::now());
+        self.member.election.settings = beat.settings;
+        self.member.election.forget_the_silent(Instant::now());
         if self.bid(outranked).await? {
             self.lead(plan).await?;
         }
         self.inform();
-        let council = &self.member.council;
-        let mismatch = council.mismatch().map(|theirs| {
-            format!("its settings ({}) are not the planner's ({theirs}), so it polls alone", council.settings)
+        let election = &self.member.election;
+        let mismatch = election.mismatch().map(|theirs| {
+            format!("its settings ({}) are not the planner's ({theirs}), so it polls alone", election.settings)
         });
         let gap = (missing > 0).then(|| format!("readings are missing from {missing} of the cluster's switches"));
         self.member.report(mismatch.or(gap));
@@ -165,10 +177,11 @@ impl<'a> Session<'a> {
 
     /// Renews the lease, or takes it if it is free. Returns whether this instance has it.
     async fn bid(&mut self, outranked: Option<u64>) -> Result<bool, Error> {
-        let (council, wall) = (&mut self.member.council, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
-        let Some(lease) = council.bid(Instant::now(), wall.as_millis() as u64, outranked) else { return Ok(false) };
-        match timeout(TIMEOUT, self.bucket.update(LEASE, serde_json::to_vec(&lease)?.into(), council.revision)).await? {
-            Ok(revision) => council.see_lease(Instant::now(), revision, Some(lease)),
+        let (election, wall) = (&mut self.member.election, SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default());
+        let Some(lease) = election.bid(Instant::now(), wall.as_millis() as u64, outranked) else { return Ok(false) };
+        match timeout(TIMEOUT, self.bucket.update(LEASE, serde_json::to_vec(&lease)?.into(), election.revision)).await?
+        {
+            Ok(revision) => election.see_lease(Instant::now(), revision, Some(lease)),
             // Another instance was first, or the key has expired.
             Err(error) if error.kind() == UpdateErrorKind::WrongLastRevision => {
                 let entry = timeout(TIMEOUT, self.bucket.entry(LEASE)).await??;
@@ -181,11 +194,11 @@ impl<'a> Session<'a> {
     }
 
     async fn lead(&mut self, plan: Option<Vec<u8>>) -> Result<(), Error> {
-        let Some((assignment, plan)) = self.member.council.assign(Instant::now()).zip(plan) else { return Ok(()) };
+        let Some((assignment, plan)) = self.member.election.assign(Instant::now()).zip(plan) else { return Ok(()) };
         let is_old = self.written.elapsed() > KEPT / 3;
-        if is_old || assignment != self.member.council.assignment {
+        if is_old || assignment != self.member.election.assignment {
             self.put(ASSIGNMENT, serde_json::to_vec(&assignment)?).await?;
-            self.member.council.see_assignment(assignment);
+            self.member.election.see_assignment(assignment);
         }
         if is_old || plan != self.plan {
             self.put(PLAN, plan.clone()).await?;
@@ -199,9 +212,9 @@ impl<'a> Session<'a> {
 /// Leaves at once, so that the others need not wait for the heartbeat to run out.
 pub(super) async fn resign(member: &Member, client: Client) -> Result<(), Error> {
     let bucket = super::jetstream::bucket(client, &member.membership).await?;
-    bucket.delete(format!("{MEMBER}{}", member.council.id)).await?;
-    if member.council.leads() {
-        bucket.delete_expect_revision(LEASE, Some(member.council.revision)).await?;
+    bucket.delete(format!("{MEMBER}{}", member.election.id)).await?;
+    if member.election.leads() {
+        bucket.delete_expect_revision(LEASE, Some(member.election.revision)).await?;
     }
     Ok(())
 }

@@ -4,8 +4,8 @@ use std::path::Path;
 
 use cemon_sim::trace::{Excerpt, Totals, Trace};
 
-use crate::failure::Failure;
-use crate::files;
+use crate::base::failure::Failure;
+use crate::base::files;
 
 /// Opens a capture. Its errors name the file.
 pub(crate) fn open_trace(path: &Path, excerpt: Excerpt) -> Result<Trace, Failure> {

@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use crate::failure::Failure;
-use crate::output::{counted, print};
+use crate::base::failure::Failure;
+use crate::base::output::{counted, print};
 use crate::settings::{Flags, Settings};
 
 #[derive(Debug, clap::Subcommand)]

@@ -9,14 +9,14 @@ use cemon_openflow::Version;
 use cemon_plan::{Scheme, Topology};
 use cemon_sim::{Generator, Network, TrafficModel, topologies};
 
-use crate::access::AccessKeys;
+use crate::api::access::AccessKeys;
+use crate::base::failure::{Doing, Failure};
+use crate::base::output::print;
+use crate::base::values;
 use crate::client::Client;
 use crate::commands::top;
-use crate::daemon::{Daemon, Outlets, Terms};
-use crate::failure::{Doing, Failure};
-use crate::output::print;
+use crate::daemon::{Daemon, Outlets, Reloadable};
 use crate::store::Retention;
-use crate::values;
 
 const CAPACITY: f64 = 40e6;
 const HOST_PORTS: u32 = 4;
@@ -63,15 +63,18 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     for (switch, name) in network.switches.iter().zip(topology.names()) {
         config.switches.entry(switch.dpid()).or_default().name = Some(name.clone());
     }
-    // Without their ports, so that the links are left for discovery to find.
+    // The links are given without their ports, so that discovery has to find them.
     config.links.extend(network.links().map(|ends| LinkConfig::new(ends.map(|(dpid, _)| (dpid, None)))));
     config.links.iter_mut().for_each(|link| link.capacity = Some(CAPACITY));
 
     let access = args.access.load(args.http)?;
     let (token, hosts) = (access.token().cloned(), model.hosts);
     let outlets = Outlets { http: args.http, data_dir: args.data_dir, ipfix: None, cluster: None };
-    let mut daemon =
-        Daemon::start(config, &outlets, Terms { access, metrics: Default::default(), retention: Retention::ON_DISK })?;
+    let mut daemon = Daemon::start(
+        config,
+        &outlets,
+        Reloadable { access, metrics: Default::default(), retention: Retention::ON_DISK },
+    )?;
     let address = daemon.listen((Ipv4Addr::LOCALHOST, 0).into())?;
     std::thread::spawn(move || {
         emulate(address, &topology, model)
@@ -90,7 +93,7 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
         )),
     ))?;
     daemon.wait(args.duration)?;
-    // Over HTTPS it would need the authority of its own certificate.
+    // Over HTTPS no summary is printed, since the client would need the authority of the daemon's certificate.
     let Ok(client) = Client::new(http, token, None) else { return Ok(()) };
     print(&format!("\n{}", top::Snapshot::fetch(&client, "bytes", 5, true).doing("ask the daemon")?.tables()))
 }

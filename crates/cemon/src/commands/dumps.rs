@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use cemon_openflow::{Dpid, FlowStats, Version};
 use cemon_plan::input::{InputError, NamedFlow, TITLE_LINES, TopologyFile, decode};
 
-use crate::failure::Failure;
-use crate::files;
+use crate::base::failure::Failure;
+use crate::base::files;
 
 /// The rules of a dump, with their lines.
 fn read_dump(bytes: &[u8]) -> Result<Vec<(usize, FlowStats)>, InputError> {

@@ -6,9 +6,9 @@ use cemon_plan::{Policy, Topology};
 use cemon_sim::{Demand, topologies};
 use clap::value_parser;
 
-use crate::failure::{Doing, Failure};
-use crate::output::print;
-use crate::{files, values};
+use crate::base::failure::{Doing, Failure};
+use crate::base::output::print;
+use crate::base::{files, values};
 
 #[derive(Debug, Clone, Copy, clap::ValueEnum)]
 enum Model {

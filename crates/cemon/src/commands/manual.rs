@@ -5,8 +5,8 @@ use std::path::Path;
 use clap::Command;
 use clap_complete::Shell;
 
-use crate::failure::{Doing, Failure};
-use crate::output::print;
+use crate::base::failure::{Doing, Failure};
+use crate::base::output::print;
 
 pub(crate) fn completions(mut cemon: Command, shell: Shell) -> Result<(), Failure> {
     let mut script = Vec::new();

@@ -8,10 +8,10 @@ use cemon_plan::input::{InputError, NamedFlow, TopologyFile, read_flows};
 use cemon_plan::{Costs, Filters, Options, Plan, Policy, Problem, Request, Scheme, Site};
 use serde_json::{Value, json};
 
-use crate::failure::Failure;
-use crate::filter_json::{fields_text, filter_json};
-use crate::output::{counted, print, print_json, saving, table};
-use crate::{files, values};
+use crate::base::failure::Failure;
+use crate::base::output::{counted, print, print_json, saving, table};
+use crate::base::{files, values};
+use crate::schema::filter_json::{fields_text, filter_json};
 
 const FILTERS: [(&str, Filters); 3] = [("none", Filters::NONE), ("match", Filters::MATCH), ("cookie", Filters::COOKIE)];
 const COSTS: [(&str, Costs); 3] = [("paper", Costs::PAPER), ("1.0", Costs::OPENFLOW_1_0), ("1.3", Costs::OPENFLOW_1_3)];

@@ -8,9 +8,9 @@ use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 
 use super::captures::{finish_trace, open_trace};
-use crate::failure::{Doing, Failure};
-use crate::files;
-use crate::output::{print, print_json, table};
+use crate::base::failure::{Doing, Failure};
+use crate::base::files;
+use crate::base::output::{print, print_json, table};
 use crate::reproduce::page::{self, Section};
 use crate::reproduce::{EXPERIMENTS, Experiment, Lab};
 
@@ -109,7 +109,7 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         lab.progress = ProgressBar::new(0).with_style(style).with_message(heading.clone());
         let section = Section::new(experiment, (experiment.run)(&lab));
         lab.progress.finish_and_clear();
-        crate::output::note(&format!("{heading}: {:.1} s", begun.elapsed().as_secs_f64()));
+        crate::base::output::note(&format!("{heading}: {:.1} s", begun.elapsed().as_secs_f64()));
         let path = args.out.join(&section.file);
         std::fs::write(&path, section.csv().doing("make a CSV")?).doing(format_args!("write {}", path.display()))?;
         sections.push(section);
@@ -130,5 +130,5 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         [number.to_string(), it.claim.to_owned(), it.paper.to_owned(), it.ours.clone(), it.best.clone()]
     });
     let findings = table([">", "CLAIM", "PAPER", "ITS METHOD HERE", "BEST"], rows);
-    print(&format!("{}\n\n{findings}\nThe plots are in {}\n", crate::output::plain(&about), index.display()))
+    print(&format!("{}\n\n{findings}\nThe plots are in {}\n", crate::base::output::plain(&about), index.display()))
 }

@@ -6,11 +6,10 @@ use std::time::{Duration, SystemTime};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use crate::failure::Failure;
-use crate::filter_json::fields_text;
-use crate::store::Span;
-
-use crate::output::{plain, unwritten};
+use crate::base::Span;
+use crate::base::failure::Failure;
+use crate::base::output::{plain, unwritten};
+use crate::schema::filter_json::fields_text;
 
 /// A value as a cell. Text that a spreadsheet would take for a formula gets an apostrophe before it.
 pub(super) fn cell(column: &str, value: &Value) -> String {
@@ -30,7 +29,7 @@ pub(super) fn cell(column: &str, value: &Value) -> String {
             .join(" "),
         Value::Object(_) => fields_text(value, ""),
     };
-    // The file may be shown in a terminal too.
+    // Control characters are replaced, since the file may be shown in a terminal.
     let text: String = text.split('\n').map(plain).collect::<Vec<_>>().join("\n");
     if text.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{text}") } else { text }
 }
@@ -66,7 +65,7 @@ impl Sink {
         }
     }
 
-    /// Writes a record's fields, and more.
+    /// Writes a row with the fields of `record` and those of `more`.
     pub(super) fn put(&mut self, record: impl Serialize, more: Value) -> Result<(), Failure> {
         let mut row = json!(record);
         if let (Some(row), Value::Object(more)) = (row.as_object_mut(), more) {

@@ -10,11 +10,11 @@ use serde_json::{Value, json};
 use super::places::Places;
 use super::traffic::text;
 use crate::api::{Cost, Link, MOST_ITEMS, Page, Traffic, TrafficItem};
+use crate::base::failure::{Doing, Failure};
+use crate::base::output::{plain, print, print_json, scaled, table};
 use crate::client::{Client, Fetched, Remote};
-use crate::failure::{Doing, Failure};
-use crate::filter_json::fields_text;
-use crate::output::{plain, print, print_json, scaled, table};
-use crate::records::Flow;
+use crate::schema::filter_json::fields_text;
+use crate::schema::records::Flow;
 use crate::sources::SourceStatus;
 
 #[derive(Debug, clap::Args)]
@@ -67,12 +67,13 @@ pub(crate) struct Snapshot {
     #[serde(skip)]
     cache_bytes: Option<u64>,
     cost: Cost,
-    /// What to know about these figures.
+    /// Warnings about these figures.
     warnings: Vec<String>,
 }
 
 impl Snapshot {
-    /// Beside a flow cache the flows are fetched only if `wants_flows`, since that has the rules read.
+    /// Asks the daemon for the figures. If a flow cache is read, the flows are fetched only if `wants_flows`, since
+    /// that makes the daemon read the rules.
     pub(crate) fn fetch(client: &Client, by: &str, limit: usize, wants_flows: bool) -> Fetched<Self> {
         let mut places = Places::fetch(client)?;
         let mut links = std::mem::take(&mut places.links);

@@ -5,10 +5,10 @@ use serde_json::{Value, json};
 use super::places::Places;
 use super::sink::Sink;
 use crate::api::{MOST_ITEMS, Traffic, TrafficOptions};
+use crate::base::failure::{Doing, Failure};
+use crate::base::output::{note, plain, print, print_json, scaled, table_of};
 use crate::client::{Client, Fetched, Refusal, Remote};
-use crate::failure::{Doing, Failure};
-use crate::live::Dimension;
-use crate::output::{note, plain, print, print_json, scaled, table_of};
+use crate::live::traffic::Dimension;
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -52,7 +52,7 @@ pub(super) fn text(value: &Value) -> String {
     }
 }
 
-/// The same, with the names of switches and ports.
+/// Like [`text`], but with switches and ports by their names.
 fn named(places: &Places, dimension: &str, value: &Value) -> String {
     let name = value.as_str().and_then(|place| match dimension {
         "link" | "ingress" => places.port_and_peer(place),
@@ -62,7 +62,7 @@ fn named(places: &Places, dimension: &str, value: &Value) -> String {
     name.unwrap_or_else(|| text(value))
 }
 
-/// Tells what there is in place of what the filters have not found.
+/// When the filters have found nothing, tells the user what traffic there is instead.
 fn explain_nothing(client: &Client, options: &TrafficOptions) -> Fetched<()> {
     let (asked, places) = (json!(options), Places::fetch(client)?);
     let ask = |group_by: &str| {

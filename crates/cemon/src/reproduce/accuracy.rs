@@ -27,7 +27,8 @@ fn readings(scenario: &Scenario, method: Method) -> Vec<usize> {
         .collect()
 }
 
-/// The same for the greedy, if of several replies that hold a flow the first on its path were taken.
+/// The hop at which the greedy would read each flow, if of several replies that hold a flow the first on its path were
+/// taken.
 fn earliest_readings(scenario: &Scenario) -> Vec<usize> {
     let mut hops = vec![usize::MAX; scenario.flows.len()];
     for request in scenario.plan(MCPS).requests {
@@ -121,6 +122,6 @@ pub(super) fn under_loss(lab: &Lab) -> Results {
 
 #[test]
 fn the_theorem_is_the_mean_over_the_lossy_switches_that_may_come_first() {
-    // With 0, 1 or 2 of them the true count is 1, 2 or 4 times the counter.
+    // With 0, 1 or 2 lossy switches before the counter, the true count is 1, 2 or 4 times the counter.
     assert!((theorem(4, 0.5, 0.5) - 3.0 / 7.0).abs() < 1e-12);
 }

@@ -20,7 +20,7 @@ pub(super) const fn log(title: &'static str) -> Axis {
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct Point {
     pub(crate) series: String,
-    /// What tells it from the others of its series and seed, if `x` is measured too.
+    /// What tells this point from the others of its series and seed, if `x` is measured too.
     pub(crate) setting: String,
     pub(crate) seed: u64,
     pub(crate) x: f64,
@@ -34,7 +34,7 @@ pub(super) fn point(series: &str, seed: u64, x: f64, y: f64) -> Point {
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct Plot {
     pub(crate) title: String,
-    /// Without it each series is a bar.
+    /// The x axis. Without one, each series is a bar.
     pub(crate) x: Option<Axis>,
     pub(crate) y: Axis,
     pub(crate) points: Vec<Point>,
@@ -74,7 +74,7 @@ impl Plot {
         self.xs().into_iter().map(|x| 1.0 - self.at(series, x) / self.at(baseline, x)).collect()
     }
 
-    /// The same for their sums.
+    /// How much less the sum of one series is than the sum of another.
     pub(super) fn saving(&self, series: &str, baseline: &str) -> f64 {
         let sum = |series| self.of(series).map(|point| point.y).sum::<f64>();
         1.0 - sum(series) / sum(baseline)
@@ -86,7 +86,7 @@ impl Plot {
 pub(crate) struct Finding {
     pub(crate) claim: &'static str,
     pub(crate) paper: &'static str,
-    /// With the paper's own method, and with CeMon's default.
+    /// The measured result with the paper's own method, and with CeMon's default.
     pub(crate) ours: String,
     pub(crate) best: String,
     pub(crate) timed: bool,
@@ -96,7 +96,7 @@ pub(super) fn finding(claim: &'static str, paper: &'static str, ours: String, be
     Finding { claim, paper, ours, best, timed: false }
 }
 
-/// A dash if there was nothing to measure.
+/// A share as a percentage, or a dash if there was nothing to measure.
 pub(super) fn percent(share: f64) -> String {
     if share.is_finite() { format!("{:.1}%", share * 100.0) } else { "-".to_owned() }
 }

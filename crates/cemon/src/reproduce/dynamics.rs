@@ -41,15 +41,15 @@ pub(super) fn on_abilene(lab: &Lab) -> Results {
         (setting.config.scheme, setting.config.interval) = (scheme, Duration::from_secs(5));
         Vec::from_iter(lab.trial(setting, seed, &packets).map(|outcome| (scheme.name(), seed, outcome)))
     });
-    let plot = |title, y, books: fn(&Step) -> cemon_core::view::Comparison| {
+    let plot = |title, y, costs_of: fn(&Step) -> cemon_core::view::Comparison| {
         let spent = schemes
             .iter()
-            .flat_map(|scheme| over_time(&runs, scheme.name(), scheme.name(), 5.0, |step| books(step).polling));
+            .flat_map(|scheme| over_time(&runs, scheme.name(), scheme.name(), 5.0, |step| costs_of(step).polling));
         Plot::new(
             title,
             SECONDS,
             y,
-            spent.chain(over_time(&runs, "per-flow", FLOOR, 5.0, |step| books(step).floor)).collect(),
+            spent.chain(over_time(&runs, "per-flow", FLOOR, 5.0, |step| costs_of(step).floor)).collect(),
         )
     };
     let plots = vec![

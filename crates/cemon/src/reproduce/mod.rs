@@ -26,7 +26,7 @@ const UDP: u8 = 17;
 #[derive(Debug, Clone, Copy, Serialize)]
 pub(crate) struct Experiment {
     pub(crate) number: u8,
-    /// On the command line and in the name of its CSV.
+    /// The experiment's name on the command line and in the name of its CSV.
     pub(crate) name: &'static str,
     pub(crate) title: &'static str,
     pub(crate) method: &'static str,
@@ -134,7 +134,7 @@ impl Lab {
         jobs.map(|(case, seed)| measure(case, seed)).inspect(|_| self.progress.inc(1)).flatten_iter().collect()
     }
 
-    /// The same on one core.
+    /// Like [`each`](Self::each), but on one core.
     fn each_in_turn<C, T>(&self, cases: &[C], measure: impl Fn(&C, u64) -> Vec<T>) -> Vec<T> {
         self.with_seeds(cases)
             .into_iter()

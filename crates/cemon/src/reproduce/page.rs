@@ -4,7 +4,7 @@ use serde::Serialize;
 
 use super::Experiment;
 use super::data::Results;
-use crate::plotly_js::PLOTLY_JS;
+use crate::base::plotly_js::PLOTLY_JS;
 
 /// Every page has this near its start.
 pub(crate) const MARK: &str = r#"<meta name="generator" content="cemon reproduce">"#;

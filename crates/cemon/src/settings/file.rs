@@ -16,11 +16,11 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::de::{DeTable, DeValue};
 
-use crate::daemon::Target;
-use crate::failure::Failure;
-use crate::task_spec::{Checked, TaskSpec};
-use crate::values::{choice, dpid};
-use crate::{files, values};
+use crate::base::failure::Failure;
+use crate::base::files;
+use crate::base::values::{self, choice, dpid};
+use crate::schema::task_spec::{Checked, TaskSpec};
+use crate::sources::Target;
 
 /// Defines functions that read a key's text, or its number as text, just as the flag's would be read.
 macro_rules! readers {
@@ -88,7 +88,8 @@ impl<'de> Deserialize<'de> for Subject {
         let known = text.parse().map(Named::Mac).ok().or(text.parse().map(Named::Address).ok());
         match known.or(values::any_port(&text).map(Named::Port).ok()) {
             Some(named) => Ok(Self(named)),
-            // No interface has a colon or a slash, or only digits and dots, so this is a slip in one of the others.
+            // No interface name has a colon or a slash, or only digits and dots, so this is a mistyped port, MAC or
+            // address.
             None if text.contains([':', '/']) || text.chars().all(|c| c.is_ascii_digit() || c == '.') => {
                 Err(D::Error::custom(format!(
                     "{text:?} is not a MAC, an IP address, a port such as 0x1:2, or an interface; a key with dots needs quotes"
@@ -153,7 +154,7 @@ pub(super) struct File {
     pub(super) gauge_metrics: bool,
     #[serde(deserialize_with = "flow_count")]
     pub(super) flow_metrics: Option<usize>,
-    pub(super) access: crate::access::AccessKeys,
+    pub(super) access: crate::api::access::AccessKeys,
     pub(super) cluster: crate::cluster::ClusterKeys,
     pub(super) tls: Option<TlsFiles>,
     #[serde(deserialize_with = "interval")]
@@ -241,7 +242,7 @@ impl File {
                 let line = error.span().map_or(1, |span| line(span.start));
                 let whole = text.lines().nth(line - 1).unwrap_or_default().trim();
                 let found: String = whole.chars().take(60).collect();
-                // A line may hold a URL with a password.
+                // A line with an `@` is not shown, since it may hold a URL with a password.
                 let shown = if whole.contains('@') { String::new() } else { format!(", in {found:?}") };
                 InputError::new(line, format!("{}{shown}", error.message()))
             };
@@ -262,7 +263,7 @@ impl File {
         self.limits.cache_entries
     }
 
-    /// Sets what only the file can.
+    /// Sets the options that have a key in the file and no flag.
     pub(super) fn fill_in(&self, config: &mut Config) {
         (config.sweep, config.blind_sweep) =
             (self.sweep.unwrap_or(config.sweep), self.blind_sweep.unwrap_or(config.blind_sweep));

@@ -11,16 +11,17 @@ use cemon_core::{Config, Mode, Poll, Rebuild};
 use cemon_plan::{Policy, Scheme};
 
 use self::file::File;
-use crate::access::AccessKeys;
 use crate::api::MetricOptions;
+use crate::api::access::AccessKeys;
+use crate::base::failure::Failure;
+use crate::base::tls::Tls;
+use crate::base::values;
 use crate::cluster::ClusterKeys;
-use crate::daemon::{Outlets, Sources, Target, Terms, Tls};
-use crate::failure::Failure;
+use crate::daemon::{Outlets, Reloadable};
 use crate::ipfix::Collector;
-use crate::sources::CacheOptions;
+use crate::schema::task_spec::Checked;
+use crate::sources::{CacheOptions, Sources, Target};
 use crate::store::Retention;
-use crate::task_spec::Checked;
-use crate::values;
 
 #[derive(Debug, Clone, Default, clap::Args)]
 pub(crate) struct Flags {
@@ -113,7 +114,7 @@ pub(crate) struct Settings {
     pub(crate) engine: Config,
     pub(crate) sources: Sources,
     pub(crate) tasks: Vec<Checked>,
-    pub(crate) terms: Terms,
+    pub(crate) reloadable: Reloadable,
 }
 
 impl Flags {
@@ -175,7 +176,7 @@ impl Flags {
         let cluster = self.cluster.over(file.cluster, path)?;
         let outlets = Outlets { http, data_dir: path(&self.data_dir, &file.data_dir), ipfix, cluster };
         let fixed = Fixed { mode: engine.mode, listen: self.listen.or(file.listen), outlets };
-        let terms = Terms {
+        let reloadable = Reloadable {
             access: self.access.over(file.access, path).load(serving.unwrap_or(http))?,
             metrics: MetricOptions {
                 flows: file.flow_metrics.unwrap_or(0),
@@ -187,6 +188,12 @@ impl Flags {
                 bytes: self.history_size.or(file.history_size).unwrap_or(Retention::ON_DISK.bytes),
             },
         };
-        Ok(Settings { fixed, engine, sources: Sources { targets, ovs, cache, ovn_sb, tls }, tasks: file.tasks, terms })
+        Ok(Settings {
+            fixed,
+            engine,
+            sources: Sources { targets, ovs, cache, ovn_sb, tls },
+            tasks: file.tasks,
+            reloadable,
+        })
     }
 }

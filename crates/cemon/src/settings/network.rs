@@ -7,11 +7,12 @@ use cemon_core::{Config, Endpoint, LinkConfig, Mode};
 use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::input::{InputError, TopologyFile};
 
-use crate::failure::Failure;
-use crate::files;
-use crate::values::dpid;
+use crate::base::failure::Failure;
+use crate::base::files;
+use crate::base::values::dpid;
 
-/// What the configuration already says of a switch or link overrules the topology file. Returns the labels of ports.
+/// Adds the topology file and the controllers to the configuration, and returns the labels of ports. What the
+/// configuration already says of a switch or link overrules the file.
 pub(super) fn add(
     config: &mut Config,
     topology: Option<&Path>,

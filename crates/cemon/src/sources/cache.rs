@@ -13,18 +13,19 @@ use cemon_sources::ovsdb::Bridges;
 use tokio::sync::watch;
 
 use super::control::{Control, PATIENCE, Run};
-use super::netlink;
 use super::pace::{Pace, Spent};
 use super::status::CacheStatus;
-use crate::daemon::{Handle, Sources};
+use super::{RowListener, Shared, Sources, netlink};
+use crate::driver::Handle;
 
-/// The kernel's cache is not read beyond this, which is more than `ovs-vswitchd` lets it have unless told to.
+/// The most entries that are read from the kernel's cache, unless the configured limit is higher. This is more than
+/// `ovs-vswitchd` allows by default.
 const MOST_IN_KERNEL: usize = 500_000;
 /// The time that one reading may ask the switch to spend on traces.
 const TRACING: Duration = Duration::from_millis(5);
-/// A datapath that has not been read for so long is left to its rules.
+/// When a datapath has not been read for this long, its switches are measured by their rules alone.
 const GRACE: Duration = Duration::from_secs(5);
-/// The hosts whose addresses have been looked for, before that is forgotten.
+/// The most hosts for which a search for their addresses is remembered. Beyond that all are forgotten.
 const MOST_ADDRESSED: usize = 20_000;
 
 /// One type of datapath. Its place in the list stays the same.
@@ -41,10 +42,12 @@ struct Datapath {
 pub(super) struct Reader {
     settings: watch::Receiver<Sources>,
     handle: Handle,
+    shared: Shared,
+    listener: RowListener,
     state: State,
 }
 
-/// All that is forgotten when the cache is no longer to be read.
+/// The reader's state, all of which is dropped when the cache is no longer to be read.
 #[derive(Default)]
 struct State {
     folder: PathBuf,
@@ -62,14 +65,19 @@ struct State {
 }
 
 impl Reader {
-    pub(super) fn new(settings: watch::Receiver<Sources>, handle: Handle) -> Self {
-        Self { settings, handle, state: State::default() }
+    pub(super) fn new(
+        settings: watch::Receiver<Sources>,
+        handle: Handle,
+        shared: Shared,
+        listener: RowListener,
+    ) -> Self {
+        Self { settings, handle, shared, listener, state: State::default() }
     }
 
     pub(super) fn run(mut self, woken: &mpsc::Receiver<()>) {
         while self.settings.has_changed().is_ok() {
             let (Sources { ovs, cache, .. }, begun) = (self.settings.borrow().clone(), Instant::now());
-            let bridges = self.handle.sources.bridges.borrow().clone();
+            let bridges = self.shared.bridges.borrow().clone();
             let (Some(folder), Some(bridges), Some(interval)) = (ovs, bridges, cache.interval) else {
                 self.stop();
                 woken.recv_timeout(Duration::from_secs(1)).ok();
@@ -81,7 +89,7 @@ impl Reader {
     }
 
     fn publish(&self, status: Option<CacheStatus>) {
-        self.handle.sources.status.send_modify(|all| {
+        self.shared.status.send_modify(|all| {
             all.cache = status;
             all.gather_notes();
         });
@@ -110,12 +118,11 @@ impl Reader {
         state.status.interval = is_fresh.then_some(pause.as_millis() as f64 / 1e3);
 
         // Waiting for the engine keeps readings from piling up before it.
-        let ((sender, links), handle, now) = (mpsc::channel(), self.handle.clone(), self.handle.clock.now());
+        let ((sender, links), listener, now) = (mpsc::channel(), Arc::clone(&self.listener), self.handle.clock.now());
         self.handle.tell(move |engine| {
             if is_fresh {
                 let batch = engine.observe(now, reading);
-                handle.ipfix.iter().for_each(|ipfix| ipfix.observed(&batch));
-                handle.live.add(batch, engine.directory().clone());
+                listener(batch, engine.directory());
             } else {
                 engine.set_cached(&reading.switches);
             }
@@ -144,7 +151,8 @@ impl State {
         Ok((answer.map_err(|refusal| format!("{command}: {refusal}"))?, waited))
     }
 
-    /// The same for a command whose cost does not follow the size of the cache. It is taken to be at most `usual`.
+    /// Like [`call`](Self::call), for a command whose cost does not depend on the size of the cache. The cost is taken
+    /// to be at most `usual`.
     fn ask(&mut self, command: &str, arguments: &[&str], usual: Duration) -> Result<String, String> {
         let (answer, waited) = self.call(command, arguments)?;
         self.spent.asking += waited.min(usual);
@@ -216,7 +224,7 @@ impl State {
     fn trace(&mut self) {
         let begun = Instant::now();
         for (rank, (entry, [bridge, flow])) in self.cache.traces().into_iter().enumerate() {
-            // A busy switch is slow to answer, which should not keep the first few from being asked.
+            // The first few traces are sent even when the time is up, since a busy switch is slow to answer.
             if begun.elapsed() > TRACING && rank >= 8 || self.control.is_none() && rank > 0 {
                 break;
             }
@@ -242,7 +250,7 @@ impl State {
         }
     }
 
-    /// Also returns whether any datapath has answered.
+    /// Reads all datapaths. Also returns whether any of them has answered.
     fn read(&mut self, bridges: &Arc<Bridges>, most: usize) -> (CacheReading, bool) {
         self.status = CacheStatus { bytes: self.status.bytes, ..CacheStatus::default() };
         let (mut listed, mut switches) = (Vec::new(), Vec::new());

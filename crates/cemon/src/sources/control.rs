@@ -8,9 +8,9 @@ use std::time::{Duration, Instant};
 
 use cemon_sources::rpc::{Framer, RpcError, request};
 
-use crate::daemon::Target;
+use super::Target;
 
-/// The largest dump that is asked for takes a tenth of this.
+/// How long to wait for an answer. The largest dump that is asked for takes a tenth of this.
 pub(super) const PATIENCE: Duration = Duration::from_secs(3);
 
 /// What tells one run of the switch from the next.
@@ -37,7 +37,7 @@ fn sockets(folder: &Path) -> Vec<PathBuf> {
 }
 
 impl Control {
-    /// An error names the socket and the cure.
+    /// Connects to the switch. An error names the socket and says how to fix the problem.
     pub(super) fn open(folder: &Path) -> Result<Self, String> {
         let mut failures = Vec::new();
         for path in sockets(folder) {

@@ -9,19 +9,20 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::netlink;
 use super::status::{DatabaseStatus, SourceStatus};
-use crate::daemon::{Handle, Sources, Target, Tls};
+use super::{Shared, Sources, Target, netlink};
+use crate::base::tls::Tls;
+use crate::driver::Handle;
 
 const PAUSES: [Duration; 2] = [Duration::from_millis(100), Duration::from_secs(2)];
-/// After this long without a word the server is asked for one, and after as long again it is given up on.
+/// After this much silence the server is sent an echo, and after as much again the connection is given up.
 const SILENCE: Duration = Duration::from_secs(30);
 /// After changes have been passed on, the next wait this many times as long as that took, and at least so long.
 const REST: (u32, Duration) = (50, Duration::from_millis(20));
 
 /// One database: where its status goes, and what is done with its contents.
 struct Follower<F> {
-    handle: Handle,
+    shared: Shared,
     what: &'static str,
     status: fn(&mut SourceStatus) -> &mut Option<DatabaseStatus>,
     publish: F,
@@ -29,7 +30,7 @@ struct Follower<F> {
 
 impl<F> Follower<F> {
     fn report(&self, change: impl FnOnce(&mut DatabaseStatus)) {
-        self.handle.sources.status.send_modify(|all| {
+        self.shared.status.send_modify(|all| {
             change((self.status)(all).get_or_insert_default());
             all.gather_notes();
         });
@@ -48,7 +49,7 @@ impl<F> Follower<F> {
                 is_open = async { settings.wait_for(|new| servers(new) != targets).await.is_ok() } => if !is_open { return },
             }
             (self.publish)(None);
-            self.handle.sources.status.send_modify(|all| {
+            self.shared.status.send_modify(|all| {
                 *(self.status)(all) = None;
                 all.gather_notes();
             });
@@ -78,7 +79,7 @@ impl<F> Follower<F> {
         F: FnMut(Option<&Monitor<R>>),
     {
         let (mut stream, mut monitor) = (target.connect(tls).await?, Monitor::<R>::default());
-        let (mut buffer, mut wanted) = (vec![0; 64 << 10], self.handle.sources.wants_pipelines.subscribe());
+        let (mut buffer, mut wanted) = (vec![0; 64 << 10], self.shared.wants_pipelines.subscribe());
         let (mut has_news, mut rested, mut bytes) = (false, Instant::now(), 0);
         let (mut heard, mut is_probed) = (Instant::now(), false);
         loop {
@@ -115,33 +116,38 @@ impl<F> Follower<F> {
     }
 }
 
-/// `wake` tells the cache's reader that there are bridges.
-pub(super) async fn follow_vswitch(settings: watch::Receiver<Sources>, handle: Handle, wake: mpsc::SyncSender<()>) {
-    let engine = handle.clone();
+/// Follows Open vSwitch's database. `wake` tells the cache's reader that there are bridges.
+pub(super) async fn follow_vswitch(
+    settings: watch::Receiver<Sources>,
+    handle: Handle,
+    shared: Shared,
+    wake: mpsc::SyncSender<()>,
+) {
+    let published = shared.clone();
     let publish = move |monitor: Option<&Monitor<Vswitch>>| {
         let bridges = monitor.map(|monitor| Arc::new(monitor.replica.bridges(&netlink::devices().unwrap_or_default())));
-        if *engine.sources.bridges.borrow() != bridges {
-            let (inventory, clock) = (bridges.as_ref().map(|it| Arc::clone(&it.inventory)), engine.clock);
-            engine.tell(move |engine| engine.describe(clock.now(), inventory.unwrap_or_default()));
-            engine.sources.bridges.send_replace(bridges);
+        if *published.bridges.borrow() != bridges {
+            let (inventory, clock) = (bridges.as_ref().map(|it| Arc::clone(&it.inventory)), handle.clock);
+            handle.tell(move |engine| engine.describe(clock.now(), inventory.unwrap_or_default()));
+            published.bridges.send_replace(bridges);
             wake.try_send(()).ok();
         }
     };
-    let follower = Follower { handle, what: "Open vSwitch's database", status: |all| &mut all.database, publish };
+    let follower = Follower { shared, what: "Open vSwitch's database", status: |all| &mut all.database, publish };
     follower
         .run(settings, |sources| sources.ovs.iter().map(|folder| Target::Unix(folder.join("db.sock"))).collect())
         .await
 }
 
-pub(super) async fn follow_southbound(settings: watch::Receiver<Sources>, handle: Handle) {
-    let engine = handle.clone();
+pub(super) async fn follow_southbound(settings: watch::Receiver<Sources>, handle: Handle, shared: Shared) {
+    let published = shared.clone();
     let publish = move |monitor: Option<&Monitor<Southbound>>| {
         let network = Arc::new(monitor.map(|monitor| monitor.replica.network()).unwrap_or_default());
-        engine.tell(|engine| engine.describe_logical(network));
+        handle.tell(|engine| engine.describe_logical(network));
         if monitor.is_none_or(|monitor| monitor.is_whole()[1]) {
-            engine.sources.pipelines.send_replace(monitor.map(|monitor| Arc::new(monitor.replica.pipelines())));
+            published.pipelines.send_replace(monitor.map(|monitor| Arc::new(monitor.replica.pipelines())));
         }
     };
-    let follower = Follower { handle, what: "OVN's southbound database", status: |all| &mut all.southbound, publish };
+    let follower = Follower { shared, what: "OVN's southbound database", status: |all| &mut all.southbound, publish };
     follower.run(settings, |sources| sources.ovn_sb.clone()).await
 }

@@ -1,21 +1,26 @@
-//! The sockets beside OpenFlow's: Open vSwitch's database and flow cache, and OVN's southbound database. All are only read.
+//! The sockets that measurements come from: OpenFlow connections, Open vSwitch's database and flow cache, and OVN's
+//! southbound database. The last three are only read.
 
 mod cache;
+mod connection;
 mod control;
 mod database;
 mod netlink;
 mod pace;
 mod status;
+mod target;
 
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use cemon_core::traffic::{Batch, Directory};
 use cemon_sources::ovsdb::{Bridges, Pipelines};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
 pub(crate) use self::status::SourceStatus;
-use crate::daemon::{Handle, Sources};
+pub(crate) use self::target::{Sources, Target, accept, call};
+use crate::driver::Handle;
 
 /// How the flow cache is read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,7 +32,8 @@ pub(crate) struct CacheOptions {
 }
 
 impl Default for CacheOptions {
-    /// Printing so many takes it about a fifth of a second, in which it sets up no flow and answers no controller.
+    /// Printing 25,000 entries takes `ovs-vswitchd` about a fifth of a second, in which it sets up no flow and answers
+    /// no controller.
     fn default() -> Self {
         Self { interval: None, most_entries: 25_000 }
     }
@@ -61,12 +67,20 @@ impl Shared {
     }
 }
 
+/// Takes the rows of each reading of the flow cache, on the engine's thread. It must not wait for anything.
+pub(crate) type RowListener = Arc<dyn Fn(Batch, &Directory) + Send + Sync>;
+
 /// Follows the sources that the settings name, as those change. The tasks must end before the runtime does: one that
 /// is in `block_in_place` would outlast its timers.
-pub(crate) fn start(settings: watch::Receiver<Sources>, handle: &Handle) -> std::io::Result<JoinSet<()>> {
+pub(crate) fn start(
+    settings: watch::Receiver<Sources>,
+    handle: &Handle,
+    shared: &Shared,
+    listener: RowListener,
+) -> std::io::Result<JoinSet<()>> {
     let ((wake, woken), mut tasks) = (mpsc::sync_channel(1), JoinSet::new());
-    tasks.spawn(database::follow_vswitch(settings.clone(), handle.clone(), wake));
-    tasks.spawn(database::follow_southbound(settings.clone(), handle.clone()));
-    let reader = cache::Reader::new(settings, handle.clone());
+    tasks.spawn(database::follow_vswitch(settings.clone(), handle.clone(), shared.clone(), wake));
+    tasks.spawn(database::follow_southbound(settings.clone(), handle.clone(), shared.clone()));
+    let reader = cache::Reader::new(settings, handle.clone(), shared.clone(), listener);
     std::thread::Builder::new().name("cache".to_owned()).spawn(move || reader.run(&woken)).map(|_| tasks)
 }

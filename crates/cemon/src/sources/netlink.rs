@@ -6,7 +6,7 @@ use cemon_sources::netlink::{Device, Family, datapath_of, each_answer, family_of
 
 const ROUTE: isize = 0;
 const GENERIC: isize = 16;
-/// The kernel fills no more than half of this at a time.
+/// The size of the receive buffer. The kernel fills no more than half of it at a time.
 const BUFFER: usize = 64 << 10;
 /// The one datapath that `ovs-vswitchd` makes in the kernel.
 const DATAPATH: &str = "ovs-system";
@@ -51,7 +51,7 @@ pub(super) struct Datapath {
 }
 
 impl Datapath {
-    /// `None` if this network namespace has none.
+    /// Finds the kernel's datapath. `None` if this network namespace has none.
     pub(super) fn find() -> Option<Self> {
         let mut all = Vec::new();
         dump(Family::Datapath, 0, |answer| all.extend(datapath_of(answer))).ok()?;

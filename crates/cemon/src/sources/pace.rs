@@ -7,9 +7,11 @@ use std::time::Duration;
 const SHARE: f64 = 0.015;
 /// The share of a core that reading the kernel's cache may take, which is all CeMon's own.
 const OWN_SHARE: f64 = 0.1;
-/// An entry is dropped after ten idle seconds, and what it has counted since the last dump with it.
+/// The longest time between dumps. An entry is dropped after ten idle seconds, and what it has counted since the last
+/// dump is lost with it.
 const LONGEST: Duration = Duration::from_secs(5);
-/// An entry takes under 10 µs to print. A wait that is far longer is the switch being busy with other things.
+/// The most seconds that an entry is taken to cost. Printing one takes under 10 µs, so a far longer wait means that the
+/// switch was busy with other things.
 const SLOWEST_ENTRY: f64 = 30e-6;
 /// The dumps that the cost of an entry is the median of.
 const KEPT: usize = 5;
@@ -32,7 +34,7 @@ pub(super) struct Spent {
 }
 
 impl Pace {
-    /// The interval unless dumps are dear.
+    /// The time between dumps while they are cheap.
     pub(super) fn usual(interval: Duration) -> Duration {
         interval.clamp(Duration::from_millis(100), LONGEST)
     }

@@ -45,7 +45,7 @@ pub(crate) struct SourceStatus {
 }
 
 impl SourceStatus {
-    /// Gathers the notes of the sources, and logs each that starts in another way than those before.
+    /// Gathers the notes of the sources, and logs each that is of a new kind.
     pub(super) fn gather_notes(&mut self) {
         let databases = [&self.database, &self.southbound].into_iter().flatten().flat_map(|it| &it.note);
         let notes: Vec<_> = databases.chain(self.cache.iter().flat_map(|it| &it.notes)).cloned().collect();
@@ -69,7 +69,7 @@ impl SourceStatus {
         self.database.as_ref().is_some_and(|it| it.note.is_some()) || self.cache.is_some()
     }
 
-    /// The seconds over which traffic is "now": so long that the cache has been dumped in them.
+    /// How many seconds of traffic count as "now". They are enough to hold a dump of the cache.
     pub(crate) fn recent(&self, interval: f64) -> f64 {
         let longest = self.cache.as_ref().and_then(|cache| cache.interval).unwrap_or(interval);
         (longest * 2.0).max(3.0).ceil()

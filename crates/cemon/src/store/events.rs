@@ -3,8 +3,9 @@
 use rusqlite::{Connection, Result, Row};
 use serde::de::DeserializeOwned;
 
-use super::{Legacy, Span, mark, millis, seconds};
-use crate::records::{Anomaly, Report};
+use super::{PreviousRun, mark, millis, seconds};
+use crate::base::Span;
+use crate::schema::records::{Anomaly, Report};
 
 pub(super) fn parsed<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
     let failure = |error: serde_json::Error| {
@@ -23,9 +24,9 @@ pub(crate) struct StoredTask {
 }
 
 /// Reads where the last run stopped, and ends the anomalies that it left open.
-pub(super) fn legacy(db: &Connection) -> Result<Legacy> {
+pub(super) fn previous_run(db: &Connection) -> Result<PreviousRun> {
     let last_round = "(SELECT (max(time) + 1) * 1000 FROM cost_series WHERE step = 1)";
-    // On a full disk they stay open until the next start.
+    // An error is ignored: on a full disk the anomalies stay open until the next start.
     db.execute(
         &format!("UPDATE anomalies SET ended = max(started, coalesce({last_round}, 0)) WHERE ended IS NULL"),
         [],
@@ -42,7 +43,7 @@ pub(super) fn legacy(db: &Connection) -> Result<Legacy> {
     let mut tasks =
         db.prepare("SELECT id, spec, configured, last_report FROM tasks WHERE ended IS NULL ORDER BY id")?;
     let last = |name| mark(db, name).map(|id| id as u64);
-    Ok(Legacy {
+    Ok(PreviousRun {
         last_flow_id: last("flows")?,
         last_anomaly_id: last("anomalies")?,
         last_task_id: last("tasks")?,

@@ -8,9 +8,9 @@ use cemon_openflow::Dpid;
 use rusqlite::{Connection, Result, Row};
 
 use super::events::parsed;
-use super::{Span, millis, seconds};
-use crate::records::{Flow, Lifetime, match_of};
-use crate::values;
+use super::{millis, seconds};
+use crate::base::{Span, values};
+use crate::schema::records::{Flow, Lifetime, match_of};
 
 fn flow(row: &Row) -> Result<Flow> {
     let count = |column| row.get::<_, i64>(column).map(|count| count as u64);
@@ -72,7 +72,7 @@ impl Search {
             ids.iter().max().map_or(u64::MAX, |&id| id),
         ]
         .map(|id| id.min(i64::MAX as u64) as i64);
-        let link = self.select.link.map(crate::records::port_text).unwrap_or_default();
+        let link = self.select.link.map(crate::schema::records::port_text).unwrap_or_default();
         let mut select = db.prepare_cached("SELECT * FROM flows WHERE id BETWEEN ? AND ? AND +ended >= ? AND started < ? AND instr(exits, ?) ORDER BY id")?;
         let mut rows = select.query(rusqlite::params![
             lowest.max(first.unwrap_or(i64::MAX)),

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 
-use crate::failure::Failure;
+use crate::base::failure::Failure;
 
 /// Each step takes the database from the format of its index to the next. A released step never changes.
 const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
-/// "CeMn"
+/// SQLite's application id: "CeMn" in ASCII.
 const APPLICATION: i32 = 0x4365_4d6e;
 pub(super) const FILE: &str = "cemon.db";
 /// A larger file is not read through at the start, since monitoring waits for that.
@@ -109,7 +109,7 @@ pub(crate) fn open_to_read(folder: &Path) -> Result<Connection, OpenError> {
     if format < MIGRATIONS.len() { Err(OpenError::Older(path, format)) } else { Ok(connection) }
 }
 
-/// All steps are one transaction, so a failure leaves the old format whole.
+/// Migrates the database. All steps are one transaction, so a failure leaves the old format whole.
 fn migrate(connection: &mut Connection, from: usize, steps: &[&str]) -> rusqlite::Result<()> {
     if from == 0 {
         connection.pragma_update(None, "auto_vacuum", "incremental")?;
@@ -124,7 +124,7 @@ fn migrate(connection: &mut Connection, from: usize, steps: &[&str]) -> rusqlite
     Ok(())
 }
 
-/// Makes the database under another name first, so that there is never half of one.
+/// Makes the database under another name first, so that a half-made one is never found.
 fn create(path: &Path, steps: &[&str]) -> Result<(), OpenError> {
     let (fresh, log) = (path.with_extension("new"), path.with_extension("db-wal"));
     if log.metadata().is_ok_and(|log| log.len() > 0) {

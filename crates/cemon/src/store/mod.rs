@@ -11,7 +11,7 @@ mod writer;
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use rusqlite::{Connection, OptionalExtension};
@@ -23,19 +23,13 @@ pub(crate) use self::format::open_to_read;
 pub(crate) use self::retention::Retention;
 pub(crate) use self::write::{Carried, Record, Round};
 use self::writer::{Order, Writer};
-use crate::daemon::Clock;
-use crate::failure::{Doing, Failure};
+use crate::base::failure::{Doing, Failure};
+use crate::base::{Clock, locked};
 
-/// The steps of a series, in seconds.
-pub(crate) const STEPS: [i64; 3] = [1, 60, 3600];
 /// Flows, or as much of other records, that may wait to be written. They take about 100 MB.
 const QUEUE: usize = 200_000;
 
 type Database = Arc<Mutex<Connection>>;
-
-pub(crate) fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 fn millis(seconds: f64) -> i64 {
     (seconds * 1e3).round() as i64
@@ -50,17 +44,6 @@ fn mark(db: &Connection, name: &str) -> rusqlite::Result<i64> {
         .query_row([name], |row| row.get(0))
         .optional()
         .map(Option::unwrap_or_default)
-}
-
-/// From one time up to another, in seconds since 1970.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Span {
-    pub(crate) from: f64,
-    pub(crate) to: f64,
-}
-
-impl Span {
-    pub(crate) const ALWAYS: Self = Self { from: 0.0, to: 1e11 };
 }
 
 #[derive(Debug)]
@@ -86,7 +69,7 @@ pub(crate) struct Health {
 
 /// What an earlier run has left for this one to go on from.
 #[derive(Debug, Default)]
-pub(crate) struct Legacy {
+pub(crate) struct PreviousRun {
     pub(crate) last_flow_id: u64,
     pub(crate) last_anomaly_id: u64,
     pub(crate) last_task_id: u64,
@@ -98,12 +81,16 @@ pub(crate) struct Store {
     orders: mpsc::Sender<Order>,
     reader: Database,
     shared: Arc<Shared>,
-    /// The lock on the folder if it is on disk, and else why it is not, if it should be.
+    /// The lock on the folder if the history is on disk. Otherwise the reason why it is not, if it should be.
     home: Result<Arc<std::fs::File>, Option<String>>,
 }
 
 impl Store {
-    pub(crate) fn open(folder: Option<&Path>, retention: Retention, clock: Clock) -> Result<(Self, Legacy), Failure> {
+    pub(crate) fn open(
+        folder: Option<&Path>,
+        retention: Retention,
+        clock: Clock,
+    ) -> Result<(Self, PreviousRun), Failure> {
         let on_disk =
             folder.map(|folder| Ok((format::lock(folder)?, format::open_to_write(folder)?, open_to_read(folder)?)));
         let shared = |connection| Arc::new(Mutex::new(connection));
@@ -122,7 +109,8 @@ impl Store {
         let name = folder
             .filter(|_| home.is_ok())
             .map_or("memory".to_owned(), |folder| folder.join(format::FILE).display().to_string());
-        let legacy = events::legacy(&locked(&db)).doing(format_args!("read {name}, which may be damaged"))?;
+        let previous_run =
+            events::previous_run(&locked(&db)).doing(format_args!("read {name}, which may be damaged"))?;
         let (queued, dropped, bytes, fault) = Default::default();
         let (orders, received) = mpsc::channel();
         let store = Self {
@@ -137,7 +125,7 @@ impl Store {
             .name("store".to_owned())
             .spawn(move || writer.run(received))
             .doing("start the store")?;
-        Ok((store, legacy))
+        Ok((store, previous_run))
     }
 
     pub(crate) fn retain(&self, Retention { age, bytes }: Retention) {

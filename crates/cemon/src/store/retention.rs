@@ -4,8 +4,8 @@ use std::time::Duration;
 
 use rusqlite::{Connection, Result, params};
 
-use super::STEPS;
 use super::write::raise_mark;
+use crate::base::STEPS;
 
 /// Rows that are deleted in one go, so that new ones never wait long.
 const CHUNK: i64 = 20_000;

@@ -8,8 +8,9 @@ use rusqlite::{Connection, Result, Row, params};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::mark;
 use super::retention::horizon;
-use super::{STEPS, Span, mark};
+use crate::base::{STEPS, Span};
 
 /// A span gets the finest step that gives it no more points than this.
 const MOST_POINTS: f64 = 3_600.0;

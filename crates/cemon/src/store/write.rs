@@ -8,16 +8,17 @@ use cemon_core::{Endpoint, anomalies};
 use rusqlite::{Connection, OptionalExtension, Result, params};
 use serde::Serialize;
 
-use super::{STEPS, millis};
-use crate::daemon::Clock;
-use crate::records::{self, port_text};
+use super::millis;
+use crate::base::{Clock, STEPS};
+use crate::schema::records::{self, port_text};
 
 /// The largest pairs of a round, and the largest rows of a report, that are stored.
 const MOST_PAIRS: usize = 2_000;
 const MOST_ROWS: usize = 100;
-/// Fewer of a flow cache's pairs are, since storing one takes twice as long as the switch took to print it.
+/// The largest pairs of a flow cache that are stored. They are fewer, since storing one takes twice as long as the
+/// switch took to print it.
 const MOST_CACHED_PAIRS: usize = 200;
-/// A minute or an hour that has so many pairs takes only the very largest of a round as new ones.
+/// A minute or an hour that has `FULL_STEP` pairs takes only the `VERY_LARGEST` pairs of a round as new ones.
 const FULL_STEP: i64 = 20_000;
 const VERY_LARGEST: usize = 10;
 
@@ -36,14 +37,15 @@ pub(crate) struct Carried {
 /// What has happened since the round before.
 #[derive(Debug)]
 pub(crate) struct Round {
-    /// The second that it is booked under.
+    /// The second that the round is stored under.
     pub(crate) time: i64,
     pub(crate) millis: u64,
     pub(crate) links: Vec<Carried>,
     pub(crate) pairs: Vec<Exchange>,
     pub(crate) are_pairs_cached: bool,
     pub(crate) cost: Comparison,
-    /// The next run's flows get higher ids, also than those that are still active when this one ends.
+    /// The highest flow id so far. The next run's ids start above it, and so above those of flows that are still
+    /// active.
     pub(crate) last_flow_id: u64,
 }
 
@@ -59,7 +61,7 @@ pub(crate) enum Record {
     Report(u64, std::sync::Arc<Report>),
 }
 
-/// SQLite has no unsigned integer. A switch that reports more than this reports nonsense, and sums of it stay in range.
+/// A count for SQLite, which has no unsigned integer. The cap is above any real count, and keeps sums in range.
 fn signed(count: u64) -> i64 {
     count.min(1 << 46) as i64
 }
@@ -74,7 +76,7 @@ pub(super) fn raise_mark(db: &Connection, name: &str, value: i64) -> Result<usiz
 }
 
 impl Record {
-    /// About its share of the queue, in flows.
+    /// About how much room the record takes in the queue, counted in flows.
     pub(super) fn weight(&self) -> usize {
         match self {
             Self::Round(round) => 1 + (round.links.len() + round.pairs.len()) / 6,

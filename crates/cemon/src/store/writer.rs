@@ -5,9 +5,9 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::format::is_damage;
-use super::write::{LinkIds, Record, raise_mark};
-use super::{Database, Shared, locked, retention};
-use crate::daemon::Clock;
+use super::{Database, Shared, retention};
+use super::{write::LinkIds, write::Record, write::raise_mark};
+use crate::base::{Clock, locked};
 
 /// How long records gather for one transaction, and how long after a failure they are tried again.
 const GATHERING: Duration = Duration::from_millis(300);
@@ -18,7 +18,7 @@ const TRIMMING: Duration = Duration::from_millis(400);
 
 pub(super) enum Order {
     Write(Record),
-    /// Write all that came before, and hang up.
+    /// Write all that came before, and then stop.
     Close(mpsc::Sender<()>),
 }
 
@@ -26,7 +26,7 @@ pub(super) struct Writer {
     pub(super) db: Database,
     pub(super) shared: Arc<Shared>,
     pub(super) clock: Clock,
-    /// For messages.
+    /// The database's name in messages.
     pub(super) name: String,
 }
 
@@ -46,7 +46,7 @@ impl Writer {
             }
             if !is_damaged {
                 let written = self.write(&mut waiting, &mut ids).inspect_err(|_| ids.clear());
-                // On a full disk, what ages out may make room.
+                // Old rows are trimmed even after a failed write, since on a full disk that may make room.
                 let result = if written.as_ref().is_err_and(is_damage) { written } else { written.and(self.trim()) };
                 (pause, is_damaged) =
                     (if result.is_ok() { GATHERING } else { RETRY }, result.as_ref().is_err_and(is_damage));

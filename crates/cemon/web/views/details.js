@@ -131,12 +131,13 @@ function ofFlow(title, body) {
     probe.hidden = !flow || Boolean(flow.ended) || flow.join.rules < 2;
     show(title, flow ? describe(flow.match) : "No such flow");
     if (!flow) return show(summary, note("It is not in the history, or no longer."));
-    const lasted = flow.ended && `${moment(flow.ended)}${flow.tail_unmeasured ? ", without final counters" : ""}`;
+    const lasted = flow.ended && moment(flow.ended);
+    const total = `${flow.tail_unmeasured ? "at least " : ""}${size(flow.bytes)} in ${count(flow.packets)} packets`;
     show(
       summary,
       facts([
         ["Rate", !flow.ended && rate(flow.bps)],
-        ["Total", flow.age === null ? "not read yet" : `${size(flow.bytes)} in ${count(flow.packets)} packets`],
+        ["Total", flow.age === null ? "not read yet" : total],
         ["Path", flow.path.map(name).join(" → ")],
         [
           "Read at",

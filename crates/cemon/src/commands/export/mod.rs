@@ -8,11 +8,11 @@ use rusqlite::Connection;
 use serde_json::{Value, json};
 
 use super::sink::Sink;
-use crate::failure::Failure;
+use crate::base::failure::Failure;
+use crate::base::{Span, values};
 use crate::store::flows::Search;
 use crate::store::series::{self, Stretch};
-use crate::store::{Span, events, open_to_read};
-use crate::values;
+use crate::store::{events, open_to_read};
 
 const AT_ONCE: usize = 5_000;
 
@@ -94,7 +94,7 @@ fn flows(db: &Connection, span: Span, names: &HashMap<String, String>, sink: &mu
     let search = Search { select: Default::default(), span };
     pages(
         0,
-        |flow: &crate::records::Flow| flow.id,
+        |flow: &crate::schema::records::Flow| flow.id,
         |after| search.list(db, after, AT_ONCE),
         |flow| {
             let field =
@@ -113,7 +113,7 @@ fn reports(db: &Connection, span: Span, sink: &mut Sink) -> Result<(), Failure> 
         let next = |after| events::reports(db, task, span, after, AT_ONCE).map(Option::unwrap_or_default);
         pages(
             0,
-            |report: &crate::records::Report| report.number,
+            |report: &crate::schema::records::Report| report.number,
             next,
             |it| {
                 let head =
@@ -135,7 +135,7 @@ fn export(db: &Connection, args: &Args, span: Span, sink: &mut Sink) -> Result<(
         What::Reports => reports(db, span, sink),
         What::Anomalies => pages(
             u64::MAX,
-            |anomaly: &crate::records::Anomaly| anomaly.id,
+            |anomaly: &crate::schema::records::Anomaly| anomaly.id,
             |before| events::anomalies(db, span, before, AT_ONCE),
             |anomaly| {
                 let mut more = json!(anomaly.evidence.first());

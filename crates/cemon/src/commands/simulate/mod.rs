@@ -17,15 +17,15 @@ use ipnet::IpNet;
 
 use self::results::{Results, Run};
 use super::captures::{finish_trace, open_trace};
-use crate::failure::Failure;
-use crate::output::{print, print_json};
-use crate::task_spec::{self, TaskSpec};
-use crate::{files, values};
+use crate::base::failure::Failure;
+use crate::base::output::{print, print_json};
+use crate::base::{files, values};
+use crate::schema::task_spec::{self, TaskSpec};
 
 const VERSIONS: [(&str, Version); 2] = [("1.0", Version::V1_0), ("1.3", Version::V1_3)];
 const SCHEMES: [Scheme; 4] = [Scheme::Best, Scheme::Mcps, Scheme::PerFlow, Scheme::PollAll];
 const GENERATED: Duration = Duration::from_secs(30);
-/// Each run is a thread with a network of its own.
+/// The most runs. Each is a thread with a network of its own.
 const MOST_RUNS: usize = 256;
 
 fn interval(text: &str) -> Result<Duration, String> {

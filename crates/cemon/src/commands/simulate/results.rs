@@ -10,8 +10,8 @@ use cemon_sim::trial::Outcome;
 use serde_json::{Map, Value, json};
 
 use crate::api::Comparison;
-use crate::output::table;
-use crate::records::{Evidence, match_json};
+use crate::base::output::table;
+use crate::schema::records::{Evidence, match_json};
 
 pub(super) struct Run {
     pub(super) scheme: Scheme,
@@ -21,7 +21,7 @@ pub(super) struct Run {
 
 pub(super) struct Results {
     pub(super) runs: Vec<Run>,
-    /// Of the capture, if there was one.
+    /// The totals of the capture, if there was one.
     pub(super) totals: Option<Totals>,
     pub(super) names: Vec<String>,
     pub(super) interval: Duration,
@@ -36,7 +36,7 @@ fn percent(share: Option<f64>) -> String {
 }
 
 impl Run {
-    /// For a task there is no floor, since it need not read every flow.
+    /// The cost of polling over the floor. For a task there is no floor, since it need not read every flow.
     fn over_floor(&self) -> Option<f64> {
         ratio(self.outcome.cost.wire.polling, self.outcome.cost.wire.floor).filter(|_| self.tuner.is_none())
     }

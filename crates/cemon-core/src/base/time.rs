@@ -1,0 +1,45 @@
+use std::ops::{Add, Sub};
+use std::time::Duration;
+
+/// A moment on the caller's clock, which starts at zero and never goes back.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
+pub struct Time(u64);
+
+impl Time {
+    /// The start of the clock.
+    pub const ZERO: Self = Self(0);
+    /// Later than every other moment.
+    pub const NEVER: Self = Self(u64::MAX);
+
+    /// The moment so long before, or else the start.
+    pub(crate) fn back(self, duration: Duration) -> Self {
+        Self::ZERO + (self - Self::ZERO).saturating_sub(duration)
+    }
+
+    /// The latest multiple of `period` up to this moment. Periodic work uses these, so that it falls due together.
+    pub(crate) fn last_multiple(self, period: Duration) -> Self {
+        Self(self.0 - self.0 % (Self::ZERO + period).0.max(1))
+    }
+
+    /// The first multiple of `period` after this moment.
+    pub(crate) fn next_multiple(self, period: Duration) -> Self {
+        self.last_multiple(period) + period
+    }
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+
+    fn add(self, duration: Duration) -> Self {
+        Self(self.0.saturating_add(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
+    }
+}
+
+/// The time since an earlier moment, or zero if it is not earlier.
+impl Sub for Time {
+    type Output = Duration;
+
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}

@@ -1,0 +1,43 @@
+//! The parts of the daemon that requests read and change.
+
+use std::net::SocketAddr;
+use std::sync::{Arc, OnceLock};
+
+use tokio::sync::watch;
+
+use super::MetricOptions;
+use crate::base::Clock;
+use crate::cluster::ClusterStatus;
+use crate::driver::Handle;
+use crate::ipfix::Exporter;
+use crate::live::{ListCache, ReadModel, RecentTraffic, TaskRegistry};
+use crate::sources;
+use crate::store::Store;
+
+#[derive(Clone)]
+pub(crate) struct Services {
+    pub(crate) clock: Clock,
+    pub(crate) engine: Handle,
+    pub(crate) model: ReadModel,
+    pub(crate) lists: ListCache,
+    pub(crate) traffic: RecentTraffic,
+    pub(crate) tasks: TaskRegistry,
+    pub(crate) store: Store,
+    pub(crate) sources: sources::Shared,
+    pub(crate) ipfix: Option<Exporter>,
+    pub(crate) metrics: watch::Sender<MetricOptions>,
+    pub(crate) cluster: watch::Sender<Option<ClusterStatus>>,
+    /// The address that switches connect to, once it is open.
+    pub(crate) listening: Arc<OnceLock<SocketAddr>>,
+}
+
+impl Services {
+    pub(super) fn is_partial(&self) -> bool {
+        is_partial(&self.sources, &self.cluster)
+    }
+}
+
+/// Whether a source beside OpenFlow, or a member of the cluster, is missing now.
+pub(crate) fn is_partial(sources: &sources::Shared, cluster: &watch::Sender<Option<ClusterStatus>>) -> bool {
+    sources.status.borrow().is_partial() || cluster.borrow().as_ref().is_some_and(|it| it.partial.is_some())
+}

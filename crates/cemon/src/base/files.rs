@@ -1,0 +1,69 @@
+//! Reads input files, and puts their names into errors.
+
+use std::io::Read;
+use std::path::Path;
+
+use cemon_plan::input::{InputError, TopologyFile, read_topology};
+
+use super::failure::Failure;
+
+/// The most that a kind of file may have.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Limit {
+    mebibytes: u64,
+    lines: u64,
+}
+
+/// Configuration, certificates and secrets.
+pub(crate) const SETTINGS: Limit = Limit { mebibytes: 4, lines: 1_000_000 };
+const TOPOLOGY: Limit = Limit { mebibytes: 64, lines: 2_000_000 };
+/// Flows and rules. A million flows take about 40 MB.
+pub(crate) const LIST: Limit = Limit { mebibytes: 512, lines: 12_000_000 };
+
+pub(crate) fn at_line(path: &Path, error: &InputError) -> Failure {
+    Failure::Input(format!("{}:{}: {}", path.display(), error.line, error.cause))
+}
+
+pub(crate) fn about(path: &Path, cause: impl std::fmt::Display) -> Failure {
+    Failure::Input(format!("{}: {cause}", path.display()))
+}
+
+/// The bytes of a file that is within its limit. Reading stops early at what can be no text.
+fn load(path: &Path, Limit { mebibytes, lines }: Limit) -> Result<Vec<u8>, String> {
+    let mut file = std::fs::File::open(path).map_err(|error| error.to_string())?;
+    let stated = file.metadata().map_or(0, |metadata| metadata.len());
+    let (mut bytes, mut ends) = (Vec::new(), [0; 2]);
+    loop {
+        let start = bytes.len();
+        if stated.max(start as u64) > mebibytes << 20 {
+            return Err(format!("the file is larger than the limit of {mebibytes} MiB"));
+        }
+        let len = file.by_ref().take(1 << 20).read_to_end(&mut bytes).map_err(|error| error.to_string())?;
+        for (count, end) in ends.iter_mut().zip(b"\n\r") {
+            *count += bytes[start..].iter().filter(|byte| *byte == end).count() as u64;
+        }
+        if ends[0].max(ends[1]) > lines {
+            return Err(format!("the file has more than the limit of {lines} lines"));
+        }
+        if len == 0 || bytes.ends_with(&[0; 4]) {
+            return Ok(bytes);
+        }
+    }
+}
+
+pub(crate) fn read<T>(
+    path: &Path,
+    limit: Limit,
+    parse: impl FnOnce(&[u8]) -> Result<T, InputError>,
+) -> Result<T, Failure> {
+    parse(&load(path, limit).map_err(|cause| about(path, cause))?).map_err(|error| at_line(path, &error))
+}
+
+pub(crate) fn topology(path: &Path) -> Result<TopologyFile, Failure> {
+    read(path, TOPOLOGY, read_topology)
+}
+
+/// A token or a password.
+pub(crate) fn secret(path: &Path) -> Result<String, Failure> {
+    read(path, SETTINGS, cemon_plan::input::decode).map(|text| text.trim().to_owned())
+}

@@ -1,0 +1,172 @@
+//! The values of flags. An error says what is expected.
+
+use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
+use std::time::{Duration, SystemTime};
+
+use cemon_core::{Endpoint, Mode, Poll, Rebuild};
+use cemon_openflow::{Dpid, PortNo};
+use cemon_plan::{Policy, Scheme};
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use super::{STEPS, Span};
+
+/// A parser for one of a few names.
+pub(crate) fn one_of<T: Copy + Send + Sync + 'static>(
+    choices: Vec<(&'static str, T)>,
+) -> impl TypedValueParser<Value = T> {
+    PossibleValuesParser::new(choices.iter().map(|&(name, _)| name)).try_map(move |given| {
+        choices.iter().find(|(name, _)| *name == given).map(|&(_, value)| value).ok_or("not a choice")
+    })
+}
+
+/// Parses one of a few names from text that is not a flag.
+pub(crate) fn choice<T: Copy>(text: &str, choices: &[(&str, T)]) -> Result<T, String> {
+    let names = || choices.iter().map(|&(name, _)| name).collect::<Vec<_>>().join(", ");
+    choices
+        .iter()
+        .find(|(name, _)| name.eq_ignore_ascii_case(text))
+        .map(|&(_, value)| value)
+        .ok_or_else(|| format!("expected one of {}", names()))
+}
+
+pub(crate) fn dpid(text: &str) -> Result<Dpid, String> {
+    Dpid::parse(text).ok_or_else(|| format!("{text:?} is not a datapath id (16 hex digits, or hex digits after 0x)"))
+}
+
+/// A port of a switch, as `DPID:PORT`.
+pub(crate) fn port(text: &str) -> Result<Endpoint, String> {
+    let parts = text.rsplit_once(':').and_then(|(dpid, port)| Dpid::parse(dpid).zip(port.parse().ok()));
+    let port = parts.map(|(dpid, port)| Endpoint { dpid, port: PortNo(port) }).filter(|end| end.port.is_physical());
+    port.ok_or_else(|| "expected the datapath id and port that it starts at, such as 0x1:2".to_owned())
+}
+
+/// A port as `DPID:PORT`, or a switch's own port as `DPID:LOCAL`.
+pub(crate) fn any_port(text: &str) -> Result<Endpoint, String> {
+    let is_local = |port: &str| port.eq_ignore_ascii_case("local") || port.parse() == Ok(PortNo::LOCAL.0);
+    let local = text.rsplit_once(':').filter(|(_, port)| is_local(port)).and_then(|(dpid, _)| Dpid::parse(dpid));
+    local.map_or_else(|| port(text), |dpid| Ok(Endpoint { dpid, port: PortNo::LOCAL }))
+}
+
+pub(crate) fn name_of<T: PartialEq>(value: T, choices: &[(&'static str, T)]) -> &'static str {
+    choices.iter().find(|(_, choice)| *choice == value).map_or("", |&(name, _)| name)
+}
+
+/// A time as seconds since 1970.
+fn moment(text: &str, now: f64) -> Option<f64> {
+    let dated = |text: &str| {
+        Some(humantime::parse_rfc3339_weak(text).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs_f64())
+    };
+    let moment = match text.trim() {
+        "now" => Some(now),
+        ago if ago.starts_with('-') => duration(&ago[1..]).ok().map(|ago| (now - ago.as_secs_f64()).max(0.0)),
+        text => text.parse().ok().or_else(|| dated(text)).or_else(|| dated(&format!("{text}T00:00:00"))),
+    };
+    moment.filter(|moment| (0.0..=Span::ALWAYS.to).contains(moment))
+}
+
+/// A time range, or `None` if neither end is given.
+pub(crate) fn span(from: Option<&str>, to: Option<&str>, now: f64) -> Result<Option<Span>, String> {
+    let read = |name: &str, text: Option<&str>, open: f64| {
+        text.map_or(Ok(open), |text| {
+            moment(text, now).ok_or_else(|| format!("{name}: {text:?} is not seconds since 1970, a time in UTC such as 2026-12-20T08:00:00Z, or one ago such as -15m"))
+        })
+    };
+    let span = Span { from: read("from", from, Span::ALWAYS.from)?, to: read("to", to, Span::ALWAYS.to)? };
+    if span.from < span.to { Ok(from.or(to).map(|_| span)) } else { Err("from must be before to".to_owned()) }
+}
+
+/// The step of a series, in seconds.
+pub(crate) fn step(text: &str) -> Result<i64, String> {
+    STEPS
+        .into_iter()
+        .find(|&step| duration(text) == Ok(Duration::from_secs(step as u64)))
+        .ok_or_else(|| "expected 1s, 1m or 1h".to_owned())
+}
+
+/// Bytes, such as `500MB` or `2GiB`.
+pub(crate) fn size(text: &str) -> Result<u64, String> {
+    let lower = text.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(lower.find(char::is_alphabetic).unwrap_or(lower.len()));
+    let unit = unit.strip_suffix('b').unwrap_or(unit);
+    let (prefix, base) = unit.strip_suffix('i').map_or((unit, 1000f64), |prefix| (prefix, 1024.0));
+    let power = ["", "k", "m", "g", "t"].iter().position(|known| *known == prefix);
+    let bytes = number.trim().parse::<f64>().ok().zip(power).map(|(number, power)| number * base.powi(power as i32));
+    bytes
+        .filter(|bytes| (1e6..1e16).contains(bytes))
+        .map(|bytes| bytes as u64)
+        .ok_or_else(|| "expected a size from 1MB up, such as 500MB or 2GB".to_owned())
+}
+
+pub(crate) const POLLS: [(&str, Poll); 4] =
+    [("auto", Poll::Auto), ("all", Poll::All), ("links", Poll::Links), ("tasks", Poll::Tasks)];
+pub(crate) const MODES: [(&str, Mode); 2] = [("observer", Mode::Observer), ("controller", Mode::Controller)];
+pub(crate) const POLICIES: [(&str, Policy); 3] =
+    [("hops", Policy::Hops), ("weights", Policy::Weights), ("ecmp", Policy::Ecmp)];
+
+pub(crate) fn schemes() -> Vec<(&'static str, Scheme)> {
+    Scheme::ALL.iter().map(|&scheme| (scheme.name(), scheme)).collect()
+}
+
+pub(crate) fn number(text: &str, allowed: std::ops::RangeInclusive<f64>) -> Result<f64, String> {
+    let number = text.parse().ok().filter(|number| allowed.contains(number));
+    number.ok_or_else(|| format!("expected a number from {} to {}", allowed.start(), allowed.end()))
+}
+
+/// A time such as `500ms` or `2m`. A bare number is seconds.
+pub(crate) fn duration(text: &str) -> Result<Duration, String> {
+    // The text is put in lower case, because the parser reads a capital M as a month.
+    let lower = text.to_ascii_lowercase();
+    let bare = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+    let duration =
+        bare.or_else(|| humantime::parse_duration(&lower).ok()).filter(|duration| duration.as_secs() < 1 << 32);
+    duration.ok_or_else(|| "expected a time such as 500ms, 10s or 2m".to_owned())
+}
+
+pub(crate) fn within(text: &str, allowed: std::ops::RangeInclusive<Duration>) -> Result<Duration, String> {
+    let [least, most] = [*allowed.start(), *allowed.end()]
+        .map(|end| humantime::format_duration(end).to_string().replace("1day", "24h"));
+    Some(duration(text)?)
+        .filter(|time| allowed.contains(time))
+        .ok_or_else(|| format!("it must be from {least} to {most}"))
+}
+
+pub(crate) fn interval(text: &str) -> Result<Duration, String> {
+    within(text, Duration::from_millis(10)..=Duration::from_secs(86_400))
+}
+
+pub(crate) fn retention(text: &str) -> Result<Duration, String> {
+    within(text, Duration::from_secs(1)..=Duration::from_secs(100 * 31_557_600))
+}
+
+pub(crate) fn idle_timeout(text: &str) -> Result<u16, String> {
+    let timeout = duration(text)?;
+    let seconds = u16::try_from(timeout.as_secs()).ok().filter(|&seconds| seconds > 0 && timeout.subsec_nanos() == 0);
+    seconds.ok_or_else(|| "OpenFlow takes whole seconds, from 1s to 65535s".to_owned())
+}
+
+pub(crate) fn rebuild(text: &str) -> Result<Rebuild, String> {
+    let share = |share: &str| share.parse().ok().filter(|share| (0.0..=1.0).contains(share));
+    let text = &*text.to_ascii_lowercase();
+    match text {
+        "adaptive" => Some(Rebuild::Adaptive),
+        "ari" => Some(Rebuild::Ari(0.3)),
+        _ => text
+            .strip_prefix("ari:")
+            .map_or_else(|| interval(text).ok().map(Rebuild::Every), |given| share(given).map(Rebuild::Ari)),
+    }
+    .ok_or_else(|| "expected adaptive, ari, ari:SHARE with a share from 0 to 1, or a time such as 10s".to_owned())
+}
+
+/// `HOST:PORT`, or a port alone for loopback.
+pub(crate) fn address(text: &str) -> Result<SocketAddr, String> {
+    if let Ok(port) = text.parse::<u16>() {
+        return Ok((Ipv4Addr::LOCALHOST, port).into());
+    }
+    let found = text
+        .strip_prefix("tcp:")
+        .unwrap_or(text)
+        .to_socket_addrs()
+        .ok()
+        .and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
+    found.ok_or_else(|| "expected an address and a port, such as 127.0.0.1:8653".to_owned())
+}

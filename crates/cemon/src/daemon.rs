@@ -1,0 +1,252 @@
+//! The daemon: a thread for the engine, and a task for each connection and for HTTP.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cemon_core::{Config, Engine};
+use tokio::net::TcpListener;
+use tokio::runtime::Runtime;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::{mpsc, oneshot, watch};
+use tokio::task::{JoinHandle, JoinSet};
+
+use crate::api::access::Access;
+use crate::api::{self, MetricOptions, Services};
+use crate::base::Clock;
+use crate::base::failure::{Doing, Failure};
+use crate::cluster::{self, Membership};
+use crate::driver;
+use crate::ipfix::{Collector, Exporter};
+use crate::live::{ListCache, ReadModel, RecentTraffic, Recorder, TaskRegistry};
+use crate::schema::task_spec::Checked;
+use crate::sources::{self, RowListener, Sources};
+use crate::store::{PreviousRun, Retention, Store};
+
+/// Active flows that are handed to the IPFIX export at once.
+const EXPORTED_AT_ONCE: usize = 20_000;
+
+/// How long HTTP waits at the start for the first reading of the flow cache.
+const FIRST_READING: Duration = Duration::from_secs(1);
+
+/// Where the daemon's results go. Only a restart changes this.
+#[derive(Debug, Clone, PartialEq)]
+pub(crate) struct Outlets {
+    pub(crate) http: SocketAddr,
+    pub(crate) data_dir: Option<PathBuf>,
+    pub(crate) ipfix: Option<Collector>,
+    pub(crate) cluster: Option<Membership>,
+}
+
+/// Daemon settings that a reload can change.
+#[derive(Debug, Clone)]
+pub(crate) struct Reloadable {
+    pub(crate) access: Access,
+    pub(crate) metrics: MetricOptions,
+    pub(crate) retention: Retention,
+}
+
+pub(crate) struct Daemon {
+    access: watch::Sender<Access>,
+    runtime: Runtime,
+    services: Services,
+    http: SocketAddr,
+    /// HTTP is served last, so that whoever gets an answer finds everything else ready.
+    unserved: Option<TcpListener>,
+    sources: watch::Sender<Sources>,
+    databases: JoinSet<()>,
+    signals: [Signal; 3],
+    /// The sender that makes this instance leave the cluster, and the task that runs its membership.
+    cluster: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
+}
+
+/// Why [`Daemon::wait`] has returned.
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Wake {
+    Stop,
+    Reload,
+}
+
+impl Daemon {
+    /// Starts the engine. It stops when it is dropped.
+    pub(crate) fn start(mut config: Config, outlets: &Outlets, reloadable: Reloadable) -> Result<Self, Failure> {
+        let (Outlets { http, data_dir, ipfix, cluster }, clock) = (outlets, Clock::start());
+        // Each switch takes a descriptor, and the usual soft limit is 1,024.
+        rlimit::increase_nofile_limit(1 << 20).ok();
+        let store = Store::open(data_dir.as_deref(), reloadable.retention, clock)?;
+        let ipfix =
+            ipfix.map(|collector| Exporter::start(collector, clock)).transpose().doing("start the IPFIX export")?;
+        let mut secret = [0; 16];
+        getrandom::fill(&mut secret).doing("get random numbers")?;
+        config.secret = u128::from_le_bytes(secret);
+        let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().build().doing("start the runtime")?;
+        let _entered = runtime.enter();
+        let catch = |kind| signal(kind).doing("catch signals");
+        let signals = [catch(SignalKind::interrupt())?, catch(SignalKind::terminate())?, catch(SignalKind::hangup())?];
+        let (listener, http) = bind(&runtime, *http).doing(format_args!("serve HTTP on {http}"))?;
+        config.clustered = cluster.is_some();
+        let (shared, outbox) = mpsc::channel(cluster::OUTBOX);
+        let services = start_services(config, clock, store, ipfix, shared).doing("start the engine")?;
+        let engine = &services.engine;
+        let cluster = cluster.clone().map(|membership| {
+            let (leave, left) = oneshot::channel();
+            (leave, runtime.spawn(cluster::join(membership, engine.clone(), services.cluster.clone(), outbox, left)))
+        });
+        services.metrics.send_replace(reloadable.metrics);
+        let access = watch::Sender::new(reloadable.access);
+
+        let exporting = services.clone();
+        runtime.spawn(async move {
+            while let Some(ipfix) = &exporting.ipfix {
+                tokio::time::sleep(ipfix.period).await;
+                export_active(&exporting).await;
+            }
+        });
+        runtime.spawn(free_unused(services.model.clone(), services.lists.clone()));
+        let sources = watch::Sender::default();
+        runtime.spawn(sources::call(sources.subscribe(), engine.clone()));
+        let databases = sources::start(sources.subscribe(), engine, &services.sources, row_listener(&services))
+            .doing("start the reader of the flow cache")?;
+        let daemon =
+            Self { access, services, http, unserved: Some(listener), sources, databases, signals, cluster, runtime };
+        tracing::info!("serving the page and the API on {}/", daemon.address());
+        Ok(daemon)
+    }
+
+    /// Where the API is, as a URL without a path.
+    pub(crate) fn address(&self) -> String {
+        format!("http{}://{}", if self.access.borrow().tls.is_some() { "s" } else { "" }, self.http)
+    }
+
+    /// Takes connections from switches, and returns the address that it got.
+    pub(crate) fn listen(&self, address: SocketAddr) -> Result<SocketAddr, Failure> {
+        let (listener, address) =
+            bind(&self.runtime, address).doing(format_args!("listen for switches on {address}"))?;
+        tracing::info!("listening for switches on {address}");
+        self.services.listening.get_or_init(|| address);
+        self.runtime.spawn(sources::accept(listener, self.sources.subscribe(), self.services.engine.clone()));
+        Ok(address)
+    }
+
+    /// Keeps connections to these switches open, and closes those to others that it has called.
+    pub(crate) fn attach(&self, sources: Sources) {
+        self.sources.send_replace(sources);
+    }
+
+    pub(crate) fn reconfigure(&self, config: Config, reloadable: Reloadable) {
+        self.access.send_replace(reloadable.access);
+        self.services.metrics.send_replace(reloadable.metrics);
+        self.services.store.retain(reloadable.retention);
+        self.services.engine.tell(|engine| engine.reconfigure(config));
+    }
+
+    /// Makes these the tasks of the configuration.
+    pub(crate) fn set_tasks(&self, tasks: Vec<Checked>) {
+        let (registry, clock) = (self.services.tasks.clone(), self.services.clock);
+        self.services.engine.tell(move |engine| registry.configure(engine, clock.now(), tasks));
+    }
+
+    /// Serves HTTP, until a signal comes or `duration` ends.
+    pub(crate) fn wait(&mut self, duration: Option<Duration>) -> Result<Wake, Failure> {
+        if let Some(listener) = self.unserved.take() {
+            if self.sources.borrow().cache.interval.is_some() {
+                self.runtime.block_on(self.services.sources.started(FIRST_READING));
+            }
+            let router = api::router(self.services.clone(), self.access.subscribe());
+            self.runtime.spawn(api::serve(listener, router, self.access.subscribe()));
+        }
+        let [interrupt, terminate, hangup] = &mut self.signals;
+        self.runtime.block_on(async {
+            tokio::select! {
+                _ = interrupt.recv() => Ok(Wake::Stop),
+                _ = terminate.recv() => Ok(Wake::Stop),
+                _ = hangup.recv() => Ok(Wake::Reload),
+                () = tokio::time::sleep(duration.unwrap_or_default()), if duration.is_some() => Ok(Wake::Stop),
+                () = self.services.engine.stopped() => Err(Failure::Other("the engine has stopped".to_owned())),
+            }
+        })
+    }
+}
+
+/// Writes the records that are still queued, and exports what active flows have carried.
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        self.runtime.block_on(self.databases.shutdown());
+        if let Some((leave, task)) = self.cluster.take() {
+            drop(leave);
+            self.runtime.block_on(task).ok();
+        }
+        if let Some(ipfix) = &self.services.ipfix {
+            self.runtime.block_on(export_active(&self.services));
+            ipfix.close();
+        }
+        self.services.store.close();
+    }
+}
+
+/// Starts the engine's thread, and all that keeps its results.
+fn start_services(
+    mut config: Config,
+    clock: Clock,
+    (store, previous): (Store, PreviousRun),
+    ipfix: Option<Exporter>,
+    shared: mpsc::Sender<Vec<u8>>,
+) -> std::io::Result<Services> {
+    (config.last_flow_id, config.last_anomaly_id) = (previous.last_flow_id, previous.last_anomaly_id);
+    let (mut engine, tasks) = (Engine::new(config), TaskRegistry::new(store.clone(), previous.last_task_id));
+    // The engine keeps what ended flows have carried only from the first call on.
+    engine.take_update();
+    tasks.restore(&mut engine, clock.now(), previous.tasks);
+    let (traffic, sources, cluster) = (RecentTraffic::start()?, sources::Shared::default(), watch::Sender::default());
+    let statuses = (sources.clone(), cluster.clone());
+    let recorder = Recorder {
+        clock,
+        store: store.clone(),
+        traffic: traffic.clone(),
+        tasks: tasks.clone(),
+        ipfix: ipfix.clone(),
+        is_partial: Box::new(move || api::is_partial(&statuses.0, &statuses.1)),
+    };
+    let engine = driver::start(engine, clock, recorder.into_listener(), shared)?;
+    let (model, (lists, metrics, listening)) = (ReadModel::new(engine.clone()), Default::default());
+    Ok(Services { clock, engine, model, lists, traffic, tasks, store, sources, ipfix, metrics, cluster, listening })
+}
+
+fn row_listener(services: &Services) -> RowListener {
+    let (ipfix, traffic) = (services.ipfix.clone(), services.traffic.clone());
+    Arc::new(move |batch, directory| {
+        ipfix.iter().for_each(|ipfix| ipfix.observed(&batch));
+        traffic.add(batch, directory.clone());
+    })
+}
+
+async fn export_active(services: &Services) {
+    let Some(ipfix) = services.ipfix.clone() else { return };
+    let Some(list) = services.model.query(false, |snapshot| snapshot.into_list(&Default::default())).await else {
+        return;
+    };
+    let export = move || {
+        let mut after = Some(0);
+        while let Some(last) = after {
+            let flows = list.flows(last, EXPORTED_AT_ONCE);
+            after = flows.get(EXPORTED_AT_ONCE - 1).map(|flow| flow.id);
+            ipfix.active(flows);
+        }
+    };
+    tokio::task::spawn_blocking(export).await.ok();
+}
+
+async fn free_unused(model: ReadModel, lists: ListCache) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(1)).await;
+        model.expire();
+        lists.expire();
+    }
+}
+
+fn bind(runtime: &Runtime, address: SocketAddr) -> std::io::Result<(TcpListener, SocketAddr)> {
+    let listener = runtime.block_on(TcpListener::bind(address))?;
+    let address = listener.local_addr()?;
+    Ok((listener, address))
+}

@@ -1,0 +1,5 @@
+//! The JSON that users read and write: records, task specifications and filters.
+
+pub(crate) mod filter_json;
+pub(crate) mod records;
+pub(crate) mod task_spec;
