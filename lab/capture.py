@@ -23,6 +23,10 @@ class Message:
         return self.data[1]
 
     @property
+    def xid(self) -> int:
+        return int(struct.unpack_from("!I", self.data, 4)[0])
+
+    @property
     def statistics(self) -> int | None:
         """The type of a statistics request or reply."""
         is_statistics = self.kind in ((16, 17) if self.data[0] == 1 else (18, 19))

@@ -100,22 +100,27 @@ class Ovs:
         """
         self.version, self.switches = version, sorted({switch for link in links for switch in link})
         self.links = [(a, b) for a, b in links if a != b]
-        steps = []
-        for n in self.switches:
-            steps.append(
-                f"add-br s{n} -- set bridge s{n} datapath_type=dummy fail_mode=secure protocols=OpenFlow{version} "
-                f"other-config:disable-in-band=true other-config:datapath-id={n:016x}"
-            )
-            steps += [self._port(n, port, "type=dummy") for port in range(1, host_ports + 1)]
+        steps = [step for n in self.switches for step in self.bridge(n, host_ports)]
         for a, b in self.links:
             wire = f"unix:{self.folder}/wire{a}-{b}"
-            ends = [(a, b, f"pstream=p{wire}"), (b, a, f"stream={wire}")]
-            for near, far, stream in ends:
-                kind = f"type=patch options:peer=s{far}p{link_port(near)}" if patch else f"type=dummy options:{stream}"
-                steps.append(self._port(near, link_port(far), kind))
+            for near, far, stream in [(a, b, f"pstream=p{wire}"), (b, a, f"stream={wire}")]:
+                cable = self._port(near, link_port(far), f"type=dummy options:{stream}")
+                steps.append(self.patch_port(near, far) if patch else cable)
         self.configure(*steps)
         if not patch:
             self.await_cables(len(self.links))
+
+    def bridge(self, n: int, host_ports: int = 1) -> list[str]:
+        """The steps that make a bridge."""
+        made = (
+            f"add-br s{n} -- set bridge s{n} datapath_type=dummy fail_mode=secure protocols=OpenFlow{self.version} "
+            f"other-config:disable-in-band=true other-config:datapath-id={n:016x}"
+        )
+        return [made, *(self._port(n, port, "type=dummy") for port in range(1, host_ports + 1))]
+
+    def patch_port(self, near: int, far: int) -> str:
+        """The step that makes one end of a link."""
+        return self._port(near, link_port(far), f"type=patch options:peer=s{far}p{link_port(near)}")
 
     def configure(self, *steps: str) -> None:
         """Runs commands of `ovs-vsctl`, whose words have no spaces, as one transaction."""
@@ -130,9 +135,9 @@ class Ovs:
         name = f"s{switch}p{port}"
         return f"add-port s{switch} {name} -- set interface {name} ofport_request={port} {kind}"
 
-    def attach(self, port: int, service: bool = False, scheme: str = "tcp") -> None:
-        """Adds a controller on loopback to every bridge."""
-        for n in self.switches:
+    def attach(self, port: int, service: bool = False, scheme: str = "tcp", switches: Sequence[int] = ()) -> None:
+        """Adds a controller on loopback to these bridges, or to all."""
+        for n in switches or self.switches:
             settings = ["connection_mode=out-of-band", "max_backoff=1000", *(["type=service"] if service else [])]
             create = ["--id=@c", "create", "controller", f'target="{scheme}:127.0.0.1:{port}"', *settings]
             self.vsctl("--", *create, "--", "add", "bridge", f"s{n}", "controller", "@c")

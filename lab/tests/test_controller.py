@@ -115,10 +115,16 @@ def test_other_rules_are_measured_and_a_full_table_is_reported(ovs, tmp_path, ve
         limit = ["--id=@t", "create", "flow_table", "flow_limit=6", "overflow_policy=refuse"]
         ovs.vsctl("--", *limit, "--", "set", "bridge", "s2", "flow_tables:0=@t")
         delivered = record_host(ovs, 3)
-        ovs.inject(1, 1, [udp(host(1), host(3), port) for port in range(100, 120)])
-        wait_for(lambda: delivered() == 20, "delivery past the full table")
-        # Flows that start after the first refusal has come back do not try that switch.
-        assert daemon.faults()["table_full"] > 0
+        room = 6 - len(ovs.rules(2, ""))
+        for count, port in enumerate(range(100, 101 + room), 1):
+            ovs.inject(1, 1, [udp(host(1), host(3), port)])
+            wait_for(lambda count=count: delivered() == count, "delivery up to the first refusal")
+        assert len(ovs.rules(2, "udp")) == room > 0
+        assert daemon.faults()["table_full"] == 1
+        ovs.inject(1, 1, [udp(host(1), host(3), port) for port in range(200, 220)])
+        wait_for(lambda: delivered() == room + 21, "delivery past the full table")
+        # The switch is spared for a second after each refusal. Later each new flow may try it once.
+        assert daemon.faults()["table_full"] <= 21
         assert "table is full" in daemon.log.read_text()
         assert len(ovs.rules(1, "udp,tp_src=77")) == 1
 

@@ -1,5 +1,6 @@
 """The faults that real switches show, each against a scripted switch over a real socket."""
 
+import dataclasses
 import os
 import socket
 import ssl
@@ -12,7 +13,7 @@ import pytest
 
 from lab import certificates, scripted
 from lab.daemon import cemon
-from lab.processes import wait_for
+from lab.processes import run, wait_for
 from lab.scripted import ALL_ONES, REQUEST, Port, Rule, Switch, selects
 
 LINK = '[[links]]\na = "0x1"\na_port = 2\nb = "0x2"\nb_port = 1\n'
@@ -397,6 +398,30 @@ def test_22_tls_serves_the_good_and_names_what_is_wrong_with_the_others(start, t
     assert all(cause in daemon.log.read_text() for cause in ("not valid under the configured CA", "plain text"))
 
 
+@pytest.mark.parametrize("route", ["top?by=bytes", "matrix?by=bytes", "traffic?group_by=src"])
+def test_a_ranking_that_changes_between_pages_repeats_and_loses_nothing(start, route):
+    rules = [Rule(n, extra=scripted.addresses(f"10.0.0.{n}", "10.0.1.1")) for n in range(1, 31)]
+    daemon = start(Switch(1, *rules))
+    expect(daemon, dict.fromkeys(range(1, 31), 0))
+
+    def grow(rule, size):
+        rule.size, rule.packets = size, size // 100
+
+    for rule in rules:
+        grow(rule, rule.port * 100)
+    wait_for(lambda: sum(item["bytes"] for item in daemon.items(route)) == 46_500, "the first totals")
+    page = daemon.get(f"{route}&limit=3")
+    items = page["items"]
+    for rule in rules[:3]:
+        grow(rule, 10_000)
+        # Another client reads the first page of the new order.
+        wait_for(lambda rule=rule: daemon.get(f"{route}&limit=3")["items"][rule.port - 1]["bytes"] == 10_000, "growth")
+        page = daemon.get(f"{route}&limit=3&cursor={page['next']}")
+        items += page["items"]
+    items += daemon.get(f"{route}&cursor={page['next']}")["items"]
+    assert len({str(item.get("id") or item.get("src") or item["key"]) for item in items}) == len(items) == 30
+
+
 def test_23_the_local_port_is_no_link(start):
     first, second = Switch(1), Switch(2)
     for switch in (first, second):
@@ -495,3 +520,81 @@ def test_28_a_switch_that_answers_only_echoes_is_stale(start):
     assert shown["connected"] and shown["age"] >= 2 and (flow["bytes"], flow["bps"]) == (5, None) and flow["age"] >= 2
     switch.hook = lambda _: False
     wait_for(lambda: not daemon.items("switches")[0]["stale"], "recovery")
+
+
+def test_two_live_switches_with_one_datapath_id_are_reported_and_not_mixed(start):
+    first = Switch(1, Rule(1, size=5))
+    daemon = start(first)
+    expect(daemon, {1: 5})
+    twin = Switch(1, Rule(2, size=7))
+    twin.ports = [Port(1, "other1"), Port(2, "other2")]
+    twin.connect(daemon.port)
+    wait_for(lambda: not twin.thread.is_alive(), "refusal")
+    assert (sizes(daemon, "all"), daemon.faults()) == ({1: 5}, {"duplicate_dpid": 1})
+    first.hook = lambda _: True
+    with twin.connect(daemon.port).socket:
+        expect(daemon, {2: 7}, {1: 5})
+
+
+def test_a_request_that_kills_the_connection_is_withheld(start):
+    daemon, deaths = start(), []
+
+    def dies_of_descriptions(message):
+        if message[1] == REQUEST and message[8:10] == b"\0\0":
+            deaths.append(message)
+            switch.socket.shutdown(socket.SHUT_RDWR)
+            raise OSError
+        return False
+
+    for _ in range(6):
+        switch = Switch(1, Rule(1, size=5))
+        switch.hook = dies_of_descriptions
+        switch.connect(daemon.port).thread.join(1)
+        if switch.thread.is_alive():
+            break
+        wait_for(lambda: not daemon.items("switches")[0]["connected"], "loss of the connection")
+    with switch.socket:
+        expect(daemon, {1: 5})
+    assert 2 <= len(deaths) <= 3
+    assert "withheld" in daemon.log.read_text()
+
+
+@pytest.mark.parametrize("lie", [{"size": 1 << 50}, {"packets": (1 << 32) - 1, "size": (1 << 32) - 1}, {"table": 7}])
+def test_final_counters_that_cannot_be_true_make_no_giant_total_and_no_second_flow(start, lie):
+    rule = Rule(1, size=500, packets=5)
+    switch = Switch(1, rule)
+    daemon = start(switch)
+    expect(daemon, {1: 500})
+    removal = bytearray(dataclasses.replace(rule, **lie).removal())
+    # The rule has lived for a minute.
+    removal[12:16] = struct.pack("!I", 60)
+    switch.rules.clear()
+    switch.send(scripted.FLOW_REMOVED, 0, bytes(removal))
+    wait_for(lambda: not sizes(daemon), "end of the flow")
+    assert [(flow["bytes"], flow["tail_unmeasured"]) for flow in daemon.items("flows?state=all")] == [(500, True)]
+
+
+def test_a_certificate_of_version_1_is_named_as_the_cause(start, tmp_path):
+    daemon = start(flags=certificates.flags(tmp_path))
+    key, request, cert = (tmp_path / f"old.{kind}" for kind in ("key", "csr", "pem"))
+    run("openssl", "req", "-new", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=old", "-keyout", key, "-out", request)
+    run(
+        "openssl",
+        "x509",
+        "-req",
+        "-in",
+        request,
+        "-CA",
+        tmp_path / "ca.pem",
+        "-CAkey",
+        tmp_path / "ca.key",
+        "-out",
+        cert,
+    )
+    assert "Version: 1 " in run("openssl", "x509", "-text", "-in", cert)
+    context = ssl.create_default_context(cafile=tmp_path / "ca.pem")
+    context.check_hostname = False
+    context.load_cert_chain(cert, key)
+    with suppress(OSError), context.wrap_socket(socket.create_connection(("127.0.0.1", daemon.port))) as connection:
+        connection.recv(1)
+    wait_for(lambda: "X.509 version 1" in daemon.log.read_text(), "the cause")

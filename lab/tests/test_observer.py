@@ -57,6 +57,24 @@ def paths(daemon):
     )
 
 
+def rounds_missed(messages, interval):
+    """How often a switch had a request unanswered, without a break, for three quarters of an interval."""
+    missed, waiting, since = 0, {}, {}
+    for message in (message for message in messages if message.statistics is not None):
+        xids = waiting.setdefault(message.connection, set())
+        if message.to_switch:
+            # One answer can call for the next request, so a short gap is no break.
+            start, end = since.get(message.connection, (0, 0))
+            since[message.connection] = (start if xids or message.time - end < 0.1 else message.time, message.time)
+            xids.add(message.xid)
+        elif message.xid in xids:
+            start, end = since[message.connection]
+            missed += int((message.time - start) / interval / 0.75) - int((end - start) / interval / 0.75)
+            since[message.connection] = (start, message.time)
+            xids.discard(message.xid)
+    return missed
+
+
 @pytest.mark.parametrize(("version", "with_ports"), [("10", True), ("13", True), ("14", False), ("15", True)])
 def test_flows_are_followed_exactly_below_the_floor_when_idle_and_nothing_is_written(
     root, ovs, tmp_path, version, with_ports
@@ -87,11 +105,13 @@ def test_flows_are_followed_exactly_below_the_floor_when_idle_and_nothing_is_wri
         for switch in ovs.switches:
             ovs.ofctl("del-flows", f"s{switch}", "udp,tp_src=1000")
         wait_for(lambda: totals(daemon, "ended") == {1000: 3}, "ended flow")
-        # On a busy machine the switch may miss a round.
-        assert daemon.faults().keys() <= {"overrun"}
+        faults = daemon.faults()
         assert ("OpenFlow 1.0 hides" in daemon.log.read_text()) == (version == "10")
     messages = wire.messages()
     assert {message.kind for message in messages if message.to_switch} <= READING[version]
+    # On a busy machine a switch may miss a round, but only by being slow to answer.
+    assert faults.keys() <= {"overrun"}
+    assert faults.get("overrun", 0) <= rounds_missed(messages, 0.5)
     spent = sum(len(message.data) for message in messages if begun <= message.time < ended)
     print(f"1.{version[1]}: {spent / floor:.3f} of the floor")
     assert 0 < spent <= 0.25 * floor
