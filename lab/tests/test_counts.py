@@ -56,8 +56,9 @@ def test_no_random_pipeline_has_a_false_join(ovs, tmp_path):
     assert sums["tried"] > 40
 
 
-def test_a_minute_of_faults_leaves_no_total_too_high_and_no_shortfall_unmarked(ovs, tmp_path):
-    wrong, chaos = run_chaos(ovs, tmp_path, "observer", 1, 60)
+@pytest.mark.parametrize("mode", ["observer", "controller"])
+def test_a_minute_of_faults_leaves_no_total_too_high_and_no_shortfall_unmarked(ovs, tmp_path, mode):
+    wrong, chaos = run_chaos(ovs, tmp_path, mode, 1, 60)
     assert not wrong, "\n".join(wrong + chaos.story)
     assert chaos.events["shown"] > 0.9 * chaos.events["counted"] > 0
 

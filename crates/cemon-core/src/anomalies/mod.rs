@@ -216,7 +216,11 @@ impl Detector {
         }
         // An open anomaly stays, or its end would never be announced. There is at most one for each subject and kind.
         let mut surplus = self.anomalies.len().saturating_sub(MOST_KEPT);
-        self.anomalies.retain(|anomaly| surplus == 0 || anomaly.ended.is_none() || (surplus -= 1, false).1);
+        self.anomalies.retain(|anomaly| {
+            let goes = surplus > 0 && anomaly.ended.is_some();
+            surplus -= usize::from(goes);
+            !goes
+        });
         changed
     }
 

@@ -68,9 +68,10 @@ impl Network {
 
     /// Takes a switch's description, and returns whether it is of a kind that refreshes its counters often.
     pub(crate) fn set_description(&mut self, switch: SwitchId, description: Description) -> bool {
-        let refreshes_often = description.hardware == "Open vSwitch";
-        (self[switch].port_refresh.trusted, self[switch].description) = (refreshes_often, Some(description));
-        refreshes_often
+        let switch = &mut self[switch];
+        switch.description = Some(description);
+        switch.port_refresh.trusted = switch.is_open_vswitch();
+        switch.port_refresh.trusted
     }
 
     pub(crate) fn count_groups(&mut self, now: Time, switch: SwitchId, groups: &[GroupStats]) {

@@ -87,6 +87,10 @@ impl Switch {
         self.dumped.is_some()
     }
 
+    pub(crate) fn is_open_vswitch(&self) -> bool {
+        self.description.as_ref().is_some_and(|description| description.hardware == "Open vSwitch")
+    }
+
     pub(crate) fn is_v10(&self) -> bool {
         self.version == Some(Version::V1_0)
     }

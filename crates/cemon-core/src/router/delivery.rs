@@ -54,7 +54,7 @@ impl Router {
     }
 
     /// Sends a packet out of these ports. `places` must be sorted by switch.
-    fn send_to(cx: &mut Context, packet: &Packet, places: &[Place]) {
+    pub(super) fn send_to(cx: &mut Context, packet: &Packet, places: &[Place]) {
         for places in places.chunk_by(|a, b| a.switch == b.switch).flat_map(|places| places.chunks(PORTS_AT_ONCE)) {
             let actions: Vec<_> =
                 places.iter().filter(|&&place| place != packet.from).map(|place| Action::output(place.port)).collect();

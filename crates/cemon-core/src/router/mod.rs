@@ -2,6 +2,7 @@
 
 mod admission;
 mod adoption;
+mod cached_misses;
 mod delivery;
 mod discovery;
 mod hosts;
@@ -61,6 +62,7 @@ pub(crate) struct Router {
     attempts: Vec<Match>,
     /// How often each frame has lately been sent back through the tables, by its hash.
     resubmitted: KeyedMap<u64, u8>,
+    cached: cached_misses::CachedFlows,
     has_warned_of_tags: bool,
 }
 
@@ -86,12 +88,14 @@ impl Router {
             cookie,
             attempts: Vec::new(),
             resubmitted: KeyedMap::default(),
+            cached: Default::default(),
             has_warned_of_tags: false,
         }
     }
 
     /// Acts on the router's rules that have gone, and on rules with its cookie that the tracker does not know.
     pub(crate) fn follow(&mut self, cx: &mut Context, tracker: &mut Tracker, changes: &Changes) {
+        self.cached.follow(cx.now, changes);
         for change in &changes.rules {
             if let RuleChange::Untracked(switch, entry) = change {
                 self.adopt_or_delete(cx, tracker, *switch, entry);
@@ -131,7 +135,9 @@ impl Router {
         if is_probe {
             self.discovery.hear(cx, from, &inner.data);
         } else if let Some(fields) = Match::of_frame(&inner.data) {
-            self.route(cx, tracker, Packet { from, fields, inner, waited: false });
+            let mut packet = Packet { from, fields, inner, waited: false, is_cached_miss: false };
+            packet.is_cached_miss = self.is_cached_miss(cx, tracker, &packet);
+            self.route(cx, tracker, packet);
         }
     }
 
@@ -199,7 +205,9 @@ impl Router {
                 (routed.resubmitted, routed.last) = (routed.resubmitted.saturating_add(1), (hash, cx.now));
                 let repeats = self.resubmitted.entry(hash).or_default();
                 *repeats = repeats.saturating_add(1);
-                if routed.resubmitted > MOST_RESUBMITS {
+                if packet.is_cached_miss {
+                    self.bypass(cx, tracker, flow, packet)
+                } else if routed.resubmitted > MOST_RESUBMITS {
                     tracker.mark_incomplete(flow.slot);
                     self.deliver_if_located(cx, packet)
                 } else if *repeats > MOST_REPEATS && !packet.waited {

@@ -14,6 +14,8 @@ pub(super) struct Packet {
     pub(super) inner: PacketIn,
     /// Whether it has already waited for new ports to settle.
     pub(super) waited: bool,
+    /// Whether its switch may yet credit it to its flow's rules.
+    pub(super) is_cached_miss: bool,
 }
 
 pub(super) fn address(fields: &Match, candidates: &[Field]) -> Option<IpAddr> {

@@ -175,7 +175,7 @@ impl Router {
             setup.path.push(slot);
         }
         if let Some(stale) = self.setups.running.remove(&flow.slot) {
-            self.release(cx, stale.held, false);
+            self.release(cx, stale.held);
         }
         self.advance(cx, tracker, setup);
     }
@@ -226,7 +226,7 @@ impl Router {
         };
         if !setup.path.iter().all(whole) {
             self.tear_down(cx, tracker, flow);
-            return self.release(cx, setup.held, false);
+            return self.release(cx, setup.held);
         }
         if setup.waiting == 0 {
             for (slot, port) in std::mem::take(&mut setup.steering) {
@@ -250,14 +250,17 @@ impl Router {
         if let Some(routed) = self.routed.of_flow(&tracker.rule(setup.path[0]).headers, flow) {
             (routed.confirmed, routed.resubmitted) = (cx.now, 0);
         }
-        self.release(cx, setup.held, true);
+        for packet in setup.held {
+            self.held_bytes -= packet.weight();
+            if packet.is_cached_miss { self.bypass(cx, tracker, flow, packet) } else { Self::resubmit(cx, packet) }
+        }
     }
 
-    /// Sends waiting packets on: through the tables if their rules are in, and otherwise directly.
-    fn release(&mut self, cx: &mut Context, held: Vec<Packet>, rules_are_in: bool) {
+    /// Delivers packets that have waited for rules in vain.
+    fn release(&mut self, cx: &mut Context, held: Vec<Packet>) {
         for packet in held {
             self.held_bytes -= packet.weight();
-            if rules_are_in { Self::resubmit(cx, packet) } else { self.deliver_if_located(cx, packet) }
+            self.deliver_if_located(cx, packet);
         }
     }
 
@@ -266,7 +269,7 @@ impl Router {
         if self.setups.is_running(flow)
             && let Some(setup) = self.setups.running.remove(&flow.slot)
         {
-            self.release(cx, setup.held, false);
+            self.release(cx, setup.held);
         }
         if tracker.exists(flow) {
             let rules = tracker.flow(flow.slot).rules.clone();

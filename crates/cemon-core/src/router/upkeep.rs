@@ -87,6 +87,7 @@ impl Router {
             self.upkeep.maintenance_at = now + MAINTENANCE;
             self.flooded.retain(|_, &mut (_, when)| now - when < ECHO_MEMORY);
             self.resubmitted = Default::default();
+            self.cached.expire(now);
             self.expire_setups(cx, tracker);
             self.drop_unproven_links(cx);
             if self.adopted.len() > 2 * tracker.flow_count() {

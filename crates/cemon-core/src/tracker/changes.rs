@@ -7,7 +7,7 @@ use cemon_openflow::{FlowStats, Match};
 use super::outline::Outline;
 use super::rule::Rule;
 use super::{Counters, Description, FlowRef, Placed, RuleSlot};
-use crate::base::{Count, SwitchId};
+use crate::base::{Count, SwitchId, Time};
 
 /// A rule that an observer may join has come, gone or been modified.
 #[derive(Debug)]
@@ -49,6 +49,8 @@ pub(crate) struct Ending {
     pub(crate) counters: Counters,
     /// What the flow had carried since the last `take_carried`.
     pub(crate) untaken: Count,
+    /// When its total last grew.
+    pub(crate) grown: Time,
     /// Whether it came and went before it was shown.
     pub(crate) unseen: bool,
 }

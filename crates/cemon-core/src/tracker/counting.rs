@@ -41,12 +41,15 @@ impl Tracker {
         };
         let (fault, detail) = match rule.counter.read(reading, keeper) {
             Step::Counted(added) => return Some(added),
-            Step::AtLeast(added) => return Some((self.note_loss(cx, slot), added).1),
+            Step::AtLeast(added) => {
+                self.note_losses(cx, &[slot]);
+                return Some(added);
+            }
             Step::Reset(added) => {
                 // The packets since the reset are beyond the total if that has not grown since.
                 let (flow, since) = (&self.flows[rule.flow as usize], reading.duration.map(|age| cx.now.back(age)));
                 rule.value = if Some(flow.grown) <= since { rule.value.max(flow.total()) } else { rule.value };
-                self.note_loss(cx, slot);
+                self.note_losses(cx, &[slot]);
                 return Some(added);
             }
             Step::Fell => (Fault::CounterFell, "a rule's counter fell; its last value stands"),
@@ -58,13 +61,13 @@ impl Tracker {
         None
     }
 
-    /// Notes that a rule may have counted packets that will never be read. If the total follows it, that turns to a
+    /// Notes that these rules of one flow may lack some of its packets. If the total follows one of them, it turns to a
     /// rule which has them all, or else the flow is marked.
-    fn note_loss(&mut self, cx: &Context, slot: RuleSlot) {
-        self.rule_mut(slot).late = true;
-        let flow_slot = self.rule(slot).flow;
+    pub(crate) fn note_losses(&mut self, cx: &Context, slots: &[RuleSlot]) {
+        slots.iter().for_each(|&slot| self.rule_mut(slot).late = true);
+        let Some(flow_slot) = slots.first().map(|&slot| self.rule(slot).flow) else { return };
         let flow = self.flow(flow_slot);
-        if flow.tally.anchor.is_some_and(|anchor| anchor != slot) {
+        if flow.tally.anchor.is_some_and(|anchor| !slots.contains(&anchor)) {
             return;
         }
         let intact = self.path(flow).find(|(_, rule)| {

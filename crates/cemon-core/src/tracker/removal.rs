@@ -198,7 +198,13 @@ impl Tracker {
         let flow = self.flow(slot);
         if flow.shown || flow.origin == Origin::Foreign && !flow.is_split_off() {
             let (description, counters) = (self.describe(network, flow), Counters::of(flow));
-            let ending = Ending { description, counters, untaken: flow.untaken(), unseen: flow.is_new && !flow.shown };
+            let ending = Ending {
+                description,
+                counters,
+                untaken: flow.untaken(),
+                grown: flow.grown,
+                unseen: flow.is_new && !flow.shown,
+            };
             self.changes.flows.push(FlowChange::Ended(Box::new(ending)));
         }
         self.remove_flow(slot).rules.into_iter().for_each(|rule| self.forget_rule(rule));
