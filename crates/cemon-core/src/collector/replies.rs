@@ -9,7 +9,7 @@ use cemon_plan::Filter;
 
 use super::channel::{Channel, InFlight, MUTE};
 use super::{Collector, Polled, Request, hazards, paper_bytes};
-use crate::base::{Fault, Purpose, SwitchId, Time};
+use crate::base::{Fault, Purpose, Selection, SwitchId, Time};
 use crate::network::{Context, Notice};
 use crate::tracker::{Answered, Tracker};
 
@@ -125,7 +125,12 @@ impl Collector {
         let channel = &mut self.channels[switch as usize];
         let mut pending = channel.in_flight.iter_mut().find(|pending| pending.xid == xid);
         let (mut ignored, is_clustered, hides_fields) = (None, cx.config.clustered, cx.network[switch].hides_fields);
-        let request = Answered { xid, sent: pending.as_ref().map(|pending| pending.sent) };
+        let selection = pending.as_ref().map(|pending| match pending.request {
+            Request::Rules(Filter::Everything, _) | Request::Sweep => Selection::All,
+            _ if pending.entries as usize + entries.len() > 1 => Selection::Several,
+            _ => Selection::One,
+        });
+        let request = Answered { xid, sent: pending.as_ref().map(|pending| pending.sent), selection };
         tracker.read_entries(cx, switch, request, entries, |tracker, entry, rule| {
             let Some(pending) = &mut pending else { return };
             self.polled.extend(is_clustered.then_some(Polled::Rule(rule)));

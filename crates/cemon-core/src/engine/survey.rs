@@ -29,7 +29,7 @@ pub fn survey(topology: &Topology, rules: &[Vec<FlowStats>], version: Version) -
             tracker.read_entries(
                 cx,
                 switch,
-                Answered { xid: 1, sent: Some(Time::ZERO) },
+                Answered::unasked(1, Time::ZERO),
                 std::slice::from_ref(entry),
                 |_, _, slot| _ = origins.insert(slot, index),
             );

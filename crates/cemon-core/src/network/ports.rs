@@ -93,7 +93,7 @@ impl Network {
                 Step::Counted(added) | Step::AtLeast(added) | Step::Reset(added) => {
                     state.totals[side] = state.totals[side].plus(added);
                 }
-                Step::Fell | Step::Implausible => fell = true,
+                Step::Fell | Step::StayedLow | Step::Implausible => fell = true,
             }
         }
         state.is_busy = state.totals != before && state.last.is_some();

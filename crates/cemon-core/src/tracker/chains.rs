@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use super::flow::Ancestry;
+use super::flow::NO_RULE;
 use super::joint::Flag;
 use super::outline::{batch_of, hosts};
 use super::rule::{Rule, State};
@@ -239,7 +240,7 @@ impl Tracker {
         let mut rules = std::mem::take(&mut self.flow_mut(flow).rules);
         rules.sort_by_key(|&slot| !self.rule(slot).on_path);
         let kept = self.flow_mut(flow);
-        (kept.rules, kept.resting, kept.rate_from) = (rules, false, None);
+        (kept.rules, kept.resting, kept.rate_from) = (rules, false, NO_RULE);
         self.relabel(flow);
         dead.concat()
             .into_iter()

@@ -6,7 +6,7 @@ use super::joint::Flag;
 use super::rule::State;
 use super::tally::Effect;
 use super::{FlowRef, FlowSlot, RuleSlot, Tracker};
-use crate::base::{Count, Fault, Keeper, Reading, Step, Time};
+use crate::base::{Count, Fault, Keeper, Reading, Refresh, Selection, Step, Time};
 use crate::network::Context;
 
 /// Readings of a rule that come closer than this are of one round.
@@ -31,12 +31,12 @@ impl Tracker {
     }
 
     /// What a reading adds to a rule, unless it has to be passed over.
-    fn step(&mut self, cx: &mut Context, slot: RuleSlot, reading: Reading) -> Option<Count> {
+    fn step(&mut self, cx: &mut Context, slot: RuleSlot, reading: Reading, selection: Selection) -> Option<Count> {
         let rule = &mut self.rules[slot as usize];
         let (switch, owner) = (rule.switch, &cx.network[rule.switch]);
         let keeper = Keeper {
             is_narrow: owner.narrow_counters,
-            is_exact: self.tables[switch as usize].refresh.trusted,
+            is_exact: self.tables[switch as usize].refresh.is_trusted(),
             uptime: owner.started.map(|started| cx.now - started),
         };
         let (fault, detail) = match rule.counter.read(reading, keeper) {
@@ -52,11 +52,20 @@ impl Tracker {
                 self.note_losses(cx, &[slot]);
                 return Some(added);
             }
-            Step::Fell => (Fault::CounterFell, "a rule's counter fell; its last value stands"),
+            Step::Fell if reading.may_be_older => {
+                self.tables[switch as usize].refresh.note_lag(selection);
+                (Fault::CounterFell, "some requests are answered from older counters than others; the newest stand")
+            }
+            step @ (Step::Fell | Step::StayedLow) => {
+                if step == Step::StayedLow {
+                    self.note_losses(cx, &[slot]);
+                }
+                (Fault::CounterFell, "a rule's counter fell; its last value stands")
+            }
             Step::Implausible => (Fault::BadMessage, "a rule's counters cannot be true; its last ones stand"),
         };
         // Final counters that are passed over are as good as none.
-        rule.finished = false;
+        self.rule_mut(slot).finished = false;
         cx.fault(switch, fault, detail);
         None
     }
@@ -81,14 +90,26 @@ impl Tracker {
     }
 
     /// Takes a rule's counters into its flow's total and rate.
-    pub(super) fn count(&mut self, cx: &mut Context, slot: RuleSlot, reading: Reading, sent: Time) {
+    pub(super) fn count(
+        &mut self,
+        cx: &mut Context,
+        slot: RuleSlot,
+        reading: Reading,
+        sent: Time,
+        selection: Option<Selection>,
+    ) {
         let rule = &mut self.rules[slot as usize];
         rule.counter.grow_older(rule.seen, cx.now);
         if reading.packets.is_none() && reading.bytes.is_none() {
             return;
         }
-        let Some(added) = self.step(cx, slot, reading) else { return };
+        let is_trusted = self.tables[rule.switch as usize].refresh.is_trusted();
+        let selection = selection.filter(|_| !is_trusted).unwrap_or(rule.activity.selection());
+        let is_like_last = selection == rule.activity.selection();
+        let reading = Reading { may_be_older: !is_like_last, ..reading };
+        let Some(added) = self.step(cx, slot, reading, selection) else { return };
         let rule = &mut self.rules[slot as usize];
+        rule.activity.set_selection(selection);
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
         rule.value = rule.value.plus(added);
         let resized = rule.joint.is(Flag::Resized);
@@ -103,11 +124,11 @@ impl Tracker {
         }
         let flow = &mut self.flows[flow_slot as usize];
         if added != Count::ZERO && !finished || flow.read == Time::NEVER {
-            self.tables[switch as usize].refresh.moved(cx.now, cx.config.interval);
+            self.tables[switch as usize].refresh.moved(cx.now, cx.config.interval, selection, is_like_last);
         }
         let (before, moved) = (flow.tally.total, added != Count::ZERO);
         let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
-        let lag = |rule: RuleSlot| self.tables[self.rules[rule as usize].switch as usize].refresh.lag();
+        let lag = |rule: RuleSlot| self.tables[self.rules[rule as usize].switch as usize].refresh.slowest().lag();
         // `settled` is not needed for a stand-in that has moved, and looking at the anchor for it would take as long as
         // all the rest.
         let matters = !moved || wanted && flow.tally.is_untried(slot) || flow.tally.inherited.is_some();
@@ -132,15 +153,107 @@ impl Tracker {
             (flow.inherited, flow.is_described) = (flow.tally.total, false);
         }
         let has_grown = flow.tally.total != before || flow.tally.is_provisional() && (moved || may_compare);
-        (flow.read, flow.grown) = (cx.now, if has_grown { cx.now } else { flow.grown });
+        let last = std::mem::replace(&mut flow.read, cx.now);
+        flow.grown = if has_grown { cx.now } else { flow.grown };
         if flow.watchers > 0 {
             self.changes.flows.push(super::FlowChange::Read(FlowRef { slot: flow_slot, id: flow.id }));
         }
         // A stand-in's own steps give the rate, so that corrections to the total do not show in it.
-        let steady = flow.rate_from.replace(slot) == Some(slot);
+        let steady = std::mem::replace(&mut flow.rate_from, slot) == slot;
         let bytes = if steady { added.bytes } else { flow.tally.total.minus(before).bytes };
         if reading.bytes.is_some() {
-            flow.rate.add(cx.now, bytes, cx.config.interval, &self.tables[switch as usize].refresh);
+            self.sample(cx, slot, bytes, (steady && is_like_last).then_some(last));
         }
+    }
+
+    /// Takes the bytes of a rule's reading into its flow's rate. `last` is the time of the flow's previous reading,
+    /// if that was of the same rule and kind.
+    ///
+    /// The step between the answers to two kinds of request includes the difference in their age. So, where that may
+    /// show, a sample waits for the kind that it began with, or begins again once the other kind has come twice.
+    fn sample(&mut self, cx: &Context, slot: RuleSlot, bytes: i64, last: Option<Time>) {
+        let rule = &self.rules[slot as usize];
+        let (flow, refreshes) = (&mut self.flows[rule.flow as usize], &self.tables[rule.switch as usize].refresh);
+        let selection = rule.activity.selection();
+        let (now, interval, refresh) = (cx.now, cx.config.interval, refreshes.of(selection));
+        let is_unlike = flow.sampled != selection && !refreshes.is_trusted();
+        if is_unlike
+            && (refreshes.differ() && flow.rate.bps() != Some(0.0) || flow.rate.would_swerve(now, bytes, refresh))
+        {
+            let longest = if refreshes.differ() { Refresh::LONGEST } else { refresh.period() + interval * 3 };
+            match last {
+                Some(last) => {
+                    flow.rate.resume(last);
+                    flow.sampled = selection;
+                }
+                None if flow.rate.age(now).is_some_and(|age| age < longest) => return flow.rate.hold(bytes),
+                None => {}
+            }
+        }
+        if flow.rate.add(now, bytes, interval, refresh) {
+            flow.sampled = selection;
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cemon_openflow::FlowStats;
+
+    use super::*;
+    use crate::tracker::fixture::{Fixture, entry, ip};
+
+    /// The rate in bytes a second and the total after each second's reading, which is a kind and so many bytes.
+    fn shown(readings: impl Iterator<Item = (Selection, f64)>) -> Vec<(f64, f64)> {
+        let mut fixture = Fixture::line(1);
+        let show = |(selection, bytes): (Selection, f64)| {
+            let slot = fixture.read_by(selection, 0, FlowStats { bytes: Some(bytes as u64), ..entry(ip(&[]), &[1]) });
+            let flow = fixture.tracker.flow(fixture.tracker.rule(slot).flow);
+            (flow.rate.bps().unwrap_or(0.0) / 8.0, flow.total().bytes as f64)
+        };
+        readings.map(show).collect()
+    }
+
+    #[test]
+    fn a_steady_flow_is_steady_whichever_kind_of_request_has_the_older_counters() {
+        let copies: [fn(f64) -> f64; 5] = [
+            |now| now - 0.7,
+            |now| now - 3.0,
+            |now| now - 8.0,
+            |now| now - (now + 0.4) % 2.0,
+            |now| now - (now + 0.4) % 5.0,
+        ];
+        let schedules: [fn(u32) -> bool; 4] = [
+            |second| second % 11 == 0,
+            |second| second % 11 != 0,
+            |second| second % 3 == 0,
+            |second| second / 17 % 2 == 0,
+        ];
+        for (copy, made) in copies.into_iter().enumerate() {
+            for (schedule, is_older) in schedules.into_iter().enumerate() {
+                let reading = |second: u32| match is_older(second) {
+                    true => (Selection::All, 1e3 * made(second.into())),
+                    false => (Selection::One, 1e3 * f64::from(second)),
+                };
+                let shown = shown((0..120).map(reading));
+                let values = Vec::from_iter((0..120).map(|second| reading(second).1));
+                // A copy that stands still, and is never seen to be behind, cannot be told from traffic in bursts.
+                let is_telling = !values.is_sorted() || values.is_sorted_by(|a, b| a < b);
+                let rates = Vec::from_iter(shown[40..].iter().map(|(rate, _)| rate.round()));
+                assert!(
+                    !is_telling || rates.iter().all(|rate| (850.0..1150.0).contains(rate)),
+                    "{copy} {schedule}: {rates:?}"
+                );
+                assert!((0..).zip(&shown).all(|(second, (_, total))| *total <= 1e3 * f64::from(second)), "{shown:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_change_of_rate_beside_a_change_of_kind_is_one_reading_late() {
+        let bytes = [0.0, 1e3, 2e3, 3e3, 4e3, 13e3, 22e3, 31e3];
+        let kinds = [[Selection::All; 5].as_slice(), &[Selection::One; 3]].concat();
+        let rates = Vec::from_iter(shown(kinds.into_iter().zip(bytes)).into_iter().map(|(rate, _)| rate));
+        assert_eq!(rates[4..], [1e3, 1e3, 9e3, 9e3]);
     }
 }

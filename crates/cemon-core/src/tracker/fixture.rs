@@ -5,7 +5,7 @@ use std::time::Duration;
 use cemon_openflow::{Action, Dpid, Field, FlowStats, Instruction, Match, PortNo, Version};
 
 use super::{Answered, RuleSlot, Tracker};
-use crate::base::{Config, LinkConfig, SwitchId};
+use crate::base::{Config, LinkConfig, Selection, SwitchId};
 use crate::network::Environment;
 
 pub(crate) struct Fixture {
@@ -30,8 +30,13 @@ impl Fixture {
 
     /// Has a switch list an entry a second later, and returns its rule.
     pub(crate) fn read(&mut self, switch: SwitchId, entry: FlowStats) -> RuleSlot {
+        self.read_by(Selection::All, switch, entry)
+    }
+
+    /// The same, in the answer to a request of this kind.
+    pub(crate) fn read_by(&mut self, selection: Selection, switch: SwitchId, entry: FlowStats) -> RuleSlot {
         self.env.now = self.env.now + Duration::from_secs(1);
-        let request = Answered { xid: 1, sent: Some(self.env.now) };
+        let request = Answered { xid: 1, sent: Some(self.env.now), selection: Some(selection) };
         self.tracker.read_entry(&mut self.env.context(), switch, request, &entry).unwrap()
     }
 }

@@ -5,9 +5,12 @@ use smallvec::SmallVec;
 
 use super::RuleSlot;
 use super::tally::Tally;
-use crate::base::{Count, Rate, SwitchId, Time};
+use crate::base::{Count, Rate, Selection, SwitchId, Time};
 
 pub(crate) type FlowSlot = u32;
+
+/// Stands for `None` where an `Option` would make every flow larger.
+pub(super) const NO_RULE: RuleSlot = RuleSlot::MAX;
 
 /// A flow's slot with its id, for use after the slot may have gone to another flow.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -54,8 +57,10 @@ pub(crate) struct Flow {
     pub(crate) rules: SmallVec<[RuleSlot; 4]>,
     pub(super) tally: Tally,
     pub(super) rate: Rate,
-    /// The rule whose reading was last counted.
-    pub(super) rate_from: Option<RuleSlot>,
+    /// The kind of request whose answer began the open sample of the rate.
+    pub(super) sampled: Selection,
+    /// The rule whose reading was last counted, or [`NO_RULE`].
+    pub(super) rate_from: RuleSlot,
     pub(crate) started: Time,
     /// When its total was last brought up to date; `NEVER` before the first time.
     pub(crate) read: Time,
@@ -101,7 +106,8 @@ impl Flow {
             rules: SmallVec::new(),
             tally: Tally::default(),
             rate: Rate::UNKNOWN,
-            rate_from: None,
+            sampled: Selection::All,
+            rate_from: NO_RULE,
             started: now,
             read: Time::NEVER,
             checked: Time::NEVER,

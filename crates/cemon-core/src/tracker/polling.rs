@@ -68,7 +68,7 @@ impl Tracker {
 
     /// Says whether a switch is of a kind that refreshes its counters often.
     pub(crate) fn set_refreshes_often(&mut self, switch: SwitchId, refreshes_often: bool) {
-        self.table_mut(switch).refresh.trusted = refreshes_often;
+        self.table_mut(switch).refresh.set_trusted(refreshes_often);
     }
 
     /// Notes that a switch's rules are read again after a pause, which says nothing about its counters.

@@ -5,7 +5,7 @@ use cemon_openflow::{FlowChange, FlowMod, FlowStats, Version};
 use super::recognition::BATCH;
 use super::rule::{self, State};
 use super::{Origin, RuleChange, RuleSlot, Tracker};
-use crate::base::{Count, Counter, Fault, Rate, Reading, SwitchId, Time, cookie};
+use crate::base::{Count, Counter, Fault, Rate, Reading, Selection, SwitchId, Time, cookie};
 use crate::network::{Context, Network};
 
 /// The request that some counters answer.
@@ -15,6 +15,15 @@ pub(crate) struct Answered {
     /// The switch read the counters no earlier than this. A reply can be held up, so its arrival does not tell.
     /// `None` if the request is no longer in flight, so that the reply is late or comes a second time.
     pub(crate) sent: Option<Time>,
+    /// `None` if it is not known.
+    pub(crate) selection: Option<Selection>,
+}
+
+impl Answered {
+    /// Counters that answer no request of this instance, and were read no earlier than `sent`.
+    pub(crate) fn unasked(xid: u32, sent: Time) -> Self {
+        Self { xid, sent: Some(sent), selection: None }
+    }
 }
 
 /// An entry's counters, which the switch has read no earlier than `sent`.
@@ -23,7 +32,7 @@ pub(super) fn reading_of(cx: &Context, switch: SwitchId, entry: &FlowStats, sent
     let has_only_v10 = cx.network[switch].is_v10() && cx.config.versions().len() > 1;
     let FlowStats { packets, bytes, duration, flags, .. } = *entry;
     let began_at_zero = has_only_v10 || flags & FlowMod::RESET_COUNTS != 0;
-    Reading { packets, bytes, duration, delay: sent.map(|sent| cx.now - sent), began_at_zero }
+    Reading { packets, bytes, duration, delay: sent.map(|sent| cx.now - sent), began_at_zero, may_be_older: false }
 }
 
 impl Tracker {
@@ -129,7 +138,7 @@ impl Tracker {
             self.follow_leader(cx.network, slot, entry);
         }
         let reading = reading_of(cx, self.rule(slot).switch, entry, request.sent);
-        self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO));
+        self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO), request.selection);
         let rule = self.rule_mut(slot);
         (rule.seen, rule.seen_in) = (cx.now, request.xid);
     }
@@ -146,7 +155,7 @@ impl Tracker {
     pub(crate) fn read_count(&mut self, cx: &mut Context, slot: RuleSlot, request: Answered, count: Count) {
         let reading =
             Reading { packets: Some(count.packets as u64), bytes: Some(count.bytes as u64), ..Reading::default() };
-        self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO));
+        self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO), request.selection);
         let rule = self.rule_mut(slot);
         (rule.seen, rule.seen_in) = (cx.now, request.xid);
     }

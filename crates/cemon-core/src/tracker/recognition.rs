@@ -8,6 +8,7 @@ use std::hint::black_box;
 
 use cemon_openflow::{FlowStats, PortNo};
 
+use super::flow::NO_RULE;
 use super::rule::{RuleKey, State};
 use super::{RuleSlot, Tracker};
 use crate::base::{SwitchId, Time};
@@ -41,7 +42,7 @@ impl Tracker {
             let flags = [
                 flow.placed.is_some(),
                 flow.shown,
-                flow.rate_from.is_some(),
+                flow.rate_from != NO_RULE,
                 times[0],
                 times[1],
                 flow.rate.is_unknown(),

@@ -5,6 +5,7 @@ use std::time::Duration;
 use cemon_openflow::{FlowRemoved, RemovedReason};
 
 use super::chains::DRAINING;
+use super::flow::NO_RULE;
 use super::joint::Flag;
 use super::readings::reading_of;
 use super::rule::{self, State};
@@ -53,7 +54,7 @@ impl Tracker {
                 return true;
             }
             // The rule came and went unseen, and this is all that will be known of it.
-            None => match self.read_entry(cx, switch, Answered { xid: 0, sent: Some(cx.now) }, entry) {
+            None => match self.read_entry(cx, switch, Answered::unasked(0, cx.now), entry) {
                 Some(slot) => slot,
                 None => return false,
             },
@@ -64,7 +65,7 @@ impl Tracker {
         let flow = self.flow(rule.flow);
         let (before, was_idle) = (flow.tally.total, flow.rate.bps().is_none_or(|bps| bps == 0.0));
         self.rule_mut(slot).finished = true;
-        self.count(cx, slot, reading_of(cx, switch, entry, None), cx.now);
+        self.count(cx, slot, reading_of(cx, switch, entry, None), cx.now, None);
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
         self.drop_rule(cx, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
@@ -186,7 +187,7 @@ impl Tracker {
         let rule = self.rules.remove(slot as usize);
         if let Some(flow) = self.flows.get_mut(rule.flow as usize) {
             flow.rules.retain(|other| *other != slot);
-            flow.rate_from.take_if(|from| *from == slot);
+            flow.rate_from = if flow.rate_from == slot { NO_RULE } else { flow.rate_from };
             flow.tally.drop_stand_in(slot);
             if let Some(&successor) = flow.rules.first().filter(|_| flow.tally.anchor == Some(slot)) {
                 flow.tally.inherit(successor, Inheritance::Moving);

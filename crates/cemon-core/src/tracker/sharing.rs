@@ -38,7 +38,7 @@ impl Tracker {
         let expected = u64::from(rule.counter.age()) + (cx.now - rule.seen).as_secs();
         let is_same = age == 0 || expected.abs_diff(age.into()) <= 2;
         if rule.state == State::Live && rule.seen < cx.now && is_same && count.max(rule.counter.count()) == count {
-            self.read_count(cx, slot, Answered { xid: SHARED, sent: Some(cx.now) }, count);
+            self.read_count(cx, slot, Answered::unasked(SHARED, cx.now), count);
         }
     }
 }

@@ -12,7 +12,7 @@ use super::joint::JointState;
 use super::outline::{batch_of, hosts, is_plain};
 use super::rule::{self, Rule, RuleKey, State, is_wide};
 use super::{Edit, FlowSlot, RuleChange, RuleSlot, Tracker, sharing};
-use crate::base::{Count, Counter, KeyedMap, Refresh, SwitchId, Time, names_pair};
+use crate::base::{Count, Counter, KeyedMap, Refresh, Refreshes, SwitchId, Time, names_pair};
 use crate::network::{Context, Network};
 
 #[derive(Debug, Default)]
@@ -28,7 +28,7 @@ pub(super) struct Table {
     pub(super) occupancy: BTreeMap<u8, u32>,
     /// The share of its latest readings that showed new packets.
     pub(super) busy: f32,
-    pub(super) refresh: Refresh,
+    pub(super) refresh: Refreshes,
     /// The counters of the rules that were given up while the switch was away, and when those were last seen, by their keys.
     pub(super) departed: KeyedMap<u64, (Counter, Time)>,
 }
@@ -44,7 +44,7 @@ impl Tracker {
 
     /// How the counters of a rule's switch are refreshed.
     pub(super) fn refresh_of(&self, rule: RuleSlot) -> &Refresh {
-        &self.tables[self.rule(rule).switch as usize].refresh
+        self.tables[self.rule(rule).switch as usize].refresh.slowest()
     }
 
     /// How many rules a switch holds, and the bytes of their entries.
@@ -68,7 +68,7 @@ impl Tracker {
 
     /// How seldom a switch refreshes the counters of its rules.
     pub(crate) fn refresh(&self, switch: SwitchId) -> Refresh {
-        self.tables.get(switch as usize).map_or_else(Refresh::default, |table| table.refresh)
+        self.tables.get(switch as usize).map_or_else(Refresh::default, |table| *table.refresh.slowest())
     }
 
     /// The rules on a switch with this priority and match, in any table.

@@ -5,6 +5,7 @@
 
 mod count;
 mod rate;
+mod refresh;
 #[cfg(test)]
 mod tests;
 
@@ -13,7 +14,8 @@ use std::time::Duration;
 use cemon_openflow::FlowStats;
 
 pub use self::count::Count;
-pub(crate) use self::rate::{Rate, Refresh};
+pub(crate) use self::rate::Rate;
+pub(crate) use self::refresh::{Refresh, Refreshes, Selection};
 use super::Time;
 
 /// Ages are kept in these parts of a second.
@@ -40,6 +42,8 @@ pub(crate) struct Reading {
     pub(crate) delay: Option<Duration>,
     /// Whether the counters began at zero when the duration did. A rule that is overwritten can keep them.
     pub(crate) began_at_zero: bool,
+    /// Whether it may come from an older copy of the counters than the last reading did.
+    pub(crate) may_be_older: bool,
 }
 
 /// What is known of the switch that keeps a counter.
@@ -64,6 +68,8 @@ pub(crate) enum Step {
     Reset(Count),
     /// The counters have fallen, and that is not yet explained.
     Fell,
+    /// They are below their highest values again, so they may have been reset and have nearly caught up.
+    StayedLow,
     /// The counters cannot be true.
     Implausible,
 }
@@ -77,7 +83,8 @@ enum Doubt {
     None,
     /// The switch has reported a change to the rule, which may have reset it.
     Changed,
-    /// The last reading had fallen to less than half.
+    /// The last reading had fallen a little, or to less than half.
+    Fell,
     FellFar,
     Implausible,
 }
@@ -215,13 +222,15 @@ impl Counter {
             Step::AtLeast(Count::ZERO)
         } else if is_reset {
             Step::Reset(given(reading, raw))
+        } else if reading.may_be_older && u64::from(self.elapsed) < ticks(Refresh::LONGEST) {
+            Step::Fell
         } else if is_far && self.doubt == Doubt::FellFar {
             // One counter may have wrapped, and the other gone on.
             let anew = |new: i64, old: i64| if new < old { new } else { new - old };
             Step::Reset(Count { packets: anew(raw.packets, self.raw.packets), bytes: anew(raw.bytes, self.raw.bytes) })
         } else {
-            self.doubt = if is_far { Doubt::FellFar } else { Doubt::None };
-            Step::Fell
+            let before = std::mem::replace(&mut self.doubt, if is_far { Doubt::FellFar } else { Doubt::Fell });
+            if matches!(before, Doubt::Fell | Doubt::FellFar) { Step::StayedLow } else { Step::Fell }
         }
     }
 

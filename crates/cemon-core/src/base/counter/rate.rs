@@ -2,10 +2,8 @@
 
 use std::time::Duration;
 
+use super::refresh::{COUNTER_LAG, Refresh};
 use crate::base::Time;
-
-/// Open vSwitch's counters are up to this old.
-const COUNTER_LAG: f32 = 0.5;
 
 /// Bits per second, from the bytes between readings.
 #[derive(Debug, Clone, Copy)]
@@ -34,22 +32,42 @@ impl Rate {
         (!self.is_unknown()).then(|| f64::from(self.shown).round())
     }
 
-    /// Adds the bytes since the last reading.
-    pub(crate) fn add(&mut self, now: Time, bytes: i64, interval: Duration, refresh: &Refresh) {
+    /// The time since the open sample began, if one has.
+    pub(crate) fn age(&self, now: Time) -> Option<Duration> {
+        (self.since != Time::NEVER).then(|| now - self.since)
+    }
+
+    /// Whether the rate has been steady, and a sample that ended with these bytes would differ from it.
+    pub(crate) fn would_swerve(&self, now: Time, bytes: i64, refresh: &Refresh) -> bool {
+        let sample = (self.bytes + bytes as f32) * 8.0 / (now - self.since).max(refresh.period()).as_secs_f32();
+        let is_far = |other: f32, share: f32| (other - self.shown).abs() > self.shown * share;
+        self.shown > 0.0 && !is_far(self.samples[1], 0.25) && is_far(sample, 0.1)
+    }
+
+    /// Adds the bytes since the last reading, and leaves the sample open.
+    pub(crate) fn hold(&mut self, bytes: i64) {
+        self.bytes += bytes as f32;
+    }
+
+    /// Drops what the open sample has gathered, and begins it again at the last reading.
+    pub(crate) fn resume(&mut self, last: Time) {
+        (self.since, self.bytes) = (last, 0.0);
+    }
+
+    /// Adds the bytes since the last reading. Returns whether a new sample begins with this one.
+    pub(crate) fn add(&mut self, now: Time, bytes: i64, interval: Duration, refresh: &Refresh) -> bool {
         if self.since == Time::NEVER {
             self.since = now;
-            return;
+            return true;
         }
         self.bytes += bytes as f32;
-        let elapsed = now - self.since;
-        let waiting = !refresh.period.is_zero()
-            && self.bytes == 0.0
-            && self.shown > 0.0
-            && elapsed < refresh.period + refresh.period / 4 + interval;
+        let (elapsed, period) = (now - self.since, refresh.period());
+        let waiting =
+            !period.is_zero() && self.bytes == 0.0 && self.shown > 0.0 && elapsed < period + period / 4 + interval;
         if elapsed + elapsed < interval || elapsed.is_zero() || waiting {
-            return;
+            return false;
         }
-        let seconds = elapsed.max(refresh.period).as_secs_f32();
+        let seconds = elapsed.max(period).as_secs_f32();
         let sample = self.bytes * 8.0 / seconds;
         // A poll that falls just before or after a refresh of the counters is off by up to half a
         // second of traffic. The median of three drops such a sample, and lets any larger change through at once.
@@ -58,63 +76,7 @@ impl Rate {
         let explained = sample > 0.0 && (sample - median).abs() <= median * 1.1 * (COUNTER_LAG / seconds).min(0.5);
         self.shown = if explained && !b.is_nan() && (a - b).abs() <= a.max(b) * 0.75 { median } else { sample };
         (self.since, self.bytes, self.samples) = (now, 0.0, [sample, a]);
-    }
-}
-
-/// How seldom a switch refreshes its counters, judged by how long all of them stand still together.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Refresh {
-    /// Zero if they seem to move between any two polls.
-    period: Duration,
-    moved: Option<Time>,
-    last_gap: Duration,
-    /// Whether the last gap bore out the period.
-    confirmed: bool,
-    /// Whether the switch is of a kind that refreshes often. Long gaps are then pauses in its traffic.
-    pub(crate) trusted: bool,
-    /// How many gaps in a row have been short. After [`FRESH`](Self::FRESH) the switch has shown that it refreshes often.
-    short_gaps: u8,
-}
-
-impl Refresh {
-    /// Counters that stand still for longer than this are idle, and not waiting for a refresh.
-    const LONGEST: Duration = Duration::from_secs(65);
-
-    const FRESH: u8 = 3;
-
-    /// Whether its period is known well enough that a change of rate is a change of traffic.
-    pub(crate) fn is_known(&self) -> bool {
-        self.confirmed || self.trusted && self.period.is_zero()
-    }
-
-    /// Forgets the period after a pause in which the counters were not read, since the switch did not cause that gap.
-    pub(crate) fn restart(&mut self) {
-        *self = Self { trusted: self.trusted, ..Self::default() };
-    }
-
-    /// How old the switch's counters can be.
-    pub(crate) fn lag(&self) -> Duration {
-        let unknown = !self.trusted && self.last_gap.is_zero();
-        if unknown { Self::LONGEST } else { self.known_lag() }
-    }
-
-    /// How old they can be, if the switch is no slower than it has been seen to be.
-    pub(crate) fn known_lag(&self) -> Duration {
-        self.period + Duration::from_secs_f32(COUNTER_LAG)
-    }
-
-    /// Notes that some counter of the switch moved, or was first seen.
-    pub(crate) fn moved(&mut self, now: Time, interval: Duration) {
-        let gap = now - *self.moved.get_or_insert(now);
-        if gap < interval / 2 {
-            return;
-        }
-        let regular = gap.abs_diff(self.last_gap) <= interval * 3 / 2;
-        let (is_long, is_fresh) = (gap > interval * 5 / 2, self.trusted || self.short_gaps >= Self::FRESH);
-        self.short_gaps = if is_long && !is_fresh { 0 } else { self.short_gaps.saturating_add(1) };
-        let slow = is_long && gap <= Self::LONGEST && !is_fresh;
-        self.confirmed = regular || !slow;
-        (self.period, self.moved, self.last_gap) = (if slow { gap } else { Duration::ZERO }, Some(now), gap);
+        true
     }
 }
 
@@ -151,7 +113,8 @@ mod tests {
     }
 
     #[test]
-    fn counters_that_move_every_twenty_seconds_give_a_steady_rate() {
+    fn counters_that_move_every_two_or_twenty_seconds_give_a_steady_rate() {
+        assert_eq!(shown(&[0, 200, 0, 200, 0, 200, 0])[1..], [100.0; 6]);
         let steps: Vec<i64> = (1..=70).map(|second| if second % 20 == 0 { 20_000_000 } else { 0 }).collect();
         assert_eq!(shown(&steps)[19..], [1e6; 51]);
     }

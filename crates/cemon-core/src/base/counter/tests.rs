@@ -138,3 +138,23 @@ fn counters_that_cannot_be_true_are_not_counted() {
         (1 << 50) + (1 << 35)
     );
 }
+
+/// The steps to these readings from a first one of 9,000 bytes.
+fn steps(sizes: [u64; 3], may_be_older: bool) -> [Step; 3] {
+    let (mut counter, mut second) = (Counter::default(), 60);
+    counter.read(bytes(second, 9_000), PLAIN);
+    sizes.map(|size| {
+        second += 1;
+        read_after(&mut counter, 1, Reading { may_be_older, ..bytes(second, size) }, PLAIN)
+    })
+}
+
+#[test]
+fn a_small_fall_that_lasts_may_have_lost_packets() {
+    assert_eq!(steps([5_000, 8_000, 9_600], false), [Step::Fell, Step::StayedLow, Step::Counted(size(600))]);
+}
+
+#[test]
+fn the_low_values_of_an_older_copy_are_no_reset() {
+    assert_eq!(steps([0, 0, 9_600], true), [Step::Fell, Step::Fell, Step::Counted(size(600))]);
+}

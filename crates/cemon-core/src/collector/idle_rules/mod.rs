@@ -21,7 +21,7 @@ use self::tree::{Alone, Forest, Member};
 use super::channel::{Channel, InFlight};
 use super::request::{self, Request};
 use super::scope::Scope;
-use crate::base::{Count, Purpose, SwitchId, Time};
+use crate::base::{Count, Purpose, Selection, SwitchId, Time};
 use crate::network::Context;
 use crate::tracker::rule::State;
 use crate::tracker::{Answered, RuleSlot, Tracker};
@@ -320,7 +320,7 @@ impl Channel {
         }
         match (readings, node) {
             (Some(readings), _) => {
-                let request = Answered { xid: pending.xid, sent: Some(pending.sent) };
+                let request = Answered { xid: pending.xid, sent: Some(pending.sent), selection: Some(Selection::Sum) };
                 readings.into_iter().for_each(|(slot, count)| tracker.read_count(cx, slot, request, count));
                 return rules;
             }
