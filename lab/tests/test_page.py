@@ -8,7 +8,10 @@ from playwright.sync_api import expect
 import lab.daemon
 from lab.browser import visit
 from lab.daemon import cemon
+from lab.frames import host, udp
+from lab.ovs import LINE
 from lab.processes import wait_for
+from lab.routed import take_over
 
 expect.set_options(timeout=15_000)
 
@@ -116,14 +119,25 @@ def test_the_matrix_the_sizes_and_the_cost_are_those_of_the_api(page, demo):
     assert [quantity(row[1]) for row in cells(page)] == pytest.approx(expected, rel=0.05)
 
 
-def test_switches_and_anomalies_are_listed(page, demo):
+def test_switches_are_listed(page, demo):
     page.get_by_role("link", name="Switches").click()
     expect(page.get_by_text("connected", exact=True)).to_have_count(11)
     assert [row[:2] for row in cells(page)] == [[it["name"], it["dpid"]] for it in demo.items("switches")]
-    oldest = wait_for(lambda: demo.items("anomalies"), "anomaly", 90)[-1]
-    page.get_by_role("link", name="Anomalies").click()
-    expect(page.get_by_text("Evidence")).to_be_visible()
-    assert (cells(page)[-1][0], oldest["flows"][0]["match"]["ipv4_src"] in cells(page)[-1][4]) == (oldest["kind"], True)
+
+
+def test_an_anomaly_is_listed_with_its_flows(browser, ovs, tmp_path):
+    ovs.build(LINE)
+    with lab.daemon.cemon(tmp_path, "--mode", "controller") as daemon:
+        take_over(ovs, daemon)
+        for first in range(1000, 1200, 20):
+            ovs.inject(1, 1, [udp(host(1), host(2), 7, port) for port in range(first, first + 20)])
+        [scan] = wait_for(lambda: [it for it in daemon.items("anomalies") if it["kind"] == "scan"], "scan")
+        with visit(browser, daemon.address, daemon.address) as page:
+            page.get_by_role("link", name="Anomalies").click()
+            expect(page.get_by_text("Evidence")).to_be_visible()
+            assert [scan["flows"][0]["match"]["ipv4_src"] in row[4] for row in cells(page) if row[0] == "scan"] == [
+                True
+            ]
 
 
 def test_a_task_is_started_followed_and_ended(page, demo):

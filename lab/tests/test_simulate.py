@@ -1,12 +1,14 @@
 """`cemon simulate`, with Wireshark's tools as the judges of its capture reader."""
 
 import json
+import os
 import random
 import subprocess
 
 import pytest
 
 from lab import trace
+from lab.bench.anomalies import alarms
 from lab.daemon import CEMON
 from lab.frames import announcement, host, udp
 from lab.processes import data_file, run
@@ -126,3 +128,14 @@ def test_packets_without_a_path_are_skipped_and_no_error(tmp_path):
     (tmp_path / "apart.csv").write_text("a,b\ns1,s2\ns3,s4\n")
     result = simulate("--topology", tmp_path / "apart.csv", "--duration", "3s", "--scheme", "best")
     assert (result["skipped"]["no_path"]["packets"] > 100, result["runs"][0]["error"]) == (True, 0)
+
+
+def test_ordinary_bursts_raise_at_most_one_anomaly_in_four_minutes():
+    runs = [simulate("--scheme", "best", "--duration", "240s", "--seed", seed)["runs"][0] for seed in range(10, 16)]
+    assert all(sum(interval["truth"] > 0 for interval in it["intervals"]) > 230 for it in runs)
+    assert sum(len(it["anomalies"]) for it in runs) <= len(runs)
+
+
+@pytest.mark.skipif("CEMON_TEST_DATA" not in os.environ, reason="CEMON_TEST_DATA is not set")
+def test_the_first_minute_of_uni1_raises_at_most_one_anomaly():
+    assert len(alarms(trace.uni1(), 60)) <= 1

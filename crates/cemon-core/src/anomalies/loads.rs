@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::origins::Origins;
+use super::scale::Scale;
 use super::series::Series;
 use super::{Found, Kind, MOST_FLOWS, Subject};
 use crate::base::prefix::shorten;
@@ -11,12 +12,7 @@ use crate::network::Context;
 use crate::tracker::{Flow, FlowRef, FlowSlot, Tracker};
 use crate::traffic::Batch;
 
-/// The least rise and the least fall that count, as shares of the high load of the busiest link or switch. They keep
-/// small changes in a quiet place from being anomalies. On a link, these shares of its capacity are enough too.
-const OF_BUSIEST: [f64; 2] = [1.0, 0.05];
-const OF_CAPACITY: [f64; 2] = [0.3, 0.05];
-/// In bits a second: the least change that counts, and what a link carries even without traffic.
-const LEAST: f64 = 50e3;
+/// What a link carries even without traffic, in bits a second.
 const BACKGROUND: f64 = 5e3;
 /// The most subnets that are followed. A subnet is added once its load is large enough for a drop to count, and removed
 /// when none of its recent samples is.
@@ -25,6 +21,8 @@ const MOST_SUBNETS: usize = 1_000;
 #[derive(Debug, Default)]
 pub(super) struct Loads {
     series: BTreeMap<Subject, Series>,
+    /// All the load that is known in each sample.
+    whole: Series,
     origins: Origins,
     /// The rates of the last reading of a flow cache.
     cached: KeyedMap<Subject, f64>,
@@ -105,17 +103,14 @@ impl Loads {
             |&(subject, bps): &(Subject, f64)| bps > if matches!(subject, Subject::Link(_)) { BACKGROUND } else { 0.0 };
         self.samples += usize::from(self.samples > 0 || rates.iter().any(is_traffic));
         let link = |link: Endpoint| cx.network.links.at(cx.network.place(link)?);
-        let places = self.series.iter().filter(|(subject, _)| matches!(subject, Subject::Link(_) | Subject::Switch(_)));
-        let busiest =
-            places.filter_map(|(_, series)| series.quantiles()).map(|[_, _, high, _]| high).fold(0.0, f64::max);
-        let least = |capacity: Option<f64>| {
-            [0, 1]
-                .map(|way| (busiest * OF_BUSIEST[way]).min(capacity.unwrap_or(f64::MAX) * OF_CAPACITY[way]).max(LEAST))
-        };
+        let scale = Scale::of(&self.series, &self.whole, &rates);
+        if self.samples > 0 {
+            self.whole.push(scale.whole);
+        }
         self.series.retain(|&subject, series| match subject {
             Subject::Link(start) => link(start).is_some() || cx.network.inventory.ports.contains_key(&start),
             Subject::Subnet(_) => {
-                series.is_unusual() || series.quantiles().is_none_or(|[.., highest]| highest >= least(None)[1])
+                series.is_unusual() || series.quantiles().is_none_or(|[.., highest]| highest >= scale.least_fall(None))
             }
             _ => true,
         });
@@ -123,21 +118,17 @@ impl Loads {
         let mut found = Vec::new();
         let mut subnets = self.series.keys().filter(|subject| matches!(subject, Subject::Subnet(_))).count();
         for (subject, bps) in rates.into_iter().take_while(|_| self.samples > 0) {
-            let least = least(if let Subject::Link(start) = subject {
-                link(start).and_then(|link| link.capacity)
-            } else {
-                None
-            });
+            let capacity =
+                if let Subject::Link(start) = subject { link(start).and_then(|it| it.capacity) } else { None };
             if matches!(subject, Subject::Subnet(_)) && !self.series.contains_key(&subject) {
-                if bps < least[1] || subnets >= MOST_SUBNETS {
+                if bps < scale.least_fall(None) || subnets >= MOST_SUBNETS {
                     continue;
                 }
                 subnets += 1;
                 self.series.insert(subject, Series::silent_for(self.samples - 1));
             }
-            // Transfers end all the time, so the fall of a load that has only just been seen has to be large.
             let series = self.series.entry(subject).or_default();
-            let least = [least[0], least[1].max(busiest * series.uncertainty())];
+            let least = scale.least(subject, capacity, series);
             found.extend(series.judge(bps, least).map(|finding| (subject, finding, Vec::new())));
         }
 

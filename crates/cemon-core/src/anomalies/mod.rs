@@ -4,6 +4,7 @@
 mod arrivals;
 mod loads;
 mod origins;
+mod scale;
 mod series;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -15,7 +16,7 @@ use cemon_openflow::{Dpid, Match};
 use ipnet::IpNet;
 
 use self::arrivals::Arrivals;
-use self::series::{Finding, Series};
+use self::series::{Finding, Least, Series};
 use crate::base::{Config, Endpoint, Headers, Time};
 use crate::collector::Collector;
 use crate::network::Context;
@@ -194,7 +195,7 @@ impl Detector {
         self.has_seen_flows |= new_flows > 0.0 || self.loads.samples > 0;
         let flood = self
             .has_seen_flows
-            .then(|| self.new_flows.judge(new_flows / elapsed.as_secs_f64(), [LEAST_FLOOD, f64::INFINITY]));
+            .then(|| self.new_flows.judge(new_flows / elapsed.as_secs_f64(), Least::rise(LEAST_FLOOD)));
         let flood = flood.flatten().map(|finding| Finding { kind: Kind::Flood, ..finding });
         found.extend(flood.map(|finding| (Subject::Network, finding, self.arrivals.flows.clone())));
         Some((round, self.record(cx, tracker, found)))
@@ -258,5 +259,25 @@ impl Detector {
             flows: flows.collect(),
         }));
         self.last_id
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use cemon_openflow::Dpid;
+
+    use super::*;
+    use crate::tracker::fixture::Fixture;
+
+    #[test]
+    fn every_anomaly_ends_however_many_are_open() {
+        let (Fixture { mut env, tracker }, mut detector) = (Fixture::line(1), Detector::default());
+        let finding = Finding { kind: Kind::Surge, observed: 9.0, usual: 1.0, threshold: 2.0 };
+        let many = MOST_KEPT + 100;
+        let found = (0..many as u64).map(|dpid| (Subject::Switch(Dpid(dpid)), finding, Vec::new())).collect();
+        assert_eq!(detector.record(&env.context(), &tracker, found).len(), many);
+        let ended = detector.record(&env.context(), &tracker, Vec::new());
+        assert_eq!(ended.iter().filter(|anomaly| anomaly.ended.is_some()).count(), many);
+        assert_eq!(detector.anomalies.len(), MOST_KEPT);
     }
 }

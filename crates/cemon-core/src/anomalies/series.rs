@@ -18,6 +18,31 @@ const FEW: f64 = 10.0;
 /// A load whose low samples are above this share of its median is steady.
 const STEADY: f64 = 0.75;
 
+/// A load is even if they have been above this share for half a window.
+const EVEN: f64 = 0.6;
+/// A load is silent below this share of its median.
+const SILENT: f64 = 0.01;
+
+/// How large a change has to be, for the network that it happens in.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Least {
+    /// The least distances from the median.
+    pub(super) rise: f64,
+    pub(super) fall: f64,
+    /// How far ordinary traffic may take any load over its highest sample, and one that is not even under its median.
+    pub(super) burst: f64,
+    pub(super) lull: f64,
+    /// Whether silence is a drop, however much the load varies.
+    pub(super) minds_silence: bool,
+}
+
+impl Least {
+    /// For a measure whose falls do not matter.
+    pub(super) const fn rise(rise: f64) -> Self {
+        Self { rise, fall: f64::INFINITY, burst: 0.0, lull: 0.0, minds_silence: false }
+    }
+}
+
 /// A sample that stands out.
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub(super) struct Finding {
@@ -65,12 +90,32 @@ impl Series {
         self.kind.is_some()
     }
 
+    /// The samples above and below which one stands out.
+    fn thresholds(&self, [usual, low, _, highest]: [f64; 4], least: Least) -> [f64; 2] {
+        let above = (highest * RISE).max(usual + least.rise).max(highest + least.burst);
+        let fall = (low / usual).powf(DEPTH * (1.0 + FEW / self.window.len() as f64)).min(FALL);
+        let is_even = self.window.len() >= WINDOW / 2 && low > usual * EVEN;
+        let below = (usual * fall).min(usual - if is_even { 0.0 } else { least.lull });
+        let below = if least.minds_silence && low > 0.0 { below.max(usual * SILENT) } else { below };
+        [above, below.min(usual - least.fall)]
+    }
+
+    /// Adds a sample without judging it.
+    pub(super) fn push(&mut self, sample: f64) {
+        self.window.push_back(sample as f32);
+        self.settle();
+    }
+
+    fn settle(&mut self) {
+        self.window.drain(..self.window.len().saturating_sub(WINDOW));
+        self.quantiles = self.measure();
+    }
+
     /// Takes a sample. Returns a finding if it stands out by more than `least`, and so did the one before.
-    pub(super) fn judge(&mut self, sample: f64, [least_rise, least_fall]: [f64; 2]) -> Option<Finding> {
+    pub(super) fn judge(&mut self, sample: f64, least: Least) -> Option<Finding> {
         let quantiles = self.quantiles();
-        let finding = quantiles.and_then(|[usual, low, _, highest]| {
-            let fall = (low / usual).powf(DEPTH * (1.0 + FEW / self.window.len() as f64)).min(FALL);
-            let (above, below) = ((highest * RISE).max(usual + least_rise), (usual * fall).min(usual - least_fall));
+        let finding = quantiles.and_then(|quantiles| {
+            let ([usual, ..], [above, below]) = (quantiles, self.thresholds(quantiles, least));
             let sides = [(sample > above, Kind::Surge, above), (sample < below, Kind::Drop, below)];
             let (_, kind, threshold) = sides.into_iter().find(|&(beyond, ..)| beyond)?;
             Some(Finding { kind, observed: sample, usual, threshold })
@@ -93,8 +138,7 @@ impl Series {
         if self.run.len() >= WINDOW / 2 {
             (self.window, self.kind) = (std::mem::take(&mut self.run).into(), None);
         }
-        self.window.drain(..self.window.len().saturating_sub(WINDOW));
-        self.quantiles = self.measure();
+        self.settle();
         finding.filter(|_| self.run.len() > 1)
     }
 }
