@@ -53,7 +53,7 @@ impl Tracker {
                 return Some(added);
             }
             Step::Fell if reading.may_be_older => {
-                self.tables[switch as usize].refresh.note_lag(selection);
+                self.tables[switch as usize].refresh.note_lag(cx.now, selection);
                 (Fault::CounterFell, "some requests are answered from older counters than others; the newest stand")
             }
             step @ (Step::Fell | Step::StayedLow) => {

@@ -71,6 +71,11 @@ impl Tracker {
         self.tables.get(switch as usize).map_or_else(Refresh::default, |table| *table.refresh.slowest())
     }
 
+    /// Whether a switch answers some kinds of request from a copy of its counters that it seldom refreshes.
+    pub(crate) fn has_slow_copy(&self, switch: SwitchId) -> bool {
+        self.tables.get(switch as usize).is_some_and(|table| table.refresh.has_slow_copy())
+    }
+
     /// The rules on a switch with this priority and match, in any table.
     pub(crate) fn lookup<'a>(
         &'a self,

@@ -40,8 +40,8 @@ impl Rate {
     /// Whether the rate has been steady, and a sample that ended with these bytes would differ from it.
     pub(crate) fn would_swerve(&self, now: Time, bytes: i64, refresh: &Refresh) -> bool {
         let sample = (self.bytes + bytes as f32) * 8.0 / (now - self.since).max(refresh.period()).as_secs_f32();
-        let is_far = |other: f32, share: f32| (other - self.shown).abs() > self.shown * share;
-        self.shown > 0.0 && !is_far(self.samples[1], 0.25) && is_far(sample, 0.1)
+        let is_near = |other: f32| (other - self.shown).abs() <= self.shown * 0.1;
+        self.shown > 0.0 && self.samples.into_iter().all(is_near) && !is_near(sample)
     }
 
     /// Adds the bytes since the last reading, and leaves the sample open.
@@ -62,8 +62,7 @@ impl Rate {
         }
         self.bytes += bytes as f32;
         let (elapsed, period) = (now - self.since, refresh.period());
-        let waiting =
-            !period.is_zero() && self.bytes == 0.0 && self.shown > 0.0 && elapsed < period + period / 4 + interval;
+        let waiting = self.bytes == 0.0 && self.shown > 0.0 && elapsed < refresh.patience(interval);
         if elapsed + elapsed < interval || elapsed.is_zero() || waiting {
             return false;
         }
@@ -114,7 +113,7 @@ mod tests {
 
     #[test]
     fn counters_that_move_every_two_or_twenty_seconds_give_a_steady_rate() {
-        assert_eq!(shown(&[0, 200, 0, 200, 0, 200, 0])[1..], [100.0; 6]);
+        assert_eq!(shown(&[0, 200, 0, 200, 0, 200, 0, 200, 0])[3..], [100.0; 6]);
         let steps: Vec<i64> = (1..=70).map(|second| if second % 20 == 0 { 20_000_000 } else { 0 }).collect();
         assert_eq!(shown(&steps)[19..], [1e6; 51]);
     }

@@ -20,6 +20,8 @@ pub(crate) struct Refresh {
     pub(crate) trusted: bool,
     /// How many gaps in a row have been short. After [`FRESH`](Self::FRESH) the switch has shown that it refreshes often.
     short_gaps: u8,
+    /// Whether these counters are known to be a copy of newer ones.
+    is_copy: bool,
 }
 
 impl Refresh {
@@ -32,6 +34,15 @@ impl Refresh {
         self.period
     }
 
+    /// How long counters may stand still, and yet only be waiting for a refresh.
+    pub(super) fn patience(&self, interval: Duration) -> Duration {
+        match self.period {
+            Duration::ZERO if self.is_copy && self.last_gap.is_zero() => Self::LONGEST,
+            Duration::ZERO => Duration::ZERO,
+            period => period + period / 4 + interval,
+        }
+    }
+
     /// Whether its period is known well enough that a change of rate is a change of traffic.
     pub(crate) fn is_known(&self) -> bool {
         self.confirmed || self.trusted && self.period.is_zero()
@@ -39,7 +50,7 @@ impl Refresh {
 
     /// Forgets the period after a pause in which the counters were not read, since the switch did not cause that gap.
     pub(crate) fn restart(&mut self) {
-        *self = Self { trusted: self.trusted, ..Self::default() };
+        *self = Self { trusted: self.trusted, is_copy: self.is_copy, ..Self::default() };
     }
 
     /// How old the switch's counters can be.
@@ -60,7 +71,10 @@ impl Refresh {
             return;
         }
         let regular = gap.abs_diff(self.last_gap) <= interval * 3 / 2;
-        let (is_long, is_fresh) = (gap > interval * 3 / 2, self.trusted || self.short_gaps >= Self::FRESH);
+        // Sparse traffic often skips a round, so such a gap is long only in a copy, or if it comes twice in a row.
+        let is_repeated = gap > interval * 3 / 2 && (self.is_copy || gap.abs_diff(self.last_gap) < interval / 2);
+        let (is_long, is_fresh) =
+            (gap > interval * 5 / 2 || is_repeated, self.trusted || self.short_gaps >= Self::FRESH);
         self.short_gaps = if is_long && !is_fresh { 0 } else { self.short_gaps.saturating_add(1) };
         let slow = is_long && gap <= Self::LONGEST && !is_fresh;
         self.confirmed = regular || !slow;
@@ -71,12 +85,12 @@ impl Refresh {
 /// The kind of request that a reading answers. A switch may answer some kinds from a copy of its counters.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(crate) enum Selection {
-    /// The entries of all rules, of several or of one.
+    /// A request for all rules, for several, or for the entry of one.
     #[default]
     All,
     Several,
     One,
-    /// An aggregate.
+    /// A request for the aggregate of one rule.
     Sum,
 }
 
@@ -92,6 +106,8 @@ pub(crate) struct Refreshes {
     older: Refresh,
     /// For each [`Selection`], whether it lags.
     lags: [bool; Selection::EACH.len()],
+    /// When that was last seen.
+    fell: Time,
 }
 
 impl Refreshes {
@@ -108,6 +124,11 @@ impl Refreshes {
         self.lags.contains(&true)
     }
 
+    /// Whether some kinds are answered from a copy that stands still for rounds on end.
+    pub(crate) fn has_slow_copy(&self) -> bool {
+        !self.older.period.is_zero()
+    }
+
     pub(crate) fn is_trusted(&self) -> bool {
         self.newer.trusted
     }
@@ -122,28 +143,36 @@ impl Refreshes {
     }
 
     /// Notes that an answer of this kind had lower counters than an earlier one of another.
-    pub(crate) fn note_lag(&mut self, selection: Selection) {
+    pub(crate) fn note_lag(&mut self, now: Time, selection: Selection) {
         if !self.differ() {
             // A period that has been seen is that of the older counters, but fresh steps may have been the others'.
             let Refresh { period, moved, .. } = self.newer;
             let moved = moved.filter(|_| !period.is_zero());
-            self.older = Refresh { moved, last_gap: period, short_gaps: 0, ..self.newer };
+            self.older = Refresh { moved, last_gap: period, short_gaps: 0, is_copy: true, ..self.newer };
             (self.newer.period, self.newer.moved) = (Duration::ZERO, None);
         } else if self.older.period.is_zero() && !self.older.last_gap.is_zero() {
             // Counters that moved at each reading do not stand still now. Their steps are hidden below the newer ones.
             self.older.moved = None;
         }
-        self.lags[selection as usize] = true;
+        (self.lags[selection as usize], self.fell) = (true, now);
+        // An aggregate that has fallen is not counted. The rule's entry is asked for, and shows the fall in its place.
+        self.lags[Selection::Sum as usize] |= selection == Selection::One;
     }
 
-    /// Notes that a counter has moved. While all kinds share one period, a step from another kind's reading says
-    /// nothing about it unless a refresh was due.
+    /// Notes that a counter has moved. A step from another kind's reading may only be the difference in their age.
     pub(crate) fn moved(&mut self, now: Time, interval: Duration, selection: Selection, is_like_last: bool) {
-        let differ = self.differ();
-        let refresh = if self.lags[selection as usize] { &mut self.older } else { &mut self.newer };
-        let is_due = |moved: Time| now - moved + interval / 2 >= refresh.period.max(interval * 2);
-        if is_like_last || differ || refresh.moved.is_none_or(is_due) {
-            refresh.moved(now, interval);
+        if self.lags[selection as usize] {
+            let was_slow = self.has_slow_copy();
+            // Nothing is known of a gap in which the copy was not asked for.
+            self.older.moved = self.older.moved.filter(|_| is_like_last || now - self.fell <= interval * 2);
+            self.older.moved(now, interval);
+            // Other kinds may be answered from the same copy, so they have to show again that they are fresh.
+            self.newer.short_gaps *= u8::from(was_slow || !self.has_slow_copy());
+            return;
+        }
+        let is_due = |moved: Time| now - moved + interval / 2 >= self.newer.period.max(interval * 2);
+        if is_like_last || self.differ() || self.newer.moved.is_none_or(is_due) {
+            self.newer.moved(now, interval);
         }
     }
 }

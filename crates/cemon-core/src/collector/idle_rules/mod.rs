@@ -94,6 +94,10 @@ impl IdleRules {
         let mut site = Site::new(cx.network[switch].costs());
         site.limit_work(tracker.size_of(switch).0, cx.config.interval);
         self.work_left = site.work_limit.unwrap_or_default().as_nanos() as f32;
+        // Sums cannot be compared with readings of another age.
+        if tracker.has_slow_copy(switch) && self.trust != Trust::Lost {
+            self.distrust();
+        }
     }
 
     /// The nanoseconds of work that the switch may still be given in this round.
@@ -320,7 +324,8 @@ impl Channel {
         }
         match (readings, node) {
             (Some(readings), _) => {
-                let request = Answered { xid: pending.xid, sent: Some(pending.sent), selection: Some(Selection::Sum) };
+                let selection = Some(if readings.len() > 1 { Selection::Several } else { Selection::Sum });
+                let request = Answered { xid: pending.xid, sent: Some(pending.sent), selection };
                 readings.into_iter().for_each(|(slot, count)| tracker.read_count(cx, slot, request, count));
                 return rules;
             }
