@@ -218,6 +218,64 @@ def test_a_rewritten_packet_is_one_packet(ovs, tmp_path, rewrite):
         expect(lambda: [daemon.get(f"traffic{it}")["bytes"] for it in ("", "?link=0x1:102", "?link=0x2:1")], [2300] * 3)
 
 
+@pytest.mark.parametrize("rewriter", [PAIR, f"udp,nw_dst={B}"])
+@pytest.mark.parametrize("is_added_later", [False, True])
+def test_a_flow_cache_and_the_rules_count_a_rewritten_packet_once(ovs, tmp_path, rewriter, is_added_later):
+    def rewrite():
+        add(ovs, 1, f"{rewriter},actions=mod_nw_dst:{C},output:102")
+        add(ovs, 2, f"udp,nw_src={A},nw_dst={C},actions=output:1")
+
+    def totals():
+        traffic = [daemon.get(f"traffic{it}")["bytes"] // 100 for it in ("", "?link=0x1:102", "?link=0x2:1")]
+        return [sum(matrix(daemon).values()), *traffic]
+
+    ovs.build(TWO)
+    add(ovs, 1, f"{rewriter},actions=output:102")
+    add(ovs, 2, f"{PAIR},actions=output:1")
+    if not is_added_later:
+        rewrite()
+    with watch(ovs, tmp_path) as daemon:
+        wait_for(lambda: len(flows(daemon)) >= 1 and daemon.get("cost")["rounds"] > 3, "rules")
+        rewrite()
+        time.sleep(1)
+        for _ in range(4):
+            send(ovs, 10)
+        expect(lambda: min(totals()) >= 39, True)
+        time.sleep(3)
+        # The packet that makes an entry of the cache is not counted in it.
+        assert set(totals()) <= {39, 40}
+
+
+def test_a_flow_keeps_its_packets_when_a_bridge_on_its_path_is_made_again(ovs, tmp_path):
+    def install():
+        add(ovs, 1, f"{PAIR},actions=output:102")
+        add(ovs, 2, f"{PAIR},actions=output:1")
+
+    ovs.build(TWO)
+    install()
+    with watch(ovs, tmp_path) as daemon:
+        expect(lambda: flows(daemon), [([1, 2], 0)])
+        send(ovs, 50)
+        expect(lambda: flows(daemon), [([1, 2], 50)])
+        ovs.vsctl("del-br", "s2")
+        expect(lambda: flows(daemon), [([1], 50)])
+        ovs.configure(*ovs.bridge(2), ovs.patch_port(2, 1))
+        install()
+        for _ in range(10):
+            send(ovs, 2)
+        expect(lambda: flows(daemon), [([1, 2], 70)])
+
+
+def test_a_bridge_with_the_id_of_another_is_missed_until_it_gets_its_own(ovs, tmp_path):
+    ovs.build([(1, 1), (2, 2)])
+    ovs.vsctl("set", "bridge", "s2", f"other-config:datapath-id={1:016x}")
+    with watch(ovs, tmp_path) as daemon:
+        wait_for(lambda: "duplicate_dpid" in daemon.faults(), "fault")
+        expect(lambda: daemon.get("traffic?from=-1s")["partial"], True)
+        ovs.vsctl("set", "bridge", "s2", f"other-config:datapath-id={2:016x}")
+        expect(lambda: [it["connected"] for it in daemon.items("switches")], [True, True], 15)
+
+
 def test_the_hidden_rules_of_a_bond_are_no_flows(ovs, tmp_path):
     ovs.build([(1, 1), (2, 2)])
     with watch(ovs, tmp_path) as daemon:
@@ -268,18 +326,24 @@ def test_regular_bursts_are_not_spread_over_their_pauses(ovs, tmp_path):
         assert rates[-1] == 0
 
 
-def test_a_source_that_moves_along_its_path_leaves_the_switch_before_it_out(ovs, tmp_path):
+@pytest.mark.parametrize("rests", [True, False])
+def test_a_source_that_moves_along_its_path_leaves_the_switch_before_it_out(ovs, tmp_path, rests):
     ovs.build(LINE)
     for switch, port in ((1, 102), (2, 103), (3, 1)):
         add(ovs, switch, f"{PAIR},actions=output:{port}")
     (config := tmp_path / "cemon.toml").write_text('sweep = "3s"')
     with watch(ovs, tmp_path, "--config", config) as daemon:
         expect(lambda: flows(daemon), [([1, 2, 3], 0)])
-        send(ovs, 10)
+        for _ in range(10):
+            send(ovs, 1)
         expect(lambda: flows(daemon), [([1, 2, 3], 10)])
-        time.sleep(4)
-        send(ovs, 20, at=(2, 1))
-        expect(lambda: flows(daemon), [([1], 10), ([2, 3], 30)], 20)
+        time.sleep(4 * rests)
+        sent, deadline = 10, time.monotonic() + 20
+        while sent == 10 or not rests and len(flows(daemon)) == 1 and time.monotonic() < deadline:
+            send(ovs, 2, at=(2, 1))
+            sent += 2
+        assert rests or len(flows(daemon)) == 2
+        expect(lambda: flows(daemon), [([1], 10), ([2, 3], sent)], 20)
 
 
 @every_version

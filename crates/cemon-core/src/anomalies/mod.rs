@@ -233,11 +233,13 @@ impl Detector {
         let is_by_time = |anomaly: &Anomaly| {
             kind == Kind::Drop || cx.network.has_cache && flows.is_empty() && anomaly.flows.is_empty()
         };
+        // Links and flows are not read at the same moment, so one may show an event a sample later.
+        let together = cx.config.interval.max(CLOSEST) * 3 / 2;
         let is_same = |anomaly: &&mut Arc<Anomaly>| {
             let shares = |flow: &FlowRef| anomaly.flows.iter().any(|known| known.id == flow.id);
             anomaly.ended.is_none()
                 && anomaly.kind == kind
-                && (is_by_time(anomaly) && anomaly.started == cx.now || flows.first().is_some_and(shares))
+                && (is_by_time(anomaly) && cx.now - anomaly.started <= together || flows.first().is_some_and(shares))
         };
         if let Some(anomaly) =
             self.anomalies.iter_mut().rev().find(is_same).filter(|_| kind != Kind::Scan).map(Arc::make_mut)

@@ -14,7 +14,7 @@ const LEAST: f64 = 50e3;
 /// A transfer like those that have come and gone in one place may start or end in any other. So a change is ordinary up
 /// to this many times the widest swing of any link or switch, but not beyond this share of the whole load.
 const SWINGS: f64 = 2.0;
-const OF_WHOLE: f64 = 0.8;
+const OF_WHOLE: f64 = 0.9;
 /// No fall is ordinary while the whole load is under this share of its median.
 const OUTAGE: f64 = 0.25;
 

@@ -12,6 +12,8 @@ use crate::base::{ConnectionId, Fault, Purpose, SwitchId, Time};
 
 /// How long the two connections have for their answers.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// A switch that is refused calls again within this time.
+const CALLS_AGAIN: Duration = Duration::from_secs(10);
 
 /// A new connection that waits.
 #[derive(Debug)]
@@ -25,16 +27,25 @@ struct Contest {
 }
 
 #[derive(Debug, Default)]
-pub(super) struct Contests(BTreeMap<SwitchId, Contest>);
+pub(super) struct Contests {
+    open: BTreeMap<SwitchId, Contest>,
+    /// When a switch was last refused.
+    refused: Option<Time>,
+}
 
 impl Contests {
     pub(super) fn deadline(&self) -> Time {
-        self.0.values().map(|contest| contest.until).min().unwrap_or(Time::NEVER)
+        self.open.values().map(|contest| contest.until).min().unwrap_or(Time::NEVER)
+    }
+
+    /// Whether there is a switch that is not read, because another has its datapath id.
+    pub(super) fn hides_a_switch(&self, now: Time) -> bool {
+        self.refused.is_some_and(|refused| now - refused < CALLS_AGAIN)
     }
 
     /// Notes that a connection which leads to no switch has closed.
     pub(super) fn withdraw(&mut self, connection: ConnectionId) {
-        self.0.retain(|_, contest| contest.connection != connection);
+        self.open.retain(|_, contest| contest.connection != connection);
     }
 }
 
@@ -43,7 +54,7 @@ impl Engine {
     pub(super) fn contest(&mut self, switch: SwitchId, connection: ConnectionId, version: Version, features: Features) {
         let ports = features.ports.clone();
         let contest = Contest { connection, version, features, xid: None, until: self.env.now + PATIENCE };
-        self.contests.0.insert(switch, contest).into_iter().for_each(|earlier| self.env.close(earlier.connection));
+        self.contests.open.insert(switch, contest).into_iter().for_each(|earlier| self.env.close(earlier.connection));
         match version {
             Version::V1_0 => self.compare_ports(connection, &ports),
             _ => self.env.send(connection, Message::StatsRequest(StatsRequest::PortList)),
@@ -59,7 +70,9 @@ impl Engine {
 
     fn compare_ports(&mut self, connection: ConnectionId, ports: &[Port]) {
         let is_open = |contest: &Contest| contest.connection == connection && contest.xid.is_none();
-        let Some((&switch, contest)) = self.contests.0.iter_mut().find(|(_, contest)| is_open(contest)) else { return };
+        let Some((&switch, contest)) = self.contests.open.iter_mut().find(|(_, contest)| is_open(contest)) else {
+            return;
+        };
         let known = &self.env.network[switch].ports;
         let is_known = |port: &Port| {
             known.get(&port.number).is_some_and(|it| (it.port.address, &it.port.name) == (port.address, &port.name))
@@ -74,9 +87,10 @@ impl Engine {
 
     /// Refuses the connection that waits, if this reply shows that the old one is alive.
     pub(super) fn defend(&mut self, switch: SwitchId, xid: u32) {
-        if let Some(contest) = self.contests.0.get(&switch).filter(|contest| contest.xid == Some(xid)) {
+        if let Some(contest) = self.contests.open.get(&switch).filter(|contest| contest.xid == Some(xid)) {
             self.env.close(contest.connection);
-            self.contests.0.remove(&switch);
+            self.contests.open.remove(&switch);
+            self.contests.refused = Some(self.env.now);
             let detail = "another switch has the same datapath id, and is refused while this one answers";
             self.env.context().fault(switch, Fault::DuplicateDpid, detail);
         }
@@ -87,8 +101,8 @@ impl Engine {
         let (now, network) = (self.env.now, &self.env.network);
         let waits =
             |(switch, contest): &(SwitchId, Contest)| now < contest.until && network[*switch].connection.is_some();
-        let (waiting, won): (BTreeMap<_, _>, _) = std::mem::take(&mut self.contests.0).into_iter().partition(waits);
-        self.contests.0 = waiting;
+        let (waiting, won): (BTreeMap<_, _>, _) = std::mem::take(&mut self.contests.open).into_iter().partition(waits);
+        self.contests.open = waiting;
         for (switch, contest) in won {
             self.take_connection(switch, contest.connection, contest.version, contest.features);
         }

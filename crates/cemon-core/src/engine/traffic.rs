@@ -64,7 +64,10 @@ impl Engine {
         for row in batch.rows.iter().filter(|row| !row.is_repeat) {
             let route = &row.conversation.route;
             let edges = [route.ingress, route.exit].map(|port| self.env.network.find(port?.dpid));
-            if let [Some(src), Some(dst)] = row.addresses {
+            // A rule that rewrites a pair's packets counts them under the addresses that they came with.
+            let is_ruled = row.rewritten.as_ref().is_some_and(|headers| self.tracker.is_made_by_pair_rule(headers));
+            let entered = [0, 1].map(|side| row.conversation.headers.address(side));
+            if let [Some(src), Some(dst)] = if is_ruled { entered } else { row.addresses } {
                 self.traffic.pairs.credit_cache((src, dst), edges, row.count);
             }
         }
@@ -100,7 +103,7 @@ impl Engine {
             let switch = &network[id];
             switch.version.is_some() && !switch.is_readable() && !switch.is_cached && !network.is_deleted(id)
         };
-        let is_partial = network.ids().any(is_missing);
+        let is_partial = network.ids().any(is_missing) || self.contests.hides_a_switch(self.env.now);
         let batch = Some(batch).filter(|batch| !batch.rows.is_empty() || !network.has_cache);
         let are_pairs_cached = network.has_cache && !tracker.has_pair_rules();
         Update { pairs, are_pairs_cached, batch, ports: self.take_ports(), is_partial }

@@ -48,7 +48,7 @@ impl Tracker {
     pub(super) fn doubt_entrance(&mut self, slot: RuleSlot, moved: bool) {
         let (rule, flow_slot) = (self.rule(slot), self.rule(slot).flow);
         let flow = self.flow(flow_slot);
-        if !flow.assumed || flow.tally.sources().any(|source| source == slot) {
+        if !flow.assumed {
             return;
         }
         let (first, ahead) = (flow.rules[0], rule.value.packets - flow.total().packets);
@@ -57,6 +57,7 @@ impl Tracker {
             false => {
                 moved
                     && ahead > 0
+                    && flow.tally.sources().all(|source| source != slot)
                     && flow.tally.anchor == Some(first)
                     && flow.grown < rule.seen.max(flow.read.back(DRAINING))
             }
@@ -129,7 +130,9 @@ impl Tracker {
         }) {
             live.clone().next().into_iter().for_each(|first| self.follow_from(flow, first));
         }
-        let last = live.last();
+        // A rule that has only just been joined may lack the flow's past, and could not tell it from new packets.
+        let total = self.flow(flow).total().packets;
+        let last = live.last().filter(|&last| !self.rule(last).late || self.rule(last).value.packets >= total);
         if let Some(last) = last.filter(|&last| self.is_unproven(flow) && self.flow(flow).tally.anchor != Some(last)) {
             self.follow_from(flow, last);
         }

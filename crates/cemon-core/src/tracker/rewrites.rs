@@ -9,7 +9,7 @@ use smallvec::SmallVec;
 use super::joint::Flag;
 use super::rule::Rule;
 use super::{FlowSlot, Tracker};
-use crate::base::{KeyedMap, SwitchId};
+use crate::base::{Headers, KeyedMap, SwitchId};
 use crate::network::{Network, Place};
 
 /// The most pairs that are remembered. With more, all are forgotten.
@@ -54,6 +54,12 @@ impl Rewrites {
 }
 
 impl Tracker {
+    /// Whether a rule for one pair of hosts has been seen to give its packets the addresses in these headers.
+    pub(crate) fn is_made_by_pair_rule(&self, headers: &Headers) -> bool {
+        !self.rewrites.0.is_empty()
+            && pair_of(&headers.matching()).is_some_and(|pair| self.rewrites.0.contains_key(&pair))
+    }
+
     /// Marks a flow that may start behind a rule which rewrites other packets to its pair. Packets that had this pair
     /// from the start pass the table of that rule too, and count there.
     #[inline]

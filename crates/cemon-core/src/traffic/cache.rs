@@ -25,7 +25,10 @@ impl TrafficState {
         ];
         let (headers, route) = (seen.entered.whole_fields(), self.routes.share(&seen.route));
         let conversation = Conversation { headers, hosts, route };
-        Row { conversation, count: seen.count, is_repeat: seen.is_repeat, addresses }
+        let is_rewritten =
+            [Pair::addresses, Pair::macs].iter().any(|pair| pair(&seen.entered) != pair(&seen.delivered));
+        let rewritten = is_rewritten.then(|| Box::new(seen.delivered.whole_fields()));
+        Row { conversation, count: seen.count, is_repeat: seen.is_repeat, addresses, rewritten }
     }
 
     /// The point and the rank of what came in at a port. No other bridge of this machine has seen what comes from a

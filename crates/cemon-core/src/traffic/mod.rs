@@ -58,7 +58,7 @@ impl TrafficState {
 
     /// Notes that no cache is read any more, so that the next reading of one starts anew.
     pub(crate) fn lose_cache(&mut self) {
-        self.cache_read = Time::ZERO;
+        (self.cache_read, self.rates) = (Time::ZERO, Vec::new());
     }
 
     pub(crate) fn read_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Batch {

@@ -94,6 +94,8 @@ pub struct Row {
     pub is_repeat: bool,
     /// The addresses of the sender and the receiver: those in the header, or else the hosts' own.
     pub addresses: [Option<IpAddr>; 2],
+    /// The headers as the packets left, if a cache has seen their addresses change.
+    pub rewritten: Option<Box<Headers>>,
 }
 
 impl Row {

@@ -16,8 +16,8 @@ use crate::base::{Count, Endpoint, KeyedMap, Time, trim};
 use crate::network::{Network, Place};
 use crate::tracker::outline::{Fate, Outline};
 
-/// The ways that flows have taken, each with the time of its last row.
-type Ways = Vec<(Arc<Route>, Time)>;
+/// The ways that flows have taken, each with the time of its last row and whether that was a repeat.
+type Ways = Vec<(Arc<Route>, Time, bool)>;
 
 #[derive(Debug, Default)]
 pub(super) struct Overlap {
@@ -60,19 +60,23 @@ impl TrafficState {
         });
         let addresses = [0, 1].map(|side| headers.address(side));
         let conversation = Conversation { headers: headers.whole_fields(), hosts, route: self.routes.share(&route) };
-        Row { conversation, count, is_repeat: flow.is_repeat, addresses }
+        Row { conversation, count, is_repeat: flow.is_repeat, addresses, rewritten: None }
     }
 
     pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Vec<Row> {
         let (mut rows, mut sightings) = (Vec::new(), Vec::new());
-        for (flow, count) in carried.iter().filter(|(flow, _)| !flow.yields_to_cache(network)) {
+        // A flow behind a rewrite is a piece of its packets' way, and a cache of all switches has the whole.
+        let is_all_cached =
+            network.has_cache && network.switches.iter().all(|switch| switch.is_cached || switch.is_gone);
+        let yields = |flow: &Outline| flow.yields_to_cache(network) || flow.is_repeat && is_all_cached;
+        for (flow, count) in carried.iter().filter(|(flow, _)| !yields(flow)) {
             let headers = Headers::of(&flow.headers);
             let Some(pair) = pairs(&headers).next() else { continue };
             let row = self.row_of_flow(network, flow, headers, *count);
             if network.has_cache {
                 let routes = self.overlap.counted.entry(pair).or_default().entry(headers).or_default();
-                routes.retain(|(route, _)| *route != row.conversation.route);
-                routes.push((Arc::clone(&row.conversation.route), now));
+                routes.retain(|(route, ..)| *route != row.conversation.route);
+                routes.push((Arc::clone(&row.conversation.route), now, row.is_repeat));
             }
             if flow.routed || flow.is_repeat {
                 rows.push(row);
@@ -126,7 +130,7 @@ impl TrafficState {
         trim(&mut self.overlap.waiting);
         self.overlap.counted.retain(|_, flows| {
             flows.retain(|_, routes| {
-                routes.retain(|&(_, time)| oldest - time < lag);
+                routes.retain(|&(_, time, _)| oldest - time < lag);
                 !routes.is_empty()
             });
             !flows.is_empty()
@@ -145,14 +149,20 @@ impl TrafficState {
     /// What is left of a cache's row beside the rules: all of it, nothing, or a repeat for the links that they lack.
     fn uncounted(&mut self, mut row: Row) -> Option<Row> {
         let Conversation { headers, route, .. } = &row.conversation;
-        let flows = pairs(headers).filter_map(|pair| self.overlap.counted.get(&pair)).flatten();
-        let routes = flows.filter(|(wider, _)| wider.covers(headers)).flat_map(|(_, routes)| routes);
+        let counted = &self.overlap.counted;
+        let ways = |headers: Headers| {
+            let flows = pairs(&headers).filter_map(|pair| counted.get(&pair)).flatten();
+            flows.filter(move |(wider, _)| wider.covers(&headers)).flat_map(|(_, ways)| ways)
+        };
+        // The rules behind a rewrite may count the same packets under other addresses.
+        let behind = row.rewritten.iter().flat_map(|headers| ways(**headers)).filter(|(.., is_repeat)| !is_repeat);
+        let routes = ways(*headers).chain(behind);
         let is_same_way = |other: &Route| match other.ingress.zip(route.ingress) {
             Some((theirs, own)) if theirs.dpid == own.dpid => theirs == own,
             _ => true,
         };
-        let mut routes = routes.map(|(route, _)| route).filter(|other| is_same_way(other)).peekable();
-        if routes.peek().is_none() {
+        let routes = Vec::from_iter(routes.map(|(route, ..)| route).filter(|other| is_same_way(other)));
+        if routes.is_empty() {
             return Some(row);
         }
         let mut rest = Route::clone(route);

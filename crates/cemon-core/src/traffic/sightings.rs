@@ -94,6 +94,7 @@ fn packets_that_a_second_point_shows_a_reading_later_count_once() {
                 count: Count { packets, bytes: packets * (100 + 4 * i64::from(switch)) },
                 is_repeat: false,
                 addresses: [None; 2],
+                rewritten: None,
             },
             points: [Some((switch, 0))].into_iter().collect(),
             rank: 0,

@@ -19,7 +19,10 @@ use crate::driver::Handle;
 const FIRST_PAUSE: Duration = Duration::from_millis(250);
 const LONGEST_PAUSE: Duration = Duration::from_secs(4);
 const CONNECTING: Duration = Duration::from_secs(10);
-/// How long a connection that the engine has closed is not made again, so that two ways to one switch do not keep ousting each other.
+/// A connection that the engine closes sooner than this was refused, as for a datapath id that is in use. That may be
+/// mended at any time, so it is tried again.
+const HANDSHAKE: Duration = Duration::from_secs(3);
+/// How long another connection that the engine has closed is not made again, so that two ways to one switch do not keep ousting each other.
 const SUPERSEDED: Duration = Duration::from_secs(300);
 /// How often Open vSwitch's folder is searched for new bridges.
 const SEARCH: Duration = Duration::from_secs(1);
@@ -142,11 +145,12 @@ impl Target {
                 Ok(stream) => Ok(serve(stream, &self.to_string(), handle.clone()).await),
                 Err(error) => Err(error),
             };
-            if matches!(ended, Ok(true)) {
-                tracing::warn!(
-                    "the switch at {self} is attached another way too, or is refused; this way rests for {SUPERSEDED:?}"
-                );
+            if matches!(ended, Ok(true)) && begun.elapsed() > HANDSHAKE {
+                tracing::warn!("the switch at {self} is attached another way too; this way rests for {SUPERSEDED:?}");
                 sleep(SUPERSEDED).await;
+            } else if matches!(ended, Ok(true)) {
+                tracing::debug!("the switch at {self} was not taken in");
+                pause = LONGEST_PAUSE;
             }
             // The right to use a new socket may come a moment after the socket.
             let is_early = |error: &io::Error| error.kind() == io::ErrorKind::PermissionDenied && pause == FIRST_PAUSE;
@@ -187,6 +191,9 @@ impl Target {
             (Self::Unix(path), io::ErrorKind::NotFound) if path.ends_with("db.sock") => {
                 "there is no such socket; start its program, or set OVS_RUNDIR if Open vSwitch has another folder"
                     .to_owned()
+            }
+            (Self::Unix(path), io::ErrorKind::NotFound) if path.extension().is_some_and(|it| it == "mgmt") => {
+                "there is no such socket; the bridge does not exist, or Open vSwitch is not running".to_owned()
             }
             (Self::Unix(_), io::ErrorKind::NotFound) => "there is no such socket; start its program".to_owned(),
             (Self::Unix(_), io::ErrorKind::ConnectionRefused) => "nothing listens there; start its program".to_owned(),
