@@ -43,7 +43,9 @@ impl JointState {
     /// Sets a flag, and returns its old value.
     pub(super) fn set(&mut self, flag: Flag, value: bool) -> bool {
         let was = self.is(flag);
-        self.flags ^= u8::from(was != value) << flag as u8;
+        // `was` stays out of this line, since Rust 1.95 can optimise a comparison away that is both a number and a
+        // condition (rust-lang/rust#158206). `scripts/check-mir` looks for that.
+        self.flags = self.flags & !(1 << flag as u8) | u8::from(value) << flag as u8;
         was
     }
 }
