@@ -115,7 +115,11 @@ class Chaos:
         near, far = self.chance.choice(CHAIN + [(b, a) for a, b in CHAIN])
         self.tell("ports deleted", f"s{near} to s{far}")
         self.ovs.vsctl("del-port", f"s{near}p{link_port(far)}")
+        # The first rule counts what is dropped at the missing link, but the rule that is read may lie beyond it.
+        crossing = [it for it in self.running if {near, far} <= {*it.path}]
+        before = sum(it.counted for it in crossing)
         self.play(self.chance.uniform(0, 2))
+        self.events["dropped"] += sum(it.counted for it in crossing) - before
         self.ovs.configure(self.ovs.patch_port(near, far))
 
     def remake_bridge(self) -> None:

@@ -60,7 +60,7 @@ def test_no_random_pipeline_has_a_false_join(ovs, tmp_path):
 def test_a_minute_of_faults_leaves_no_total_too_high_and_no_shortfall_unmarked(ovs, tmp_path, mode):
     wrong, chaos = run_chaos(ovs, tmp_path, mode, 1, 60)
     assert not wrong, "\n".join(wrong + chaos.story)
-    assert chaos.events["shown"] > 0.9 * chaos.events["counted"] > 0
+    assert chaos.events["shown"] > 0.9 * (chaos.events["counted"] - chaos.events["dropped"]) > 0
 
 
 @pytest.mark.parametrize("version", ["13", "15"])
