@@ -10,7 +10,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::extract::Query;
 use super::paging::Paging;
 use super::{Answer, Page, Problem, Services};
-use crate::base::{Span, values};
+use crate::base::{Span, times, values};
 use crate::schema::records::port_text;
 use crate::store::Store;
 use crate::store::series::{self, CostPoint, Load, Stretch};
@@ -31,7 +31,7 @@ impl Range {
     /// `None` if neither end is given.
     pub(super) fn span(&self, services: &Services) -> Result<Option<Span>, Problem> {
         let now = services.clock.unix(services.clock.now());
-        values::span(self.from.as_deref(), self.to.as_deref(), now).map_err(Problem::bad_request)
+        times::span(self.from.as_deref(), self.to.as_deref(), now).map_err(Problem::bad_request)
     }
 }
 

@@ -14,7 +14,7 @@ use utoipa::{IntoParams, ToSchema};
 use super::extract::Query;
 use super::paging::{Paging, continued};
 use super::{Answer, Problem, Services, copy, places};
-use crate::base::values;
+use crate::base::{times, values};
 use crate::live::Built;
 use crate::live::traffic::{Cell, Dimension, Findings, Group, Question};
 
@@ -182,7 +182,7 @@ async fn filters(services: &Services, given: Vec<(String, String)>) -> Result<Ve
 /// Builds the question that the options ask, and returns it with its range in seconds since 1970.
 fn question(services: &Services, options: &Options) -> Result<(Question, [f64; 2]), String> {
     let (clock, now) = (services.clock, services.clock.unix(services.clock.now()));
-    let span = values::span(options.from.as_deref(), options.to.as_deref(), now)?;
+    let span = times::span(options.from.as_deref(), options.to.as_deref(), now)?;
     let to = span.map_or(now, |span| span.to.min(now));
     let from = span.filter(|_| options.from.is_some()).map_or(to - 60.0, |span| span.from);
     let end = if to < now { clock.time(to) } else { Time::NEVER };

@@ -6,6 +6,7 @@ pub(crate) mod files;
 pub(crate) mod output;
 pub(crate) mod plotly_js;
 mod span;
+pub(crate) mod times;
 pub(crate) mod tls;
 pub(crate) mod values;
 

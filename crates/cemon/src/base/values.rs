@@ -1,14 +1,14 @@
 //! The values of flags. An error says what is expected.
 
 use std::net::{Ipv4Addr, SocketAddr, ToSocketAddrs};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use cemon_core::{Endpoint, Mode, Poll, Rebuild};
 use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::{Policy, Scheme};
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 
-use super::{STEPS, Span};
+use super::STEPS;
 
 /// A parser for one of a few names.
 pub(crate) fn one_of<T: Copy + Send + Sync + 'static>(
@@ -49,30 +49,6 @@ pub(crate) fn any_port(text: &str) -> Result<Endpoint, String> {
 
 pub(crate) fn name_of<T: PartialEq>(value: T, choices: &[(&'static str, T)]) -> &'static str {
     choices.iter().find(|(_, choice)| *choice == value).map_or("", |&(name, _)| name)
-}
-
-/// A time as seconds since 1970.
-fn moment(text: &str, now: f64) -> Option<f64> {
-    let dated = |text: &str| {
-        Some(humantime::parse_rfc3339_weak(text).ok()?.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs_f64())
-    };
-    let moment = match text.trim() {
-        "now" => Some(now),
-        ago if ago.starts_with('-') => duration(&ago[1..]).ok().map(|ago| (now - ago.as_secs_f64()).max(0.0)),
-        text => text.parse().ok().or_else(|| dated(text)).or_else(|| dated(&format!("{text}T00:00:00"))),
-    };
-    moment.filter(|moment| (0.0..=Span::ALWAYS.to).contains(moment))
-}
-
-/// A time range, or `None` if neither end is given.
-pub(crate) fn span(from: Option<&str>, to: Option<&str>, now: f64) -> Result<Option<Span>, String> {
-    let read = |name: &str, text: Option<&str>, open: f64| {
-        text.map_or(Ok(open), |text| {
-            moment(text, now).ok_or_else(|| format!("{name}: {text:?} is not seconds since 1970, a time in UTC such as 2026-12-20T08:00:00Z, or one ago such as -15m"))
-        })
-    };
-    let span = Span { from: read("from", from, Span::ALWAYS.from)?, to: read("to", to, Span::ALWAYS.to)? };
-    if span.from < span.to { Ok(from.or(to).map(|_| span)) } else { Err("from must be before to".to_owned()) }
 }
 
 /// The step of a series, in seconds.
@@ -134,7 +110,14 @@ pub(crate) fn interval(text: &str) -> Result<Duration, String> {
     within(text, Duration::from_millis(10)..=Duration::from_secs(86_400))
 }
 
+/// What is older is deleted, so a time that could mean far more than it is read as is refused.
 pub(crate) fn retention(text: &str) -> Result<Duration, String> {
+    if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
+        return Err("M could mean minutes or months; write min or months".to_owned());
+    }
+    if text.trim().parse().is_ok_and(|number: f64| number < 1000.0) {
+        return Err(format!("this number could mean seconds or days; write {text}s or {text}d"));
+    }
     within(text, Duration::from_secs(1)..=Duration::from_secs(100 * 31_557_600))
 }
 
@@ -169,4 +152,13 @@ pub(crate) fn address(text: &str) -> Result<SocketAddr, String> {
         .ok()
         .and_then(|all| all.min_by_key(SocketAddr::is_ipv6));
     found.ok_or_else(|| "expected an address and a port, such as 127.0.0.1:8653".to_owned())
+}
+
+#[test]
+fn a_retention_that_could_mean_much_more_is_refused() {
+    for text in ["3M", "3 M", "1M15d", "90", "7.5"] {
+        assert!(retention(text).unwrap_err().contains("could mean"), "{text}");
+    }
+    let seconds = ["3m", "3MIN", "3Months", "90D", "86400"].map(|text| retention(text).unwrap().as_secs());
+    assert_eq!(seconds, [180, 180, 7_890_048, 7_776_000, 86_400]);
 }

@@ -1,4 +1,4 @@
-//! Forgetting what is too old, and the oldest of whatever takes most room when the database is too large.
+//! Forgetting what is too old, and the oldest of the rest when the database is too large.
 
 use std::time::Duration;
 
@@ -57,41 +57,25 @@ fn cut_records(db: &Connection, table: &str, age: &str, before: i64, rows: i64) 
     db.prepare_cached(&format!("DELETE FROM {table} WHERE rowid IN ({oldest})"))?.execute([before, rows])
 }
 
-/// Deletes a twentieth of whatever seems to take most room. Counting rows would take too long.
-fn cut_largest(db: &Connection) -> Result<usize> {
-    // Each is its bytes, its rows, its table, and its step or the column of its age.
-    let mut parts = Vec::new();
-    for ((table, bytes), (step, _)) in SERIES.into_iter().flat_map(|series| KEPT.map(|kept| (series, kept))) {
-        let [first, last] =
-            ["min", "max"].map(|end| number(db, &format!("SELECT {end}(time) FROM {table} WHERE step = ?"), [step]));
-        let Some((first, last)) = first?.zip(last?) else { continue };
-        let per_step = number(
-            db,
-            &format!("SELECT count(*) FROM {table} WHERE step = ? AND time IN (?, ?)"),
-            [step, first, last],
-        )?
-        .unwrap_or(0)
-            / 2;
-        let rows = per_step.max(1) * ((last - first) / step + 1);
-        parts.push((rows * bytes, rows, table, Ok(step)));
+/// Deletes the oldest rows of all kinds, to free some of `excess` bytes. A row of a series is as old as its step's end.
+fn cut_oldest(db: &Connection, excess: u64) -> Result<usize> {
+    // Several tables may lose rows at once, so each loses only a part of the excess.
+    let rows = |bytes: i64| (excess as i64 / bytes / 4).clamp(1, CHUNK);
+    let series = || SERIES.into_iter().flat_map(|series| STEPS.map(|step| (series, step)));
+    let mut ends = Vec::new();
+    for ((table, bytes), step) in series() {
+        let last = format!("SELECT max(time) FROM (SELECT time FROM {table} WHERE step = ? ORDER BY time LIMIT ?)");
+        ends.extend(number(db, &last, [step, rows(bytes)])?.map(|time| (time + step) * 1000));
     }
     for (table, age, bytes) in RECORDS {
-        let rows =
-            number(db, &format!("SELECT (SELECT max(rowid) FROM {table}) - (SELECT min(rowid) FROM {table}) + 1"), [])?
-                .unwrap_or(0);
-        // One flow that lasted long can have a far lower id than the rest.
-        let rows = if rows > 50 * CHUNK {
-            rows
-        } else {
-            number(db, &format!("SELECT count(*) FROM {table}"), [])?.unwrap_or(0)
-        };
-        parts.push((rows * bytes, rows, table, Err(age)));
+        let last = format!("SELECT max({age}) FROM (SELECT {age} FROM {table} ORDER BY {age} LIMIT ?)");
+        ends.extend(number(db, &last, [rows(bytes)])?);
     }
-    match parts.into_iter().max().map(|(_, rows, table, by)| (table, by, (rows / 20).clamp(1, CHUNK))) {
-        Some((table, Ok(step), rows)) => cut_series(db, table, step, i64::MAX, rows),
-        Some((table, Err(age), rows)) => cut_records(db, table, age, i64::MAX, rows),
-        None => Ok(0),
-    }
+    let Some(until) = ends.into_iter().min() else { return Ok(0) };
+    let of_series =
+        series().map(|((table, bytes), step)| cut_series(db, table, step, until / 1000 - step + 1, rows(bytes)));
+    let of_records = RECORDS.into_iter().map(|(table, age, bytes)| cut_records(db, table, age, until + 1, rows(bytes)));
+    of_series.chain(of_records).sum()
 }
 
 impl Retention {
@@ -107,7 +91,7 @@ impl Retention {
         }
         db.prepare_cached("DELETE FROM tasks WHERE ended < ?")?.execute(params![(now - age) * 1000])?;
         let (used, free) = size(&db)?;
-        let is_too_large = used > self.bytes && cut_largest(&db)? > 0;
+        let is_too_large = used > self.bytes && cut_oldest(&db, used - self.bytes)? > 0;
         // Free pages are used again, so the file is only shrunk when its limit has been lowered.
         if used + free > self.bytes + self.bytes / 5 {
             db.prepare_cached("PRAGMA incremental_vacuum(2000)")?
@@ -161,7 +145,7 @@ mod tests {
 
     #[test]
     fn a_scan_fills_no_hour_beyond_its_limit_and_loses_no_bytes() {
-        let mut db = filled(1000);
+        let db = filled(1000);
         let counting = "WITH RECURSIVE pairs(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM pairs WHERE n < 99999)";
         db.execute(
             &format!(
@@ -180,15 +164,23 @@ mod tests {
         let sums =
             ["count(*)", "sum(bytes)"].map(|sum| number(&db, &format!("SELECT {sum} FROM matrix_series"), []).unwrap());
         assert_eq!(sums, [Some(100_011), Some(101_000)]);
-        assert_eq!(trimmed(&mut db, Retention { bytes: 5_000_000, ..Retention::ON_DISK })[3], 1000);
     }
 
     #[test]
-    fn for_room_the_oldest_flows_go_and_the_roll_ups_stay() {
+    fn for_room_the_oldest_data_goes_whatever_its_kind() {
+        let mut few = filled(100);
+        let bytes = size(&few).unwrap().0 - 150_000;
+        let [seconds, minutes, hours, flows] = trimmed(&mut few, Retention { bytes, ..Retention::ON_DISK });
+        assert!([seconds, flows] == [7201, 100] && minutes.abs_diff(hours) <= 3600, "{minutes} {hours}");
+
         let mut db = filled(40_000);
-        let [.., hours, flows] = trimmed(&mut db, Retention { bytes: 5_000_000, ..Retention::ON_DISK });
+        let [_, minutes, hours, flows] = trimmed(&mut db, Retention { bytes: 5_000_000, ..Retention::ON_DISK });
+        assert!((7_000..12_000).contains(&flows), "{flows}");
+        assert!(
+            (flows..=flows + 60).contains(&minutes) && (flows..=flows + 3600).contains(&hours),
+            "{minutes} {hours}"
+        );
         let (used, free) = size(&db).unwrap();
-        assert!(hours == 10 * 86_400 && (7_000..11_000).contains(&flows), "{hours} {flows}");
         assert!((4_500_000..=5_000_000).contains(&used) && used + free <= 6_100_000, "{used} {free}");
     }
 }

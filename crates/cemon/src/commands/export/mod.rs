@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use super::sink::Sink;
 use crate::base::failure::Failure;
-use crate::base::{Span, values};
+use crate::base::{Span, times, values};
 use crate::store::flows::Search;
 use crate::store::series::{self, Stretch};
 use crate::store::{events, open_to_read};
@@ -175,7 +175,7 @@ fn export(db: &Connection, args: &Args, span: Span, sink: &mut Sink) -> Result<(
 pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs_f64();
     let span =
-        values::span(args.from.as_deref(), args.to.as_deref(), now).map_err(Failure::Input)?.unwrap_or(Span::ALWAYS);
+        times::span(args.from.as_deref(), args.to.as_deref(), now).map_err(Failure::Input)?.unwrap_or(Span::ALWAYS);
     let mut db = open_to_read(&args.data_dir)?;
     let mut sink = if args.json { Sink::jsonl() } else { Sink::csv(args.what.columns())? };
     export(&*db.transaction()?, args, span, &mut sink)?;
