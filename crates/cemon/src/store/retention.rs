@@ -169,9 +169,11 @@ mod tests {
     #[test]
     fn for_room_the_oldest_data_goes_whatever_its_kind() {
         let mut few = filled(100);
-        let bytes = size(&few).unwrap().0 - 150_000;
+        trimmed(&mut few, Retention::ON_DISK);
+        let bytes = size(&few).unwrap().0 - 50_000;
         let [seconds, minutes, hours, flows] = trimmed(&mut few, Retention { bytes, ..Retention::ON_DISK });
-        assert!([seconds, flows] == [7201, 100] && minutes.abs_diff(hours) <= 3600, "{minutes} {hours}");
+        assert_eq!([seconds, flows], [7201, 100]);
+        assert!(hours < 7 * 86_400 && minutes.abs_diff(hours) <= 3600, "{minutes} {hours}");
 
         let mut db = filled(40_000);
         let [_, minutes, hours, flows] = trimmed(&mut db, Retention { bytes: 5_000_000, ..Retention::ON_DISK });
