@@ -45,7 +45,7 @@ impl Tracker {
 
     /// Asks for new evidence if a reading suggests that a source has moved further along its flow's path: the first rule
     /// stands still while the flow grows, or a later one is ahead while the flow stands still.
-    pub(super) fn doubt_entrance(&mut self, slot: RuleSlot, moved: bool) {
+    pub(super) fn doubt_entrance(&mut self, now: Time, slot: RuleSlot, moved: bool) {
         let (rule, flow_slot) = (self.rule(slot), self.rule(slot).flow);
         let flow = self.flow(flow_slot);
         if !flow.assumed {
@@ -53,7 +53,11 @@ impl Tracker {
         }
         let (first, ahead) = (flow.rules[0], rule.value.packets - flow.total().packets);
         let is_suspect = match slot == first {
-            true => !moved && ahead < 0 && flow.grown - rule.seen > self.refresh_of(slot).known_lag(),
+            true => {
+                // A rule that was behind already may have shown the latest packets at its last reading.
+                let lag = self.refresh_of(slot).known_lag();
+                !moved && ahead < 0 && (flow.grown - rule.seen > lag || flow.was_level && now - flow.grown > lag)
+            }
             false => {
                 moved
                     && ahead > 0
@@ -62,6 +66,9 @@ impl Tracker {
                     && flow.grown < rule.seen.max(flow.read.back(DRAINING))
             }
         };
+        if slot == first {
+            self.flow_mut(flow_slot).was_level = ahead >= 0 || flow.was_level && !moved && !is_suspect;
+        }
         if is_suspect && self.rule_mut(first).joint.set(Flag::Witnessed, false) {
             self.flow_mut(flow_slot).still_readings = 1;
             self.changes.to_read.push(first);

@@ -118,7 +118,7 @@ impl Tracker {
             return;
         }
         if !self.owns_cookies {
-            self.doubt_entrance(slot, added != Count::ZERO);
+            self.doubt_entrance(cx.now, slot, added != Count::ZERO);
             self.weigh_evidence(slot, added != Count::ZERO);
             self.look_for_rewriter(cx.network, flow_slot);
         }

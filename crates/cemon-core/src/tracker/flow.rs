@@ -79,6 +79,8 @@ pub(crate) struct Flow {
     pub(super) assumed: bool,
     /// How often its first rule has stood still since a later one counted.
     pub(super) still_readings: u8,
+    /// Whether its first rule had the whole total when it last moved or caught up.
+    pub(super) was_level: bool,
     /// Whether the flow needs no more evidence for its present joints. This saves looking at its first rule.
     pub(super) is_proven: bool,
     pub(super) ancestry: Ancestry,
@@ -117,6 +119,7 @@ impl Flow {
             shown: false,
             assumed: false,
             still_readings: 0,
+            was_level: false,
             is_proven: false,
             ancestry: Ancestry::None,
             resting: false,

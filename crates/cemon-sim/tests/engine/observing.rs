@@ -115,6 +115,25 @@ fn a_source_that_enters_in_mid_path_shortens_the_flow() {
 }
 
 #[test]
+fn a_source_that_moves_on_and_sends_once_shortens_the_flow_however_near_a_sweep_that_is() {
+    for (&scheme, tenths) in Scheme::ALL.iter().flat_map(|scheme| (0..30).map(move |tenths| (scheme, tenths))) {
+        let mut sim = observed("0,1\n1,2", Version::V1_3, scheme);
+        let mut config = sim.engine.config().clone();
+        (config.sweep, config.blind_sweep) = (SECOND * 3, SECOND * 3);
+        sim.restart(config);
+        install(&mut sim, along(1, false));
+        sim.run_for(SECOND * 12);
+        send(&mut sim, udp(0, 2, 1), 10);
+        sim.run_for(SECOND * 8 + SECOND / 10 * tenths);
+        sim.network.place_host(sim.now(), host(0), 1, PortNo(2));
+        send(&mut sim, udp(0, 2, 1), 2);
+        sim.run_for(SECOND * 20);
+        let paths = Vec::from_iter(found(&mut sim).into_iter().map(|(path, packets, _)| (path, packets)));
+        assert_eq!(paths, [(vec![0], 10), (vec![1, 2], 12)], "{scheme} {tenths}");
+    }
+}
+
+#[test]
 fn a_rule_that_merges_or_shadows_parts_the_flow_until_it_goes() {
     let merging = (0, rule(from(2, ip()), vec![out(3)]));
     let shadowing = (1, FlowMod { priority: 99, ..rule(ip().with(Field::IP_DSCP, 5u8), vec![]) });
