@@ -44,6 +44,7 @@ pub use session::{Input, Session, SessionError};
 pub use tracker::Apart;
 #[doc(hidden)]
 pub use {
-    engine::{Member, PortSample, Update},
-    tracker::Violation,
+    base::SavedCounter,
+    engine::{Absence, Member, PortSample, Update},
+    tracker::{Checkpoint, SavedFlow, SavedRule, Violation},
 };

@@ -6,13 +6,12 @@ use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use crate::api::access::Token;
 use crate::api::{MOST_ITEMS, Page};
 use crate::base::failure::Failure;
 use crate::base::output::plain;
-use crate::base::tls::{certificates, provider};
+use crate::base::tls;
 
 pub(crate) type Fetched<T> = Result<T, Box<dyn std::error::Error>>;
 
@@ -80,11 +79,7 @@ impl Client {
                 "an https:// address needs --ca, such as /etc/ssl/certs/ca-certificates.crt".to_owned(),
             ));
         }
-        let roots = ca.map(certificates).transpose()?.unwrap_or_default();
-        let roots = RootCerts::from(roots.iter().map(|root| Certificate::from_der(root).to_owned()));
-        let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider()).root_certs(roots).build();
-        let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).tls_config(tls);
-        Ok(Self { agent: config.timeout_global(Some(Duration::from_secs(10))).build().into(), base, token })
+        Ok(Self { agent: tls::agent(ca, Duration::from_secs(10))?, base, token })
     }
 
     /// The words for what was being done, for the message of a failure.
@@ -119,13 +114,14 @@ impl Client {
     }
 
     /// Every page of a list.
-    pub(crate) fn all<T: DeserializeOwned>(&self, route: &str) -> Fetched<Vec<T>> {
-        let (mut items, mut cursor) = (Vec::new(), String::new());
+    pub(crate) fn all<T: DeserializeOwned>(&self, route: &str, query: &Value) -> Fetched<Vec<T>> {
+        let (mut items, mut query) = (Vec::new(), query.clone());
+        query["limit"] = MOST_ITEMS.into();
         loop {
-            let page: Page<T> = self.get(&format!("{route}?limit={MOST_ITEMS}{cursor}"))?;
+            let page: Page<T> = self.get_with(route, &query)?;
             items.extend(page.items);
             let Some(next) = page.next else { return Ok(items) };
-            cursor = format!("&cursor={next}");
+            query["cursor"] = next.into();
         }
     }
 }

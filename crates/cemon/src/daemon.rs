@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cemon_core::anomalies::Anomaly;
 use cemon_core::{Config, Engine};
 use tokio::net::TcpListener;
 use tokio::runtime::Runtime;
@@ -12,6 +13,7 @@ use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::task::{JoinHandle, JoinSet};
 
+use crate::alerts::{self, Alerts, Threshold, Url};
 use crate::api::access::Access;
 use crate::api::{self, MetricOptions, Services};
 use crate::base::Clock;
@@ -19,9 +21,10 @@ use crate::base::failure::{Doing, Failure};
 use crate::cluster::{self, Membership};
 use crate::driver;
 use crate::ipfix::{Collector, Exporter};
-use crate::live::{ListCache, ReadModel, RecentTraffic, Recorder, TaskRegistry};
+use crate::live::traffic::Readings;
+use crate::live::{ListCache, ReadModel, Receivers, Recorder, TaskRegistry, TrafficHistory};
 use crate::schema::task_spec::Checked;
-use crate::sources::{self, RowListener, Sources};
+use crate::sources::{self, CacheListener, Sources};
 use crate::store::{PreviousRun, Retention, Store};
 
 /// Active flows that are handed to the IPFIX export at once.
@@ -37,6 +40,9 @@ pub(crate) struct Outlets {
     pub(crate) data_dir: Option<PathBuf>,
     pub(crate) ipfix: Option<Collector>,
     pub(crate) cluster: Option<Membership>,
+    pub(crate) alertmanagers: Vec<Url>,
+    /// Where people find the page, if not at `http`.
+    pub(crate) page_url: Option<Url>,
 }
 
 /// Daemon settings that a reload can change.
@@ -45,6 +51,7 @@ pub(crate) struct Reloadable {
     pub(crate) access: Access,
     pub(crate) metrics: MetricOptions,
     pub(crate) retention: Retention,
+    pub(crate) thresholds: Arc<[Threshold]>,
 }
 
 pub(crate) struct Daemon {
@@ -56,6 +63,9 @@ pub(crate) struct Daemon {
     unserved: Option<TcpListener>,
     sources: watch::Sender<Sources>,
     databases: JoinSet<()>,
+    /// The task that watches the thresholds, and whether the history was empty at the start.
+    watcher: JoinHandle<()>,
+    is_first_run: bool,
     signals: [Signal; 3],
     /// The sender that makes this instance leave the cluster, and the task that runs its membership.
     cluster: Option<(oneshot::Sender<()>, JoinHandle<()>)>,
@@ -71,10 +81,12 @@ pub(crate) enum Wake {
 impl Daemon {
     /// Starts the engine. It stops when it is dropped.
     pub(crate) fn start(mut config: Config, outlets: &Outlets, reloadable: Reloadable) -> Result<Self, Failure> {
-        let (Outlets { http, data_dir, ipfix, cluster }, clock) = (outlets, Clock::start());
+        let (Outlets { http, data_dir, ipfix, cluster, alertmanagers, page_url }, clock) = (outlets, Clock::start());
         // Each switch takes a descriptor, and the usual soft limit is 1,024.
         rlimit::increase_nofile_limit(1 << 20).ok();
-        let store = Store::open(data_dir.as_deref(), reloadable.retention, clock)?;
+        let (store, mut previous) = Store::open(data_dir.as_deref(), reloadable.retention, clock)?;
+        let alerts = Alerts::new(alertmanagers)?;
+        alerts.thresholds.send_replace(reloadable.thresholds);
         let ipfix =
             ipfix.map(|collector| Exporter::start(collector, clock)).transpose().doing("start the IPFIX export")?;
         let mut secret = [0; 16];
@@ -87,8 +99,24 @@ impl Daemon {
         let (listener, http) = bind(&runtime, *http).doing(format_args!("serve HTTP on {http}"))?;
         config.clustered = cluster.is_some();
         let (shared, outbox) = mpsc::channel(cluster::OUTBOX);
-        let services = start_services(config, clock, store, ipfix, shared).doing("start the engine")?;
+        let (services, anomalies) =
+            start_services(config, clock, (store, &mut previous), (ipfix, alerts), shared).doing("start the engine")?;
         let engine = &services.engine;
+        let machine = gethostname::gethostname().to_string_lossy().into_owned();
+        let host = if http.ip().is_unspecified() { format!("{machine}:{}", http.port()) } else { http.to_string() };
+        let status = services.sources.status.clone();
+        let surroundings = alerts::Surroundings {
+            engine: engine.clone(),
+            traffic: services.traffic.clone(),
+            tasks: services.tasks.clone(),
+            store: services.store.clone(),
+            recent: Box::new(move |interval| status.borrow().recent(interval)),
+            instance: cluster.as_ref().map_or(machine, |membership| membership.instance.clone()),
+            page: page_url.as_ref().map_or_else(|| format!("{}://{host}", scheme(&reloadable.access)), Url::to_string),
+            last_id: previous.last_alert_id,
+            open: previous.open_alerts,
+        };
+        let watcher = runtime.spawn(alerts::watch(services.alerts.clone(), surroundings, anomalies));
         let cluster = cluster.clone().map(|membership| {
             let (leave, left) = oneshot::channel();
             (leave, runtime.spawn(cluster::join(membership, engine.clone(), services.cluster.clone(), outbox, left)))
@@ -106,17 +134,46 @@ impl Daemon {
         runtime.spawn(free_unused(services.model.clone(), services.lists.clone()));
         let sources = watch::Sender::default();
         runtime.spawn(sources::call(sources.subscribe(), engine.clone()));
-        let databases = sources::start(sources.subscribe(), engine, &services.sources, row_listener(&services))
-            .doing("start the reader of the flow cache")?;
-        let daemon =
-            Self { access, services, http, unserved: Some(listener), sources, databases, signals, cluster, runtime };
+        let databases = sources::start(
+            sources.subscribe(),
+            engine,
+            &services.sources,
+            cache_listener(&services),
+            previous.saved.cache,
+        )
+        .doing("start the reader of the flow cache")?;
+        let (unserved, is_first_run) = (Some(listener), previous.ended.is_none());
+        let daemon = Self {
+            access,
+            services,
+            http,
+            unserved,
+            sources,
+            databases,
+            watcher,
+            is_first_run,
+            signals,
+            cluster,
+            runtime,
+        };
         tracing::info!("serving the page and the API on {}/", daemon.address());
         Ok(daemon)
     }
 
     /// Where the API is, as a URL without a path.
     pub(crate) fn address(&self) -> String {
-        format!("http{}://{}", if self.access.borrow().tls.is_some() { "s" } else { "" }, self.http)
+        format!("{}://{}", scheme(&self.access.borrow()), self.http)
+    }
+
+    /// Gives a history that is empty a past. `past` makes its readings, oldest first.
+    pub(crate) fn add_past<P: Iterator<Item = Readings>>(&self, past: impl FnOnce(Clock) -> P) {
+        let directory = self.runtime.block_on(self.services.engine.ask(|engine| engine.directory().clone()));
+        if let Some(directory) = directory.filter(|_| self.is_first_run) {
+            for readings in past(self.services.clock) {
+                self.services.traffic.add(readings, &directory);
+                self.services.traffic.flush();
+            }
+        }
     }
 
     /// Takes connections from switches, and returns the address that it got.
@@ -138,6 +195,7 @@ impl Daemon {
         self.access.send_replace(reloadable.access);
         self.services.metrics.send_replace(reloadable.metrics);
         self.services.store.retain(reloadable.retention);
+        self.services.alerts.thresholds.send_replace(reloadable.thresholds);
         self.services.engine.tell(|engine| engine.reconfigure(config));
     }
 
@@ -169,7 +227,7 @@ impl Daemon {
     }
 }
 
-/// Writes the records that are still queued, and exports what active flows have carried.
+/// Exports what active flows have carried, stops the engine, and writes all that the next run needs.
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.runtime.block_on(self.databases.shutdown());
@@ -181,44 +239,76 @@ impl Drop for Daemon {
             self.runtime.block_on(export_active(&self.services));
             ipfix.close();
         }
+        self.services.engine.send(driver::Command::Stop);
+        self.runtime.block_on(self.services.engine.stopped());
+        self.runtime.block_on(&mut self.watcher).ok();
         self.services.store.close();
     }
 }
 
-/// Starts the engine's thread, and all that keeps its results.
+fn scheme(access: &Access) -> &'static str {
+    if access.tls.is_some() { "https" } else { "http" }
+}
+
+/// Starts the engine's thread, and all that keeps its results. Also returns the anomalies that it will find.
 fn start_services(
     mut config: Config,
     clock: Clock,
-    (store, previous): (Store, PreviousRun),
-    ipfix: Option<Exporter>,
+    (store, previous): (Store, &mut PreviousRun),
+    (ipfix, alerts): (Option<Exporter>, Alerts),
     shared: mpsc::Sender<Vec<u8>>,
-) -> std::io::Result<Services> {
+) -> std::io::Result<(Services, mpsc::UnboundedReceiver<Anomaly>)> {
     (config.last_flow_id, config.last_anomaly_id) = (previous.last_flow_id, previous.last_anomaly_id);
     let (mut engine, tasks) = (Engine::new(config), TaskRegistry::new(store.clone(), previous.last_task_id));
     // The engine keeps what ended flows have carried only from the first call on.
     engine.take_update();
-    tasks.restore(&mut engine, clock.now(), previous.tasks);
-    let (traffic, sources, cluster) = (RecentTraffic::start()?, sources::Shared::default(), watch::Sender::default());
+    if store.is_on_disk() {
+        engine.restore(clock.now(), previous.saved.engine.take(), std::mem::take(&mut previous.saved.reported));
+        engine.read_links_at(previous.saved.links.iter().map(|link| link.source));
+    }
+    tasks.restore(&mut engine, clock.now(), std::mem::take(&mut previous.tasks));
+    let traffic = TrafficHistory::start(store.clone(), clock, engine.directory().clone(), previous)?;
+    let (sources, cluster, (anomalies, found)) =
+        (sources::Shared::default(), watch::Sender::default(), mpsc::unbounded_channel());
     let statuses = (sources.clone(), cluster.clone());
-    let recorder = Recorder {
-        clock,
+    let receivers = Receivers {
         store: store.clone(),
         traffic: traffic.clone(),
         tasks: tasks.clone(),
         ipfix: ipfix.clone(),
-        is_partial: Box::new(move || api::is_partial(&statuses.0, &statuses.1)),
+        anomalies,
     };
-    let engine = driver::start(engine, clock, recorder.into_listener(), shared)?;
+    let is_partial = Box::new(move || api::is_partial(&statuses.0, &statuses.1));
+    let recorder = Recorder::new(clock, receivers, std::mem::take(&mut previous.saved.links), is_partial);
+    let engine = driver::start(engine, clock, Box::new(recorder), shared)?;
     let (model, (lists, metrics, listening)) = (ReadModel::new(engine.clone()), Default::default());
-    Ok(Services { clock, engine, model, lists, traffic, tasks, store, sources, ipfix, metrics, cluster, listening })
+    let services = Services {
+        clock,
+        engine,
+        model,
+        lists,
+        traffic,
+        alerts,
+        tasks,
+        store,
+        sources,
+        ipfix,
+        metrics,
+        cluster,
+        listening,
+    };
+    Ok((services, found))
 }
 
-fn row_listener(services: &Services) -> RowListener {
-    let (ipfix, traffic) = (services.ipfix.clone(), services.traffic.clone());
-    Arc::new(move |batch, directory| {
+fn cache_listener(services: &Services) -> CacheListener {
+    let (ipfix, traffic, clock) = (services.ipfix.clone(), services.traffic.clone(), services.clock);
+    let take = move |batch, cache, directory: &_| {
         ipfix.iter().for_each(|ipfix| ipfix.observed(&batch));
-        traffic.add(batch, directory.clone());
-    })
+        let mut readings = Readings { cache, ..Readings::default() };
+        readings.add_batch(batch, clock);
+        traffic.add(readings, directory);
+    };
+    CacheListener { take: Arc::new(take), saves: services.store.is_on_disk() }
 }
 
 async fn export_active(services: &Services) {

@@ -104,11 +104,12 @@ impl Exporter {
 
     /// Queues the rows of a flow cache, and never waits.
     pub(crate) fn observed(&self, batch: &Batch) {
-        let rows = batch.rows.iter().filter(|row| !row.is_repeat);
+        let rows = batch.rows.iter().filter(|row| !row.is_repeat && !batch.is_absence);
         let rows =
             rows.map(|it| ((it.conversation.headers, it.conversation.route.switches.first().copied()), it.count));
-        if let Err(mpsc::TrySendError::Full(Order::Observed(_, rows))) =
-            self.orders.try_send(Order::Observed([batch.from, batch.to], rows.collect()))
+        if let Err(mpsc::TrySendError::Full(Order::Observed(_, rows))) = self
+            .orders
+            .try_send(Order::Observed([if batch.is_absence { batch.to } else { batch.from }, batch.to], rows.collect()))
         {
             self.counts[1].fetch_add(rows.len() as u64, Relaxed);
         }

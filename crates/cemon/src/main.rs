@@ -15,6 +15,8 @@ mod cluster;
 mod live;
 mod sources;
 
+mod alerts;
+
 mod api;
 
 mod daemon;

@@ -8,17 +8,20 @@
  *   sent: Load, received: Load, age: number?}} Edge
  * @typedef {Load & {src: End, dst: End, capacity: number?, utilization: number?, age: number?, edge?: Edge,
  *   inward?: boolean}} Link One direction of a link, or of an edge port.
- * @typedef {{key: Record<string, string | number | null>, bytes: number, packets: number, bps: number?}} Conversation
+ * @typedef {{key: Record<string, string | number | null>, bytes: number, packets: number, bps: number?,
+ *   series?: {time: number, bps: number?}[]}} Conversation
  * @typedef {{from: number, to: number, bytes: number, unattributed: number?, partial: boolean,
- *   items: Conversation[]}} Traffic
+ *   items: Conversation[], next: string?}} Traffic
+ * @typedef {{name: string, address: string?, mac: string?, port: string?}} Host
  * @typedef {{dpid: string, name: string?, connected: boolean, stale: boolean, since: number, age: number?,
  *   version: string, model: string?, rules: number, flow_monitor: boolean, faults: Record<string, number>,
  *   ports: {port: number, name: string, up: boolean}[]}} Switch
  * @typedef {{id: number, state: string, match: Match, path: string[], exits: string[], packets: number, bytes: number,
  *   bps: number?, age: number?, read_at: string?, started: number, ended: number?, tail_unmeasured: boolean,
+ *   range_bytes?: number,
  *   join: {why: string, rules: number}}} Flow
  * @typedef {{version: string, now: number, mode: string, listen: string?, interval: number, poll: string,
- *   active_flows: number, unread_flows: number, may_change: boolean,
+ *   active_flows: number, unread_flows: number, may_change: boolean, open_alerts: number, alert_fault: string?,
  *   stretched: number?, cluster: {instance: string, instances: unknown[], partial: string?}?,
  *   sources: {cache: {read: boolean, entries: number?, interval: number?}?, notes: string[]},
  *   history: {on_disk: boolean, bytes: number, fault: string?}}} Status

@@ -2,6 +2,7 @@
 
 import { h } from "./dom.js";
 import { moment } from "./format.js";
+import { change } from "./place.js";
 
 /** @type {Promise<unknown> | undefined} */
 let loaded;
@@ -34,8 +35,9 @@ export function forget(root) {
  * @param {Plotly.Data[]} data
  * @param {Partial<Plotly.LayoutAxis>} xaxis
  * @param {Partial<Plotly.LayoutAxis>} yaxis
+ * @param {Partial<Plotly.Layout>} more
  */
-export async function draw(element, data, xaxis, yaxis) {
+export async function draw(element, data, xaxis, yaxis, more = {}) {
   loaded ??= new Promise((resolve, reject) => {
     const script = document.head.appendChild(h("script", { src: "plotly.js" }));
     script.onload = resolve;
@@ -58,8 +60,36 @@ export async function draw(element, data, xaxis, yaxis) {
     uirevision: "kept",
     xaxis: { ...axis, ...xaxis },
     yaxis: { ...axis, ...yaxis },
+    ...more,
   };
   await Plotly.react(element, data, layout, { responsive: true, displayModeBar: false });
+}
+
+/**
+ * Draws rates over time. Dragging across a time makes it the page's range.
+ * @param {HTMLElement} element
+ * @param {string} unit
+ * @param {Plotly.Data[]} data
+ * @param {Partial<Plotly.Layout>} more
+ */
+export async function drawRates(element, unit, data, more = {}) {
+  // Drawing anew would end a drag.
+  if (element.classList.contains("js-plotly-plot") && document.querySelector(".dragcover")) return;
+  const isNew = !element.classList.contains("js-plotly-plot");
+  await draw(
+    element,
+    data,
+    { type: "date" },
+    { rangemode: "tozero", tickformat: "~s", ticksuffix: unit, fixedrange: true },
+    more,
+  );
+  if (!isNew || !element.isConnected) return;
+  /** @type {Plotly.PlotlyHTMLElement} */ (element).on("plotly_relayout", (event) => {
+    const [from, to] = [event["xaxis.range[0]"], event["xaxis.range[1]"]].map(
+      (time) => new Date(String(time).replace(" ", "T")).getTime() / 1000,
+    );
+    if (from < to) change({ range: null, from: Math.floor(from), to: Math.ceil(to) });
+  });
 }
 
 /**
@@ -82,5 +112,5 @@ export function drawOverTime(element, unit, times, lines) {
     line: { color: colour(line.colour), width: 1.6, dash },
     hovertemplate: `%{y:.3s}${unit}`,
   }));
-  return draw(element, data, { type: "date" }, { rangemode: "tozero", tickformat: "~s", ticksuffix: unit });
+  return drawRates(element, unit, data);
 }

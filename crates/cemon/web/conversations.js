@@ -22,15 +22,15 @@ export function traffic({ status }, query) {
   return call("traffic", { ...(range() ?? { from: `-${seconds}s` }), ...query });
 }
 
-/** @param {Conversation} item */
+/** @param {Pick<Conversation, "key">} item */
 export function pairName({ key }) {
   return [key.src_host, key.dst_host].map((host) => isolated(String(host ?? "unknown"))).join(" → ");
 }
 
 /** What time an answer is of, and what it lacks. @param {Traffic} found */
-export function coverage({ from, to, partial }) {
+function coverage({ from, to, partial }) {
   const time = range() ? `From ${moment(from)} to ${moment(to)}.` : `In the last ${duration(to - from)}.`;
-  return note(`${time}${partial ? " A switch or a source was missing for some of that time." : ""}`);
+  return note(`${time}${partial ? " A switch, a source or CeMon itself was missing for some of that time." : ""}`);
 }
 
 /** Pairs of hosts, and what a port's counter has beyond them. @param {Traffic} found */
@@ -46,7 +46,7 @@ export function conversationTable(found) {
   ];
   const rows = items.map((item) => {
     const { src_host, dst_host } = item.key;
-    const address = href("traffic", { src_host, dst_host, group_by: "src,dst,protocol,dst_port" });
+    const address = href("explore", { src_host, dst_host, group_by: "src,dst,protocol,dst_port" });
     return row(h("a", { href: address }, pairName(item)), item.bytes);
   });
   const rest = items.reduce((rest, item) => rest - item.bytes, bytes);

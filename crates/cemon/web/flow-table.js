@@ -23,11 +23,16 @@ export function flowLink(flow) {
 
 /** @param {Flow[]} flows @param {Network?} network With it the table is wide, and has the paths. */
 export function flowTable(flows, network) {
-  const titles = ["Flow", ">Rate", ">Total", ...(network ? [">Packets", "Path", ">Started"] : [])];
+  const titles = [
+    "Flow",
+    range() ? ">In this time" : ">Rate",
+    ">Total",
+    ...(network ? [">Packets", "Path", ">Started"] : []),
+  ];
   const rows = flows.map((flow) => [
     flowLink(flow),
-    flow.ended ? "ended" : rate(flow.bps),
-    size(flow.age === null && !flow.ended ? null : flow.bytes),
+    range() ? size(flow.range_bytes ?? null) : flow.ended ? "ended" : rate(flow.bps),
+    size(flow.age === null && !flow.ended && !flow.bytes ? null : flow.bytes),
     ...(network ? [count(flow.packets), flow.path.map(network.name).join(" → "), moment(flow.started)] : []),
   ]);
   return table(titles, rows, "No flows.");

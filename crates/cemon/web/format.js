@@ -20,6 +20,9 @@ export const size = (bytes) => scaled(bytes, "B");
 /** @param {number} value */
 export const count = (value) => value.toLocaleString("en");
 
+/** @param {number} value @param {string} one @param {string} many */
+export const counted = (value, one, many) => `${count(value)} ${value === 1 ? one : many}`;
+
 /** @param {number?} share */
 export const percent = (share) => (share === null || !isFinite(share) ? UNKNOWN : `${(share * 100).toFixed(1)}%`);
 

@@ -3,22 +3,26 @@
 import { Refusal, all, call, useToken } from "./api.js";
 import { forget } from "./charts.js";
 import { card, h, note, show, valuesOf } from "./dom.js";
-import { count, duration, moment, size } from "./format.js";
+import { count, counted, duration, moment, size } from "./format.js";
 import { change, href, params, range, viewName } from "./place.js";
-import { anomalies } from "./views/anomalies.js";
 import { cost } from "./views/cost.js";
+import { alerts, anomalies } from "./views/events.js";
+import { explore } from "./views/explore.js";
 import { flows } from "./views/flows.js";
+import { host } from "./views/host.js";
 import { map } from "./views/map.js";
 import { matrix } from "./views/matrix.js";
+import { search } from "./views/search.js";
 import { sizes } from "./views/sizes.js";
 import { switches } from "./views/switches.js";
 import { tasks } from "./views/tasks.js";
-import { traffic } from "./views/traffic.js";
 
-/** @import {Network, Status, Switch, View} from "./api.js" */
+/** @import {Network, Status, Switch, Traffic, View} from "./api.js" */
 
+/** The views that the header lists. */
+const LISTED = { explore, map, flows, matrix, sizes, alerts, anomalies, switches, tasks, cost };
 /** @type {Map<string, View>} */
-const VIEWS = new Map(Object.entries({ map, traffic, flows, matrix, sizes, anomalies, switches, tasks, cost }));
+const VIEWS = new Map(Object.entries({ ...LISTED, host, search }));
 
 /** @param {string} selector */
 const find = (selector) => /** @type {HTMLInputElement} */ (document.querySelector(selector));
@@ -58,8 +62,10 @@ async function survey() {
   show(
     find("footer"),
     `CeMon ${status.version}, as ${status.mode}. ${switches.filter((it) => it.connected).length} of ${switches.length} switches `,
-    `connected, ${count(status.active_flows)} flows, polled every ${duration(status.interval)}. `,
-    status.sources.cache?.read ? `The flow cache has ${count(status.sources.cache.entries ?? 0)} entries. ` : "",
+    `connected, ${counted(status.active_flows, "flow", "flows")}, polled every ${duration(status.interval)}. `,
+    status.sources.cache?.read
+      ? `The flow cache has ${counted(status.sources.cache.entries ?? 0, "entry", "entries")}. `
+      : "",
     status.cluster ? `This is ${status.cluster.instance}, one of ${status.cluster.instances.length} instances. ` : "",
     `History: ${size(bytes)} ${on_disk ? "on disk" : "in memory only"}. As of ${moment(status.now)}.`,
   );
@@ -80,6 +86,14 @@ function mount({ status, switches }) {
   if (hadFocus) next?.focus({ preventScroll: true });
 }
 
+/** Without an address the page opens at Explore if there is traffic. Once it has shown the map, it stays there. */
+async function opensExplore() {
+  if (location.hash.length > 2 || !["", "empty"].includes(open.key)) return false;
+  /** @type {Traffic} */
+  const { bytes } = await call("traffic", { from: "-15m", group_by: "," });
+  return bytes > 0 && location.hash.length <= 2;
+}
+
 async function refresh() {
   clearTimeout(timer);
   const [own, begun] = [++turn, performance.now()];
@@ -88,13 +102,17 @@ async function refresh() {
     const network = await survey();
     if (own !== turn) return;
     find("#login").hidden = true;
+    if (await opensExplore()) return location.replace(href("explore"));
+    if (own !== turn) return;
     mount(network);
+    find('nav a[href^="#/alerts"]').classList.toggle("bad", network.status.open_alerts > 0);
     await open.refresh(network);
-    const { history, unread_flows, cluster, stretched, sources } = network.status;
+    const { history, unread_flows, cluster, stretched, sources, alert_fault } = network.status;
     const notices = [
       cluster?.partial && `This view is partial: ${cluster.partial}.`,
       stretched && `CeMon is overloaded, and polls only every ${duration(stretched)}.`,
       history.fault,
+      alert_fault,
       ...sources.notes,
       unread_flows && `${count(unread_flows)} flows cannot be read just now.`,
     ];
@@ -121,12 +139,13 @@ async function refresh() {
 }
 
 function navigate() {
-  const links = [...VIEWS.keys()].map((name) =>
+  const links = Object.keys(LISTED).map((name) =>
     h("a", { href: href(name), "aria-current": name === viewName() ? "page" : null }, titleOf(name)),
   );
   show(find("nav"), ...links);
   document.title = `${titleOf(viewName())} · CeMon`;
-  const { range, from, to } = params();
+  const { range, from, to, q } = params();
+  find("#search input").value = q ?? "";
   find("#range").value = from || to ? "fixed" : (range ?? "");
   find("#fixed").hidden = !from && !to;
   for (const [end, time] of Object.entries({ from, to }))
@@ -144,6 +163,10 @@ for (const end of ["from", "to"]) {
     if (time > 0) change({ [end]: time });
   });
 }
+find("#search").addEventListener("submit", (event) => {
+  event.preventDefault();
+  location.hash = href("search", valuesOf(find("#search")));
+});
 find("#pause").addEventListener("click", () => {
   find("#pause").ariaPressed = String(find("#pause").ariaPressed !== "true");
   void refresh();
@@ -160,6 +183,7 @@ find("#login").addEventListener("submit", (event) => {
   void refresh();
 });
 document.documentElement.dataset.theme = localStorage.getItem("theme") ?? "";
+matchMedia("(prefers-color-scheme: dark)").addEventListener("change", refresh);
 document.addEventListener("visibilitychange", () => document.hidden || refresh());
 window.addEventListener("hashchange", navigate);
 navigate();

@@ -7,7 +7,9 @@ import { h, valuesOf } from "./dom.js";
 const OF_TIME = ["range", "from", "to"];
 
 export function viewName() {
-  return location.hash.match(/^#\/(\w+)/)?.[1] ?? "map";
+  const name = location.hash.match(/^#\/(\w+)/)?.[1] ?? "map";
+  // Addresses that people have kept may call Explore this.
+  return name === "traffic" ? "explore" : name;
 }
 
 /** @returns {Record<string, string>} */

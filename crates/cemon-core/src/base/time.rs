@@ -3,17 +3,23 @@ use std::time::Duration;
 
 /// A moment on the caller's clock, which starts at zero and never goes back.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Default)]
-pub struct Time(u64);
+pub struct Time(i64);
 
 impl Time {
     /// The start of the clock.
     pub const ZERO: Self = Self(0);
     /// Later than every other moment.
-    pub const NEVER: Self = Self(u64::MAX);
+    pub const NEVER: Self = Self(i64::MAX);
 
     /// The moment so long before, or else the start.
     pub(crate) fn back(self, duration: Duration) -> Self {
         Self::ZERO + (self - Self::ZERO).saturating_sub(duration)
+    }
+
+    /// The moment so long before, even if that is before the start. What an earlier run has seen has such times.
+    #[doc(hidden)]
+    pub fn before(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(nanos(duration)))
     }
 
     /// The latest multiple of `period` up to this moment. Periodic work uses these, so that it falls due together.
@@ -27,11 +33,15 @@ impl Time {
     }
 }
 
+fn nanos(duration: Duration) -> i64 {
+    i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX)
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
 
     fn add(self, duration: Duration) -> Self {
-        Self(self.0.saturating_add(u64::try_from(duration.as_nanos()).unwrap_or(u64::MAX)))
+        Self(self.0.saturating_add(nanos(duration)))
     }
 }
 
@@ -40,6 +50,6 @@ impl Sub for Time {
     type Output = Duration;
 
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+        Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0) as u64)
     }
 }

@@ -17,7 +17,7 @@ use std::sync::Arc;
 pub use self::cluster::Member;
 pub use self::output::{Event, Output};
 pub use self::survey::survey;
-pub use self::traffic::{PortSample, Update};
+pub use self::traffic::{Absence, PortSample, Update};
 use crate::anomalies::Detector;
 use crate::base::{Config, Mode, Time, Traffic};
 use crate::cluster::{Roles, SharedReadings, Standing};

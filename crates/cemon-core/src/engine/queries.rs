@@ -6,13 +6,13 @@ use cemon_openflow::Field;
 
 use super::Engine;
 use crate::anomalies::Anomaly;
-use crate::base::{Comparison, Fault};
+use crate::base::{Comparison, Endpoint, Fault};
 use crate::tasks::{Task, TaskId};
 use crate::view::listing::{self, Current};
 use crate::view::summaries::{self, MatrixBase};
 use crate::view::{
-    Cost, Cursor, Edge, Flow, FlowCounts, FlowState, FlowUpdate, Grain, Link, Listing, Pair, Plan, Rank, Rule,
-    RuleGroup, RuleGroups, RuleSelection, RuleSlice, SizeClass, Switch,
+    Cost, Cursor, Direction, Edge, Flow, FlowCounts, FlowState, FlowUpdate, Grain, Link, Listing, Pair, Plan, Rank,
+    Rule, RuleGroup, RuleGroups, RuleSelection, RuleSlice, SizeClass, Switch,
 };
 
 impl Engine {
@@ -98,6 +98,24 @@ impl Engine {
     #[doc(hidden)]
     pub fn edges(&self) -> Vec<Edge> {
         Edge::all(&self.env.network, &self.traffic.directory)
+    }
+
+    #[doc(hidden)]
+    pub fn directions(&self) -> Vec<Direction> {
+        Direction::all(&self.env.network)
+    }
+
+    /// Whether a switch that is attached has this port down, or does not have it.
+    #[doc(hidden)]
+    pub fn is_port_down(&self, port: Endpoint) -> bool {
+        let network = &self.env.network;
+        network.place(port).is_some_and(|place| network[place.switch].is_readable() && network.is_down(place))
+    }
+
+    /// Whether a switch lists this port.
+    #[doc(hidden)]
+    pub fn has_port(&self, port: Endpoint) -> bool {
+        self.env.network.place(port).is_some_and(|place| self.env.network.port(place).is_some())
     }
 
     /// How often each fault has happened, on all switches together.

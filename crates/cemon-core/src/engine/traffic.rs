@@ -5,9 +5,11 @@ use std::sync::Arc;
 use cemon_openflow::Dpid;
 
 use super::Engine;
-use crate::base::{Count, Endpoint, KeyedMap, Time};
+use crate::base::{Count, Endpoint, KeyedMap, Time, names_pair};
 use crate::network::Place;
-use crate::traffic::{Batch, CacheReading, Directory, Inventory, LogicalNetwork};
+use crate::tracker::Checkpoint;
+use crate::tracker::outline::Outline;
+use crate::traffic::{Batch, CacheReading, Directory, Inventory, LogicalNetwork, Pairs, Reported};
 use crate::view::Exchange;
 
 /// What a port has sent between two readings of its counter.
@@ -30,13 +32,70 @@ pub struct Update {
     pub are_pairs_cached: bool,
     /// The rows of the rules. There is no batch if they have none and a cache stands for that time.
     pub batch: Option<Batch>,
+    /// What each flow has carried, by its id.
+    pub flows: Vec<(u64, Count)>,
+    /// Whether some flows are not read in each round, and so are left out of `flows`.
+    pub lacks_flows: bool,
+    /// The rows and the flows of the time between the earlier run and this one, as they become known.
+    pub absence: Option<Absence>,
+    /// These two have to be stored together with the rows, or the next run books those again. There are none unless the
+    /// engine has been restored.
+    pub checkpoint: Option<Checkpoint>,
+    pub reported: Option<Vec<Reported>>,
     pub ports: Vec<PortSample>,
     /// Whether some switch can be read neither by its rules nor by its cache.
     pub is_partial: bool,
 }
 
+/// What was carried between the earlier run's last readings and the first of this one.
+#[derive(Debug, Clone)]
+#[doc(hidden)]
+pub struct Absence {
+    pub batch: Batch,
+    pub flows: Vec<(u64, Count)>,
+}
+
 #[doc(hidden)]
 impl Engine {
+    /// Goes on from the checkpoints of an earlier run, merged into one, and has this run give checkpoints too. No switch
+    /// may have connected yet.
+    pub fn restore(&mut self, now: Time, checkpoint: Option<Checkpoint>, reported: Vec<Reported>) {
+        self.advance(now);
+        self.tracker.start_checkpoints();
+        let Some(checkpoint) = checkpoint else { return };
+        for rule in checkpoint.flows.iter().flat_map(|flow| &flow.rules) {
+            self.env.network.remember(now, rule.dpid);
+        }
+        checkpoint.known_since.iter().for_each(|&(dpid, _)| _ = self.env.network.remember(now, dpid));
+        self.deliver();
+        self.tracker.restore(&self.env.context(), checkpoint);
+        self.traffic.restore(&self.env.network, reported);
+        self.router.iter_mut().for_each(|router| router.adopt_tracked(&self.tracker));
+        self.deliver();
+    }
+
+    /// Has links read at these ports wherever that can be done, since an earlier run has saved their counters.
+    pub fn read_links_at(&mut self, ports: impl IntoIterator<Item = Endpoint>) {
+        self.env.network.links.read_before.extend(ports);
+    }
+
+    /// The flows that have changed since the last checkpoint, for use between two updates. With more than 50,000 flows
+    /// most wait for their turn in an update.
+    pub fn take_checkpoint(&mut self) -> Option<Checkpoint> {
+        let has_few = self.update_turns() == 1;
+        self.checkpoint(|_| has_few, false)
+    }
+
+    fn checkpoint(&mut self, is_due: impl Fn(u8) -> bool, ends_round: bool) -> Option<Checkpoint> {
+        let checkpoint = self.tracker.take_checkpoint(&self.env.network, is_due, ends_round)?;
+        Some(Checkpoint { booked_until: self.tracker.booked_until(self.traffic.rules_read), ..checkpoint })
+    }
+
+    /// How many calls of [`take_update`](Self::take_update) it takes to have every flow once.
+    pub fn update_turns(&self) -> u8 {
+        Pairs::turns(&self.tracker)
+    }
+
     /// Takes what a switch's database says now.
     pub fn describe(&mut self, now: Time, inventory: Arc<Inventory>) {
         self.advance(now);
@@ -68,7 +127,7 @@ impl Engine {
             let is_ruled = row.rewritten.as_ref().is_some_and(|headers| self.tracker.is_made_by_pair_rule(headers));
             let entered = [0, 1].map(|side| row.conversation.headers.address(side));
             if let [Some(src), Some(dst)] = if is_ruled { entered } else { row.addresses } {
-                self.traffic.pairs.credit_cache((src, dst), edges, row.count);
+                self.traffic.pairs.credit_cache((src, dst), edges, row.count, batch.is_absence);
             }
         }
         let routes: KeyedMap<_, _> =
@@ -77,8 +136,10 @@ impl Engine {
             .values()
             .flat_map(|it| it.ingress.iter().chain(&it.links))
             .for_each(|&port| self.env.network.note_busy(port));
-        self.tasks.follow_cache(&self.env.context(), &self.tracker, &batch.rows);
-        self.detector.follow_cache(&batch, &arrivals);
+        let none = Batch { from: batch.to, to: batch.to, ..Batch::default() };
+        let present = if batch.is_absence { &none } else { &batch };
+        self.tasks.follow_cache(&self.env.context(), &self.tracker, &present.rows);
+        self.detector.follow_cache(present, &arrivals);
         self.traffic.conclude(&self.env.config, self.tracker.has_pair_rules(), batch)
     }
 
@@ -96,17 +157,34 @@ impl Engine {
     /// The first call gives all that the flows which are still active have carried since the start. What rules had
     /// counted before then is left out. With more than 50,000 flows a call takes only some, in turn.
     pub fn take_update(&mut self) -> Update {
-        let (now, network, tracker) = (self.env.now, &self.env.network, &mut self.tracker);
-        let (pairs, carried) = self.traffic.pairs.take(network, tracker);
-        let batch = self.traffic.read_flows(now, network, &carried);
+        let (cx, tracker) = (&self.env.context(), &mut self.tracker);
+        let (now, network, is_due) = (cx.now, cx.network, self.traffic.pairs.next_turn(tracker));
+        let is_polled = |flow: &Outline| {
+            cx.config.polls_flows()
+                && !(cx.leaves_rules_to_cache() && flow.is_cached(network) && !names_pair(&flow.headers))
+        };
+        let by_id = |carried: &[(Outline, Count)]| {
+            Vec::from_iter(carried.iter().filter(|(flow, _)| is_polled(flow)).map(|(flow, count)| (flow.id, *count)))
+        };
+        let (during, missed) = tracker.take_absence(network, is_due);
+        let rows = self.traffic.read_absence(cx, tracker, &missed);
+        let absence = (!rows.is_empty() || !missed.is_empty()).then(|| Absence {
+            batch: Batch { from: during.start, to: during.end, rows, is_absence: true },
+            flows: by_id(&missed),
+        });
+        let (pairs, carried) = self.traffic.pairs.take(network, tracker, is_due);
+        let (batch, flows) = (self.traffic.read_flows(now, network, &carried), by_id(&carried));
+        let lacks_flows = !cx.config.polls_flows() || cx.leaves_rules_to_cache();
         let is_missing = |id| {
             let switch = &network[id];
             switch.version.is_some() && !switch.is_readable() && !switch.is_cached && !network.is_deleted(id)
         };
-        let is_partial = network.ids().any(is_missing) || self.contests.hides_a_switch(self.env.now);
+        let is_partial = network.ids().any(is_missing) || self.contests.hides_a_switch(now);
         let batch = Some(batch).filter(|batch| !batch.rows.is_empty() || !network.has_cache);
         let are_pairs_cached = network.has_cache && !tracker.has_pair_rules();
-        Update { pairs, are_pairs_cached, batch, ports: self.take_ports(), is_partial }
+        let (ports, checkpoint) = (self.take_ports(), self.checkpoint(is_due, true));
+        let reported = checkpoint.as_ref().map(|_| self.traffic.reported(&self.env.network));
+        Update { pairs, are_pairs_cached, batch, flows, lacks_flows, absence, checkpoint, reported, ports, is_partial }
     }
 
     /// Samples the ports. Each port of a switch with a database is read directly. Elsewhere, one end of each link is

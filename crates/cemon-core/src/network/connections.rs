@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use cemon_openflow::{Description, GroupStats, MeterStats, PortStats, Version};
+use cemon_openflow::{Description, Dpid, GroupStats, MeterStats, PortStats, Version};
 
 use super::Network;
 use crate::base::{ConnectionId, SwitchId, Time};
@@ -43,16 +43,23 @@ impl Network {
     pub(crate) fn note_uptime(&mut self, now: Time, id: SwitchId, ports: &[PortStats]) {
         let switch = &mut self[id];
         let oldest = ports.iter().filter_map(|port| port.duration).max().filter(|age| !age.is_zero());
-        if let Some(started) = oldest.filter(|_| !switch.rules_known()).map(|age| now.back(age)) {
+        if let Some(started) = oldest.filter(|_| !switch.rules_known()).map(|age| now.before(age)) {
             switch.started = Some(switch.started.map_or(started, |known| known.min(started)));
         }
+    }
+
+    /// Adds a switch that an earlier run had. It is gone unless it connects in time.
+    pub(crate) fn remember(&mut self, now: Time, dpid: Dpid) -> SwitchId {
+        let id = self.register(dpid);
+        (self[id].is_remembered, self[id].since, self.changed) = (true, now, true);
+        id
     }
 
     /// Finds the switches that are gone, and returns all that are.
     pub(crate) fn review_absences(&mut self, now: Time) -> Vec<SwitchId> {
         let is_gone = |&id: &SwitchId| {
             let switch = &self[id];
-            switch.version.is_some()
+            (switch.version.is_some() || switch.is_remembered)
                 && switch.connection.is_none()
                 && (self.is_deleted(id) || now - switch.since >= GONE)
         };

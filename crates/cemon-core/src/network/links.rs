@@ -1,12 +1,12 @@
 //! The links between switches and their loads. A link's load is one port's counters: what the port
 //! sent is one direction, and what it received is the other.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use super::load::Load;
 use super::{Place, PortState};
-use crate::base::{Count, HashMap, Refresh, Time};
+use crate::base::{Count, Endpoint, HashMap, Refresh, Time};
 
 #[derive(Debug)]
 pub(crate) struct Link {
@@ -36,6 +36,8 @@ pub(crate) struct Links {
     pub(crate) version: u64,
     /// Counts changes to the ports at which a link is or was.
     pub(super) ends_version: u64,
+    /// The ports at which an earlier run read links. They count as read first.
+    pub(crate) read_before: BTreeSet<Endpoint>,
 }
 
 impl Links {

@@ -58,6 +58,11 @@ impl Load {
         }
     }
 
+    /// The end that was read last.
+    pub(crate) fn end(&self) -> usize {
+        self.source.0
+    }
+
     /// What has been carried since the last call, and between which readings.
     pub(super) fn take_carried(&mut self) -> Option<(Time, Time, Count)> {
         let read = self.read.filter(|&read| read > self.taken.0)?;

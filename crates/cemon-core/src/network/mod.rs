@@ -53,6 +53,8 @@ pub(crate) struct Switch {
     pub(crate) since: Time,
     /// Whether it has been away for so long that its flows have ended, or its database has lost it.
     pub(crate) is_gone: bool,
+    /// Whether an earlier run has left rules of it.
+    is_remembered: bool,
     /// When it started, by the age of its ports; the start of the clock if that was earlier.
     pub(crate) started: Option<Time>,
     /// When the last whole dump on this connection was asked for.
@@ -156,6 +158,7 @@ impl Network {
                 stale: false,
                 since: Time::ZERO,
                 is_gone: false,
+                is_remembered: false,
                 started: None,
                 dumped: None,
                 hops: vec![Some(1)],

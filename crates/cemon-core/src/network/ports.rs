@@ -125,6 +125,11 @@ impl Network {
         Some((since, read, total.minus(before).max(Count::ZERO)))
     }
 
+    /// A port's counter of what it has sent (side 0) or received, as the switch last showed it.
+    pub(crate) fn raw_counter(&self, place: Place, side: usize) -> Option<Count> {
+        Some(self.counted_once(place, side, self.port(place)?.counters[side].count()))
+    }
+
     pub(crate) fn note_busy(&mut self, port: Endpoint) {
         if let Some(state) = self.find(port.dpid).and_then(|switch| self[switch].ports.get_mut(&port.port)) {
             state.is_busy = true;

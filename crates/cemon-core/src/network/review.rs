@@ -6,7 +6,7 @@ use cemon_openflow::PortNo;
 use cemon_plan::{End, Topology};
 
 use super::{Network, Place};
-use crate::base::{Config, HashMap, SwitchId};
+use crate::base::{Config, Endpoint, HashMap, SwitchId};
 
 impl Network {
     fn declared(&mut self, config: &Config) -> Vec<[Place; 2]> {
@@ -118,6 +118,10 @@ impl Network {
             let readable = |end: &usize| switch(*end).is_readable();
             // Instances of a cluster must choose alike, whatever each has seen before.
             let rank = |&end: &usize| (switch(end).distance(), config.clustered.then_some(switch(end).dpid));
+            let was_read = |&end: &usize| {
+                self.links.read_before.contains(&Endpoint { dpid: switch(end).dpid, port: link.ends[end].port })
+            };
+            link.first_read_at = link.first_read_at.or_else(|| (0..2).find(was_read));
             let kept =
                 link.first_read_at.into_iter().chain(link.read_at).find(|end| readable(end) && !config.clustered);
             link.read_at = kept.or_else(|| (0..2).filter(readable).min_by_key(rank));

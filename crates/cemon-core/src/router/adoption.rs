@@ -10,7 +10,11 @@ use super::routed::Routed;
 use super::setup::{command, forward};
 use crate::base::{LLDP, SwitchId, cookie};
 use crate::network::{Context, Notice};
-use crate::tracker::{FlowRef, Tracker, rule};
+use crate::tracker::{FlowRef, Origin, Tracker, rule};
+
+fn first_headers(tracker: &Tracker, flow: FlowRef) -> &Arc<Match> {
+    &tracker.rule(tracker.flow(flow.slot).rules[0]).headers
+}
 
 impl Router {
     /// Notes that a switch has been dumped, so that all its rules are known.
@@ -67,13 +71,24 @@ impl Router {
 
     fn adopt(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId, entry: &FlowStats, headers: &Match) {
         let serial = cookie::serial(entry.cookie);
-        let first_headers =
-            |tracker: &Tracker, flow: FlowRef| Arc::clone(&tracker.rule(tracker.flow(flow.slot).rules[0]).headers);
-        let is_same = |&flow: &FlowRef| tracker.exists(flow) && *first_headers(tracker, flow) == *headers;
+        let is_same = |&flow: &FlowRef| tracker.exists(flow) && **first_headers(tracker, flow) == *headers;
         let flow = tracker.adopt(cx, self.adopted.get(&serial).copied().filter(is_same), switch, entry);
-        self.adopted.insert(serial, flow);
-        if cookie::is_ingress(entry.cookie) || !self.routed.has(headers) {
-            self.routed.insert(first_headers(tracker, flow), Routed::new(flow, None, None));
+        self.route_by(tracker, flow, entry.cookie);
+    }
+
+    /// Takes charge of a flow, now that a switch has shown its rule with this cookie.
+    pub(super) fn route_by(&mut self, tracker: &Tracker, flow: FlowRef, cookie: u64) {
+        self.adopted.insert(cookie::serial(cookie), flow);
+        let headers = first_headers(tracker, flow);
+        if cookie::is_ingress(cookie) || !self.routed.has(headers) {
+            self.routed.insert(Arc::clone(headers), Routed::new(flow, None, None));
+        }
+    }
+
+    /// Has rules that are found from now on go to the tracker's routed flows, by their serial numbers.
+    pub(crate) fn adopt_tracked(&mut self, tracker: &Tracker) {
+        for (slot, flow) in tracker.flows().filter(|(_, flow)| flow.origin == Origin::Routed) {
+            self.adopted.insert(cookie::serial(tracker.rule(flow.rules[0]).cookie), tracker.reference(slot));
         }
     }
 
@@ -88,9 +103,11 @@ impl Router {
             else {
                 continue;
             };
+            // A rule that only the earlier run has seen may be long gone, and its host elsewhere.
+            let is_sure = |rule: &rule::Rule| rule.state == rule::State::Live && !tracker.is_unconfirmed(rule);
             for (place, fields) in [
-                (Some(first.entrance()), SOURCES),
-                (last.exit().filter(|_| cookie::is_egress(last.cookie)), DESTINATIONS),
+                (Some(first.entrance()).filter(|_| is_sure(first)), SOURCES),
+                (last.exit().filter(|_| cookie::is_egress(last.cookie) && is_sure(last)), DESTINATIONS),
             ] {
                 if let Some(place) =
                     place.filter(|&place| !cx.network.is_down(place) && cx.network.links.at(place).is_none())

@@ -97,8 +97,10 @@ impl Router {
     pub(crate) fn follow(&mut self, cx: &mut Context, tracker: &mut Tracker, changes: &Changes) {
         self.cached.follow(cx.now, changes);
         for change in &changes.rules {
-            if let RuleChange::Untracked(switch, entry) = change {
-                self.adopt_or_delete(cx, tracker, *switch, entry);
+            match change {
+                RuleChange::Untracked(switch, entry) => self.adopt_or_delete(cx, tracker, *switch, entry),
+                &RuleChange::Confirmed(flow, cookie) if tracker.exists(flow) => self.route_by(tracker, flow, cookie),
+                _ => {}
             }
         }
         for change in &changes.flows {

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use super::Router;
 use super::discovery::Discovery;
-use crate::base::{Time, cookie};
+use crate::base::Time;
 use crate::network::{Context, Notice, Place};
-use crate::tracker::{Origin, Tracker};
+use crate::tracker::Tracker;
 
 /// How long the links that the last leader knew have to answer the probes of a new one.
 const LINKS_ON_TRUST: Duration = Duration::from_secs(10);
@@ -18,9 +18,7 @@ impl Router {
         self.discovery = Discovery::new(cx.config.secret);
         self.trusts_links_until = if to_lead { cx.now + LINKS_ON_TRUST } else { Time::NEVER };
         tracker.confirm_all();
-        for (slot, flow) in tracker.flows().filter(|(_, flow)| flow.origin == Origin::Routed) {
-            self.adopted.insert(cookie::serial(tracker.rule(flow.rules[0]).cookie), tracker.reference(slot));
-        }
+        self.adopt_tracked(tracker);
     }
 
     /// Drops the links that were taken on trust, and that no probe has crossed since.

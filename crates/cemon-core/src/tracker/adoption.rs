@@ -26,10 +26,12 @@ impl Tracker {
         if is_reported && cookie::is_relaid(entry.cookie) && self.flow(flow).shown {
             self.start_late(slot);
         }
+        let is_restored = self.is_restored(flow);
+        self.rule_mut(slot).late |= is_restored;
         let tracked = self.flow_mut(flow);
         if is_reported && !tracked.shown && ingress {
             (tracked.is_new, tracked.rate) = (true, Rate::since(cx.now));
-        } else if !is_reported && (ingress || tracked.tally.anchor.is_none()) {
+        } else if !is_reported && (ingress && !is_restored || tracked.tally.anchor.is_none()) {
             // Only the first rule is sure to have seen the whole flow; others may date from a reroute.
             (tracked.tally.anchor, tracked.rate) = (Some(slot), Rate::UNKNOWN);
         }

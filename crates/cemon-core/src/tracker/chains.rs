@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use super::flow::Ancestry;
-use super::flow::NO_RULE;
+use super::flow::{Ancestry, NO_RULE, Saving};
 use super::joint::Flag;
 use super::outline::{batch_of, hosts};
 use super::rule::{Rule, State};
@@ -185,6 +184,11 @@ impl Tracker {
             let absorbed = self.flow(absorbed).was_seen().then(|| self.path_change(cx.network, absorbed));
             self.changes.flows.push(FlowChange::Joined { kept: self.path_change(cx.network, kept), absorbed });
         }
+        if self.flow(absorbed).was_seen() {
+            self.settle_absence(cx.network, absorbed);
+            self.unsaved.iter_mut().for_each(|unsaved| unsaved.absorbed.push(self.flows[absorbed as usize].id));
+            self.flow_mut(kept).saving = Saving::Urgent;
+        }
         let total = self.flow(kept).tally.total;
         let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).is_split_off();
         // The absorbed rules must not be ahead of the total. Some have not been read lately, so all are lowered alike.
@@ -222,6 +226,7 @@ impl Tracker {
         }
         if pieces.len() + dead.len() > 1 && self.flow(flow).was_seen() {
             self.changes.flows.push(FlowChange::Parted(self.path_change(cx.network, flow)));
+            self.flow_mut(flow).saving = Saving::Urgent;
         }
         let anchor = self.flow(flow).tally.anchor.filter(|_| by_anchor);
         pieces
@@ -239,7 +244,9 @@ impl Tracker {
             }
             self.changes.flows.push(FlowChange::SplitOff { flow: self.reference(new), parent, shift });
             let batch = batch_of(hosts(&self.rule(piece[0]).headers));
+            let saving = self.flow(flow).saving.max(Saving::Due);
             let split_off = self.flow_mut(new);
+            split_off.saving = saving;
             (split_off.rules, split_off.tally.total) = (piece.into(), total);
             (split_off.batch, split_off.ancestry, split_off.is_incomplete) = (batch, Ancestry::SplitOff, is_incomplete);
             self.relabel(new);

@@ -26,6 +26,8 @@ pub(crate) enum RuleChange {
     Reexamine(RuleSlot),
     /// The switch has a rule with the controller's cookie that the tracker does not know.
     Untracked(SwitchId, Box<FlowStats>),
+    /// A switch still has the rule with this cookie, which the controller laid for this flow in an earlier run.
+    Confirmed(FlowRef, u64),
     /// The rule has gone, with these final counters. This, `Uncounted` and `Amended` come only while there are tasks.
     Finished(Box<Rule>),
     /// The rule has gone or been overwritten without final counters.

@@ -6,7 +6,7 @@ use super::joint::Flag;
 use super::rule::State;
 use super::tally::Effect;
 use super::{FlowRef, FlowSlot, RuleSlot, Tracker};
-use crate::base::{Count, Fault, Keeper, Reading, Refresh, Selection, Step, Time};
+use crate::base::{Count, Fault, Keeper, Reading, Refresh, Selection, Step, SwitchId, Time};
 use crate::network::Context;
 
 /// Readings of a rule that come closer than this are of one round.
@@ -17,6 +17,7 @@ impl Tracker {
     pub(crate) fn mark_incomplete(&mut self, flow: FlowSlot) {
         let flow = self.flow_mut(flow);
         flow.is_described &= std::mem::replace(&mut flow.is_incomplete, true);
+        flow.note_unsaved();
     }
 
     /// Notes whether a rule has counted since its last reading.
@@ -30,15 +31,19 @@ impl Tracker {
         table.busy += (f32::from(u8::from(moved)) - table.busy) / (table.rules as f32 / 4.0).max(8.0);
     }
 
+    #[inline]
+    pub(super) fn keeper(&self, cx: &Context, switch: SwitchId) -> Keeper {
+        Keeper {
+            is_narrow: cx.network[switch].narrow_counters,
+            is_exact: self.tables[switch as usize].refresh.is_trusted(),
+            uptime: cx.network[switch].started.map(|started| cx.now - started),
+        }
+    }
+
     /// What a reading adds to a rule, unless it has to be passed over.
     fn step(&mut self, cx: &mut Context, slot: RuleSlot, reading: Reading, selection: Selection) -> Option<Count> {
-        let rule = &mut self.rules[slot as usize];
-        let (switch, owner) = (rule.switch, &cx.network[rule.switch]);
-        let keeper = Keeper {
-            is_narrow: owner.narrow_counters,
-            is_exact: self.tables[switch as usize].refresh.is_trusted(),
-            uptime: owner.started.map(|started| cx.now - started),
-        };
+        let switch = self.rule(slot).switch;
+        let (keeper, rule) = (self.keeper(cx, switch), &mut self.rules[slot as usize]);
         let (fault, detail) = match rule.counter.read(reading, keeper) {
             Step::Counted(added) => return Some(added),
             Step::AtLeast(added) => {
@@ -150,7 +155,10 @@ impl Tracker {
             return;
         }
         if flow.read == Time::NEVER && !flow.is_new {
-            (flow.inherited, flow.is_described) = (flow.tally.total, false);
+            (flow.inherited, flow.is_described, self.restart.read) = (flow.tally.total, false, cx.now);
+            flow.note_unsaved();
+        } else if flow.tally.total != before {
+            flow.note_unsaved();
         }
         let has_grown = flow.tally.total != before || flow.tally.is_provisional() && (moved || may_compare);
         let last = std::mem::replace(&mut flow.read, cx.now);

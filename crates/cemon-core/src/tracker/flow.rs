@@ -39,6 +39,17 @@ pub(super) enum Ancestry {
     SplitOff,
 }
 
+/// When a flow goes into a checkpoint.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Saving {
+    /// It has not changed since it last did.
+    Done,
+    /// With its batch.
+    Due,
+    /// With the next one, since it has exchanged rules with another flow.
+    Urgent,
+}
+
 /// A flow's place in the plan.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Placed {
@@ -90,6 +101,7 @@ pub(crate) struct Flow {
     pub(super) is_new: bool,
     /// Whether the read model has its present [`Description`](super::Description).
     pub(super) is_described: bool,
+    pub(super) saving: Saving,
     /// `inherited` is the flow's history: what its rules had counted before they were first seen. `taken` is its total
     /// at the last [`take_carried`](Self::take_carried).
     pub(super) inherited: Count,
@@ -126,6 +138,7 @@ impl Flow {
             is_incomplete: false,
             is_new: false,
             is_described: false,
+            saving: Saving::Due,
             inherited: Count::ZERO,
             taken: Count::ZERO,
             batch: 0,
@@ -175,7 +188,14 @@ impl Flow {
     pub(super) fn take_carried(&mut self) -> Count {
         let carried = self.untaken();
         self.taken = self.known_total();
+        if carried != Count::ZERO {
+            self.note_unsaved();
+        }
         carried
+    }
+
+    pub(super) fn note_unsaved(&mut self) {
+        self.saving = self.saving.max(Saving::Due);
     }
 
     pub(crate) fn was_read_since(&self, time: Time) -> bool {

@@ -45,6 +45,9 @@ impl Tracker {
     /// Joins a rule to the next one, or parts them.
     pub(crate) fn take_proof(&mut self, cx: &Context, slot: RuleSlot, Proof { found, covered }: Proof) {
         let (flow, next) = (self.rule(slot).flow, self.next_of(slot));
+        if found.ok().map(|joint| joint.next) != next && self.defers_proof(cx.now, slot, found) {
+            return;
+        }
         let first = self.flow(flow).rules[0];
         let claim = found.ok().filter(|joint| joint.assumed).map(|joint| joint.next);
         let claimed = self.rule_mut(slot).joint.set(Flag::Claims, claim.is_some());

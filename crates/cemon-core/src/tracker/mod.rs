@@ -5,7 +5,7 @@
 //! | Caller | Files | Main verbs |
 //! |---|---|---|
 //! | The collector | `readings.rs`, `removal.rs` | `read_entries`, `read_count`, `report`, `removed`, `vanished` |
-//! | The engine | `departures.rs` | `give_up_switch` |
+//! | The engine | `departures.rs`, `checkpoint.rs`, `restart.rs` | `give_up_switch`, `take_checkpoint`, `restore` |
 //! | The joiner | `joining.rs` | `set_queued`, `take_proof` |
 //! | The router | `routing.rs`, `adoption.rs`, `removal.rs` | `begin_flow`, `route`, `confirm`, `steer`, `set_path`, `retire`, `adopt` |
 //! | The scheduler and tasks | `polling.rs` | `read_at`, `watch` |
@@ -19,6 +19,7 @@ mod adoption;
 mod apart;
 mod chains;
 mod changes;
+mod checkpoint;
 mod counting;
 mod departures;
 mod description;
@@ -33,6 +34,7 @@ mod polling;
 mod readings;
 mod recognition;
 mod removal;
+mod restart;
 mod rewrites;
 mod routing;
 pub(crate) mod rule;
@@ -47,6 +49,7 @@ use slab::Slab;
 
 pub use self::apart::Apart;
 pub(crate) use self::changes::{Changes, Edit, Ending, FlowChange, PathChange, RuleChange};
+pub use self::checkpoint::{Checkpoint, SavedFlow, SavedRule};
 pub(crate) use self::description::{Counters, Description, Details};
 pub(crate) use self::flow::{Flow, FlowRef, FlowSlot, Origin, Placed};
 pub use self::invariants::Violation;
@@ -81,6 +84,9 @@ pub(crate) struct Tracker {
     changes: Changes,
     odds: activity::Odds,
     rewrites: rewrites::Rewrites,
+    /// `None` unless checkpoints are taken.
+    unsaved: Option<checkpoint::Unsaved>,
+    restart: restart::Restart,
     last_id: u64,
     owns_cookies: bool,
     is_clustered: bool,
@@ -227,6 +233,7 @@ impl Tracker {
     /// Notes that a flow's rules or path have changed, so that it is placed and described anew.
     fn touch(&mut self, flow: FlowSlot) {
         self.flow_mut(flow).is_described = false;
+        self.flow_mut(flow).note_unsaved();
         self.changes.flows.push(FlowChange::Changed(self.reference(flow)));
     }
 

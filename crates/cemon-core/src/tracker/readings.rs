@@ -64,7 +64,7 @@ impl Tracker {
     }
 
     /// Starts tracking a rule that another program installed, or a table-miss or probe rule of the controller.
-    fn discover(&mut self, cx: &mut Context, switch: SwitchId, entry: &FlowStats) -> Option<RuleSlot> {
+    pub(super) fn discover(&mut self, cx: &mut Context, switch: SwitchId, entry: &FlowStats) -> Option<RuleSlot> {
         if self.rules.len() >= cx.config.limits.rules {
             cx.fault(
                 switch,
@@ -77,12 +77,17 @@ impl Tracker {
         // A cache has already reported what a rule counted long before it was found.
         let is_awaited = self.has_pair_rules && entry.duration.is_some_and(|age| age < cx.config.rule_lag());
         let is_reported = cx.network[switch].is_cached && entry.packets > Some(0) && !is_awaited;
+        // If there are rules for pairs, the rows of the cache wait for theirs.
+        let is_unbooked = self.was_added_while_away(cx, switch, entry) && (self.has_pair_rules || !is_reported);
         let flow = self.add_flow(cx.now, origin);
         let slot = self.add_rule(cx, flow, switch, entry, State::Live);
         let has_returned = self.resume_counter(cx.now, slot);
         let tracked = self.flow_mut(flow);
         let is_new = (cx.network[switch].rules_known() || has_returned) && !is_reported;
         (tracked.tally.anchor, tracked.is_new) = (Some(slot), is_new);
+        if is_unbooked && !is_new && origin == Origin::Foreign {
+            self.await_absence(flow, Count::ZERO);
+        }
         if origin == Origin::Foreign && self.owns_cookies {
             self.show(flow);
         }
@@ -101,6 +106,7 @@ impl Tracker {
         for batch in entries.chunks(BATCH) {
             let known = if cx.network[switch].is_v10() { [None; BATCH] } else { self.recognize(switch, batch) };
             for (entry, known) in batch.iter().zip(known) {
+                let known = known.filter(|&rule| !self.is_unconfirmed(self.rule(rule)));
                 let rule = known.inspect(|&rule| self.take_entry(cx, rule, request, entry));
                 if let Some(rule) = rule.or_else(|| self.read_entry(cx, switch, request, entry)) {
                     each(self, entry, rule);
@@ -118,6 +124,7 @@ impl Tracker {
         entry: &FlowStats,
     ) -> Option<RuleSlot> {
         let slot = match self.identify(cx.network, switch, entry, request.sent.and(Some(request.xid))) {
+            Some(slot) if self.is_unconfirmed(self.rule(slot)) => self.confirm_restored(cx, slot, request, entry)?,
             Some(slot) => slot,
             None if self.is_ours(entry.cookie) && entry.cookie != cookie::CONTROL => {
                 self.changes.rules.push(RuleChange::Untracked(switch, Box::new(entry.clone())));

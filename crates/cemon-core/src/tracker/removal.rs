@@ -104,7 +104,7 @@ impl Tracker {
 
     pub(crate) fn deadline(&self) -> Time {
         let flows = [&self.settling, &self.draining].into_iter().filter_map(|queue| Some(queue.front()?.0));
-        flows.chain(self.leaving.front().map(|&(when, _)| when)).min().unwrap_or(Time::NEVER)
+        flows.chain(self.leaving.front().map(|&(when, _)| when)).chain(self.restart.review).min().unwrap_or(Time::NEVER)
     }
 
     pub(crate) fn tick(&mut self, cx: &Context) {
@@ -118,20 +118,21 @@ impl Tracker {
             }
         }
         self.settle_flows(cx);
+        self.review_restart(cx.now);
     }
 
     /// Drops a rule that a trusted dump did not hold.
     pub(crate) fn vanished(&mut self, cx: &mut Context, slot: RuleSlot) {
-        if self.is_ours(self.rule(slot).cookie) {
+        if self.is_ours(self.rule(slot).cookie) && !self.is_unconfirmed(self.rule(slot)) {
             cx.fault(self.rule(slot).switch, Fault::SilentExpiry, "a rule vanished without a flow-removed message");
         }
         self.drop_rule(cx, slot, Inheritance::Moving);
     }
 
-    pub(super) fn drop_rule(&mut self, cx: &Context, slot: RuleSlot, inheritance: Inheritance) {
+    /// Takes a rule out of its table, and leaves it in its flow.
+    pub(super) fn unlist(&mut self, cx: &Context, slot: RuleSlot) {
         self.withdraw(cx.now, slot, State::Gone);
         let rule = &mut self.rules[slot as usize];
-        let (flow_slot, finished, on_path) = (rule.flow, rule.finished, rule.on_path);
         let table = &mut self.tables[rule.switch as usize];
         if let Ok(entry) = table.index.find_entry(hash_of(&self.hasher, rule), |&other| other == slot) {
             entry.remove();
@@ -142,6 +143,12 @@ impl Tracker {
             table.keys.remove(&key);
         }
         rule.state = State::Gone;
+    }
+
+    pub(super) fn drop_rule(&mut self, cx: &Context, slot: RuleSlot, inheritance: Inheritance) {
+        self.unlist(cx, slot);
+        let rule = &self.rules[slot as usize];
+        let (flow_slot, finished, on_path) = (rule.flow, rule.finished, rule.on_path);
         let change = if finished { RuleChange::Finished } else { RuleChange::Uncounted };
         self.changes.rules.extend(self.has_tasks.then(|| change(Box::new(rule.clone()))));
         if self.flow(flow_slot).origin == Origin::Routed {
@@ -196,7 +203,9 @@ impl Tracker {
     }
 
     fn end(&mut self, network: &Network, slot: FlowSlot) {
-        let flow = self.flow(slot);
+        self.settle_absence(network, slot);
+        let flow = &self.flows[slot as usize];
+        self.unsaved.iter_mut().filter(|_| flow.was_seen()).for_each(|unsaved| unsaved.ended.push(flow.id));
         if flow.shown || flow.origin == Origin::Foreign && !flow.is_split_off() {
             let (description, counters) = (self.describe(network, flow), Counters::of(flow));
             let ending = Ending {

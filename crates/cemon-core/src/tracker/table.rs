@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::sync::Arc;
 
-use cemon_openflow::{FlowStats, Instruction, Match, PortNo};
+use cemon_openflow::{FlowStats, Instruction, Match, PortNo, Version};
 use hashbrown::HashTable;
 
 use super::activity::Activity;
@@ -29,6 +29,8 @@ pub(super) struct Table {
     /// The share of its latest readings that showed new packets.
     pub(super) busy: f32,
     pub(super) refresh: Refreshes,
+    /// The version in which its latest rule came.
+    pub(super) version: Option<Version>,
     /// The counters of the rules that were given up while the switch was away, and when those were last seen, by their keys.
     pub(super) departed: KeyedMap<u64, (Counter, Time)>,
 }
@@ -118,6 +120,20 @@ impl Tracker {
         entry: &FlowStats,
         state: State,
     ) -> RuleSlot {
+        self.add_rule_in(cx.network[switch].version, cx.now, flow, switch, entry, state)
+    }
+
+    /// Like [`add_rule`](Self::add_rule), for a switch that need not have connected.
+    pub(super) fn add_rule_in(
+        &mut self,
+        version: Option<Version>,
+        seen: Time,
+        flow: FlowSlot,
+        switch: SwitchId,
+        entry: &FlowStats,
+        state: State,
+    ) -> RuleSlot {
+        self.table_mut(switch).version = version;
         let (in_port, headers) = rule::split(&entry.matching);
         let mut rule = Rule {
             switch,
@@ -137,13 +153,12 @@ impl Tracker {
             activity: Activity::default(),
             value: Count::ZERO,
             late: false,
-            seen: cx.now,
+            seen,
             seen_in: 0,
         };
-        rule.measure(cx.network[switch].version);
+        rule.measure(version);
         self.rewrites.learn(&rule);
         self.has_pair_rules = self.has_pair_rules || is_plain(&headers) && names_pair(&headers);
-        self.table_mut(switch);
         let table = &mut self.tables[switch as usize];
         table.bytes += u64::from(rule.entry_bytes);
         table.rules += 1;

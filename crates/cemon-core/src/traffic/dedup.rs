@@ -47,6 +47,25 @@ impl<K: Hash + Eq> Dedup<K> {
         new
     }
 
+    /// For each key: the packets that were lately reported, and how many of them each listed point has yet to show.
+    pub(crate) fn accounts(&self) -> impl Iterator<Item = (&K, i64, impl Iterator<Item = (Point, i64)>)> {
+        self.0.iter().map(|(key, it)| {
+            (
+                key,
+                it.recent[0].plus(it.recent[1]).packets,
+                it.behind.iter().map(|&(point, count)| (point, count.packets)),
+            )
+        })
+    }
+
+    /// Takes back one of the [`accounts`](Self::accounts).
+    pub(crate) fn restore(&mut self, key: K, recent: i64, behind: impl Iterator<Item = (Point, i64)>) {
+        let count = |packets| Count { packets, bytes: 0 };
+        let mut behind: SmallVec<_> = behind.map(|(point, packets)| (point, count(packets))).collect();
+        behind.sort_unstable_by_key(|&(point, _)| point);
+        self.0.insert(key, Account { recent: [count(recent), Count::ZERO], behind });
+    }
+
     /// Forgets what was reported before the last call. Call it once in each span by which two points' readings can be
     /// apart.
     pub(crate) fn rotate(&mut self) {

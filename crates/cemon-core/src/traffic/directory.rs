@@ -36,6 +36,29 @@ pub struct LogicalNetwork {
     pub machines: KeyedMap<IpAddr, String>,
 }
 
+/// What a host is known by, but for its configured name.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// Its logical port or the name of the port that it is attached to, and what OVN calls that.
+    pub id: Option<Arc<str>>,
+    pub name: Option<String>,
+    pub mac: Option<Mac>,
+    pub address: Option<IpAddr>,
+}
+
+impl Identity {
+    /// This, with what it lacks taken from an older one.
+    pub fn or(self, older: &Self) -> Self {
+        let name = self.name.or_else(|| older.name.clone().filter(|_| self.id.is_none() || self.id == older.id));
+        Self {
+            id: self.id.or_else(|| older.id.clone()),
+            name,
+            mac: self.mac.or(older.mac),
+            address: self.address.or(older.address),
+        }
+    }
+}
+
 /// What has been seen of one Ethernet address.
 #[derive(Debug, Clone, Default, PartialEq)]
 struct Station {
@@ -43,6 +66,8 @@ struct Station {
     /// The named port that it sends from.
     port: Option<Arc<str>>,
     is_router: bool,
+    /// Whether another host has claimed an address that it had.
+    has_lost_address: bool,
     /// Rises with each change to any station.
     serial: u64,
 }
@@ -125,7 +150,7 @@ impl Directory {
         }
         let owner = has_name.then(|| stations.iter().find(|(_, it)| it.address == Some(address))).flatten();
         if let Some((&owner, _)) = owner {
-            self.note(owner, |station| station.address = None);
+            self.note(owner, |station| (station.address, station.has_lost_address) = (None, true));
         }
         self.note(mac, |station| station.address = Some(address));
     }
@@ -230,14 +255,35 @@ impl Directory {
         self.facts(host).2
     }
 
-    /// Everything that a host can be called, the best first: its configured name, its logical port, its IP address, its MAC.
-    pub fn names(&self, host: &Host) -> impl Iterator<Item = String> {
+    pub fn identity(&self, host: &Host) -> Identity {
         let (id, mac, address) = self.facts(host);
-        let keys = [id.map(|id| Named::Id(id.to_lowercase())), mac.map(Named::Mac), address.map(Named::Address)];
+        let name = id.and_then(|id| self.logical.ports.get(id)).map(|port| port.name.clone());
+        Identity { id: id.cloned(), name, mac, address }
+    }
+
+    /// A host's identity, with what is not known now taken from an earlier one. An address that it has lost stays lost.
+    pub fn identity_or(&self, host: &Host, earlier: &Identity) -> Identity {
+        let now = self.identity(host);
+        let has_lost = now.mac.and_then(|mac| self.learned.stations.get(&mac)).is_some_and(|it| it.has_lost_address);
+        let address = now.address.or(earlier.address.filter(|_| !has_lost));
+        Identity { address, ..now.or(earlier) }
+    }
+
+    /// Everything that a host can be called, the best first: its configured name, its logical port, its IP address, its MAC.
+    pub fn names(&self, Identity { id, name, mac, address }: Identity) -> impl Iterator<Item = String> + use<> {
+        let keys =
+            [id.as_ref().map(|id| Named::Id(id.to_lowercase())), mac.map(Named::Mac), address.map(Named::Address)];
         let configured = keys.iter().flatten().find_map(|key| self.configured.get(key)).cloned();
-        let logical = id.and_then(|id| self.logical.ports.get(id)).map(|port| port.name.clone());
-        let plain = [id.map(ToString::to_string), address.map(|it| it.to_string()), mac.map(|it| it.to_string())];
-        [configured, logical].into_iter().chain(plain).flatten()
+        let plain = [id.map(|it| it.to_string()), address.map(|it| it.to_string()), mac.map(|it| it.to_string())];
+        [configured, name].into_iter().chain(plain).flatten()
+    }
+
+    /// The hosts that are known without any traffic, each with the port that it is attached to if that is here.
+    pub fn hosts_at_ports(&self) -> impl Iterator<Item = (Host, Option<Endpoint>)> {
+        let attached = self.ports.values().filter_map(|&port| Some((self.attached(Some(port))?, Some(port))));
+        let remote = self.logical.ports.values().filter(|it| it.mac.is_some() && !self.ports.contains_key(&it.id));
+        let remote = remote.filter(|it| it.mac.is_none_or(|mac| !self.logical.routers.contains_key(&mac)));
+        attached.chain(remote.map(|port| (Host::Port(Arc::clone(&port.id)), None)))
     }
 
     fn configured_port(&self, port: Endpoint) -> Option<&str> {
@@ -257,7 +303,7 @@ impl Directory {
             [mac] if info.kind == PortKind::Host => Some(Host::Mac(*mac)),
             _ => None,
         };
-        let host = || self.names(&self.attached(Some(port)).or_else(only_sender)?).next();
+        let host = || self.names(self.identity(&self.attached(Some(port)).or_else(only_sender)?)).next();
         self.configured_port(port).map(str::to_owned).or_else(far_end).or_else(host)
     }
 }

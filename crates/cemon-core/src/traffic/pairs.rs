@@ -54,19 +54,41 @@ impl Pairs {
     }
 
     /// Credits what a flow cache has seen of a pair. The cache is one more table beside those of the switches.
-    pub(crate) fn credit_cache(&mut self, hosts: (IpAddr, IpAddr), edges: [Option<SwitchId>; 2], count: Count) {
-        for matrix in [Some(&mut self.past.matrix), self.untaken.as_mut()].into_iter().flatten() {
+    /// The pairs of an absence are taken from its rows, and not from here.
+    pub(crate) fn credit_cache(
+        &mut self,
+        hosts: (IpAddr, IpAddr),
+        edges: [Option<SwitchId>; 2],
+        count: Count,
+        is_absence: bool,
+    ) {
+        for matrix in [Some(&mut self.past.matrix), self.untaken.as_mut().filter(|_| !is_absence)].into_iter().flatten()
+        {
             matrix.add_at(hosts, &[CACHE], edges, Seen { count, bps: Some(0.0) });
         }
     }
 
-    /// Returns what each pair of hosts has carried since the last call, and what each flow has.
-    pub(crate) fn take(&mut self, network: &Network, tracker: &mut Tracker) -> (Vec<Exchange>, Vec<(Outline, Count)>) {
+    /// How many turns it takes until every flow has been due.
+    pub(crate) fn turns(tracker: &Tracker) -> u8 {
         let many = Some(tracker.flow_count()).filter(|&flows| flows > TAKEN_AT_ONCE[0]);
-        let batches = many.map_or(1, |flows| flows / TAKEN_AT_ONCE[1]).next_power_of_two().min(128) as u8;
+        many.map_or(1, |flows| flows / TAKEN_AT_ONCE[1]).next_power_of_two().min(128) as u8
+    }
+
+    /// Starts the next turn, and returns the test for the batches that are due in it.
+    pub(crate) fn next_turn(&mut self, tracker: &Tracker) -> impl Fn(u8) -> bool + Copy + use<> {
         self.takings = self.takings.wrapping_add(1);
-        let turn = self.takings % batches;
-        let is_due = |batch: u8| batch % batches == turn;
+        let (turns, takings) = (Self::turns(tracker), self.takings);
+        move |batch| batch % turns == takings % turns
+    }
+
+    /// Returns what each pair of hosts that is due has carried since it last was, and what each flow has.
+    pub(crate) fn take(
+        &mut self,
+        network: &Network,
+        tracker: &mut Tracker,
+        is_due: impl Fn(u8) -> bool + Copy,
+    ) -> (Vec<Exchange>, Vec<(Outline, Count)>) {
+        let batches = Self::turns(tracker);
         let mut matrix = self.untaken.get_or_insert_default().take(is_due);
         let (mut carried, active) = (std::mem::take(&mut self.untaken_flows), tracker.take_carried(network, is_due));
         active.iter().for_each(|(outline, count)| matrix.add(outline, Seen { count: *count, bps: None }));

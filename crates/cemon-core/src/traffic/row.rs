@@ -64,6 +64,8 @@ pub struct CacheReading {
     /// The switches whose cache this is.
     pub switches: Vec<Dpid>,
     pub observations: Vec<Observation>,
+    /// When an earlier run last read the cache, if the observations count from then.
+    pub absent_since: Option<Time>,
     /// The headers of new entries. A scan's entries count nothing, since the first packet of each bypasses the cache.
     pub arrivals: Vec<Headers>,
     /// Ethernet sources that new entries have, each with the port at which it came in.
@@ -121,6 +123,8 @@ pub struct Batch {
     pub from: Time,
     pub to: Time,
     pub rows: Vec<Row>,
+    /// Whether the time is that between an earlier run's last reading and the first of this one.
+    pub is_absence: bool,
 }
 
 impl Batch {

@@ -3,6 +3,9 @@
 //! A rule misses no packet, so its count is used where both see one. But a rule that fits a row of the cache need not
 //! have been hit, and rules are read at other moments than the cache. So such a row waits until the rules have been
 //! read.
+//!
+//! A flow can stop standing in, as when a new rule parts it into pieces. The cache's rows for its pair then count as far
+//! as they exceed what the rules have had rows for.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,10 +22,19 @@ use crate::tracker::outline::{Fate, Outline};
 /// The ways that flows have taken, each with the time of its last row and whether that was a repeat.
 type Ways = Vec<(Arc<Route>, Time, bool)>;
 
+/// The flows of one pair that have lately had a row.
+#[derive(Debug, Default)]
+struct Counted {
+    by_headers: KeyedMap<Headers, Ways>,
+    /// The packets of their rows for which no row of the cache has been dropped yet.
+    ahead: i64,
+    /// Whether a flow of the pair has left packets to the cache since the last of those rows.
+    has_yielded: bool,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Overlap {
-    /// The flows that have lately had a row, by their headers.
-    counted: KeyedMap<Pair, KeyedMap<Headers, Ways>>,
+    counted: KeyedMap<Pair, Counted>,
     /// Rows of the cache, and when they came.
     waiting: VecDeque<(Time, Row)>,
 }
@@ -64,7 +76,7 @@ impl TrafficState {
     }
 
     pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Vec<Row> {
-        let (mut rows, mut sightings) = (Vec::new(), Vec::new());
+        let (mut rows, mut sightings, mut standing) = (Vec::new(), Vec::new(), KeyedMap::default());
         // A flow behind a rewrite is a piece of its packets' way, and a cache of all switches has the whole.
         let is_all_cached =
             network.has_cache && network.switches.iter().all(|switch| switch.is_cached || switch.is_gone);
@@ -74,7 +86,10 @@ impl TrafficState {
             let Some(pair) = pairs(&headers).next() else { continue };
             let row = self.row_of_flow(network, flow, headers, *count);
             if network.has_cache {
-                let routes = self.overlap.counted.entry(pair).or_default().entry(headers).or_default();
+                let counted = self.overlap.counted.entry(pair).or_default();
+                (counted.ahead, counted.has_yielded) = (counted.ahead.saturating_add(count.packets), false);
+                standing.insert(pair, ());
+                let routes = counted.by_headers.entry(headers).or_default();
                 routes.retain(|(route, ..)| *route != row.conversation.route);
                 routes.push((Arc::clone(&row.conversation.route), now, row.is_repeat));
             }
@@ -87,7 +102,10 @@ impl TrafficState {
                 sightings.push((pair, Sighting { row, points: flow.points(), rank }));
             }
         }
-        self.rule_dedup.rotate();
+        for (flow, _) in carried.iter().filter(|(flow, _)| yields(flow)) {
+            let pair = pairs(&Headers::of(&flow.headers)).next().filter(|pair| !standing.contains_key(pair));
+            pair.and_then(|pair| self.overlap.counted.get_mut(&pair)).into_iter().for_each(|it| it.has_yielded = true);
+        }
         for (pair, mut sightings) in by_pair(sightings) {
             self.pass_each_switch_once(network, &mut sightings);
             count_once(&mut self.rule_dedup, pair, sightings, &mut rows);
@@ -123,12 +141,13 @@ impl TrafficState {
         }
         // A flow matters until no row that waits, or is still to come, can have its packets.
         let oldest = self.overlap.waiting.front().map_or(now, |&(came, _)| came).min(self.cache_read);
+        let oldest = oldest.min(self.absence.held_since().unwrap_or(now));
         let due = self.overlap.waiting.partition_point(|&(came, _)| now - came >= lag);
         for (_, row) in self.overlap.waiting.drain(..due).collect::<Vec<_>>() {
             ready.extend(self.uncounted(row));
         }
         trim(&mut self.overlap.waiting);
-        self.overlap.counted.retain(|_, flows| {
+        self.overlap.counted.retain(|_, Counted { by_headers: flows, .. }| {
             flows.retain(|_, routes| {
                 routes.retain(|&(_, time, _)| oldest - time < lag);
                 !routes.is_empty()
@@ -141,17 +160,34 @@ impl TrafficState {
     /// Returns the rows that still wait. Called when no cache is read any more, since only a reading releases them.
     pub(super) fn end_overlap(&mut self) -> Vec<Row> {
         let waiting = std::mem::take(&mut self.overlap.waiting);
-        let rows = waiting.into_iter().filter_map(|(_, row)| self.uncounted(row)).collect();
+        let rows = waiting.into_iter().flat_map(|(_, row)| self.uncounted(row)).collect();
         self.overlap = Overlap::default();
         rows
     }
 
-    /// What is left of a cache's row beside the rules: all of it, nothing, or a repeat for the links that they lack.
-    fn uncounted(&mut self, mut row: Row) -> Option<Row> {
+    /// Sets a row of the cache against the packets that its pair's rules are ahead by. Returns the part that is beyond
+    /// those, if the rules have left the pair to the cache.
+    fn take_excess(&mut self, row: &mut Row) -> Option<Row> {
+        let (mut excess, mut has_yielded) = (row.count.packets, false);
+        for pair in pairs(&row.conversation.headers).filter(|_| !row.is_repeat) {
+            let Some(counted) = self.overlap.counted.get_mut(&pair) else { continue };
+            let part = excess.min(counted.ahead);
+            (counted.ahead, excess) = (counted.ahead - part, excess - part);
+            has_yielded |= counted.has_yielded;
+        }
+        let count = (has_yielded && excess > 0 && row.rewritten.is_none())
+            .then(|| row.count.share(excess, row.count.packets))?;
+        row.count = row.count.minus(count);
+        Some(Row { count, ..row.clone() })
+    }
+
+    /// What is left of a cache's row beside the rules. For the packets that they have counted, that is nothing or a repeat
+    /// for the links that they lack.
+    pub(super) fn uncounted(&mut self, mut row: Row) -> impl Iterator<Item = Row> + use<> {
         let Conversation { headers, route, .. } = &row.conversation;
         let counted = &self.overlap.counted;
         let ways = |headers: Headers| {
-            let flows = pairs(&headers).filter_map(|pair| counted.get(&pair)).flatten();
+            let flows = pairs(&headers).filter_map(|pair| counted.get(&pair)).flat_map(|it| &it.by_headers);
             flows.filter(move |(wider, _)| wider.covers(&headers)).flat_map(|(_, ways)| ways)
         };
         // The rules behind a rewrite may count the same packets under other addresses.
@@ -163,17 +199,19 @@ impl TrafficState {
         };
         let routes = Vec::from_iter(routes.map(|(route, ..)| route).filter(|other| is_same_way(other)));
         if routes.is_empty() {
-            return Some(row);
+            return [Some(row), None].into_iter().flatten();
         }
         let mut rest = Route::clone(route);
         for other in routes {
             rest.links.retain(|link| !other.links.contains(link));
             rest.switches.retain(|switch| !other.switches.contains(switch));
         }
-        if rest.links.is_empty() && rest.switches.is_empty() {
-            return None;
-        }
-        (row.conversation.route, row.is_repeat) = (self.routes.share(&rest), true);
-        Some(row)
+        let excess = self.take_excess(&mut row);
+        let is_left = row.count != Count::ZERO && !(rest.links.is_empty() && rest.switches.is_empty());
+        let repeat = is_left.then(|| {
+            (row.conversation.route, row.is_repeat) = (self.routes.share(&rest), true);
+            row
+        });
+        [excess, repeat].into_iter().flatten()
     }
 }

@@ -14,7 +14,7 @@ use crate::tracker::outline::Point;
 
 /// What the rows of the same packets have in common at every point.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Pair {
+pub enum Pair {
     Macs([Option<Mac>; 2]),
     Addresses([Option<IpAddr>; 2]),
 }

@@ -1,6 +1,7 @@
 //! What the [`Engine`](crate::Engine) knows, as plain values. What it does not know is `None`, never zero.
 
 mod cost;
+mod directions;
 mod edges;
 mod ended;
 mod flow;
@@ -23,6 +24,7 @@ pub use summaries::{Grain, Pair, Party, SizeClass};
 #[doc(hidden)]
 pub use {
     crate::traffic::Exchange,
+    directions::Direction,
     edges::{Edge, Load},
     replica::{Cursor, FlowUpdate, Replica},
     rules::{RuleGroups, RuleSlice},

@@ -8,6 +8,7 @@ mod joining;
 mod observing;
 mod reconfiguring;
 mod replica;
+mod restarting;
 mod routing;
 mod skipping;
 mod tasks;

@@ -21,6 +21,7 @@ use std::cmp::Reverse;
 use cemon_core::traffic::{CacheReading, Count, Mac};
 
 use self::entry::Target;
+pub use self::table::SavedEntry;
 use self::table::{Listing, Table};
 use self::trace::Trace;
 pub use self::wiring::Wiring;
@@ -74,6 +75,16 @@ impl FlowCache {
             }),
             _ => self.table.skipped += 1,
         }
+    }
+
+    /// The counters of all entries, as of the last reading.
+    pub fn save(&self) -> Vec<SavedEntry> {
+        self.table.save()
+    }
+
+    /// Has the first reading count from what an earlier run has saved of all datapaths.
+    pub fn restore(&mut self, entries: Vec<SavedEntry>) {
+        self.table.restore(entries);
     }
 
     /// Says that a datapath has started anew, with an empty cache.

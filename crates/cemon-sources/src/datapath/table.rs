@@ -25,6 +25,8 @@ pub(super) struct Entry {
     pub(super) key: Option<Key>,
     effect: Option<Arc<Effect>>,
     actions_hash: u64,
+    /// Hashes of its identity and its actions that are the same in every run.
+    fingerprint: (u64, u16),
     /// What is true of all packets since the last dump, if its actions have changed meanwhile.
     mixed: Option<Arc<Effect>>,
     total: Count,
@@ -50,11 +52,23 @@ impl Entry {
 
     /// Whether these can be the counters that it had, some packets later.
     fn continues(&self, count: Count, dump: u64) -> bool {
-        let added = count.minus(self.total);
         let has_expired = self.listed + 1 < dump && self.listed >= self.grown + IDLE_DUMPS;
-        added == Count::ZERO || added.packets > 0 && added.bytes / SHORTEST >= added.packets && !has_expired
+        count == self.total || follows(self.total, count) && !has_expired
     }
 }
+
+/// Whether counters can have gone from one value to the other.
+fn follows(before: Count, after: Count) -> bool {
+    let added = after.minus(before);
+    added == Count::ZERO || added.packets > 0 && added.bytes / SHORTEST >= added.packets
+}
+
+fn lasting_hash(bytes: &[u8]) -> u64 {
+    siphasher::sip::SipHasher13::new().hash(bytes)
+}
+
+/// An entry as one run leaves it to the next: hashes of its identity and its actions, and its counters.
+pub type SavedEntry = (u64, u16, Count);
 
 #[derive(Debug, Default)]
 pub(super) struct Table {
@@ -68,6 +82,8 @@ pub(super) struct Table {
     pub(super) dump: u64,
     /// The datapaths that have been dumped. What the entries of another have counted is history.
     known: Vec<usize>,
+    /// Until the end of the first dump: the entries as an earlier run last saw them.
+    earlier: Option<HashMap<u64, (u16, Count)>>,
     /// Entries that were not understood.
     pub(super) skipped: u64,
 }
@@ -90,12 +106,22 @@ impl Table {
         [&[datapath as u8], identity[0], identity[1]].iter().for_each(|part| self.identity.extend_from_slice(part));
         let shared = || self.effects.entry(actions_hash).or_insert_with(|| effect().map(Arc::new)).clone();
         let Some(&place) = self.places.get(&*self.identity) else {
-            let counted = if self.known.contains(&datapath) { count } else { Count::ZERO };
+            let fingerprint = (lasting_hash(&self.identity[1..]), lasting_hash(actions) as u16);
+            let counted = match self.earlier.as_ref().map(|earlier| earlier.get(&fingerprint.0)) {
+                _ if self.known.contains(&datapath) => count,
+                None => Count::ZERO,
+                Some(Some(&(_, before))) if !follows(before, count) => count,
+                // If its actions have changed, nothing says where its packets went.
+                Some(Some(&(actions, _))) if actions != fingerprint.1 => Count::ZERO,
+                Some(Some(&(_, before))) => count.minus(before),
+                Some(None) => count,
+            };
             let entry = Entry {
                 datapath,
                 key: key(),
                 effect: shared(),
                 actions_hash,
+                fingerprint,
                 mixed: None,
                 total: count,
                 unspent: counted,
@@ -121,11 +147,21 @@ impl Table {
             let unknown = || Effect { is_open: true, ..Effect::default() };
             let mixed = new.as_ref().map(|new| old.map_or_else(unknown, |old| old.common(new)));
             self.skipped += u64::from(new.is_none());
+            entry.fingerprint.1 = lasting_hash(actions) as u16;
             (entry.effect, entry.mixed, entry.trace) = (new, mixed.filter(|_| is_same).map(Arc::new), None);
         }
         let added = if is_same { count.minus(entry.total) } else { count };
         (entry.unspent, entry.fresh) = (entry.unspent.plus(added), entry.fresh.plus(added));
         (entry.total, entry.listed, entry.grown) = (count, dump, if added == Count::ZERO { entry.grown } else { dump });
+    }
+
+    pub(super) fn save(&self) -> Vec<SavedEntry> {
+        self.entries.iter().map(|(_, entry)| (entry.fingerprint.0, entry.fingerprint.1, entry.total)).collect()
+    }
+
+    pub(super) fn restore(&mut self, entries: Vec<SavedEntry>) {
+        self.earlier =
+            Some(entries.into_iter().map(|(identity, actions, count)| (identity, (actions, count))).collect());
     }
 
     /// Forgets the entries of a datapath that has started anew. All that its new ones count is traffic.
@@ -161,6 +197,6 @@ impl Table {
         let patience = u64::from(missing <= present);
         self.forget(|entry| whole.contains(&entry.datapath) && entry.listed + patience < dump);
         self.known.extend(whole.iter().filter(|datapath| !self.known.contains(datapath)).collect::<Vec<_>>());
-        self.dump += 1;
+        (self.dump, self.earlier) = (self.dump + 1, None);
     }
 }

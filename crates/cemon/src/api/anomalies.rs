@@ -31,7 +31,10 @@ pub(super) async fn anomalies(
     };
     let recent = copy(&services, Engine::shared_anomalies).await?;
     let recent = recent.iter().rev().filter(is_wanted).take(limit + 1);
-    let mut found: Vec<_> = recent.map(|anomaly| Anomaly::new(anomalies::Anomaly::clone(anomaly), clock)).collect();
+    let record = |it: &Arc<anomalies::Anomaly>| {
+        Some(Anomaly::new(anomalies::Anomaly::clone(it), services.alerts.talkers_of(it.id)?, clock))
+    };
+    let mut found: Vec<_> = recent.filter_map(record).collect();
     found.extend(
         services
             .store

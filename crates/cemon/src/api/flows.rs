@@ -82,6 +82,16 @@ async fn stored(
     store.read(move |db| find(&search, db)).await.map_err(Problem::internal)
 }
 
+/// Gives each flow its bytes in the time range, if there is one.
+async fn add_range_bytes(services: &Services, range: &Range, flows: &mut [Flow]) -> Result<(), Problem> {
+    if let Some(span) = range.span(services)? {
+        let bytes = services.traffic.of_flows(span.millis(), flows.iter().map(|flow| flow.id).collect()).await;
+        let bytes = bytes.map_err(Problem::internal)?;
+        flows.iter_mut().for_each(|flow| flow.range_bytes = bytes.get(&flow.id).map(|&bytes| bytes.min(flow.bytes)));
+    }
+    Ok(())
+}
+
 /// A flow of a list, which becomes a record only if it is on the page.
 #[derive(Debug, Clone)]
 enum Found {
@@ -133,9 +143,10 @@ pub(super) async fn flows(
     let build = from_flows(&services, false, move |snapshot| (snapshot.size(), snapshot.into_list(&listing)));
     let list = paging.list(&services, ("flows", &stage, &select, &range), build).await?;
     let stored = stored(&services.store, search, move |search, db| search.list(db, after, limit + 1)).await?;
-    let page = Page::cut(Found::merge(stored, list.flows(after, limit + 1)), limit, Found::id, |flow| {
+    let mut page = Page::cut(Found::merge(stored, list.flows(after, limit + 1)), limit, Found::id, |flow| {
         flow.record(services.clock)
     });
+    add_range_bytes(&services, &range, &mut page.items).await?;
     list.keep_for(page.next.as_deref());
     Ok(Json(page))
 }
@@ -204,6 +215,7 @@ pub(super) async fn top(
         let list = (continued(had, built.list.0, Found::id), built.list.1);
         kept = kept.replaced_by(Built { list, ..built });
     }
-    let Page { items, next } = paging.by_position(&kept.0, |flow| flow.record(services.clock))?;
+    let Page { mut items, next } = paging.by_position(&kept.0, |flow| flow.record(services.clock))?;
+    add_range_bytes(&services, &range, &mut items).await?;
     Ok(Json(Page { items, next: kept.keep_after(next) }))
 }

@@ -21,7 +21,7 @@ const HOUR: f64 = 3600.0;
 #[derive(Debug, Deserialize, IntoParams)]
 #[into_params(parameter_in = Query)]
 pub(super) struct Range {
-    /// The start of a time range: seconds since 1970, `2026-12-20T08:00:00Z`, or a time ago such as `-15m`.
+    /// The start of a time range: `2026-12-20T08:00`, `03:12`, a time ago such as `-15m`, or seconds since 1970; in UTC unless it has an offset.
     from: Option<String>,
     /// Its end; now unless given.
     to: Option<String>,

@@ -1,6 +1,7 @@
 //! The HTTP API. Its OpenAPI document comes from the handlers.
 
 pub(crate) mod access;
+mod alerts;
 mod anomalies;
 mod cost;
 mod counters;
@@ -11,6 +12,7 @@ mod flows;
 mod gauge;
 mod guard;
 mod history;
+mod hosts;
 mod inquiries;
 mod logical;
 mod metrics;
@@ -18,7 +20,6 @@ mod network;
 mod page;
 mod paging;
 mod parameters;
-mod places;
 mod problem;
 mod rules;
 mod server;
@@ -56,6 +57,7 @@ pub(crate) fn router(services: Services, access: tokio::sync::watch::Receiver<Ac
         .routes(routes!(network::links))
         .routes(routes!(edges::edges))
         .routes(routes!(traffic::traffic))
+        .routes(routes!(hosts::hosts))
         .routes(routes!(history::link_history))
         .routes(routes!(history::cost_history))
         .routes(routes!(flows::flows))
@@ -65,6 +67,7 @@ pub(crate) fn router(services: Services, access: tokio::sync::watch::Receiver<Ac
         .routes(routes!(summaries::matrix))
         .routes(routes!(summaries::sizes))
         .routes(routes!(anomalies::anomalies))
+        .routes(routes!(alerts::alerts))
         .routes(routes!(tasks::tasks, tasks::create_task))
         .routes(routes!(tasks::task, tasks::delete_task))
         .routes(routes!(tasks::reports))

@@ -95,14 +95,14 @@ pub(super) async fn switches(State(services): State<Services>, Query(paging): Qu
     paging.through(&services, "switches", build, |all| paging.by_key(all, |switch| switch.dpid.0, item)).await
 }
 
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Endpoint {
     pub(crate) dpid: String,
     pub(crate) port: u32,
 }
 
 /// One direction of a link between two switches.
-#[derive(Debug, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
 pub(crate) struct Link {
     pub(crate) src: Endpoint,
     pub(crate) dst: Endpoint,

@@ -5,6 +5,8 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 use cemon_core::tasks::TaskError;
 
+use crate::live::traffic::Unanswered;
+
 pub(super) type Answer<T> = Result<Json<T>, Problem>;
 
 #[derive(Debug)]
@@ -54,6 +56,12 @@ impl From<TaskError> for Problem {
         } else {
             Self::bad_request(error.to_string())
         }
+    }
+}
+
+impl From<Unanswered> for Problem {
+    fn from(why: Unanswered) -> Self {
+        if matches!(why, Unanswered::TooFine(_)) { Self::bad_request(why.to_string()) } else { Self::internal(why) }
     }
 }
 

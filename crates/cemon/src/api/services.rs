@@ -6,11 +6,12 @@ use std::sync::{Arc, OnceLock};
 use tokio::sync::watch;
 
 use super::MetricOptions;
+use crate::alerts::Alerts;
 use crate::base::Clock;
 use crate::cluster::ClusterStatus;
 use crate::driver::Handle;
 use crate::ipfix::Exporter;
-use crate::live::{ListCache, ReadModel, RecentTraffic, TaskRegistry};
+use crate::live::{ListCache, ReadModel, TaskRegistry, TrafficHistory};
 use crate::sources;
 use crate::store::Store;
 
@@ -20,7 +21,8 @@ pub(crate) struct Services {
     pub(crate) engine: Handle,
     pub(crate) model: ReadModel,
     pub(crate) lists: ListCache,
-    pub(crate) traffic: RecentTraffic,
+    pub(crate) traffic: TrafficHistory,
+    pub(crate) alerts: Alerts,
     pub(crate) tasks: TaskRegistry,
     pub(crate) store: Store,
     pub(crate) sources: sources::Shared,
@@ -32,6 +34,12 @@ pub(crate) struct Services {
 }
 
 impl Services {
+    /// The cluster's name for this instance, or else the machine's name.
+    pub(super) fn instance(&self) -> Arc<str> {
+        let member = self.cluster.borrow().as_ref().map(|cluster| Arc::from(&*cluster.instance));
+        member.unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into())
+    }
+
     pub(super) fn is_partial(&self) -> bool {
         is_partial(&self.sources, &self.cluster)
     }

@@ -30,6 +30,9 @@ pub(super) struct Status {
     active_flows: u64,
     unread_flows: u64,
     history: Health,
+    /// How many alerts are open, and why they cannot be delivered to an Alertmanager just now.
+    open_alerts: usize,
+    alert_fault: Option<String>,
     sources: SourceStatus,
     /// The other instances, if this is one of several.
     cluster: Option<ClusterStatus>,
@@ -59,6 +62,8 @@ pub(super) async fn status(State(services): State<Services>, Extension(rights): 
         active_flows: counts.active,
         unread_flows: counts.unread,
         history: services.store.health(),
+        open_alerts: services.alerts.open_count(),
+        alert_fault: services.alerts.fault(),
         sources: services.sources.status.borrow().clone(),
         cluster: services.cluster.borrow().clone(),
         may_change: rights == Rights::Change,

@@ -1,11 +1,9 @@
 //! Who sent what to whom, from whichever source knows best.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Json;
 use axum::extract::State;
-use cemon_core::Time;
 use cemon_core::traffic::Count;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
@@ -13,13 +11,11 @@ use utoipa::{IntoParams, ToSchema};
 
 use super::extract::Query;
 use super::paging::{Paging, continued};
-use super::{Answer, Problem, Services, copy, places};
-use crate::base::{times, values};
-use crate::live::Built;
+use super::{Answer, Problem, Services, copy};
+use crate::base::{Span, times, values};
 use crate::live::traffic::{Cell, Dimension, Findings, Group, Question};
+use crate::live::{Built, places};
 
-/// The points of all series of one page. With long series a page has fewer items than its limit.
-const MOST_POINTS: f64 = 120_000.0;
 const MOST_DIMENSIONS: usize = 16;
 
 /// The options of the route and of `cemon traffic`, apart from paging.
@@ -29,7 +25,7 @@ pub(crate) struct Options {
     /// Dimensions, with commas between them: any of the filters, src/LENGTH or dst/LENGTH. Unless given, src_host,dst_host
     #[arg(long, value_name = "DIMENSIONS")]
     pub(crate) group_by: Option<String>,
-    /// The start: seconds since 1970, 2026-12-20T08:00:00Z, or a time ago such as -15m. Unless given, a minute before the end
+    /// The start: 2026-12-20T08:00, 03:12, a time ago such as -15m, or seconds since 1970; in UTC unless it has an offset. Unless given, a minute before the end
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     from: Option<String>,
     /// The end; now unless given
@@ -95,7 +91,7 @@ pub(crate) struct Traffic {
     pub(crate) bytes: u64,
     /// With a `link` filter: what that port's own counter has beyond all traffic that is known on it.
     pub(crate) unattributed: Option<u64>,
-    /// Whether a switch, a source or a member was missing at some time in the range.
+    /// Whether a switch, a source, a member or CeMon itself was missing at some time in the range.
     pub(crate) partial: bool,
     /// The `cursor` of the next page, or null on the last.
     pub(crate) next: Option<String>,
@@ -133,14 +129,6 @@ fn bps(count: Count, seconds: f64) -> Option<f64> {
     (seconds > 0.0).then(|| (count.bytes as f64 * 80.0 / seconds).round() / 10.0)
 }
 
-/// A question about the latest traffic, by sender and receiver.
-pub(super) fn of_conversations(services: &Services, during: std::ops::Range<Time>, most: usize) -> Question {
-    let member = services.cluster.borrow().as_ref().map(|cluster| Arc::from(&*cluster.instance));
-    let instance = member.unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into());
-    let group_by = vec![Dimension::Host(0), Dimension::Host(1)];
-    Question { during, group_by, filters: Vec::new(), wanted: 0..most, step: None, instance }
-}
-
 /// Reads `group_by`.
 pub(crate) fn dimensions(text: Option<&str>) -> Result<Vec<Dimension>, String> {
     let (text, mut all) = (text.unwrap_or("src_host,dst_host"), Vec::new());
@@ -155,10 +143,11 @@ pub(crate) fn dimensions(text: Option<&str>) -> Result<Vec<Dimension>, String> {
     }
 }
 
-fn step(text: &str) -> Result<Duration, String> {
+fn step(text: &str) -> Result<i64, String> {
     let step = values::within(text, Duration::from_secs(1)..=Duration::from_secs(86_400));
-    let whole = step
-        .and_then(|step| if step.subsec_nanos() == 0 { Ok(step) } else { Err("it must be whole seconds".to_owned()) });
+    let whole = step.and_then(|step| {
+        if step.subsec_nanos() == 0 { Ok(step.as_secs() as i64) } else { Err("it must be whole seconds".to_owned()) }
+    });
     whole.map_err(|cause| format!("step: {cause}"))
 }
 
@@ -181,16 +170,13 @@ async fn filters(services: &Services, given: Vec<(String, String)>) -> Result<Ve
 
 /// Builds the question that the options ask, and returns it with its range in seconds since 1970.
 fn question(services: &Services, options: &Options) -> Result<(Question, [f64; 2]), String> {
-    let (clock, now) = (services.clock, services.clock.unix(services.clock.now()));
+    let now = services.clock.unix(services.clock.now());
     let span = times::span(options.from.as_deref(), options.to.as_deref(), now)?;
     let to = span.map_or(now, |span| span.to.min(now));
     let from = span.filter(|_| options.from.is_some()).map_or(to - 60.0, |span| span.from);
-    let end = if to < now { clock.time(to) } else { Time::NEVER };
-    let mut question = of_conversations(services, clock.time(from)..end, 0);
-    question.group_by = dimensions(options.group_by.as_deref())?;
-    let offset = |step: Duration| Duration::from_secs_f64(clock.unix(Time::ZERO) % step.as_secs_f64());
-    question.step = options.step.as_deref().map(step).transpose()?.map(|step| (step, offset(step)));
-    Ok((question, [from.min(to), to]))
+    let during = Span { from, to: if to < now { to } else { Span::ALWAYS.to } }.millis();
+    let (group_by, step) = (dimensions(options.group_by.as_deref())?, options.step.as_deref().map(step).transpose()?);
+    Ok((Question { group_by, step, ..Question::of_pairs(during, 0, services.instance()) }, [from.min(to), to]))
 }
 
 /// What was carried in a time range, in groups. Each packet counts once, but for each link and switch that it crossed
@@ -205,17 +191,13 @@ pub(super) async fn traffic(
     let asked_for: Vec<_> =
         given.iter().filter(|(name, _)| !["cursor", "limit"].contains(&name.as_str())).cloned().collect();
     question.filters = filters(&services, given).await?;
-    let (first, mut limit) = (paging.cursor::<usize>()?.unwrap_or(0), paging.limit()?);
-    if let Some((step, _)) = question.step {
-        let steps = (asked[1] - asked[0]).min(1_200.0) / step.as_secs_f64() + 2.0;
-        limit = limit.min((MOST_POINTS / steps) as usize);
-    }
+    let (first, limit) = (paging.cursor::<usize>()?.unwrap_or(0), paging.limit()?);
     let (names, step) = (question.group_by.iter().map(ToString::to_string).collect::<Vec<_>>(), question.step);
-    let is_now = question.during.end == Time::NEVER;
+    let is_now = question.during.end == Span::ALWAYS.millis().end;
     let find = |wanted| {
         let (traffic, question) = (services.traffic.clone(), Question { wanted, ..question.clone() });
         async move {
-            let list = traffic.answer(question).await.ok_or_else(Problem::stopped)?;
+            let list = traffic.answer(question).await?;
             Ok(Built { size: list.groups.iter().map(|group| 2 + group.series.len() / 4).sum(), work: 0, list })
         }
     };
@@ -232,16 +214,16 @@ pub(super) async fn traffic(
     let Findings { ref covered, total, unattributed, is_partial, ref groups, has_more, first_step } = *found;
     let groups = groups.get(skipped..).unwrap_or_default();
     let [from, to] =
-        covered.as_ref().map_or(asked, |covered| [covered.start, covered.end].map(|time| services.clock.unix(time)));
+        covered.as_ref().map_or(asked, |covered| [covered.start, covered.end].map(|time| time as f64 / 1e3));
 
     let series = |counts: &[Count]| {
-        let step = step?.0.as_secs();
+        let step = step? as u64;
         let point = |(count, number): (Count, u64)| {
-            let time = (services.clock.unix(Time::ZERO) as u64 / step + number) * step;
+            let time = number * step;
             let ((packets, bytes), seconds) = (count.unsigned(), to.min((time + step) as f64) - from.max(time as f64));
             TrafficPoint { time, bytes, packets, bps: bps(count, seconds) }
         };
-        Some(counts.iter().copied().zip(first_step..).map(point).collect())
+        Some(counts.iter().copied().zip(first_step as u64..).map(point).collect())
     };
     let item = |&Group { ref key, count, series: ref counts }: &Group| {
         let ((packets, bytes), key) =
@@ -254,7 +236,7 @@ pub(super) async fn traffic(
         bytes: total.unsigned().1,
         unattributed: unattributed.map(|bytes| bytes as u64),
         partial: is_partial || is_now && services.is_partial(),
-        next: (has_more || groups.len() > limit).then(|| (first + limit).to_string()),
+        next: (has_more || groups.len() > limit).then(|| (first + limit.min(groups.len())).to_string()),
         items: groups.iter().take(limit).map(item).collect(),
     };
     answer.next = found.keep_after(answer.next);

@@ -7,9 +7,10 @@ use prometheus::proto::MetricFamily;
 use prometheus::proto::MetricType::{COUNTER, GAUGE};
 
 use super::families::{Labels, family};
-use super::{Problem, Services, copy, traffic};
+use super::{Problem, Services, copy};
+use crate::base::Span;
 use crate::base::output::plain;
-use crate::live::traffic::{Group, OUTCOMES};
+use crate::live::traffic::{Group, OUTCOMES, Question};
 
 /// The conversations that get a series, and the time that their rates are the mean of.
 const CONVERSATIONS: usize = 20;
@@ -39,13 +40,15 @@ fn of_edges(edges: &[view::Edge]) -> [MetricFamily; 3] {
 /// The busiest pairs of hosts. They get series only where a cache is read, since `flow_metrics` has those of rules.
 async fn of_conversations(services: &Services, is_cache_read: bool) -> Result<MetricFamily, Problem> {
     let found = if is_cache_read {
-        let start = Time::ZERO + (services.clock.now() - Time::ZERO).saturating_sub(MEAN_OF);
-        let question = traffic::of_conversations(services, start..Time::NEVER, CONVERSATIONS);
-        services.traffic.answer(question).await.ok_or_else(Problem::stopped)?
+        let start = services.clock.millis(Time::ZERO.max(services.clock.now().before(MEAN_OF)));
+        services
+            .traffic
+            .answer(Question::of_pairs(start..Span::ALWAYS.millis().end, CONVERSATIONS, services.instance()))
+            .await?
     } else {
         Default::default()
     };
-    let seconds = found.covered.map_or(0.0, |covered| (covered.end - covered.start).as_secs_f64());
+    let seconds = found.seconds();
     // Two names may differ only in characters that are not shown, and a series must not come twice.
     let mut rates = std::collections::BTreeMap::<Labels, f64>::new();
     for Group { key, count, .. } in found.groups.into_iter().filter(|_| seconds > 0.0) {
@@ -58,7 +61,7 @@ async fn of_conversations(services: &Services, is_cache_read: bool) -> Result<Me
 }
 
 pub(super) async fn families(services: &Services) -> Result<Vec<MetricFamily>, Problem> {
-    let bytes = services.traffic.bytes().await.ok_or_else(Problem::stopped)?;
+    let bytes = services.traffic.bytes();
     let status = services.sources.status.borrow().clone();
     let outcomes = OUTCOMES.map(|(name, outcome)| (name, Some(outcome))).into_iter().chain([("unknown", None)]);
     let outcomes = outcomes

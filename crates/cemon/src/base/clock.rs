@@ -25,13 +25,23 @@ impl Clock {
         (self.now() - time).as_millis() as f64 / 1e3
     }
 
-    /// The time at `unix` seconds since 1970. A time before the daemon's start becomes the start.
+    /// The time at `unix` seconds since 1970. It may be before the daemon's start.
     pub(crate) fn time(&self, unix: f64) -> Time {
-        Time::ZERO + Duration::try_from_secs_f64(unix).unwrap_or_default().saturating_sub(self.wall_start)
+        (Time::ZERO + Duration::try_from_secs_f64(unix).unwrap_or_default()).before(self.wall_start)
+    }
+
+    /// A time as milliseconds since 1970.
+    pub(crate) fn millis(&self, time: Time) -> i64 {
+        (time - Time::ZERO.before(self.wall_start)).as_millis() as i64
+    }
+
+    /// Undoes [`millis`](Self::millis).
+    pub(crate) fn at_millis(&self, millis: i64) -> Time {
+        (Time::ZERO + Duration::from_millis(millis.max(0) as u64)).before(self.wall_start)
     }
 
     /// A time as seconds since 1970, to the millisecond.
     pub(crate) fn unix(&self, time: Time) -> f64 {
-        (self.wall_start + (time - Time::ZERO)).as_millis() as f64 / 1e3
+        self.millis(time) as f64 / 1e3
     }
 }

@@ -12,4 +12,9 @@ pub(crate) struct Span {
 
 impl Span {
     pub(crate) const ALWAYS: Self = Self { from: 0.0, to: 1e11 };
+
+    /// In milliseconds since 1970.
+    pub(crate) fn millis(self) -> std::ops::Range<i64> {
+        (self.from * 1e3).round() as i64..(self.to * 1e3).round() as i64
+    }
 }

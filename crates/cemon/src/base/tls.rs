@@ -13,6 +13,7 @@ use rustls::{
     SignatureScheme,
 };
 use tokio_rustls::{TlsAcceptor, TlsConnector};
+use ureq::tls::{Certificate, RootCerts, TlsConfig};
 
 use super::failure::Failure;
 use super::files;
@@ -42,6 +43,15 @@ fn unfit(cert: &Path, key: &Path, error: Error) -> Failure {
         Error::InvalidCertificate(why) => bad(cert, format_args!("this certificate {}", flaw(&why))),
         _ => bad(cert, format_args!("it cannot be used with the key {}: {error}", key.display())),
     }
+}
+
+/// An HTTP client that uses no proxy, and trusts the authorities in `ca`. An answer with an error status is no failure to it.
+pub(crate) fn agent(ca: Option<&Path>, timeout: std::time::Duration) -> Result<ureq::Agent, Failure> {
+    let roots = ca.map(certificates).transpose()?.unwrap_or_default();
+    let roots = RootCerts::from(roots.iter().map(|root| Certificate::from_der(root).to_owned()));
+    let tls = TlsConfig::builder().unversioned_rustls_crypto_provider(provider()).root_certs(roots).build();
+    let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).tls_config(tls);
+    Ok(config.timeout_global(Some(timeout)).build().into())
 }
 
 /// The TLS acceptor for the API, whose clients show a token and no certificate.

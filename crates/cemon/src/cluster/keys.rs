@@ -45,7 +45,7 @@ pub(crate) struct ClusterKeys {
 pub(crate) struct Membership {
     pub(super) servers: Vec<ServerAddr>,
     pub(super) cluster: String,
-    pub(super) instance: String,
+    pub(crate) instance: String,
     pub(super) replicas: Option<usize>,
     keys: ClusterKeys,
 }

@@ -22,9 +22,11 @@ pub(crate) enum Command {
 
 pub(crate) fn main(Command::Check { file, config }: Command) -> Result<(), Failure> {
     let path = file.or(config).unwrap_or_default();
-    let Settings { engine, tasks, .. } = Flags::of_file(&path).settings(None)?;
+    let Settings { engine, tasks, reloadable, .. } = Flags::of_file(&path).settings(None)?;
+    let alerts = Some(reloadable.thresholds.len()).filter(|&count| count > 0);
+    let alerts = alerts.map(|count| format!(", {}", counted(count, "alert", "alerts"))).unwrap_or_default();
     print(&format!(
-        "{} is good: {}, {}, {}.\n",
+        "{} is good: {}, {}, {}{alerts}.\n",
         path.display(),
         counted(engine.links.len(), "link", "links"),
         counted(engine.switches.len(), "described switch", "described switches"),

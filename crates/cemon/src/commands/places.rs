@@ -1,6 +1,7 @@
 //! What tables call switches and ports. The filters of `cemon traffic` take the same names.
 
 use cemon_openflow::PortNo;
+use serde_json::Value;
 
 use crate::api::{Edge, Link, Switch};
 use crate::client::{Client, Fetched};
@@ -12,9 +13,53 @@ pub(super) struct Places {
     pub(super) edges: Vec<Edge>,
 }
 
+/// One direction of a link or of another port.
+#[derive(Debug)]
+pub(super) struct Direction {
+    pub(super) title: String,
+    /// The dimension and the value that select its traffic.
+    pub(super) filter: (&'static str, String),
+    pub(super) bps: Option<f64>,
+    pub(super) used: Option<f64>,
+    pub(super) bytes: Option<u64>,
+}
+
 impl Places {
-    pub(super) fn fetch(client: &Client) -> Fetched<Self> {
-        Ok(Self { switches: client.all("switches")?, links: client.all("links")?, edges: client.all("edges")? })
+    /// `range` has the time that the loads are of, or is null for now.
+    pub(super) fn fetch(client: &Client, range: &Value) -> Fetched<Self> {
+        Ok(Self {
+            switches: client.all("switches", &Value::Null)?,
+            links: client.all("links", range)?,
+            edges: client.all("edges", range)?,
+        })
+    }
+
+    /// The links between switches, and those directions of the other ports that have carried something.
+    pub(super) fn directions(&self) -> impl Iterator<Item = Direction> {
+        let links = self.links.iter().map(|link| {
+            let [src, dst] = [&link.src, &link.dst].map(|end| self.port(&end.dpid, end.port));
+            let filter = ("link", format!("{}:{}", link.src.dpid, link.src.port));
+            Direction {
+                title: format!("{src} > {dst}"),
+                filter,
+                bps: link.bps,
+                used: link.utilization,
+                bytes: link.bytes,
+            }
+        });
+        let edges = self.edges.iter().flat_map(|edge| {
+            let near = self.port(&edge.dpid, edge.port);
+            let far = format!("{} ({})", edge.peer.as_ref().unwrap_or(&edge.name), edge.kind);
+            [(&edge.sent, "link", format!("{near} > {far}")), (&edge.received, "ingress", format!("{far} > {near}"))]
+                .map(|(load, dimension, title)| Direction {
+                    title,
+                    filter: (dimension, format!("{}:{}", edge.dpid, edge.port)),
+                    bps: load.bps,
+                    used: None,
+                    bytes: load.bytes,
+                })
+        });
+        links.chain(edges.filter(|direction| direction.bytes > Some(0)))
     }
 
     pub(super) fn switch(&self, dpid: &str) -> String {

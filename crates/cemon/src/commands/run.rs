@@ -25,7 +25,9 @@ pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
         match flags.settings(Some(fixed.outlets.http)) {
             Ok(new) => {
                 if new.fixed != fixed {
-                    tracing::warn!("mode, listen, http, data_dir, ipfix and [cluster] change only with a restart");
+                    tracing::warn!(
+                        "mode, listen, http, data_dir, ipfix, alertmanager, page_url and [cluster] change only with a restart"
+                    );
                 }
                 daemon.reconfigure(new.engine, new.reloadable);
                 daemon.attach(new.sources);

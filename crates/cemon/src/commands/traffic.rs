@@ -32,8 +32,8 @@ fn fetch(client: &Client, options: &TrafficOptions, most: usize) -> Result<Traff
     let mut query = json!(options);
     query["limit"] = most.min(MOST_ITEMS).into();
     let mut all: Traffic = client.get_with("traffic", &query)?;
-    // The further pages are of the same readings, so that the order holds. Times are given to the millisecond.
-    (query["from"], query["to"]) = ((all.from + 0.001).into(), (all.to + 0.001).into());
+    // The further pages are of the same readings, so that the order holds.
+    (query["from"], query["to"]) = (all.from.into(), all.to.into());
     while let Some(cursor) = all.next.clone().filter(|_| all.items.len() < most) {
         (query["cursor"], query["limit"]) = (cursor.into(), (most - all.items.len()).min(MOST_ITEMS).into());
         let page: Traffic = client.get_with("traffic", &query)?;
@@ -53,7 +53,7 @@ pub(super) fn text(value: &Value) -> String {
 }
 
 /// Like [`text`], but with switches and ports by their names.
-fn named(places: &Places, dimension: &str, value: &Value) -> String {
+pub(super) fn named(places: &Places, dimension: &str, value: &Value) -> String {
     let name = value.as_str().and_then(|place| match dimension {
         "link" | "ingress" => places.port_and_peer(place),
         "switch" => Some(places.switch(place)),
@@ -64,15 +64,15 @@ fn named(places: &Places, dimension: &str, value: &Value) -> String {
 
 /// When the filters have found nothing, tells the user what traffic there is instead.
 fn explain_nothing(client: &Client, options: &TrafficOptions) -> Fetched<()> {
-    let (asked, places) = (json!(options), Places::fetch(client)?);
+    let (asked, places) = (json!(options), Places::fetch(client, &Value::Null)?);
     let ask = |group_by: &str| {
         let query = json!({ "from": asked["from"], "to": asked["to"], "group_by": group_by, "limit": 5 });
         client.get_with::<Traffic>("traffic", &query)
     };
     if ask("")?.bytes == 0 {
         note(
-            "No traffic is known in that time. It is kept for 20 minutes, and comes from `cemon run --ovs` or from \
-             rules that name a pair of hosts.",
+            "No traffic is known in that time. It comes from `cemon run --ovs` or from rules that name a pair of hosts, \
+             and outlives a restart only with --data-dir.",
         );
         return Ok(());
     }
@@ -111,8 +111,10 @@ fn lines(traffic: &Traffic) -> impl Iterator<Item = Value> {
 
 fn summary(traffic: &Traffic) -> String {
     let size = |bytes: u64| scaled(Some(bytes as f64), "B");
-    let mut text = format!("{} in {:.0} s.", size(traffic.bytes), traffic.to - traffic.from);
-    text.extend(traffic.unattributed.map(|bytes| format!(" The port's counter has {} more.", size(bytes))));
+    let from = super::sink::cell("time", &traffic.from.floor().into());
+    let mut text = format!("{} in {:.0} s from {from}.", size(traffic.bytes), traffic.to - traffic.from);
+    let more = traffic.unattributed.filter(|&bytes| bytes > 0);
+    text.extend(more.map(|bytes| format!(" The port's counter has {} more.", size(bytes))));
     text.extend(traffic.next.as_ref().map(|_| " There are more items; raise --limit."));
     let has_unknown = traffic.items.iter().any(|item| item.key.values().any(Value::is_null));
     text.extend(has_unknown.then_some(" A dash stands for none, or for what the switch did not look at."));
@@ -131,9 +133,11 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     let status: Value = client.get("status").doing(client.asking())?;
     status["sources"]["notes"].as_array().into_iter().flatten().for_each(|it| note(&plain(&text(it))));
     if traffic.partial {
-        note("This answer is partial: a switch or a source was missing for some of the time.");
+        note("This answer is partial: a switch, a source or CeMon itself was missing for some of the time.");
     }
-    if traffic.items.is_empty() {
+    if status["now"].as_f64().is_some_and(|now| traffic.from > now) {
+        note("That time is still to come. A time without an offset is in UTC.");
+    } else if traffic.items.is_empty() {
         explain_nothing(&client, &args.options).doing(client.asking())?;
     }
     if args.json {
@@ -148,7 +152,8 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         return sink.close();
     }
     let has_places = asked.iter().any(|it| it.is_of_network());
-    let places = if has_places { Places::fetch(&client).doing(client.asking())? } else { Places::default() };
+    let places =
+        if has_places { Places::fetch(&client, &Value::Null).doing(client.asking())? } else { Places::default() };
     let titles =
         [">RATE", ">BYTES", ">PACKETS"].map(String::from).into_iter().chain(keys.iter().map(|key| key.to_uppercase()));
     let rows = lines(&traffic).map(|line| {

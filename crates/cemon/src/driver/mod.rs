@@ -20,6 +20,8 @@ use crate::base::Clock;
 /// How long the engine takes inputs before it looks at its timers and sends.
 const BATCH: Duration = Duration::from_millis(5);
 
+const LONGEST_TURN: Duration = Duration::from_millis(500);
+
 /// How often the log says that the interval is stretched.
 const WARNING_GAP: Duration = Duration::from_secs(60);
 /// Questions that may wait for the engine. More wait their turn outside, so that HTTP clients cannot crowd out switches.
@@ -36,6 +38,7 @@ pub(crate) enum Command {
     Run(Box<dyn FnOnce(&mut Engine) + Send>),
     /// A question's turn in the queue. The question itself waits in [`Questions`].
     Answer,
+    Stop,
 }
 
 #[derive(Debug, Clone)]
@@ -107,14 +110,20 @@ impl Handle {
     }
 }
 
-/// Takes the engine's events, on the engine's thread. It must not wait for anything.
-pub(crate) type Listener = Box<dyn FnMut(&mut Engine, Event) + Send>;
+/// Takes the engine's results, on the engine's thread. Before the stop it must not wait for anything.
+pub(crate) trait Listener: Send {
+    fn take(&mut self, engine: &mut Engine, event: Event);
+    /// Called after each turn of the engine, and at least once in [`LONGEST_TURN`].
+    fn tick(&mut self, engine: &mut Engine, now: Time);
+    /// Called last. The engine does nothing after it.
+    fn stop(&mut self, engine: &mut Engine, now: Time);
+}
 
 /// Gives the engine its thread. Readings for the other instances of a cluster go to `shared`.
 pub(crate) fn start(
     engine: Engine,
     clock: Clock,
-    listener: Listener,
+    listener: Box<dyn Listener>,
     shared: channel::Sender<Vec<u8>>,
 ) -> std::io::Result<Handle> {
     let ((commands, received), (running, alive)) = (mpsc::channel(), watch::channel(()));
@@ -136,14 +145,18 @@ pub(crate) fn start(
         listener,
         questions,
         warned: None,
+        is_stopping: false,
         shared,
         handle: handle.clone(),
     };
     std::thread::Builder::new().name("engine".to_owned()).spawn(move || {
         let _running = running;
-        loop {
+        while !driver.is_stopping {
             driver.turn(&received);
         }
+        driver.listener.stop(&mut driver.engine, clock.now());
+        // The process is about to end, which frees a million flows faster than dropping them does.
+        std::mem::forget(driver.engine);
     })?;
     Ok(handle)
 }
@@ -152,9 +165,10 @@ struct Driver {
     engine: Engine,
     /// The time up to which the engine has had its inputs.
     now: Time,
-    listener: Listener,
+    listener: Box<dyn Listener>,
     questions: Questions,
     warned: Option<Instant>,
+    is_stopping: bool,
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
     /// Readings for the other instances of a cluster.
     shared: channel::Sender<Vec<u8>>,
@@ -164,7 +178,7 @@ struct Driver {
 impl Driver {
     fn turn(&mut self, commands: &mpsc::Receiver<Command>) {
         let clock = self.handle.clock;
-        let mut next = commands.recv_timeout(self.engine.deadline() - clock.now()).ok();
+        let mut next = commands.recv_timeout(LONGEST_TURN.min(self.engine.deadline() - clock.now())).ok();
         let begun = Instant::now();
         // While replies are still queued the engine's clock stays behind, so that their wait here causes no timeout.
         let is_drained = loop {
@@ -185,6 +199,7 @@ impl Driver {
             self.warned = Some(Instant::now());
         }
         self.perform();
+        self.listener.tick(&mut self.engine, clock.now());
         if !is_drained {
             self.questions.answer_early(&mut self.engine, Instant::now);
         }
@@ -206,6 +221,7 @@ impl Driver {
             Command::Planned(result) => self.engine.adopt(result),
             Command::Run(function) => function(&mut self.engine),
             Command::Answer => self.questions.answer_in_turn(&mut self.engine),
+            Command::Stop => self.is_stopping = true,
         }
         None
     }
@@ -218,7 +234,7 @@ impl Driver {
                     outgoing.entry(connection).or_default().push((xid, message))
                 }
                 Output::Close(connection) => _ = self.connections.remove(&connection),
-                Output::Event(event) => (self.listener)(&mut self.engine, *event),
+                Output::Event(event) => self.listener.take(&mut self.engine, *event),
                 Output::Share(readings) => _ = self.shared.try_send(readings),
                 Output::Plan(job) => {
                     let handle = self.handle.clone();

@@ -1,120 +1,231 @@
-//! Hands the engine's events to the history, the recent traffic, the task registry and the IPFIX export. It runs on
-//! the engine's thread, and never waits.
+//! Hands the engine's results to the history, the task registry, the alerts and the IPFIX export. It runs on the
+//! engine's thread, and never waits before the stop.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
-use cemon_core::view::{Comparison, Link};
-use cemon_core::{Endpoint, Engine, Event, Time, Update};
+use cemon_core::anomalies::Anomaly;
+use cemon_core::traffic::{Batch, Count};
+use cemon_core::view::{Comparison, Direction, Exchange};
+use cemon_core::{Endpoint, Engine, Event, PortSample, Time, Update};
+use cemon_openflow::PortNo;
+use tokio::sync::mpsc;
 
-use super::{RecentTraffic, TaskRegistry};
+use super::links::{Links, Progress};
+use super::traffic::{Counts, Readings};
+use super::{TaskRegistry, TrafficHistory};
 use crate::base::Clock;
 use crate::driver::Listener;
 use crate::ipfix::Exporter;
 use crate::schema::records::port_text;
-use crate::store::series::edge_ends;
-use crate::store::{Carried, Record, Round, Store};
+use crate::store::checkpoint::SavedLink;
+use crate::store::{Absence, Carried, Record, Round, Store};
 
 /// Names are recorded when the network has changed, and after so many rounds.
 const NAMES_AFTER: u64 = 60;
+/// Where rounds are further apart than this, new flows are saved between them.
+const SAVED_AFTER: Duration = Duration::from_millis(1_200);
 
-pub(crate) struct Recorder {
-    pub(crate) clock: Clock,
+/// Where the results go.
+pub(crate) struct Receivers {
     pub(crate) store: Store,
-    pub(crate) traffic: RecentTraffic,
+    pub(crate) traffic: TrafficHistory,
     pub(crate) tasks: TaskRegistry,
     pub(crate) ipfix: Option<Exporter>,
-    /// Says whether a source beside OpenFlow, or a member of the cluster, is missing now.
-    pub(crate) is_partial: Box<dyn Fn() -> bool + Send>,
+    pub(crate) anomalies: mpsc::UnboundedSender<Anomaly>,
 }
 
-/// What had been counted by the end of the last round.
-#[derive(Debug, Default)]
-struct Progress {
+pub(crate) struct Recorder {
+    clock: Clock,
+    to: Receivers,
+    /// Says whether a source beside OpenFlow, or a member of the cluster, is missing now.
+    is_partial: Box<dyn Fn() -> bool + Send>,
+    /// The rounds so far, when the last began and when it was recorded, and what had been spent by then.
     rounds: u64,
     last: Time,
+    recorded: Time,
     cost: Comparison,
-    /// When each link was last read, and its packets and bytes then.
-    links: HashMap<[Endpoint; 2], (Time, u64, u64)>,
+    saved: Time,
+    links: Links,
     /// The links, and whether a switch had been polled, when names were last recorded.
     named: (usize, bool),
+    /// They are passed on after their round, so that its traffic can say who is behind them.
+    anomalies: Vec<Anomaly>,
 }
 
-impl Recorder {
-    pub(crate) fn into_listener(self) -> Listener {
-        let mut progress = Progress::default();
-        Box::new(move |engine, event| match event {
-            Event::Report(report) => self.tasks.report(report),
-            Event::Answer(id, _) | Event::Loss(id, _) => self.tasks.answer(id, event),
-            Event::Round(time) => progress.record_round(engine, time, &self),
+impl Listener for Recorder {
+    fn take(&mut self, engine: &mut Engine, event: Event) {
+        match event {
+            Event::Report(report) => self.to.tasks.report(report),
+            Event::Answer(id, _) | Event::Loss(id, _) => self.to.tasks.answer(id, event),
+            Event::Round(time) => self.record_round(engine, time),
             Event::FlowEnded(flow) => {
-                self.ipfix.iter().for_each(|ipfix| ipfix.ended(flow.clone()));
-                self.store.write(Record::Flow(Box::new(flow)));
+                self.to.ipfix.iter().for_each(|ipfix| ipfix.ended(flow.clone()));
+                self.to.store.write(Record::Flow(Box::new(flow)));
             }
-            Event::Anomaly(anomaly) => {
-                if let (None, Some(evidence)) = (anomaly.ended, anomaly.evidence.first()) {
-                    tracing::info!(id = anomaly.id, "anomaly: a {} at {}", anomaly.kind.name(), evidence.subject);
-                }
-                self.store.write(Record::Anomaly(Box::new(anomaly)));
-            }
+            Event::Anomaly(anomaly) => self.anomalies.push(anomaly),
             _ => {}
-        })
+        }
+    }
+
+    fn tick(&mut self, engine: &mut Engine, now: Time) {
+        if now - self.saved >= SAVED_AFTER {
+            self.saved = now;
+            if let Some(checkpoint) = engine.take_checkpoint().filter(|it| !it.flows.is_empty() || !it.gone.is_empty())
+            {
+                self.to
+                    .traffic
+                    .add(Readings { checkpoint: Some(checkpoint), ..Readings::default() }, engine.directory());
+            }
+        }
+    }
+
+    fn stop(&mut self, engine: &mut Engine, now: Time) {
+        for _ in 0..if self.to.store.is_on_disk() { engine.update_turns() } else { 0 } {
+            self.record_round(engine, now);
+            self.to.traffic.flush();
+        }
+        self.to.store.write(Record::Stop(engine.last_flow_id()));
     }
 }
 
-impl Progress {
-    fn record_round(&mut self, engine: &mut Engine, time: Time, recorder: &Recorder) {
-        let Recorder { clock, store, traffic, .. } = recorder;
-        let (links, cost, Update { pairs, are_pairs_cached, batch, ports, is_partial }) =
-            (engine.links(), engine.cost(), engine.take_update());
-        batch.into_iter().for_each(|batch| traffic.add(batch, engine.directory().clone()));
-        traffic.add_round(self.last..time, ports, is_partial || (recorder.is_partial)(), engine.directory().clone());
-        let known = (links.len(), cost.wire.poll_all > 0);
-        if std::mem::replace(&mut self.named, known) != known || self.rounds.is_multiple_of(NAMES_AFTER) {
-            store.write(Record::Names(names(engine, &links)));
-        }
+/// What each pair of hosts has exchanged in a batch.
+fn pairs_of(batch: &Batch) -> Vec<Exchange> {
+    let mut sums = HashMap::<_, Count>::new();
+    for row in batch.rows.iter().filter(|row| !row.is_repeat) {
+        let (route, [Some(src), Some(dst)]) = (&row.conversation.route, row.addresses) else { continue };
+        let sum = sums.entry(([src, dst], [route.ingress, route.exit].map(|port| Some(port?.dpid)))).or_default();
+        *sum = sum.plus(row.count);
+    }
+    let exchange = |((hosts, switches), count): (_, Count)| Exchange {
+        hosts,
+        switches,
+        packets: count.unsigned().0,
+        bytes: count.unsigned().1,
+    };
+    sums.into_iter().map(exchange).collect()
+}
 
+impl Readings {
+    /// Adds a batch. One of an absence brings its own record for the matrix.
+    pub(crate) fn add_batch(&mut self, batch: Batch, clock: Clock) {
+        if batch.is_absence {
+            let during = clock.millis(batch.from)..clock.millis(batch.to);
+            self.records.push(Record::Absence(Box::new(Absence {
+                during,
+                links: Vec::new(),
+                pairs: pairs_of(&batch),
+            })));
+        }
+        self.batches.push(batch);
+    }
+}
+
+impl Recorder {
+    pub(crate) fn new(
+        clock: Clock,
+        to: Receivers,
+        links: Vec<SavedLink>,
+        is_partial: Box<dyn Fn() -> bool + Send>,
+    ) -> Self {
+        let (rounds, last, recorded, cost, saved, named, anomalies) = Default::default();
+        Self { clock, to, is_partial, rounds, last, recorded, cost, saved, links: Links::new(links), named, anomalies }
+    }
+
+    /// Adds what links carried between the last run and their first readings. A sample has the end of that time again,
+    /// except for what is in `carried`.
+    fn add_missed(&self, readings: &mut Readings, progress: &mut Progress, samples: &[PortSample]) {
+        let Some(during) = progress.absence.take() else { return };
+        let links = std::mem::take(&mut progress.missed);
+        let count = |link: &Carried| Count { packets: link.packets as i64, bytes: link.bytes as i64 };
+        let mut again: HashMap<_, _> = samples.iter().map(|sample| (sample.port, sample.count)).collect();
+        for link in &progress.carried {
+            again.entry(link.ends[0]).and_modify(|again| *again = again.minus(count(link)));
+        }
+        let sent = links.iter().filter(|link| link.ends[0].port != PortNo::ANY);
+        let sent = sent.map(|it| (it.ends[0], count(it).minus(again.get(&it.ends[0]).copied().unwrap_or_default())));
+        readings.ports.push(Counts {
+            during: during.clone(),
+            is_absence: true,
+            is_partial: false,
+            counts: sent.collect(),
+        });
+        let during = self.clock.millis(during.start)..self.clock.millis(during.end);
+        readings.records.push(Record::Absence(Box::new(Absence { during, links, pairs: Vec::new() })));
+    }
+
+    fn record_round(&mut self, engine: &mut Engine, time: Time) {
+        let (clock, directions, cost) = (self.clock, engine.directions(), engine.cost());
+        let Update {
+            pairs,
+            are_pairs_cached,
+            batch,
+            flows,
+            lacks_flows,
+            absence,
+            checkpoint,
+            reported,
+            ports,
+            is_partial,
+        } = engine.take_update();
+        let now = batch.as_ref().map_or_else(|| clock.now(), |batch| batch.to);
+        let (during, mut readings) =
+            (std::mem::replace(&mut self.recorded, now)..now, Readings { checkpoint, reported, ..Readings::default() });
+        self.saved = now;
+
+        let mut progress = self.links.take(now, &directions);
+        self.add_missed(&mut readings, &mut progress, &ports);
+        if let Some(cemon_core::Absence { batch, flows }) = absence {
+            readings.flows.push(Counts {
+                during: batch.from..batch.to,
+                is_absence: true,
+                is_partial: lacks_flows,
+                counts: flows,
+            });
+            readings.add_batch(batch, clock);
+        }
+        readings.batches.extend(batch);
+        readings.flows.push(Counts {
+            during: during.clone(),
+            is_absence: false,
+            is_partial: lacks_flows,
+            counts: flows,
+        });
+        let (counts, is_partial) =
+            (ports.iter().map(|it| (it.port, it.count)).collect(), is_partial || (self.is_partial)());
+        readings.ports.push(Counts { during, is_absence: false, is_partial, counts });
+        readings.records.extend(self.to.store.is_on_disk().then(|| Record::of_links(self.links.save(), clock)));
+
+        let known = (directions.len(), cost.wire.poll_all > 0);
+        if std::mem::replace(&mut self.named, known) != known || self.rounds.is_multiple_of(NAMES_AFTER) {
+            readings.records.push(Record::Names(names(engine, &directions)));
+        }
         let (mut spent, start) = (cost.wire, std::mem::replace(&mut self.last, time));
         spent -= std::mem::replace(&mut self.cost, cost.wire);
         self.rounds += 1;
-
-        // A link's first reading holds all that its port ever counted, and is only a start.
-        let before = std::mem::take(&mut self.links);
-        let mut carried = Vec::new();
-        let edges = engine.edges().into_iter().flat_map(|edge| {
-            [0, 1].map(|side| (edge_ends(edge.port, side), edge.read, edge.loads[side].packets, edge.loads[side].bytes))
-        });
-        for link in links.iter().map(|it| ([it.src, it.dst], it.read, it.packets, it.bytes)).chain(edges) {
-            let (ends, Some(read), Some(packets), Some(bytes)) = link else { continue };
-            self.links.insert(ends, (read, packets, bytes));
-            if let Some(&(last, old_packets, old_bytes)) = before.get(&ends).filter(|&&(last, ..)| last < read) {
-                let millis = (read - last).as_millis() as u64;
-                carried.push(Carried {
-                    ends,
-                    millis,
-                    packets: packets.saturating_sub(old_packets),
-                    bytes: bytes.saturating_sub(old_bytes),
-                });
-            }
-        }
-        let (millis, middle) = ((time - start).as_millis() as u64, start + (time - start) / 2);
-        store.write(Record::Round(Box::new(Round {
-            time: clock.unix(middle) as i64,
-            millis,
-            links: carried,
+        readings.records.push(Record::Round(Box::new(Round {
+            time: clock.unix(start + (time - start) / 2) as i64,
+            millis: (time - start).as_millis() as u64,
+            links: progress.carried,
             pairs,
             are_pairs_cached,
             cost: spent,
             last_flow_id: engine.last_flow_id(),
         })));
+        self.to.traffic.add(readings, engine.directory());
+        self.anomalies.drain(..).for_each(|anomaly| _ = self.to.anomalies.send(anomaly));
     }
 }
 
-fn names(engine: &Engine, links: &[Link]) -> Vec<(String, String)> {
+/// The names of the switches, and of the ports of the links between them.
+fn names(engine: &Engine, directions: &[Direction]) -> Vec<(String, String)> {
+    let linked: std::collections::HashSet<_> =
+        directions.iter().filter(|it| it.far.is_some()).map(|it| it.port).collect();
     let mut names = Vec::new();
     for switch in engine.switches() {
         let ports =
             switch.ports.into_iter().map(|it| (Endpoint { dpid: switch.dpid, port: it.port.number }, it.port.name));
-        let of_links = ports.filter(|(port, _)| links.binary_search_by_key(port, |link| link.src).is_ok());
+        let of_links = ports.filter(|(port, _)| linked.contains(port));
         names.extend(
             of_links
                 .map(|(port, name)| (port_text(port), name))

@@ -12,8 +12,7 @@ use tokio::sync::{oneshot, watch};
 
 use crate::base::locked;
 use crate::schema::task_spec::{Checked, TaskSpec};
-use crate::store::events::StoredTask;
-use crate::store::{Record, Store};
+use crate::store::{Record, Store, StoredTask};
 
 /// A task keeps up to `MOST_REPORTS` reports in memory, or fewer if they have more than `MOST_ROWS` rows together.
 const MOST_REPORTS: usize = 600;

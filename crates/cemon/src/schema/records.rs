@@ -1,4 +1,6 @@
-//! Flows, anomalies and reports as the API gives them, and as they are stored and exported.
+//! Flows, anomalies, alerts and reports as the API gives them, and as they are stored and exported.
+
+use std::collections::BTreeMap;
 
 use cemon_core::anomalies::{self, Kind};
 use cemon_core::{Endpoint, tasks, view};
@@ -69,6 +71,9 @@ pub(crate) struct Flow {
     pub(crate) ended: Option<f64>,
     /// Whether its totals may lack packets that could not be read, because its rule went without final counters or was reset.
     pub(crate) tail_unmeasured: bool,
+    /// In a list with a time range: the part of `bytes` that it carried in that range. It is left out where it is not known.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) range_bytes: Option<u64>,
 }
 
 /// Which rules were shown to count the same packets, and why no further one was.
@@ -126,6 +131,7 @@ impl Flow {
             started: clock.unix(flow.started),
             ended: flow.ended.map(|time| clock.unix(time)),
             tail_unmeasured: flow.tail_unmeasured,
+            range_bytes: None,
         }
     }
 }
@@ -156,6 +162,40 @@ pub(crate) struct Anomaly {
     pub(crate) evidence: Vec<Evidence>,
     /// Up to ten flows behind it, as they were when it was found.
     pub(crate) flows: Vec<Flow>,
+    /// Who sent most at its first place when it was found, or for a drop just before.
+    #[serde(default)]
+    pub(crate) talkers: Vec<Talker>,
+}
+
+/// A pair of hosts, as `/traffic` names them, and its mean rate over some seconds.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Talker {
+    pub(crate) src_host: Option<String>,
+    pub(crate) dst_host: Option<String>,
+    pub(crate) bps: f64,
+}
+
+/// A time in which a link or a task was beyond a threshold.
+#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
+pub(crate) struct Alert {
+    pub(crate) id: u64,
+    /// The threshold's name.
+    pub(crate) name: String,
+    /// `link DPID:PORT`, `ingress DPID:PORT` for what comes in at a port, or `task NAME`.
+    pub(crate) at: String,
+    /// When it was opened, in seconds since 1970.
+    pub(crate) started: f64,
+    /// When it was closed; null until then.
+    pub(crate) ended: Option<f64>,
+    /// The rate when it was opened, and the threshold, in bits per second.
+    pub(crate) observed: f64,
+    pub(crate) threshold: f64,
+    /// All of this as a sentence.
+    pub(crate) summary: String,
+    /// Who sent most there when it was opened, or for a rate that is too low just before it fell.
+    pub(crate) talkers: Vec<Talker>,
+    /// The filters of `/traffic` for its place.
+    pub(crate) filter: BTreeMap<String, String>,
 }
 
 impl Evidence {
@@ -174,7 +214,7 @@ impl Evidence {
 }
 
 impl Anomaly {
-    pub(crate) fn new(anomaly: anomalies::Anomaly, clock: Clock) -> Self {
+    pub(crate) fn new(anomaly: anomalies::Anomaly, talkers: Vec<Talker>, clock: Clock) -> Self {
         Self {
             id: anomaly.id,
             kind: anomaly.kind.name().to_owned(),
@@ -182,6 +222,7 @@ impl Anomaly {
             ended: anomaly.ended.map(|time| clock.unix(time)),
             evidence: Evidence::of(&anomaly),
             flows: anomaly.flows.into_iter().map(|flow| Flow::new(flow, clock)).collect(),
+            talkers,
         }
     }
 }

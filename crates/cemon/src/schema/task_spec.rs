@@ -118,8 +118,8 @@ impl TryFrom<String> for OperationName {
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct TaskSpec {
     /// Any text, to tell it from others.
-    name: Option<String>,
-    select: Select,
+    pub(crate) name: Option<String>,
+    pub(crate) select: Select,
     /// The sum of each group, its largest flow, or the `k` largest groups (flows, without `group_by`).
     #[schema(inline)]
     operation: OperationName,

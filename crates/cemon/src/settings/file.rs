@@ -16,6 +16,7 @@ use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::de::{DeTable, DeValue};
 
+use crate::alerts::{self, Threshold, Url};
 use crate::base::failure::Failure;
 use crate::base::files;
 use crate::base::values::{self, choice, dpid};
@@ -67,6 +68,20 @@ impl<'de> Deserialize<'de> for Target {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         parsed(deserializer, str::parse)
     }
+}
+
+/// Its message does not repeat the text, which may have a password.
+impl<'de> Deserialize<'de> for Url {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        String::deserialize(deserializer)?.parse().map_err(D::Error::custom)
+    }
+}
+
+/// Reads one URL, or a list of them.
+fn urls<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Url>, D::Error> {
+    let value = toml::Value::deserialize(deserializer)?;
+    let read = |value: &toml::Value| value.as_str().unwrap_or_default().parse().map_err(D::Error::custom);
+    value.as_array().map_or(std::slice::from_ref(&value), Vec::as_slice).iter().map(read).collect()
 }
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -151,6 +166,9 @@ pub(super) struct File {
     pub(super) ipfix: Option<SocketAddr>,
     #[serde(deserialize_with = "period")]
     pub(super) ipfix_period: Option<Duration>,
+    #[serde(deserialize_with = "urls")]
+    pub(super) alertmanager: Vec<Url>,
+    pub(super) page_url: Option<Url>,
     pub(super) gauge_metrics: bool,
     #[serde(deserialize_with = "flow_count")]
     pub(super) flow_metrics: Option<usize>,
@@ -170,6 +188,9 @@ pub(super) struct File {
     task_specs: Vec<toml::Spanned<TaskSpec>>,
     #[serde(skip)]
     pub(super) tasks: Vec<Checked>,
+    alerts: Vec<toml::Spanned<alerts::Keys>>,
+    #[serde(skip)]
+    pub(super) thresholds: Vec<Threshold>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -254,6 +275,15 @@ impl File {
                         .try_into()
                         .map_err(|cause| InputError::new(line, format!("in this task, {cause}")))?,
                 );
+            }
+            for keys in std::mem::take(&mut file.alerts) {
+                let line = line(keys.span().start);
+                let refusal = |cause| InputError::new(line, format!("in this alert, {cause}"));
+                let threshold = Threshold::try_from(keys.into_inner()).map_err(refusal)?;
+                if file.thresholds.iter().any(|other| other.name == threshold.name) {
+                    return Err(refusal(format!("the name {:?} is that of an earlier one", threshold.name)));
+                }
+                file.thresholds.push(threshold);
             }
             Ok(file)
         })

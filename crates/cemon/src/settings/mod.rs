@@ -92,6 +92,9 @@ pub(crate) struct Flags {
     /// Send flow records to this IPFIX collector, over UDP
     #[arg(long, value_name = "ADDR", value_parser = values::address)]
     ipfix: Option<SocketAddr>,
+    /// Send alerts and anomalies to this Alertmanager; may be repeated
+    #[arg(long, value_name = "URL")]
+    alertmanager: Vec<String>,
     /// Add Gauge's port metrics to /metrics, under Gauge's names
     #[arg(long)]
     gauge_metrics: bool,
@@ -174,7 +177,15 @@ impl Flags {
         let period = file.ipfix_period.unwrap_or(Duration::from_secs(60));
         let ipfix = self.ipfix.or(file.ipfix).map(|address| Collector { address, period });
         let cluster = self.cluster.over(file.cluster, path)?;
-        let outlets = Outlets { http, data_dir: path(&self.data_dir, &file.data_dir), ipfix, cluster };
+        // The flag is read here, since the usual message for a bad value would show its password.
+        let given = self
+            .alertmanager
+            .iter()
+            .map(|url| url.parse().map_err(|why| Failure::Input(format!("--alertmanager: {why}"))));
+        let alertmanagers =
+            Some(given.collect::<Result<Vec<_>, _>>()?).filter(|urls| !urls.is_empty()).unwrap_or(file.alertmanager);
+        let (data_dir, page_url) = (path(&self.data_dir, &file.data_dir), file.page_url);
+        let outlets = Outlets { http, data_dir, ipfix, cluster, alertmanagers, page_url };
         let fixed = Fixed { mode: engine.mode, listen: self.listen.or(file.listen), outlets };
         let reloadable = Reloadable {
             access: self.access.over(file.access, path).load(serving.unwrap_or(http))?,
@@ -187,6 +198,7 @@ impl Flags {
                 age: self.retention.or(file.retention).unwrap_or(Retention::ON_DISK.age),
                 bytes: self.history_size.or(file.history_size).unwrap_or(Retention::ON_DISK.bytes),
             },
+            thresholds: file.thresholds.into(),
         };
         Ok(Settings {
             fixed,

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
-use cemon_core::Endpoint;
 use cemon_core::traffic::{CacheReading, Mac};
+use cemon_core::{Endpoint, Time};
 use cemon_sources::datapath::{FlowCache, Wiring, control, text};
 use cemon_sources::netlink::{Family, port_of};
 use cemon_sources::ovsdb::Bridges;
@@ -15,7 +15,7 @@ use tokio::sync::watch;
 use super::control::{Control, PATIENCE, Run};
 use super::pace::{Pace, Spent};
 use super::status::CacheStatus;
-use super::{RowListener, Shared, Sources, netlink};
+use super::{CacheListener, SavedCache, Shared, Sources, netlink};
 use crate::driver::Handle;
 
 /// The most entries that are read from the kernel's cache, unless the configured limit is higher. This is more than
@@ -43,7 +43,7 @@ pub(super) struct Reader {
     settings: watch::Receiver<Sources>,
     handle: Handle,
     shared: Shared,
-    listener: RowListener,
+    listener: CacheListener,
     state: State,
 }
 
@@ -52,6 +52,8 @@ pub(super) struct Reader {
 struct State {
     folder: PathBuf,
     cache: FlowCache,
+    /// Until the first reading: when an earlier run had its last.
+    absent_since: Option<Time>,
     datapaths: Vec<Datapath>,
     control: Option<Control>,
     run: Option<Run>,
@@ -69,9 +71,15 @@ impl Reader {
         settings: watch::Receiver<Sources>,
         handle: Handle,
         shared: Shared,
-        listener: RowListener,
+        listener: CacheListener,
+        earlier: Option<SavedCache>,
     ) -> Self {
-        Self { settings, handle, shared, listener, state: State::default() }
+        let mut state = State::default();
+        if let Some((read, entries)) = earlier {
+            state.cache.restore(entries);
+            state.absent_since = Some(read);
+        }
+        Self { settings, handle, shared, listener, state }
     }
 
     pub(super) fn run(mut self, woken: &mpsc::Receiver<()>) {
@@ -96,7 +104,8 @@ impl Reader {
     }
 
     fn stop(&mut self) {
-        if std::mem::take(&mut self.state).folder != Path::new("") {
+        if self.state.folder != Path::new("") {
+            self.state = State::default();
             self.handle.tell(|engine| engine.set_cached(&[]));
             self.publish(None);
         }
@@ -118,11 +127,14 @@ impl Reader {
         state.status.interval = is_fresh.then_some(pause.as_millis() as f64 / 1e3);
 
         // Waiting for the engine keeps readings from piling up before it.
-        let ((sender, links), listener, now) = (mpsc::channel(), Arc::clone(&self.listener), self.handle.clock.now());
+        let ((sender, links), listener, now) = (mpsc::channel(), self.listener.clone(), self.handle.clock.now());
+        // The next run takes each entry that is not saved for new, so the entries must be those of all datapaths.
+        let is_whole = is_fresh && state.datapaths.iter().all(|datapath| datapath.read.is_some());
+        let saved = (listener.saves && is_whole).then(|| (now, state.cache.save()));
         self.handle.tell(move |engine| {
             if is_fresh {
                 let batch = engine.observe(now, reading);
-                listener(batch, engine.directory());
+                (listener.take)(batch, saved, engine.directory());
             } else {
                 engine.set_cached(&reading.switches);
             }
@@ -288,6 +300,7 @@ impl State {
             self.trace();
             let unaddressed;
             (reading, unaddressed) = self.cache.finish(&listed);
+            reading.absent_since = self.absent_since.take();
             self.find_addresses(unaddressed, &mut reading);
         }
         (reading.switches, self.status.skipped) = (switches, self.cache.skipped());

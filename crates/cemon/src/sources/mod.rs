@@ -13,7 +13,9 @@ mod target;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use cemon_core::Time;
 use cemon_core::traffic::{Batch, Directory};
+use cemon_sources::datapath::SavedEntry;
 use cemon_sources::ovsdb::{Bridges, Pipelines};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
@@ -67,8 +69,19 @@ impl Shared {
     }
 }
 
-/// Takes the rows of each reading of the flow cache, on the engine's thread. It must not wait for anything.
-pub(crate) type RowListener = Arc<dyn Fn(Batch, &Directory) + Send + Sync>;
+/// The entries of the flow cache as they were at some time.
+pub(crate) type SavedCache = (Time, Vec<SavedEntry>);
+
+type TakeReading = dyn Fn(Batch, Option<SavedCache>, &Directory) + Send + Sync;
+
+/// Where the readings of the flow cache go.
+#[derive(Clone)]
+pub(crate) struct CacheListener {
+    /// Takes the rows of a reading with the entries that they lead up to, on the engine's thread. It must not wait.
+    pub(crate) take: Arc<TakeReading>,
+    /// Whether it wants the entries.
+    pub(crate) saves: bool,
+}
 
 /// Follows the sources that the settings name, as those change. The tasks must end before the runtime does: one that
 /// is in `block_in_place` would outlast its timers.
@@ -76,11 +89,12 @@ pub(crate) fn start(
     settings: watch::Receiver<Sources>,
     handle: &Handle,
     shared: &Shared,
-    listener: RowListener,
+    listener: CacheListener,
+    earlier: Option<SavedCache>,
 ) -> std::io::Result<JoinSet<()>> {
     let ((wake, woken), mut tasks) = (mpsc::sync_channel(1), JoinSet::new());
     tasks.spawn(database::follow_vswitch(settings.clone(), handle.clone(), shared.clone(), wake));
     tasks.spawn(database::follow_southbound(settings.clone(), handle.clone(), shared.clone()));
-    let reader = cache::Reader::new(settings, handle.clone(), shared.clone(), listener);
+    let reader = cache::Reader::new(settings, handle.clone(), shared.clone(), listener, earlier);
     std::thread::Builder::new().name("cache".to_owned()).spawn(move || reader.run(&woken)).map(|_| tasks)
 }

@@ -145,7 +145,10 @@ impl Target {
                 Ok(stream) => Ok(serve(stream, &self.to_string(), handle.clone()).await),
                 Err(error) => Err(error),
             };
-            if matches!(ended, Ok(true)) && begun.elapsed() > HANDSHAKE {
+            if matches!(ended, Ok(true)) && handle.ask(|_| ()).await.is_none() {
+                // The engine has ended the connection by stopping.
+                return;
+            } else if matches!(ended, Ok(true)) && begun.elapsed() > HANDSHAKE {
                 tracing::warn!("the switch at {self} is attached another way too; this way rests for {SUPERSEDED:?}");
                 sleep(SUPERSEDED).await;
             } else if matches!(ended, Ok(true)) {

@@ -1,11 +1,11 @@
-//! Reading anomalies, tasks and their reports.
+//! Reading anomalies, alerts, tasks and their reports.
 
 use rusqlite::{Connection, Result, Row};
 use serde::de::DeserializeOwned;
 
-use super::{PreviousRun, mark, millis, seconds};
+use super::{millis, seconds};
 use crate::base::Span;
-use crate::schema::records::{Anomaly, Report};
+use crate::schema::records::{Alert, Anomaly, Report};
 
 pub(super) fn parsed<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T> {
     let failure = |error: serde_json::Error| {
@@ -14,52 +14,30 @@ pub(super) fn parsed<T: DeserializeOwned>(row: &Row, column: usize) -> Result<T>
     serde_json::from_str(row.get_ref(column)?.as_str()?).map_err(failure)
 }
 
-/// A task that was running when the last run ended.
-#[derive(Debug)]
-pub(crate) struct StoredTask {
-    pub(crate) id: u64,
-    pub(crate) spec: serde_json::Value,
-    pub(crate) configured: bool,
-    pub(crate) last_report: u64,
-}
-
-/// Reads where the last run stopped, and ends the anomalies that it left open.
-pub(super) fn previous_run(db: &Connection) -> Result<PreviousRun> {
-    let last_round = "(SELECT (max(time) + 1) * 1000 FROM cost_series WHERE step = 1)";
-    // An error is ignored: on a full disk the anomalies stay open until the next start.
-    db.execute(
-        &format!("UPDATE anomalies SET ended = max(started, coalesce({last_round}, 0)) WHERE ended IS NULL"),
-        [],
-    )
-    .ok();
-    let task = |row: &Row| {
-        Ok(StoredTask {
-            id: row.get::<_, i64>(0)? as u64,
-            spec: parsed(row, 1)?,
-            configured: row.get(2)?,
-            last_report: row.get::<_, i64>(3)? as u64,
-        })
-    };
-    let mut tasks =
-        db.prepare("SELECT id, spec, configured, last_report FROM tasks WHERE ended IS NULL ORDER BY id")?;
-    let last = |name| mark(db, name).map(|id| id as u64);
-    Ok(PreviousRun {
-        last_flow_id: last("flows")?,
-        last_anomaly_id: last("anomalies")?,
-        last_task_id: last("tasks")?,
-        tasks: tasks.query_map([], task)?.collect::<Result<_>>()?,
-    })
+/// Up to `limit` records of a table that overlap a span and have ids below `before`, latest first.
+fn latest<T>(
+    db: &Connection,
+    table: &str,
+    span: Span,
+    (before, limit): (u64, usize),
+    record: fn(&Row) -> Result<T>,
+) -> Result<Vec<T>> {
+    let sql = format!(
+        "SELECT record, ended FROM {table} WHERE id < ? AND started < ? AND coalesce(ended >= ?, 1) ORDER BY id DESC LIMIT ?"
+    );
+    let bounds = [before.min(i64::MAX as u64) as i64, millis(span.to), millis(span.from), limit as i64];
+    db.prepare_cached(&sql)?.query_map(bounds, record)?.collect()
 }
 
 /// Up to `limit` anomalies with ids below `before`, latest first.
 pub(crate) fn anomalies(db: &Connection, span: Span, before: u64, limit: usize) -> Result<Vec<Anomaly>> {
-    let mut select = db.prepare_cached(
-        "SELECT record, ended FROM anomalies WHERE id < ? AND started < ? AND coalesce(ended >= ?, 1) ORDER BY id DESC LIMIT ?",
-    )?;
     let anomaly = |row: &Row| Ok(Anomaly { ended: row.get::<_, Option<i64>>(1)?.map(seconds), ..parsed(row, 0)? });
-    select
-        .query_map([before.min(i64::MAX as u64) as i64, millis(span.to), millis(span.from), limit as i64], anomaly)?
-        .collect()
+    latest(db, "anomalies", span, (before, limit), anomaly)
+}
+
+/// The same for alerts.
+pub(crate) fn alerts(db: &Connection, span: Span, before: u64, limit: usize) -> Result<Vec<Alert>> {
+    latest(db, "alerts", span, (before, limit), |row| parsed(row, 0))
 }
 
 /// Up to `limit` reports of a task with numbers above `after`, or `None` if the task is not known.

@@ -37,6 +37,7 @@ fn flow(row: &Row) -> Result<Flow> {
         tail_unmeasured: row.get(14)?,
         bps: Some(0.0),
         read_at: None,
+        range_bytes: None,
     })
 }
 

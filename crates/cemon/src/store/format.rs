@@ -9,7 +9,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use crate::base::failure::Failure;
 
 /// Each step takes the database from the format of its index to the next. A released step never changes.
-const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("schema-1.sql"), include_str!("schema-2.sql")];
 /// SQLite's application id: "CeMn" in ASCII.
 const APPLICATION: i32 = 0x4365_4d6e;
 pub(super) const FILE: &str = "cemon.db";
@@ -24,8 +24,6 @@ pub(crate) enum OpenError {
     Damaged(PathBuf, String),
     #[error("{} has format {}, from a newer CeMon; this one reads up to format {}. It was left as it is", .0.display(), .1, .2)]
     Newer(PathBuf, usize, usize),
-    #[error("{} has the older format {}; `cemon run` on its folder brings it up to date", .0.display(), .1)]
-    Older(PathBuf, usize),
     #[error("--data-dir {}: {}", .0.display(), .1)]
     NoFolder(PathBuf, String),
     #[error("there is no history in {}", .0.display())]
@@ -45,6 +43,7 @@ impl From<OpenError> for Failure {
 
 pub(super) fn is_damage(error: &rusqlite::Error) -> bool {
     matches!(error.sqlite_error_code(), Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+        || matches!(error, rusqlite::Error::FromSqlConversionFailure(..))
 }
 
 fn explain(path: &Path) -> impl Fn(rusqlite::Error) -> OpenError {
@@ -102,11 +101,11 @@ fn inspect(path: &Path, newest: usize) -> Result<(Connection, usize), OpenError>
     }
 }
 
+/// Opens a history without changing it. One of format 1 lacks the later tables until a daemon has opened it.
 pub(crate) fn open_to_read(folder: &Path) -> Result<Connection, OpenError> {
     let path =
         Some(folder.join(FILE)).filter(|path| path.exists()).ok_or_else(|| OpenError::Missing(folder.to_owned()))?;
-    let (connection, format) = inspect(&path, MIGRATIONS.len())?;
-    if format < MIGRATIONS.len() { Err(OpenError::Older(path, format)) } else { Ok(connection) }
+    inspect(&path, MIGRATIONS.len()).map(|(connection, _)| connection)
 }
 
 /// Migrates the database. All steps are one transaction, so a failure leaves the old format whole.

@@ -1,16 +1,22 @@
 //! History, in SQLite. Without a folder it is kept in memory, and less of it.
 
+pub(crate) mod checkpoint;
 pub(crate) mod events;
 pub(crate) mod flows;
 mod format;
+pub(crate) mod hosts;
+mod packing;
+mod previous_run;
 mod retention;
+mod rounds;
 pub(crate) mod series;
+pub(crate) mod slices;
 mod write;
 mod writer;
 
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicI64, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
@@ -20,14 +26,19 @@ use utoipa::ToSchema;
 
 use self::format::OpenError;
 pub(crate) use self::format::open_to_read;
+pub(crate) use self::previous_run::{PreviousRun, StoredTask};
 pub(crate) use self::retention::Retention;
-pub(crate) use self::write::{Carried, Record, Round};
+pub(crate) use self::rounds::{Absence, Carried, Round};
+pub(crate) use self::write::Record;
 use self::writer::{Order, Writer};
 use crate::base::failure::{Doing, Failure};
 use crate::base::{Clock, locked};
 
 /// Flows, or as much of other records, that may wait to be written. They take about 100 MB.
 const QUEUE: usize = 200_000;
+
+/// The connections that read a history on disk, so that a long question does not hold up the short ones.
+const READERS: usize = 3;
 
 type Database = Arc<Mutex<Connection>>;
 
@@ -46,13 +57,15 @@ fn mark(db: &Connection, name: &str) -> rusqlite::Result<i64> {
         .map(Option::unwrap_or_default)
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 struct Shared {
     retention: Mutex<Retention>,
     queued: AtomicUsize,
     dropped: AtomicU64,
     bytes: AtomicU64,
     fault: Mutex<Option<String>>,
+    last_slice_id: AtomicI64,
+    unwritten: Mutex<slices::Unwritten>,
 }
 
 /// How the history is doing.
@@ -67,19 +80,10 @@ pub(crate) struct Health {
     pub(crate) dropped: u64,
 }
 
-/// What an earlier run has left for this one to go on from.
-#[derive(Debug, Default)]
-pub(crate) struct PreviousRun {
-    pub(crate) last_flow_id: u64,
-    pub(crate) last_anomaly_id: u64,
-    pub(crate) last_task_id: u64,
-    pub(crate) tasks: Vec<events::StoredTask>,
-}
-
 #[derive(Debug, Clone)]
 pub(crate) struct Store {
     orders: mpsc::Sender<Order>,
-    reader: Database,
+    readers: Arc<[Database]>,
     shared: Arc<Shared>,
     /// The lock on the folder if the history is on disk. Otherwise the reason why it is not, if it should be.
     home: Result<Arc<std::fs::File>, Option<String>>,
@@ -91,18 +95,19 @@ impl Store {
         retention: Retention,
         clock: Clock,
     ) -> Result<(Self, PreviousRun), Failure> {
-        let on_disk =
-            folder.map(|folder| Ok((format::lock(folder)?, format::open_to_write(folder)?, open_to_read(folder)?)));
         let shared = |connection| Arc::new(Mutex::new(connection));
-        let (home, db, reader) = match on_disk.transpose() {
-            Ok(Some((lock, db, reader))) => (Ok(Arc::new(lock)), shared(db), shared(reader)),
+        let readers = |folder| (0..READERS).map(|_| open_to_read(folder).map(shared)).collect::<Result<_, _>>();
+        let on_disk =
+            folder.map(|folder| Ok((format::lock(folder)?, format::open_to_write(folder)?, readers(folder)?)));
+        let (home, db, readers) = match on_disk.transpose() {
+            Ok(Some((lock, db, readers))) => (Ok(Arc::new(lock)), shared(db), readers),
             other @ (Ok(None) | Err(OpenError::Full(..))) => {
                 let fault = other
                     .err()
                     .map(|error| format!("{error}. Monitoring goes on, with its history in memory until a restart"));
                 fault.iter().for_each(|fault| tracing::error!("{fault}"));
                 let db = shared(format::in_memory().doing("make a database in memory")?);
-                (Err(fault), Arc::clone(&db), db)
+                (Err(fault), Arc::clone(&db), [db].into())
             }
             Err(error) => return Err(error.into()),
         };
@@ -110,15 +115,10 @@ impl Store {
             .filter(|_| home.is_ok())
             .map_or("memory".to_owned(), |folder| folder.join(format::FILE).display().to_string());
         let previous_run =
-            events::previous_run(&locked(&db)).doing(format_args!("read {name}, which may be damaged"))?;
-        let (queued, dropped, bytes, fault) = Default::default();
+            PreviousRun::read(&locked(&db), clock).doing(format_args!("read {name}, which may be damaged"))?;
         let (orders, received) = mpsc::channel();
-        let store = Self {
-            orders,
-            reader,
-            shared: Arc::new(Shared { retention: retention.into(), queued, dropped, bytes, fault }),
-            home,
-        };
+        let shared = Arc::new(Shared { last_slice_id: previous_run.last_slice_id.into(), ..Shared::default() });
+        let store = Self { orders, readers, shared, home };
         store.retain(retention);
         let writer = Writer { db, shared: Arc::clone(&store.shared), clock, name };
         std::thread::Builder::new()
@@ -133,10 +133,20 @@ impl Store {
         *locked(&self.shared.retention) = Retention { age: age.min(most.age), bytes: bytes.min(most.bytes) };
     }
 
-    /// Queues a record, and never waits.
-    pub(crate) fn write(&self, record: Record) {
+    pub(crate) fn is_on_disk(&self) -> bool {
+        self.home.is_ok()
+    }
+
+    pub(crate) fn next_slice_id(&self) -> i64 {
+        self.shared.last_slice_id.fetch_add(1, Relaxed) + 1
+    }
+
+    /// Queues a record, and never waits. Returns whether there was room for it.
+    pub(crate) fn write(&self, record: Record) -> bool {
+        record.each_slice(&mut |slice| locked(&self.shared.unwritten).add(Arc::clone(slice)));
         let is_vital = matches!(record, Record::Task(..) | Record::TaskEnded(_));
-        if self.shared.queued.load(Relaxed) < QUEUE * if is_vital { 2 } else { 1 } {
+        let has_room = self.shared.queued.load(Relaxed) < QUEUE * if is_vital { 2 } else { 1 };
+        if has_room {
             self.shared.queued.fetch_add(record.weight(), Relaxed);
             self.orders.send(Order::Write(record)).ok();
         } else if (self.shared.dropped.fetch_add(1, Relaxed) + 1).is_power_of_two() {
@@ -145,16 +155,46 @@ impl Store {
                 "records of the history are dropped, because too many wait to be written"
             );
         }
+        has_room
     }
 
-    /// Reads in one transaction, on a thread that may block.
+    /// Reads in one transaction, with a connection that is free if there is one.
+    fn read_now<T>(&self, read: impl FnOnce(&Connection) -> rusqlite::Result<T>) -> rusqlite::Result<T> {
+        let free = self.readers.iter().find_map(|reader| reader.try_lock().ok());
+        read(&*free.unwrap_or_else(|| locked(&self.readers[self.readers.len() - 1])).transaction()?)
+    }
+
+    /// Reads on a thread that may block.
+    async fn read_apart<T: Send + 'static>(
+        &self,
+        read: impl FnOnce(&Self) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, String> {
+        let store = self.clone();
+        let result = tokio::task::spawn_blocking(move || read(&store)).await;
+        result.map_err(|error| error.to_string())?.map_err(|error| format!("cannot read the history: {error}"))
+    }
+
+    /// Reads in one transaction.
     pub(crate) async fn read<T: Send + 'static>(
         &self,
         read: impl FnOnce(&Connection) -> rusqlite::Result<T> + Send + 'static,
     ) -> Result<T, String> {
-        let reader = Arc::clone(&self.reader);
-        let result = tokio::task::spawn_blocking(move || read(&*locked(&reader).transaction()?)).await;
-        result.map_err(|error| error.to_string())?.map_err(|error| format!("cannot read the history: {error}"))
+        self.read_apart(|store| store.read_now(read)).await
+    }
+
+    /// Reads slices, also those that wait to be written. While the database has a fault those alone may have to do.
+    pub(crate) async fn read_slices<T: Send + 'static>(
+        &self,
+        read: impl Fn(&slices::Reader) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, String> {
+        let read = move |store: &Self| {
+            let unwritten = locked(&store.shared.unwritten).snapshot();
+            match store.read_now(|db| read(&slices::Reader::new(Some(db), &unwritten))) {
+                Err(_) if store.health().fault.is_some() => read(&slices::Reader::new(None, &unwritten)),
+                result => result,
+            }
+        };
+        self.read_apart(read).await
     }
 
     pub(crate) fn health(&self) -> Health {

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use rusqlite::{Connection, Result, params};
 
+use super::slices::{self, ABSENCE};
 use super::write::raise_mark;
 use crate::base::STEPS;
 
@@ -13,8 +14,17 @@ const SERIES: [(&str, i64); 3] = [("link_series", 26), ("matrix_series", 80), ("
 /// Each step, and how long its rows are kept at most.
 const KEPT: [(i64, i64); 3] = [(STEPS[0], 2 * 3600), (STEPS[1], 7 * 86_400), (STEPS[2], i64::MAX)];
 /// Tables of records, the column that tells their age, and about the bytes of a row.
-const RECORDS: [(&str, &str, i64); 3] =
-    [("flows", "ended", 420), ("reports", "ended", 1_500), ("anomalies", "started", 5_000)];
+const RECORDS: [(&str, &str, i64); 5] = [
+    ("flows", "ended", 420),
+    ("reports", "ended", 1_500),
+    ("anomalies", "started", 5_000),
+    ("alerts", "ended", 800),
+    ("hosts", "seen", 80),
+];
+/// The bytes of the slices that are deleted in one go.
+const SLICE_CHUNK: i64 = 4_000_000;
+/// In a database that is too large, the slices of these steps may take one part in so many. They have sums that stay.
+const SHARES: [(i64, u64); 2] = [(STEPS[0], 4), (STEPS[1], 2)];
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Retention {
@@ -25,6 +35,12 @@ pub(crate) struct Retention {
 impl Retention {
     pub(crate) const ON_DISK: Self = Self { age: Duration::from_secs(30 * 86_400), bytes: 1_000_000_000 };
     pub(crate) const IN_MEMORY: Self = Self { age: Duration::from_secs(86_400), bytes: 32_000_000 };
+}
+
+impl Default for Retention {
+    fn default() -> Self {
+        Self::ON_DISK
+    }
 }
 
 /// The name of the mark before which the rows of a step are gone.
@@ -57,6 +73,40 @@ fn cut_records(db: &Connection, table: &str, age: &str, before: i64, rows: i64) 
     db.prepare_cached(&format!("DELETE FROM {table} WHERE rowid IN ({oldest})"))?.execute([before, rows])
 }
 
+/// Deletes some of the slices of a step that ended up to a time, in milliseconds. Returns whether there were any.
+fn cut_slices(db: &Connection, step: i64, until: i64) -> Result<bool> {
+    let first = slices::end_of_oldest(db, step, 0)?.filter(|&first| first <= until);
+    let Some(last) = first.map(|_| slices::end_of_oldest(db, step, SLICE_CHUNK)).transpose()?.flatten() else {
+        return Ok(false);
+    };
+    slices::delete(db, step, until.min(last)).map(|deleted| deleted > 0)
+}
+
+/// Deletes the oldest slices of a step that takes more than its share of `limit`, as far as they have been summed.
+fn cut_detail(db: &Connection, limit: u64, excess: u64) -> Result<bool> {
+    for (step, parts) in SHARES {
+        let bytes = number(db, "SELECT sum(bytes) FROM slices WHERE step = ?", [step])?.unwrap_or(0);
+        let surplus = (bytes - (limit / parts) as i64).min(excess as i64);
+        let unsummed = number(db, "SELECT min(ended) FROM slices WHERE step = ? AND NOT rolled_up", [step])?;
+        let until = slices::end_of_oldest(db, step, surplus)?.filter(|_| surplus > 0);
+        if until
+            .map_or(Ok(false), |until| cut_slices(db, step, unsummed.map_or(until, |first| until.min(first - 1))))?
+        {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// Makes some room in a database that is too large. Returns whether there was anything to delete.
+fn make_room(db: &Connection, used: u64, limit: u64) -> Result<bool> {
+    // The checkpoint cannot be deleted, so a large one must not crowd out all the rest.
+    let saved = "SELECT (SELECT total(length(flows)) FROM checkpoints) + (SELECT total(length(value)) FROM latest)";
+    let saved = db.prepare_cached(saved)?.query_row([], |row| row.get::<_, f64>(0))? as u64;
+    let excess = used.saturating_sub(limit + saved.saturating_sub(limit / 2));
+    Ok(excess > 0 && (cut_detail(db, limit, excess)? || cut_oldest(db, excess)? > 0))
+}
+
 /// Deletes the oldest rows of all kinds, to free some of `excess` bytes. A row of a series is as old as its step's end.
 fn cut_oldest(db: &Connection, excess: u64) -> Result<usize> {
     // Several tables may lose rows at once, so each loses only a part of the excess.
@@ -68,14 +118,19 @@ fn cut_oldest(db: &Connection, excess: u64) -> Result<usize> {
         ends.extend(number(db, &last, [step, rows(bytes)])?.map(|time| (time + step) * 1000));
     }
     for (table, age, bytes) in RECORDS {
-        let last = format!("SELECT max({age}) FROM (SELECT {age} FROM {table} ORDER BY {age} LIMIT ?)");
+        let last =
+            format!("SELECT max({age}) FROM (SELECT {age} FROM {table} WHERE {age} NOT NULL ORDER BY {age} LIMIT ?)");
         ends.extend(number(db, &last, [rows(bytes)])?);
+    }
+    let steps = || STEPS.into_iter().chain([ABSENCE]);
+    for step in steps() {
+        ends.extend(slices::end_of_oldest(db, step, excess as i64 / 4)?);
     }
     let Some(until) = ends.into_iter().min() else { return Ok(0) };
     let of_series =
         series().map(|((table, bytes), step)| cut_series(db, table, step, until / 1000 - step + 1, rows(bytes)));
     let of_records = RECORDS.into_iter().map(|(table, age, bytes)| cut_records(db, table, age, until + 1, rows(bytes)));
-    of_series.chain(of_records).sum()
+    of_series.chain(of_records).chain(steps().map(|step| cut_slices(db, step, until).map(usize::from))).sum()
 }
 
 impl Retention {
@@ -89,9 +144,13 @@ impl Retention {
         for (table, column, _) in RECORDS {
             most = most.max(cut_records(&db, table, column, (now - age) * 1000, CHUNK)?);
         }
+        let mut has_more = most as i64 >= CHUNK;
+        for (step, kept) in KEPT.into_iter().chain([(ABSENCE, i64::MAX)]) {
+            has_more |= cut_slices(&db, step, (now - age.min(kept)) * 1000)?;
+        }
         db.prepare_cached("DELETE FROM tasks WHERE ended < ?")?.execute(params![(now - age) * 1000])?;
         let (used, free) = size(&db)?;
-        let is_too_large = used > self.bytes && cut_oldest(&db, used - self.bytes)? > 0;
+        let is_too_large = used > self.bytes && make_room(&db, used, self.bytes)?;
         // Free pages are used again, so the file is only shrunk when its limit has been lowered.
         if used + free > self.bytes + self.bytes / 5 {
             db.prepare_cached("PRAGMA incremental_vacuum(2000)")?
@@ -99,7 +158,7 @@ impl Retention {
                 .try_for_each(|step| step)?;
         }
         db.commit()?;
-        Ok(is_too_large || most as i64 >= CHUNK)
+        Ok(is_too_large || has_more)
     }
 }
 
@@ -160,7 +219,7 @@ mod tests {
             packets: 1,
             bytes: 5,
         };
-        super::super::write::write_pairs(&db, 3600, NOW, &Vec::from_iter((0..200).map(pair)), 200).unwrap();
+        super::super::rounds::write_pairs(&db, 3600, NOW, &Vec::from_iter((0..200).map(pair)), 200).unwrap();
         let sums =
             ["count(*)", "sum(bytes)"].map(|sum| number(&db, &format!("SELECT {sum} FROM matrix_series"), []).unwrap());
         assert_eq!(sums, [Some(100_011), Some(101_000)]);

@@ -5,14 +5,16 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::format::is_damage;
+use super::rounds::LinkIds;
+use super::slices::Rollup;
+use super::write::{Record, raise_mark};
 use super::{Database, Shared, retention};
-use super::{write::LinkIds, write::Record, write::raise_mark};
 use crate::base::{Clock, locked};
 
 /// How long records gather for one transaction, and how long after a failure they are tried again.
 const GATHERING: Duration = Duration::from_millis(300);
 const RETRY: Duration = Duration::from_secs(2);
-/// Records in one transaction, and the time for deleting after one.
+/// Records in one transaction, and the time for summing and for deleting after one.
 const MOST_AT_ONCE: usize = 25_000;
 const TRIMMING: Duration = Duration::from_millis(400);
 
@@ -33,7 +35,7 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn run(self, orders: mpsc::Receiver<Order>) {
         let (mut waiting, mut pause, mut is_damaged) = (Vec::new(), GATHERING, false);
-        let mut ids = LinkIds::new();
+        let (mut ids, mut rollup) = (LinkIds::new(), Rollup::default());
         loop {
             let (until, mut closing) = (Instant::now() + pause, None);
             while closing.is_none() && (waiting.len() < MOST_AT_ONCE || pause == RETRY) {
@@ -46,6 +48,7 @@ impl Writer {
             }
             if !is_damaged {
                 let written = self.write(&mut waiting, &mut ids).inspect_err(|_| ids.clear());
+                let written = written.and_then(|()| self.roll_up(&mut rollup));
                 // Old rows are trimmed even after a failed write, since on a full disk that may make room.
                 let result = if written.as_ref().is_err_and(is_damage) { written } else { written.and(self.trim()) };
                 (pause, is_damaged) =
@@ -71,10 +74,24 @@ impl Writer {
                 .filter_map(|record| if let Record::Flow(flow) = record { Some(flow.id as i64) } else { None });
             flows.max().map(|id| raise_mark(&transaction, "flows", id)).transpose()?;
             transaction.commit()?;
+            waiting[..count].iter().for_each(|record| record.each_slice(&mut |slice| slice.note_written()));
             self.shared.queued.fetch_sub(waiting.drain(..count).map(|record| record.weight()).sum(), Relaxed);
         }
         waiting.shrink_to(MOST_AT_ONCE);
         Ok(())
+    }
+
+    fn roll_up(&self, rollup: &mut Rollup) -> rusqlite::Result<()> {
+        let (begun, now) = (Instant::now(), self.clock.millis(self.clock.now()));
+        loop {
+            let mut db = locked(&self.db);
+            let transaction = db.transaction()?;
+            let has_more = rollup.next(&transaction, now, &self.shared.last_slice_id)?;
+            transaction.commit()?;
+            if !has_more || begun.elapsed() > TRIMMING {
+                return Ok(());
+            }
+        }
     }
 
     fn trim(&self) -> rusqlite::Result<()> {
@@ -110,8 +127,7 @@ fn what_ages_out_makes_room_in_a_full_database() {
     db.execute("INSERT INTO tasks (id, spec, configured, ended) VALUES (1, hex(zeroblob(100000)), 0, 0)", []).unwrap();
     // SQLite takes its present size for any lower limit.
     db.pragma_update(None, "max_page_count", 1).unwrap();
-    let (db, (dropped, bytes, fault)) = (Arc::new(db.into()), Default::default());
-    let shared = Shared { retention: super::Retention::ON_DISK.into(), queued: 1.into(), dropped, bytes, fault };
+    let (db, shared) = (Arc::new(db.into()), Shared { queued: 1.into(), ..Shared::default() });
     let writer = Writer { db: Arc::clone(&db), shared: shared.into(), clock: Clock::start(), name: String::new() };
     let (shared, (orders, received)) = (Arc::clone(&writer.shared), mpsc::channel());
     orders.send(Order::Write(Record::Task(2, "x".repeat(100_000), false))).unwrap();

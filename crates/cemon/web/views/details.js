@@ -3,6 +3,7 @@
 import { all, call } from "../api.js";
 import { chart, drawOverTime } from "../charts.js";
 import { conversationTable, hasCache, pairName, traffic } from "../conversations.js";
+import { LOCAL } from "../dimensions.js";
 import { facts, h, note, show, table } from "../dom.js";
 import { isChosen, linkHref, linkName, portOf } from "../edges.js";
 import { flowTable, largest } from "../flow-table.js";
@@ -12,9 +13,6 @@ import { healthOf } from "./switches.js";
 
 /** @import {Flow, Link, Network, Query, Traffic} from "../api.js" */
 /** @typedef {(network: Network, links: Link[], flow?: Flow) => Promise<void>} Refresh */
-
-/** The number of a switch's own port. */
-const LOCAL = 0xfffffffe;
 
 /** The busiest links, each with the pair of hosts that has sent most over it. @param {Network} network @param {Link[]} links */
 async function linkTable(network, links) {
@@ -47,7 +45,7 @@ function ofNetwork(title, body) {
   return async (network, links) => {
     const [busiest, found] = await Promise.all([linkTable(network, links), traffic(network, { limit: 8 })]);
     show(title, "Busiest links");
-    show(body, busiest, h("h2", {}, h("a", { href: href("traffic") }, "Conversations")), conversationTable(found));
+    show(body, busiest, h("h2", {}, h("a", { href: href("explore") }, "Conversations")), conversationTable(found));
   };
 }
 
@@ -91,7 +89,7 @@ function ofLink(title, body) {
     ]);
     const link = links.find((link) => isChosen(link, given));
     show(title, link ? linkName(network, link) : `${key}, which is not up`);
-    const heading = h("h2", {}, h("a", { href: href("traffic", filter) }, "Who fills it"));
+    const heading = h("h2", {}, h("a", { href: href("explore", filter) }, "Who fills it"));
     show(summary, link ? linkFacts(network, link, links) : null, heading, conversationTable(found));
     show(flows, listed);
     const values = points.map((point) => point.bps);
@@ -137,7 +135,7 @@ function ofFlow(title, body) {
       summary,
       facts([
         ["Rate", !flow.ended && rate(flow.bps)],
-        ["Total", flow.age === null ? "not read yet" : total],
+        ["Total", flow.age === null && !flow.bytes ? "not read yet" : total],
         ["Path", flow.path.map(name).join(" → ")],
         [
           "Read at",
@@ -172,7 +170,7 @@ function ofSwitch(title, body) {
         ["Rules", own ? count(own.rules) : null],
       ]),
       busiest,
-      h("h2", {}, h("a", { href: href("traffic", { switch: dpid }) }, "Conversations through it")),
+      h("h2", {}, h("a", { href: href("explore", { switch: dpid }) }, "Conversations through it")),
       conversationTable(found),
       flows,
     );

@@ -24,7 +24,11 @@ export function flows(root) {
     ["", "rate"],
     ["bytes", "total"],
   ]);
-  const about = range() && note("The flows that were active in this time, by the bytes of their whole lives.");
+  const about =
+    range() &&
+    note(
+      "The flows that were active in this time, by the bytes of their whole lives. Explore ranks by this time alone.",
+    );
   root.append(card("Top talkers", filters(...fields, ...(range() ? [] : [orders])), about, list));
   const query = Object.fromEntries(FILTERS.map(([name]) => [name, given[name]]));
   return async (network) => show(list, flowTable(await largest({ ...query, by: given.by, limit: 100 }), network));

@@ -24,14 +24,13 @@ function parties(pairs, side, value) {
 }
 
 /**
- * Beside a flow cache hosts go by their names, since not all of their addresses are known. Those are kept for 15 minutes.
+ * Beside a flow cache hosts go by their names, since not all of their addresses are known. Without a range, totals are of 15 minutes.
  * @param {Network} network @param {string} by @param {string} order
  * @returns {Promise<Pair[]>}
  */
 async function fetchPairs(network, by, order) {
-  if (!hasCache(network) || by !== "host" || (range() && params().range !== "15m"))
-    return some("matrix", { group_by: by, by: order, limit: 5000, ...range() });
-  const { items } = await traffic(network, { limit: 5000, ...(order === "bytes" ? { from: "-15m" } : {}) });
+  if (!hasCache(network) || by !== "host") return some("matrix", { group_by: by, by: order, limit: 5000, ...range() });
+  const { items } = await traffic(network, { limit: 5000, ...(order === "bytes" && !range() ? { from: "-15m" } : {}) });
   return items.map(({ key, bytes, bps }) => {
     const [src, dst] = [key.src_host, key.dst_host].map((host) => String(host ?? "unknown"));
     return { src, dst, bytes, bps };

@@ -100,6 +100,17 @@ enum Past {
     Shifted,
 }
 
+/// What a [`Counter`] keeps from one run to the next.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[doc(hidden)]
+pub struct SavedCounter {
+    pub raw: Count,
+    /// The last duration that the switch gave, and when.
+    pub age: Duration,
+    pub aged: Time,
+    pub is_whole: bool,
+}
+
 /// Follows one pair of counters.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Counter {
@@ -152,6 +163,39 @@ impl Counter {
     /// Notes that what has been counted so far belongs to a flow that has ended.
     pub(crate) fn note_handover(&mut self) {
         self.past = if self.is_whole() { Past::Partial } else { self.past };
+    }
+
+    /// Its state as of `now`, unless it has never been read.
+    pub(crate) fn save(&self, now: Time) -> Option<SavedCounter> {
+        let [age, elapsed] =
+            [self.age, self.elapsed.into()].map(|ticks| Duration::from_secs(ticks.into()) / TICKS as u32);
+        let saved = SavedCounter { raw: self.raw, age, aged: now.before(elapsed), is_whole: self.is_whole() };
+        (self.doubt != Doubt::Unread).then_some(saved)
+    }
+
+    pub(crate) fn restore(saved: SavedCounter, now: Time) -> Self {
+        let (age, passed) = (ticks(saved.age), ticks(now - saved.aged));
+        let elapsed = passed.try_into().unwrap_or(u16::MAX);
+        // The time that `elapsed` cannot hold goes into the age.
+        let age = (age + passed - u64::from(elapsed)).try_into().unwrap_or(u32::MAX);
+        let past = if saved.is_whole { Past::Whole } else { Past::Partial };
+        Self { raw: saved.raw, age, elapsed, doubt: Doubt::None, past }
+    }
+
+    /// Whether the first reading after a restart is of a rule that has taken the place of this counter's. If so, returns
+    /// how much of it may have been taken over from this counter.
+    pub(crate) fn replaced_by(mut self, reading: Reading, keeper: Keeper) -> Option<Count> {
+        let (old, elapsed) = (self.raw, self.elapsed);
+        let is_young =
+            reading.duration.is_some_and(|age| ticks(age) <= u64::from(elapsed) + TICKS || elapsed == u16::MAX);
+        // A switch that keeps no durations gives 0.
+        let duration = reading.duration.filter(|age| !age.is_zero());
+        match self.read(Reading { duration, ..reading }, keeper) {
+            Step::Reset(_) => Some(Count::ZERO),
+            Step::Fell if self.doubt == Doubt::FellFar => Some(Count::ZERO),
+            Step::AtLeast(_) if is_young => Some(old),
+            _ => None,
+        }
     }
 
     /// How unlikely it is that an entry continues these counters; less is likelier.

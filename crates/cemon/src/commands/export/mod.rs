@@ -58,7 +58,7 @@ pub(crate) struct Args {
     /// Write JSON Lines with times in seconds since 1970, and not CSV with times in UTC
     #[arg(long)]
     json: bool,
-    /// Only from this time on: seconds since 1970, 2026-12-20T08:00:00Z, or one ago such as -15m
+    /// Only from this time on: 2026-12-20T08:00, 03:12, one ago such as -15m, or seconds since 1970; in UTC unless it has an offset
     #[arg(long, value_name = "TIME", allow_hyphen_values = true)]
     from: Option<String>,
     /// Only up to this time

@@ -1,34 +1,55 @@
-//! Answers a question about traffic from the window.
+//! Answers questions about traffic from the slices of the history. Times are milliseconds since 1970.
 
 use std::cmp::Reverse;
 use std::ops::Range;
 use std::sync::Arc;
-use std::time::Duration;
 
-use cemon_core::Time;
-use cemon_core::traffic::{Conversation, Count, Directory, Header, Host};
+use cemon_core::traffic::Count;
 use foldhash::HashMap;
 use indexmap::IndexMap;
-use smallvec::{SmallVec, smallvec};
+use rusqlite::Result;
+use smallvec::SmallVec;
 
-use super::dimension::{Cell, Dimension, cut, length_for};
-use super::window::Slice;
-use super::{State, Stored};
+use super::Shared;
+use super::cells::{Cells, Key};
+use super::dimension::{Cell, Dimension};
+use crate::base::STEPS;
+use crate::store::slices::key::{self, Keys};
+use crate::store::slices::{Kind, Part, Reader};
 
-/// A port that seems idle is read only now and then. One that has not been read for longer than this has no counter to
-/// compare with.
-const PORT_PATIENCE: Duration = Duration::from_secs(15);
+/// The points of all series of one answer. With long series it has fewer groups than were wanted.
+const MOST_POINTS: usize = 120_000;
+/// The groups that are told apart. What would be in further ones is in the group that has no values.
+const MOST_GROUPS: usize = 500_000;
+/// The keys whose groups are remembered at once.
+const MOST_KEYS: usize = 200_000;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Question {
-    pub(crate) during: Range<Time>,
+    pub(crate) during: Range<i64>,
     pub(crate) group_by: Vec<Dimension>,
     pub(crate) filters: Vec<(Dimension, Cell)>,
     /// The places of the groups that are wanted, the largest being 0.
     pub(crate) wanted: Range<usize>,
-    /// The length of a series' steps, and how long before the start of the clock one began.
-    pub(crate) step: Option<(Duration, Duration)>,
+    /// The seconds of a series' steps.
+    pub(crate) step: Option<i64>,
     pub(crate) instance: Arc<str>,
+}
+
+impl Question {
+    /// A question about the largest pairs of sender and receiver.
+    pub(crate) fn of_pairs(during: Range<i64>, most: usize, instance: Arc<str>) -> Self {
+        let group_by = vec![Dimension::Host(0), Dimension::Host(1)];
+        Self { during, group_by, filters: Vec::new(), wanted: 0..most, step: None, instance }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Unanswered {
+    #[error("step: a series of that time would have {0} points, and can have {MOST_POINTS}; take a longer step")]
+    TooFine(usize),
+    #[error("{0}")]
+    Unreadable(String),
 }
 
 #[derive(Debug, Clone)]
@@ -42,196 +63,190 @@ pub(crate) struct Group {
 #[derive(Debug, Default)]
 pub(crate) struct Findings {
     /// The time that the figures are really of. `None` if nothing was measured in the range.
-    pub(crate) covered: Option<Range<Time>>,
+    pub(crate) covered: Option<Range<i64>>,
     /// All that the filters select, with each packet once.
     pub(crate) total: Count,
     pub(crate) unattributed: Option<i64>,
     pub(crate) is_partial: bool,
     pub(crate) groups: Vec<Group>,
     pub(crate) has_more: bool,
-    /// The number of the series' first step, counted from the step that the clock starts in.
-    pub(crate) first_step: u64,
+    /// The number of the series' first step, counted from 1970.
+    pub(crate) first_step: i64,
 }
 
-type Key = SmallVec<[Cell; 2]>;
-
-/// Works out the values of conversations. A host's names are looked up once.
-struct Cells<'a> {
-    question: &'a Question,
-    directory: &'a Directory,
-    names: HashMap<&'a Host, Vec<Arc<str>>>,
-}
-
-impl<'a> Cells<'a> {
-    fn names(&mut self, host: &'a Host) -> &[Arc<str>] {
-        self.names.entry(host).or_insert_with(|| self.directory.names(host).map(Arc::from).collect())
+impl Findings {
+    pub(crate) fn seconds(&self) -> f64 {
+        self.covered.as_ref().map_or(0.0, |covered| (covered.end - covered.start) as f64 / 1e3)
     }
+}
 
-    /// A conversation's values in a dimension. A packet has several links and switches, and one value of any other
-    /// dimension.
-    fn of(&mut self, it: &'a Conversation, dimension: Dimension) -> SmallVec<[Cell; 2]> {
-        let (headers, route) = (&it.headers, &it.route);
-        let mut cells: SmallVec<[Cell; 2]> = match dimension {
-            Dimension::Link => route.links.iter().copied().map(Cell::Port).collect(),
-            Dimension::Switch => route.switches.iter().copied().map(Cell::Switch).collect(),
-            Dimension::Host(side) => self.names(&it.hosts[side]).iter().take(1).cloned().map(Cell::Text).collect(),
-            Dimension::Address(side, None) => headers.address(side).map(Cell::Address).into_iter().collect(),
-            Dimension::Address(side, Some(length)) => {
-                let known = headers.prefix(side).filter(|&net| net.prefix_len() >= length_for(net, length));
-                known.map(|net| Cell::Prefix(cut(net, Some(length)))).into_iter().collect()
+/// The places of the groups that a stored key is in, and whether it counts in the total.
+type Membership = (SmallVec<[u32; 2]>, bool);
+
+struct Groups<'a> {
+    cells: Cells<'a>,
+    all: IndexMap<Key, Count, foldhash::fast::RandomState>,
+    /// Each block has most keys again, so a key is decoded only once.
+    known: HashMap<Box<[u8]>, Membership>,
+}
+
+impl Groups<'_> {
+    fn of(&mut self, key: &[u8]) -> Result<Membership> {
+        if let Some(known) = self.known.get(key) {
+            return Ok(known.clone());
+        }
+        let (conversation, is_repeat) = key::conversation(key)?;
+        let (keys, is_in_total) = self.cells.groups(&conversation, is_repeat).unwrap_or_default();
+        let place = |mut key: Key| {
+            if self.all.len() >= MOST_GROUPS && !self.all.contains_key(&key) {
+                key.fill(Cell::Unknown);
             }
-            Dimension::Mac(side) => headers.mac(side).map(Cell::Mac).into_iter().collect(),
-            Dimension::Port(side) => {
-                headers.get(Header::PORTS[side]).map(|it| Cell::Number(it as u16)).into_iter().collect()
-            }
-            Dimension::Protocol => {
-                headers.get(Header::Protocol).map(|it| Cell::Protocol(it as u8)).into_iter().collect()
-            }
-            Dimension::Vlan => headers.vlan().map(Cell::Number).into_iter().collect(),
-            Dimension::Ingress => route.ingress.map(Cell::Port).into_iter().collect(),
-            Dimension::Instance => smallvec![Cell::Text(Arc::clone(&self.question.instance))],
-            Dimension::Outcome => route.outcome.map(Cell::Outcome).into_iter().collect(),
+            let entry = self.all.entry(key);
+            (entry.index() as u32, entry.or_default()).0
         };
-        cells.sort_unstable();
-        cells.dedup();
-        cells
+        let membership = (keys.into_iter().map(place).collect(), is_in_total);
+        if self.known.len() >= MOST_KEYS {
+            self.known.clear();
+        }
+        self.known.insert(key.into(), membership.clone());
+        Ok(membership)
     }
 
-    fn meets(&mut self, it: &'a Conversation, (dimension, wanted): &(Dimension, Cell)) -> bool {
-        match (*dimension, wanted) {
-            (Dimension::Host(side), Cell::Text(name)) => self.names(&it.hosts[side]).contains(name),
-            (Dimension::Address(side, _), Cell::Prefix(net)) => {
-                it.headers.prefix(side).is_some_and(|own| net.contains(&own))
+    /// Adds up the parts, and returns their total.
+    fn add(&mut self, reader: &Reader, parts: &[Part]) -> Result<Count> {
+        let mut total = Count::ZERO;
+        reader.totals(parts, |key, count| {
+            if count != Count::ZERO {
+                let (places, is_in_total) = self.of(key)?;
+                places.into_iter().for_each(|place| self.all[place as usize] = self.all[place as usize].plus(count));
+                total = if is_in_total { total.plus(count) } else { total };
             }
-            (Dimension::Ingress, Cell::Switch(dpid)) => it.route.ingress.is_some_and(|port| port.dpid == *dpid),
-            (Dimension::Link, Cell::Port(port)) => it.route.links.contains(port),
-            _ => self.of(it, *dimension).contains(wanted),
-        }
+            Ok(())
+        })?;
+        Ok(total)
     }
 
-    /// The groups that a conversation is in. A repeat is in none for a link or switch that it does not have.
-    fn keys(&mut self, stored: &'a Stored) -> SmallVec<[Key; 1]> {
-        let (question, mut keys): (_, SmallVec<[Key; 1]>) = (self.question, smallvec![Key::new()]);
-        for &dimension in &question.group_by {
-            let mut cells = self.of(&stored.conversation, dimension);
-            if is_place(dimension) {
-                cells.retain(|cell| {
-                    question.filters.iter().all(|(other, wanted)| *other != dimension || wanted == cell)
-                });
-            }
-            if cells.is_empty() && !(stored.is_repeat && is_place(dimension)) {
-                cells.push(Cell::Unknown);
-            }
-            let longer = |key: &Key, cell: &Cell| key.iter().chain([cell]).cloned().collect();
-            keys = keys.iter().flat_map(|key| cells.iter().map(move |cell| longer(key, cell))).collect();
+    /// The places of the `most` largest groups, in order.
+    fn largest(&self, most: usize) -> Vec<u32> {
+        let rank = |&place: &u32| self.all.get_index(place as usize).map(|(key, count)| (Reverse(count.bytes), key));
+        let mut places = Vec::from_iter(0..self.all.len() as u32);
+        if most < places.len() {
+            places.select_nth_unstable_by_key(most, rank);
+            places.truncate(most);
         }
-        keys
+        places.sort_unstable_by_key(rank);
+        places
+    }
+
+    /// The series of the groups at some places, over the steps with these numbers.
+    fn series(
+        &mut self,
+        reader: &Reader,
+        parts: &[Part],
+        places: &[u32],
+        step: i64,
+        steps: Range<i64>,
+    ) -> Result<Vec<Vec<Count>>> {
+        let ranks: HashMap<u32, u32> = places.iter().copied().zip(0..).collect();
+        let mut all = vec![vec![Count::ZERO; (steps.end - steps.start) as usize]; places.len()];
+        let ranks_of = |key: &[u8]| {
+            Ok(self.of(key)?.0.iter().filter_map(|it| ranks.get(it).copied()).collect::<SmallVec<[u32; 2]>>())
+        };
+        reader.sums(parts, places.len(), ranks_of, |part, sums| {
+            let counted = all.iter_mut().zip(sums).filter(|(_, sum)| **sum != Count::ZERO);
+            counted.for_each(|(series, &sum)| spread(series, steps.start, step, part.spread_over(), sum));
+        })?;
+        Ok(all)
     }
 }
 
-/// Whether one packet can have several values in this dimension. Only then do repeats count.
-fn is_place(dimension: Dimension) -> bool {
-    matches!(dimension, Dimension::Link | Dimension::Switch)
+/// The numbers of the steps that a time touches. One without length belongs to the step that it ends.
+fn steps_of(during: &Range<i64>, step: i64) -> Range<i64> {
+    during.start.min(during.end - 1) / (step * 1000)..(during.end - 1) / (step * 1000) + 1
 }
 
-/// Spreads what a slice has counted over the steps that it touches, without losing a byte.
-fn spread(series: &mut [Count], first: u64, (step, offset): (Duration, Duration), slice: &Slice, count: Count) {
-    let [from, to] = [slice.from, slice.to].map(|time| (time - Time::ZERO + offset).as_micros() as i64);
-    let (step, mut assigned) = (step.as_micros() as i64, Count::ZERO);
-    for index in from.min(to - 1) / step..=(to - 1) / step {
-        let so_far = count.share((index + 1) * step - from, to - from);
-        if let Some(point) = (index as u64).checked_sub(first).and_then(|at| series.get_mut(at as usize)) {
+/// Spreads a count evenly over the steps of its time, without losing a byte.
+fn spread(series: &mut [Count], first: i64, step: i64, during: Range<i64>, count: Count) {
+    let mut assigned = Count::ZERO;
+    for number in steps_of(&during, step) {
+        let so_far = count.share((number + 1) * step * 1000 - during.start, during.end - during.start);
+        if let Some(point) = usize::try_from(number - first).ok().and_then(|at| series.get_mut(at)) {
             *point = point.plus(so_far.minus(assigned));
         }
         assigned = so_far;
     }
 }
 
-impl State {
-    /// What a port's own counter has beyond all traffic that is known to have left by it.
-    fn unattributed(&self, question: &Question, covered: &Range<Time>) -> Option<i64> {
-        let link = question.filters.iter().find_map(|filter| match filter {
-            (Dimension::Link, Cell::Port(port)) => Some(port),
-            _ => None,
-        })?;
-        let polled = self.polled.get(link).filter(|read| covered.start - read.end < PORT_PATIENCE)?;
-        let Some(key) = self.ports.keys.get_index_of(link) else { return Some(0) };
-        // A busy port that is not read in every round is compared from one of its readings to another.
-        let gap = polled.end - polled.start;
-        let [from, to] = [covered.start, covered.end].map(|time| {
-            let readings = self.ports.between(Time::ZERO, time).rev().take_while(|it| time - it.to < gap);
-            let mut skipping = readings.filter(|it| (it.to - it.from) * 3 / 2 < gap);
-            skipping.find(|it| it.samples.iter().any(|&(own, _)| own as usize == key)).map_or(time, |it| it.to)
-        });
-        let counted = self.ports.totals(self.ports.between(from, to))[key].bytes;
-        let totals = self.rows.keys.iter().zip(self.rows.totals(self.rows.between(from, to)));
-        let on_link = totals.filter(|(it, _)| it.conversation.route.links.contains(link));
-        Some(on_link.fold(counted, |rest, (_, total)| rest.saturating_sub(total.bytes)).max(0))
-    }
-
-    pub(super) fn answer(&self, question: &Question) -> Findings {
-        let Range { start, end } = question.during;
-        let (slices, is_partial) =
-            (self.rows.between(start, end), self.gaps.iter().any(|gap| start < gap.end && gap.start < end));
-        let ends = slices.clone().map(|slice| slice.from).min().zip(slices.clone().next_back());
-        let Some(covered) = ends.map(|(from, last)| from..last.to) else {
-            return Findings { is_partial, ..Findings::default() };
-        };
-
-        let totals = self.rows.totals(slices.clone());
-        let mut cells = Cells { question, directory: &self.directory, names: HashMap::default() };
-        let is_at_place = question.filters.iter().any(|&(dimension, _)| is_place(dimension));
-        let counts_repeats = is_at_place || question.group_by.iter().copied().any(is_place);
-        let (mut groups, mut total) =
-            (IndexMap::<Key, (Count, Vec<u32>), foldhash::fast::RandomState>::default(), Count::ZERO);
-        for ((stored, &count), index) in self.rows.keys.iter().zip(&totals).zip(0..) {
-            let is_left_out = count == Count::ZERO || stored.is_repeat && !counts_repeats;
-            if is_left_out || !question.filters.iter().all(|filter| cells.meets(&stored.conversation, filter)) {
-                continue;
-            }
-            total = if is_at_place || !stored.is_repeat { total.plus(count) } else { total };
-            for key in cells.keys(stored) {
-                let (sum, members) = groups.entry(key).or_default();
-                *sum = sum.plus(count);
-                members.extend(question.step.map(|_| index));
-            }
-        }
-        groups.sort_unstable_by(|a, (first, _), b, (second, _)| {
-            (Reverse(first.bytes), a).cmp(&(Reverse(second.bytes), b))
-        });
-
-        let has_more = groups.len() > question.wanted.end;
-        let wanted = groups.into_iter().take(question.wanted.end).skip(question.wanted.start);
-        let (mut groups, members): (Vec<_>, Vec<_>) =
-            wanted.map(|(key, (count, members))| (Group { key, count, series: Vec::new() }, members)).unzip();
-        let first_step = question.step.map_or(0, |step| add_series(&mut groups, &members, step, &covered, slices));
-        let unattributed = self.unattributed(question, &covered);
-        Findings { covered: Some(covered), total, unattributed, is_partial, groups, has_more, first_step }
-    }
+/// What the port of a `link` filter has by its own counter beyond all traffic that is known to have left by it.
+fn unattributed(reader: &Reader, ports: &[Part], question: &Question) -> Result<Option<i64>> {
+    let link = question
+        .filters
+        .iter()
+        .find_map(|filter| if let (Dimension::Link, Cell::Port(port)) = filter { Some(*port) } else { None });
+    let Some(wanted) = link.map(|port| Keys::default().port(port)) else { return Ok(None) };
+    let mut rest = None;
+    reader.totals(ports, |key, count| {
+        rest = if key == wanted { Some(count.bytes.saturating_add(rest.unwrap_or(0))) } else { rest };
+        Ok(())
+    })?;
+    Ok(rest.map(|rest| rest.max(0)))
 }
 
-/// Gives each group its series, from the keys that are its `members`. Returns the number of the first step.
-fn add_series<'a>(
-    groups: &mut [Group],
-    members: &[Vec<u32>],
-    step: (Duration, Duration),
-    covered: &Range<Time>,
-    slices: impl Iterator<Item = &'a Slice>,
-) -> u64 {
-    let number = |since: Duration| ((since + step.1).as_micros() / step.0.as_micros()) as u64;
-    let last = number((covered.end - Time::ZERO).saturating_sub(Duration::from_micros(1)));
-    let (first, mut places) =
-        (number(covered.start - Time::ZERO).min(last), HashMap::<u32, SmallVec<[usize; 1]>>::default());
-    for (place, (group, members)) in groups.iter_mut().zip(members).enumerate() {
-        group.series = vec![Count::ZERO; (last - first + 1) as usize];
-        members.iter().for_each(|&key| places.entry(key).or_default().push(place));
+pub(super) fn traffic(reader: &Reader, shared: &Shared, question: &Question) -> Result<Result<Findings, Unanswered>> {
+    let choose = |kind, coarsest| reader.choose(kind, question.during.clone(), coarsest);
+    let (mut parts, ports) = (choose(Kind::Conversations, STEPS[2])?, choose(Kind::Ports, STEPS[2])?);
+    let is_partial = parts.iter().chain(&ports).any(Part::is_partial) || !reader.is_whole();
+    let Some(covered) = Part::covered(&parts) else { return Ok(Ok(Findings { is_partial, ..Findings::default() })) };
+
+    // A series needs sums that fit into its steps. The totals can come from longer ones, if those have lost no detail.
+    let fitting = question.step.and_then(|step| STEPS.into_iter().rfind(|sum| step % sum == 0));
+    let fine = fitting.map(|coarsest| choose(Kind::Conversations, coarsest)).transpose()?.unwrap_or_default();
+    if question.step.is_some() && parts.iter().any(Part::is_folded) {
+        parts.clone_from(&fine);
     }
-    for slice in slices {
-        for (key, count) in &slice.samples {
-            for &place in places.get(key).into_iter().flatten() {
-                spread(&mut groups[place].series, first, step, slice, *count);
-            }
-        }
+    let start = fine.iter().map(|part| part.spread_over().start).min().unwrap_or(covered.start);
+    let steps = question.step.map_or(0..0, |step| steps_of(&(start..covered.end), step));
+    let points = (steps.end - steps.start) as usize;
+    if points > MOST_POINTS {
+        return Ok(Err(Unanswered::TooFine(points)));
     }
-    first
+
+    let mut groups =
+        Groups { cells: Cells::new(question, shared), all: IndexMap::default(), known: HashMap::default() };
+    let total = groups.add(reader, &parts)?;
+    let end = question
+        .wanted
+        .end
+        .min(question.wanted.start.saturating_add(MOST_POINTS.checked_div(points).unwrap_or(usize::MAX)));
+    let (has_more, places) = (groups.all.len() > end, groups.largest(end));
+    let places = places.get(question.wanted.start..).unwrap_or_default();
+    let series = question.step.map(|step| groups.series(reader, &fine, places, step, steps.clone())).transpose()?;
+    let group = |(&place, series)| {
+        groups.all.get_index(place as usize).map(|(key, &count)| Group { key: key.clone(), count, series })
+    };
+    let series = series.into_iter().flatten().chain(std::iter::repeat_with(Vec::new));
+    Ok(Ok(Findings {
+        covered: Some(covered),
+        total,
+        unattributed: unattributed(reader, &ports, question)?,
+        is_partial,
+        groups: places.iter().zip(series).filter_map(group).collect(),
+        has_more,
+        first_step: steps.start,
+    }))
+}
+
+/// The bytes of those of some flows for which they are known.
+pub(super) fn flows(reader: &Reader, during: Range<i64>, ids: &[u64]) -> Result<std::collections::HashMap<u64, u64>> {
+    let parts = reader.choose(Kind::Flows, during, STEPS[2])?;
+    let mut bytes: std::collections::HashMap<u64, u64> = ids.iter().map(|&id| (id, 0)).collect();
+    reader.totals(&parts, |key, count| {
+        let sum = key::flow(key)?.and_then(|id| bytes.get_mut(&id));
+        sum.into_iter().for_each(|sum| *sum = sum.saturating_add(count.unsigned().1));
+        Ok(())
+    })?;
+    // A flow without a row has carried nothing, unless some flows were left out.
+    let has_all = !parts.is_empty() && parts.iter().all(|part| !part.is_partial() && !part.is_folded());
+    bytes.retain(|_, bytes| has_all || *bytes > 0);
+    Ok(bytes)
 }

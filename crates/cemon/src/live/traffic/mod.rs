@@ -1,171 +1,121 @@
-//! The traffic of the last minutes. It has a thread of its own, so that no question holds up the engine.
+//! Traffic by interval: it goes into the history on a thread of its own, and questions are answered from there.
 
 mod answer;
+mod cells;
 mod dimension;
-mod window;
+mod hosts;
+mod intake;
+mod ports;
 
-use std::collections::VecDeque;
+use std::collections::HashMap;
 use std::ops::Range;
-use std::sync::{Arc, PoisonError, RwLock, mpsc};
-use std::time::Duration;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex, mpsc};
 
-use cemon_core::traffic::{Batch, Bits, Conversation, Count, Directory, Header, Outcome, Route};
-use cemon_core::{Endpoint, PortSample, Time};
-use foldhash::HashMap;
-use tokio::sync::Semaphore;
+use cemon_core::traffic::{Directory, Outcome};
+use tokio::sync::{Semaphore, oneshot};
 
-pub(crate) use self::answer::{Findings, Group, Question};
+pub(crate) use self::answer::{Findings, Group, Question, Unanswered};
 pub(crate) use self::dimension::{Cell, Dimension, OUTCOMES};
-use self::window::{Key, Window};
+pub(crate) use self::hosts::NamedHost;
+use self::intake::Intake;
+pub(crate) use self::intake::{Counts, Readings};
+use crate::base::{Clock, locked};
+use crate::store::{PreviousRun, Store};
 
 /// The questions that are worked on at once.
-const QUESTIONS: usize = 2;
-/// The batches that may wait for the thread. A further one is lost, and its time marked as missing.
+const QUESTIONS: usize = 3;
+/// The readings that may wait for the thread. Further ones are lost, and their time is marked as missing.
 const QUEUE: usize = 64;
-/// How long a port that is no longer read, and a time with something missing, are remembered.
-const MEMORY: Duration = Duration::from_secs(30 * 60);
-
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-struct Stored {
-    conversation: Conversation,
-    is_repeat: bool,
-}
-
-/// A conversation loses first its TCP and UDP ports, then its headers and hosts, and last its route.
-impl Key for Stored {
-    fn coarser(&self, level: u8) -> Option<Self> {
-        let Conversation { headers, route, .. } = &self.conversation;
-        let conversation = match level {
-            0 => Conversation { headers: headers.without(Bits::of(&Header::PORTS)), ..self.conversation.clone() },
-            1 => Conversation { route: Arc::clone(route), ..Conversation::default() },
-            2 => Conversation {
-                route: Arc::new(Route { outcome: route.outcome, ..Route::default() }),
-                ..Conversation::default()
-            },
-            _ => return None,
-        };
-        Some(Self { conversation, ..*self })
-    }
-}
-
-impl Key for Endpoint {
-    fn coarser(&self, _: u8) -> Option<Self> {
-        None
-    }
-}
 
 #[derive(Debug, Default)]
-struct State {
-    rows: Window<Stored>,
-    /// What ports have sent by their own counters, and the time between the last two readings of each.
-    ports: Window<Endpoint>,
-    polled: HashMap<Endpoint, Range<Time>>,
-    directory: Directory,
-    /// The times in which a switch or a source was missing.
-    gaps: VecDeque<Range<Time>>,
+struct Shared {
+    directory: Mutex<Directory>,
+    hosts: Mutex<hosts::Hosts>,
     /// All bytes since the start, by their outcome.
-    bytes: HashMap<Option<Outcome>, u64>,
+    bytes: Mutex<HashMap<Option<Outcome>, u64>>,
+    /// Whether readings have been lost since the last round.
+    has_lost: AtomicBool,
 }
 
-enum Update {
-    Rows(Batch, Directory),
-    Round { during: Range<Time>, ports: Vec<PortSample>, is_partial: bool, directory: Directory },
-}
-
-impl State {
-    fn add_gap(&mut self, gap: Range<Time>) {
-        self.gaps.retain(|old| gap.end - old.end < MEMORY);
-        match self.gaps.back_mut().filter(|last| last.end >= gap.start) {
-            Some(last) => *last = last.start.min(gap.start)..last.end.max(gap.end),
-            None => self.gaps.push_back(gap),
-        }
-    }
-
-    fn take(&mut self, update: Update) {
-        match update {
-            Update::Rows(Batch { from, to, rows }, directory) => {
-                for row in rows.iter().filter(|row| !row.is_repeat) {
-                    let bytes = self.bytes.entry(row.conversation.route.outcome).or_default();
-                    *bytes = bytes.saturating_add(row.count.unsigned().1);
-                }
-                let stored = rows
-                    .into_iter()
-                    .map(|it| (Stored { conversation: it.conversation, is_repeat: it.is_repeat }, it.count));
-                self.rows.add(from, to, stored);
-                self.directory = directory;
-            }
-            Update::Round { during, ports, is_partial, directory } => {
-                self.polled.extend(ports.iter().map(|sample| (sample.port, sample.from..sample.to)));
-                self.polled.retain(|_, read| during.end - read.end < MEMORY);
-                let moved = ports.iter().filter(|sample| sample.count != Count::ZERO);
-                self.ports.add(during.start, during.end, moved.map(|sample| (sample.port, sample.count)));
-                self.directory = directory;
-                if is_partial {
-                    self.add_gap(during);
-                }
-            }
-        }
-    }
+enum Order {
+    Take(Box<Readings>, Directory),
+    /// Answer when all that came before has been taken.
+    Confirm(oneshot::Sender<()>),
 }
 
 #[derive(Debug, Clone)]
-pub(crate) struct RecentTraffic {
-    updates: mpsc::SyncSender<Update>,
-    lost: mpsc::Sender<Range<Time>>,
-    state: Arc<RwLock<State>>,
+pub(crate) struct TrafficHistory {
+    orders: mpsc::SyncSender<Order>,
+    store: Store,
+    shared: Arc<Shared>,
     turns: Arc<Semaphore>,
 }
 
-impl RecentTraffic {
-    pub(crate) fn start() -> std::io::Result<Self> {
-        let ((updates, received), (lost, losses)) = (mpsc::sync_channel(QUEUE), mpsc::channel());
-        let state = Arc::<RwLock<State>>::default();
-        let written = Arc::clone(&state);
-        std::thread::Builder::new().name("live".to_owned()).spawn(move || {
-            for update in received {
-                let mut state = written.write().unwrap_or_else(PoisonError::into_inner);
-                losses.try_iter().for_each(|gap| state.add_gap(gap));
-                state.take(update);
+impl TrafficHistory {
+    pub(crate) fn start(
+        store: Store,
+        clock: Clock,
+        directory: Directory,
+        previous: &mut PreviousRun,
+    ) -> std::io::Result<Self> {
+        let (orders, received) = mpsc::sync_channel(QUEUE);
+        let hosts = hosts::Hosts::new(std::mem::take(&mut previous.hosts)).into();
+        let shared = Arc::new(Shared { hosts, directory: directory.into(), ..Shared::default() });
+        let mut intake = Intake::new(store.clone(), clock, Arc::clone(&shared), previous);
+        std::thread::Builder::new().name("traffic".to_owned()).spawn(move || {
+            for order in received {
+                match order {
+                    Order::Take(readings, directory) => intake.take(*readings, directory),
+                    Order::Confirm(done) => _ = done.send(()),
+                }
             }
         })?;
-        Ok(Self { updates, lost, state, turns: Semaphore::new(QUESTIONS).into() })
+        Ok(Self { orders, store, shared, turns: Semaphore::new(QUESTIONS).into() })
     }
 
-    fn send(&self, during: Range<Time>, update: Update) {
-        if self.updates.try_send(update).is_err() {
-            self.lost.send(during).ok();
+    /// Queues readings, and never waits.
+    pub(crate) fn add(&self, readings: Readings, directory: &Directory) {
+        if self.orders.try_send(Order::Take(Box::new(readings), directory.clone())).is_err() {
+            self.shared.has_lost.store(true, Relaxed);
         }
     }
 
-    /// Queues rows, and never waits.
-    pub(crate) fn add(&self, batch: Batch, directory: Directory) {
-        self.send(batch.from..batch.to, Update::Rows(batch, directory));
+    /// Waits until the readings so far have been handed to the store. It must not be called from the runtime.
+    pub(crate) fn flush(&self) {
+        let (done, confirmed) = oneshot::channel();
+        self.orders.send(Order::Confirm(done)).ok();
+        confirmed.blocking_recv().ok();
     }
 
-    /// Queues what the ports' counters have shown in a round, and whether anything was missing in it.
-    pub(crate) fn add_round(
-        &self,
-        during: Range<Time>,
-        ports: Vec<PortSample>,
-        is_partial: bool,
-        directory: Directory,
-    ) {
-        self.send(during.clone(), Update::Round { during, ports, is_partial, directory });
+    /// Like [`flush`](Self::flush), for the runtime. It does not wait for room in the queue.
+    pub(crate) async fn flushed(&self) {
+        let (done, confirmed) = oneshot::channel();
+        self.orders.try_send(Order::Confirm(done)).ok();
+        confirmed.await.ok();
     }
 
-    /// Reads on a thread that may block. `None` if the daemon is stopping.
-    async fn read<T: Send + 'static>(&self, read: impl FnOnce(&State) -> T + Send + 'static) -> Option<T> {
-        let (turn, state) = (Arc::clone(&self.turns).acquire_owned().await.ok()?, Arc::clone(&self.state));
-        let read = move || (read(&state.read().unwrap_or_else(PoisonError::into_inner)), turn).0;
-        tokio::task::spawn_blocking(read).await.ok()
+    pub(crate) async fn answer(&self, question: Question) -> Result<Findings, Unanswered> {
+        let (turn, shared) = (Arc::clone(&self.turns).acquire_owned().await, Arc::clone(&self.shared));
+        let answer =
+            move |reader: &crate::store::slices::Reader| (answer::traffic(reader, &shared, &question), &turn).0;
+        self.store.read_slices(answer).await.map_err(Unanswered::Unreadable)?
     }
 
-    pub(crate) async fn answer(&self, question: Question) -> Option<Findings> {
-        self.read(move |state| state.answer(&question)).await
+    /// What each of these flows has carried in a range of milliseconds since 1970, as far as that is known.
+    pub(crate) async fn of_flows(&self, during: Range<i64>, ids: Vec<u64>) -> Result<HashMap<u64, u64>, String> {
+        self.store.read_slices(move |reader| answer::flows(reader, during.clone(), &ids)).await
+    }
+
+    /// The hosts that have had traffic or have a port, by name. It takes a while if there are many.
+    pub(crate) fn hosts(&self) -> Vec<NamedHost> {
+        let (directory, hosts) = (locked(&self.shared.directory).clone(), locked(&self.shared.hosts).all());
+        hosts::by_name(&directory, hosts)
     }
 
     /// All bytes since the start, by their outcome.
-    pub(crate) async fn bytes(&self) -> Option<HashMap<Option<Outcome>, u64>> {
-        self.read(|state| state.bytes.clone()).await
+    pub(crate) fn bytes(&self) -> HashMap<Option<Outcome>, u64> {
+        locked(&self.shared.bytes).clone()
     }
 }

@@ -1,14 +1,21 @@
 //! `cemon demo`: the real daemon, and emulated switches that connect to it over loopback.
 
-use std::io::{ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, SocketAddr, TcpStream};
-use std::time::{Duration, Instant};
+mod emulation;
+mod hosts;
+mod past;
 
-use cemon_core::{Config, LinkConfig, Mode, Time};
-use cemon_openflow::Version;
-use cemon_plan::{Scheme, Topology};
-use cemon_sim::{Generator, Network, TrafficModel, topologies};
+use std::net::{Ipv4Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
 
+use cemon_core::traffic::Named;
+use cemon_core::{Config, LinkConfig, Mode};
+use cemon_plan::Scheme;
+use cemon_sim::{TrafficModel, topologies};
+
+use self::emulation::{emulate, emulated};
+use self::hosts::HOST_PORTS;
+use crate::alerts::{Level, Subject, Threshold};
 use crate::api::access::AccessKeys;
 use crate::base::failure::{Doing, Failure};
 use crate::base::output::print;
@@ -19,12 +26,8 @@ use crate::daemon::{Daemon, Outlets, Reloadable};
 use crate::store::Retention;
 
 const CAPACITY: f64 = 40e6;
-const HOST_PORTS: u32 = 4;
-const STEP: Duration = Duration::from_millis(5);
-const MOST_LATE: Duration = Duration::from_millis(100);
-/// When hosts announce themselves, after the links have been found, and when they start sending.
-const HOSTS_AT: Duration = Duration::from_millis(500);
-const TRAFFIC_AT: Duration = Duration::from_millis(600);
+/// The share of a link's capacity above which an alert opens, and after how long.
+const FULL: (f64, Duration) = (0.8, Duration::from_secs(5));
 
 #[derive(Debug, clap::Args)]
 pub(crate) struct Args {
@@ -68,25 +71,48 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     config.links.iter_mut().for_each(|link| link.capacity = Some(CAPACITY));
 
     let access = args.access.load(args.http)?;
-    let (token, hosts) = (access.token().cloned(), model.hosts);
-    let outlets = Outlets { http: args.http, data_dir: args.data_dir, ipfix: None, cluster: None };
+    let (token, hosts) = (access.token().cloned(), hosts::of(&topology, &model));
+    config.names = Arc::new(hosts.iter().map(|host| (Named::Address(host.address), host.name.clone())).collect());
+    let full = Threshold {
+        name: "full link".to_owned(),
+        subject: Subject::EveryLink,
+        is_above: true,
+        level: Level::Share(FULL.0),
+        lasting: FULL.1,
+    };
+    let outlets = Outlets {
+        http: args.http,
+        data_dir: args.data_dir,
+        ipfix: None,
+        cluster: None,
+        alertmanagers: Vec::new(),
+        page_url: None,
+    };
     let mut daemon = Daemon::start(
         config,
         &outlets,
-        Reloadable { access, metrics: Default::default(), retention: Retention::ON_DISK },
+        Reloadable {
+            access,
+            metrics: Default::default(),
+            retention: Retention::ON_DISK,
+            thresholds: [full.clone()].into(),
+        },
     )?;
+    daemon.add_past(|clock| past::readings(clock, &topology, &hosts, &model, &full));
+    let host_count = hosts.len();
     let address = daemon.listen((Ipv4Addr::LOCALHOST, 0).into())?;
     std::thread::spawn(move || {
-        emulate(address, &topology, model)
+        emulate(address, &topology, hosts, model)
             .inspect_err(|error| tracing::debug!("the emulated network has stopped: {error}"))
     });
     let http = daemon.address();
     print(&format!(
         "CeMon is routing and measuring generated traffic on an emulated network:\n\
-         {} switches that speak OpenFlow 1.3 over loopback, and {} hosts.\n\n  \
+         {} switches that speak OpenFlow 1.3 over loopback, and {} hosts.\n\
+         Its history starts with 15 made-up minutes, in which one link was full. The page tells who filled it.\n\n  \
          In a browser:         {http}/\n  In another terminal:  cemon top --http {http} --watch\n\n{}\n",
         network.switches.len(),
-        hosts,
+        host_count,
         args.duration.map_or("Press Ctrl-C to stop.".to_owned(), |time| format!(
             "It stops in {}.",
             humantime::format_duration(time)
@@ -96,56 +122,4 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
     // Over HTTPS no summary is printed, since the client would need the authority of the daemon's certificate.
     let Ok(client) = Client::new(http, token, None) else { return Ok(()) };
     print(&format!("\n{}", top::Snapshot::fetch(&client, "bytes", 5, true).doing("ask the daemon")?.tables()))
-}
-
-fn emulated(topology: &Topology) -> Network {
-    Network::new(topology, Version::V1_3, HOST_PORTS)
-}
-
-/// Runs the network in real time, until the daemon closes a connection.
-fn emulate(daemon: SocketAddr, topology: &Topology, model: TrafficModel) -> std::io::Result<()> {
-    let (mut network, start) = (emulated(topology), Instant::now());
-    let mut connections = Vec::new();
-    for switch in &mut network.switches {
-        let stream = TcpStream::connect(daemon)?;
-        stream.set_nodelay(true)?;
-        stream.set_nonblocking(true)?;
-        switch.connect();
-        connections.push((stream, Vec::new()));
-    }
-    let generator = Generator::new(model, Time::ZERO + TRAFFIC_AT);
-    let (mut hosts, mut packets) = (generator.hosts(), generator.peekable());
-    let mut buffer = vec![0; 1 << 16];
-    loop {
-        let now = Time::ZERO + start.elapsed();
-        network.tick(now);
-        if start.elapsed() >= HOSTS_AT {
-            hosts.by_ref().for_each(|host| _ = network.meet_host(now, host));
-        }
-        // Traffic that the emulation has no time for is left out, so that the switches still answer.
-        while let Some(packet) = packets.next_if(|packet| packet.time <= now) {
-            if Time::ZERO + start.elapsed() < packet.time + MOST_LATE {
-                network.send(now, &packet.flow, packet.len);
-            }
-        }
-        for (switch, (stream, unsent)) in connections.iter_mut().enumerate() {
-            while let Some(len) = unless_blocked(stream.read(&mut buffer))? {
-                network.control(now, switch, &buffer[..len]);
-            }
-            unsent.extend(network.switches[switch].take_unsent());
-            if !unsent.is_empty() {
-                let len = unless_blocked(stream.write(unsent))?.unwrap_or(0);
-                unsent.drain(..len);
-            }
-        }
-        std::thread::sleep(STEP);
-    }
-}
-
-fn unless_blocked(result: std::io::Result<usize>) -> std::io::Result<Option<usize>> {
-    match result {
-        Ok(0) => Err(ErrorKind::UnexpectedEof.into()),
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
-        other => other.map(Some),
-    }
 }

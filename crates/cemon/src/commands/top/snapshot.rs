@@ -1,52 +1,18 @@
-//! `cemon top`
+//! The busiest conversations, links and flows at one moment, as tables or JSON.
 
 use std::cmp::Reverse;
-use std::io::IsTerminal;
-use std::time::Duration;
 
 use serde::Serialize;
 use serde_json::{Value, json};
 
-use super::places::Places;
-use super::traffic::text;
-use crate::api::{Cost, Link, MOST_ITEMS, Page, Traffic, TrafficItem};
-use crate::base::failure::{Doing, Failure};
-use crate::base::output::{plain, print, print_json, scaled, table};
-use crate::client::{Client, Fetched, Remote};
+use crate::api::{Cost, Link, Page, Traffic, TrafficItem};
+use crate::base::output::{plain, scaled, table};
+use crate::client::{Client, Fetched};
+use crate::commands::places::Places;
+use crate::commands::traffic::text;
 use crate::schema::filter_json::fields_text;
 use crate::schema::records::Flow;
 use crate::sources::SourceStatus;
-
-#[derive(Debug, clap::Args)]
-pub(crate) struct Args {
-    #[command(flatten)]
-    remote: Remote,
-    /// What makes a conversation, a link or a flow large
-    #[arg(long, default_value = "bps", value_parser = ["bps", "bytes"])]
-    by: String,
-    /// How many of each to show
-    #[arg(long, short = 'n', default_value_t = 10, value_parser = clap::value_parser!(u16).range(1..=MOST_ITEMS as i64))]
-    limit: u16,
-    /// Ask again every second, until interrupted
-    #[arg(long)]
-    watch: bool,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-pub(crate) fn main(args: &Args) -> Result<(), Failure> {
-    let client = args.remote.client()?;
-    loop {
-        let snapshot = Snapshot::fetch(&client, &args.by, args.limit.into(), args.json).doing(client.asking())?;
-        let clear = if args.watch && std::io::stdout().is_terminal() { "\x1b[H\x1b[2J" } else { "" };
-        if args.json { print_json(&snapshot) } else { print(&format!("{clear}{}", snapshot.tables())) }?;
-        if !args.watch {
-            return Ok(());
-        }
-        std::thread::sleep(Duration::from_secs(1));
-    }
-}
 
 #[derive(Debug, Serialize)]
 pub(crate) struct Snapshot {
@@ -75,8 +41,8 @@ impl Snapshot {
     /// Asks the daemon for the figures. If a flow cache is read, the flows are fetched only if `wants_flows`, since
     /// that makes the daemon read the rules.
     pub(crate) fn fetch(client: &Client, by: &str, limit: usize, wants_flows: bool) -> Fetched<Self> {
-        let mut places = Places::fetch(client)?;
-        let mut links = std::mem::take(&mut places.links);
+        let places = Places::fetch(client, &Value::Null)?;
+        let mut links = places.links.clone();
         let size =
             |link: &Link| if by == "bps" { link.bps } else { link.bytes.map(|bytes| bytes as f64) }.unwrap_or(-1.0);
         links.sort_by(|a, b| size(b).total_cmp(&size(a)));
@@ -92,13 +58,7 @@ impl Snapshot {
             true => client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items,
             false => Vec::new(),
         };
-        let partial = status["cluster"]["partial"]
-            .as_str()
-            .map(|why| format!("This view is partial: {}.", why.replace(char::is_control, " ")));
-        let slow = status["stretched"]
-            .as_f64()
-            .map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
-        let warnings = partial.into_iter().chain(slow).chain(sources.notes.iter().map(|note| plain(note))).collect();
+        let warnings = warnings(&status);
         let cost = client.get("cost")?;
         Ok(Self {
             conversations,
@@ -115,21 +75,7 @@ impl Snapshot {
 
     /// The busiest of the links between switches, and of both directions of the other ports.
     fn link_table(&self) -> String {
-        let mut rows = Vec::new();
-        for link in &self.links {
-            let [src, dst] = [&link.src, &link.dst].map(|end| self.places.port(&end.dpid, end.port));
-            rows.push((link.bps, link.utilization, link.bytes, format!("{src} > {dst}")));
-        }
-        for edge in &self.places.edges {
-            let near = self.places.port(&edge.dpid, edge.port);
-            let far = format!("{} ({})", edge.peer.as_ref().unwrap_or(&edge.name), edge.kind);
-            let ways = [(&edge.sent, format!("{near} > {far}")), (&edge.received, format!("{far} > {near}"))];
-            rows.extend(
-                ways.into_iter()
-                    .filter(|(load, _)| load.bytes > Some(0))
-                    .map(|(it, name)| (it.bps, None, it.bytes, name)),
-            );
-        }
+        let mut rows = Vec::from_iter(self.places.directions().map(|it| (it.bps, it.used, it.bytes, it.title)));
         let (limit, by_rate) = self.shown;
         rows.sort_by_key(|&(bps, _, bytes, _)| Reverse((bps.filter(|_| by_rate).map(|bps| bps as u64), bytes)));
         let row = |(bps, used, bytes, name): (_, Option<f64>, Option<u64>, _)| {
@@ -184,6 +130,17 @@ impl Snapshot {
             self.warnings.iter().map(|warning| format!("{warning}\n")).collect::<String>(),
         )
     }
+}
+
+/// What the daemon's status says about its figures, as sentences.
+pub(super) fn warnings(status: &Value) -> Vec<String> {
+    let partial = status["cluster"]["partial"]
+        .as_str()
+        .map(|why| format!("This view is partial: {}.", why.replace(char::is_control, " ")));
+    let slow =
+        status["stretched"].as_f64().map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
+    let notes = status["sources"]["notes"].as_array().into_iter().flatten().filter_map(Value::as_str).map(plain);
+    partial.into_iter().chain(slow).chain(notes).collect()
 }
 
 /// A five-tuple as `udp 10.0.0.1:53 > 10.0.0.2:4000`, and any other match field by field.

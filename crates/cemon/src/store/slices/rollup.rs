@@ -1,0 +1,74 @@
+//! Sums the slices of each minute and hour that is over. It works from the database, so a restart loses no sum.
+
+use std::sync::atomic::AtomicI64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use cemon_core::traffic::Count;
+use foldhash::HashMap;
+use rusqlite::{Connection, Result};
+
+use super::encode::{MOST_ROWS, fold};
+use super::{Encoder, Kind, Reader, period};
+use crate::base::STEPS;
+
+/// How long after its end a period waits for its last slices, in milliseconds. One that comes later gets a sum of its own.
+const PATIENCE: i64 = 2_000;
+
+#[derive(Debug, Default)]
+pub(in crate::store) struct Rollup(HashMap<(Kind, i64), Encoder>);
+
+impl Rollup {
+    /// Sums the oldest period that is over at `now`, and returns whether there was one. It must be given a transaction.
+    pub(in crate::store) fn next(&mut self, db: &Connection, now: i64, last_id: &AtomicI64) -> Result<bool> {
+        for (finer, step) in [(STEPS[0], STEPS[1]), (STEPS[1], STEPS[2])] {
+            let oldest: Option<i64> = db
+                .prepare_cached(
+                    "SELECT min(ended) FROM slices INDEXED BY slices_to_roll_up WHERE step = ? AND NOT rolled_up",
+                )?
+                .query_row([finer], |row| row.get(0))?;
+            let start = oldest.map(|ended| period(ended, step)).filter(|start| start + step * 1000 + PATIENCE <= now);
+            let Some(within) = start.map(|start| [finer, start, start + step * 1000]) else { continue };
+            Kind::ALL.into_iter().try_for_each(|kind| self.sum(db, kind, step, within, last_id))?;
+            db.prepare_cached("UPDATE slices SET rolled_up = 1 WHERE step = ? AND ended > ? AND ended <= ?")?
+                .execute(within)?;
+            return Ok(true);
+        }
+        Ok(false)
+    }
+
+    fn sum(
+        &mut self,
+        db: &Connection,
+        kind: Kind,
+        step: i64,
+        [finer, from, to]: [i64; 3],
+        last_id: &AtomicI64,
+    ) -> Result<()> {
+        let reader = Reader::new(Some(db), &[]);
+        let headings = reader.list(kind, finer, from..to)?.into_iter().filter(|heading| !heading.is_rolled_up);
+        let parts = Vec::from_iter(headings.map(super::Part::whole));
+        let Some(during) = super::Part::covered(&parts) else { return Ok(()) };
+        let (mut sums, mut is_folded) = (HashMap::<Vec<u8>, Count>::default(), parts.iter().any(|it| it.is_folded()));
+        reader.totals(&parts, |key, count| {
+            match sums.get_mut(key) {
+                Some(sum) => *sum = sum.plus(count),
+                // A port that has only its key has been read, and has nothing beyond its conversations.
+                None if count != Count::ZERO || kind == Kind::Ports => _ = sums.insert(key.to_vec(), count),
+                None => {}
+            }
+            if sums.len() > 5 * MOST_ROWS {
+                let mut rows = Vec::from_iter(sums.drain());
+                is_folded |= fold(&mut rows, 2 * MOST_ROWS);
+                rows.into_iter().for_each(|(key, count)| {
+                    _ = sums.entry(key).and_modify(|it| *it = it.plus(count)).or_insert(count)
+                });
+            }
+            Ok(())
+        })?;
+        let encoder = self.0.entry((kind, step)).or_insert_with(|| Encoder::new(kind, step));
+        let (id, is_partial) = (last_id.fetch_add(1, Relaxed) + 1, parts.iter().any(|part| part.is_partial()));
+        let mut slice = encoder.encode(id, during, is_partial, sums.into_iter().collect());
+        slice.heading.is_folded |= is_folded;
+        slice.write(db)
+    }
+}
