@@ -13,6 +13,8 @@ from lab.trace import Packet, uni1
 
 STEP = 0.02
 BATCH = BURST // 2
+# Between which two times a pair sent how many bytes.
+Sending = tuple[float, float, tuple[Host, Host], int]
 
 
 def first_minute() -> list[Packet]:
@@ -50,8 +52,10 @@ class Queue:
                 raise TimeoutError(f"{self.entered - frames - self.arrived} frames have not reached {self.interface}")
 
 
-def replay(packets: Sequence[Packet], hosts: Mapping[str, Host], ovn: Ovn | None = None) -> Counter[tuple[Host, Host]]:
-    """Returns the bytes that each pair has sent.
+def replay(
+    packets: Sequence[Packet], hosts: Mapping[str, Host], ovn: Ovn | None = None, log: list[Sending] | None = None
+) -> Counter[tuple[Host, Host]]:
+    """Returns the bytes that each pair has sent. `log` gets them step by step.
 
     Frames have their whole length, their hosts' Ethernet addresses and no VLAN tag. Those between two hosts behind one
     port are left out, since no switch would see them.
@@ -62,14 +66,15 @@ def replay(packets: Sequence[Packet], hosts: Mapping[str, Host], ovn: Ovn | None
     sent: Counter[tuple[Host, Host]] = Counter()
     start = time.monotonic()
     for step, due in groupby(packets, lambda packet: int(packet.time / STEP)):
-        waiting = defaultdict(list)
+        waiting, sizes = defaultdict(list), Counter[tuple[Host, Host]]()
         for packet in due:
             src, dst = hosts[packet.src], hosts[packet.dst]
             if src.interface != dst.interface:
                 frame = untagged((mac(dst.address) + mac(src.address) + packet.frame[12:]).ljust(packet.length, b"\0"))
                 waiting[src, src.ovs is not dst.ovs].append(frame)
-                sent[src, dst] += len(frame)
+                sizes[src, dst] += len(frame)
         time.sleep(max(0, start + step * STEP - time.monotonic()))
+        begun = time.time()
         for (src, crosses), frames in waiting.items():
             for at in range(0, len(frames), BATCH):
                 batch = frames[at : at + BATCH]
@@ -77,4 +82,7 @@ def replay(packets: Sequence[Packet], hosts: Mapping[str, Host], ovn: Ovn | None
                 if crosses:
                     cables[src.ovs.pid].admit(len(batch))
                 src.emit(batch)
+        sent.update(sizes)
+        if log is not None:
+            log += ((begun, time.time(), pair, size) for pair, size in sizes.items())
     return sent

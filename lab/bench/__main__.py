@@ -15,6 +15,7 @@ BENCHMARKS = [
     "anomalies",
     "gauge",
     "store",
+    "history",
     "throughput",
     "scale",
     "lists",

@@ -110,6 +110,9 @@ def test_nfdump_gets_the_same_totals_from_active_and_ended_flows(ovs, tmp_path):
             # Open vSwitch would credit the next rule with the misses of those.
             wait_for(lambda: len(totals(daemon)) == 60, "flows")
             ovs.appctl("revalidator/purge")
+            # A packet that follows the first before the rules are there goes round them, and is not counted.
+            ovs.inject(3, 1, [udp(host(3), host(2), 999)])
+            wait_for(lambda: ovs.rules(3, "udp,tp_src=999"), "rule")
             for _ in range(12):
                 ovs.inject(3, 1, [udp(host(3), host(2), 999)] * 5)
                 time.sleep(0.4)

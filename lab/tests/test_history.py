@@ -15,10 +15,11 @@ from lab.busy import BYTES_A_SECOND, end_flows, link_file, steady_switch
 from lab.daemon import CEMON, cemon
 from lab.processes import run, wait_for
 
+START = time.monotonic() - 1000
+
 
 @contextmanager
-def monitored(folder, data, start=None, flags=()):
-    start = start or time.monotonic() - 1000
+def monitored(folder, data, start=START, flags=()):
     with cemon(folder, "--data-dir", data, "--topology", link_file(folder), *flags) as daemon:
         first, _ = (steady_switch(dpid, start).connect(daemon.port) for dpid in (1, 2))
         wait_for(lambda: daemon.items("flows"), "flow")
@@ -61,12 +62,9 @@ def test_after_fifty_kills_all_that_was_two_seconds_old_is_there_once(tmp_path):
         sums[step] = [sum(row["bytes"] for row in rows) for rows in (links, matrix)]
         measured = sum(row["measured"] for row in links)
         assert sum(row["bytes"] for row in links) == pytest.approx(measured * BYTES_A_SECOND, rel=0.05)
-        # The rule's thousand seconds before the first start, and all that it had at each later one, are not in it.
-        assert (
-            0
-            < sum(row["bytes"] for row in matrix if row["src"] == "10.0.0.1")
-            < (time.monotonic() - start - 1000) * 1e6
-        )
+        # The rule's thousand seconds before the first start are not in it, and the times between the runs are.
+        steady = sum(row["bytes"] for row in matrix if row["src"] == "10.0.0.1") / BYTES_A_SECOND
+        assert killed - lives[0][0] - 3 < steady < time.monotonic() - start - 1000
         assert sum(row["bytes"] for row in matrix if row["src"] != "10.0.0.1") <= sum(stored)
     assert sums["1s"] == sums["1m"] == sums["1h"]
     seconds = [row["time"] for row in export(data, "cost", "--step", "1s")]
@@ -94,7 +92,7 @@ def test_flows_tasks_and_series_go_on_after_a_restart_and_can_be_asked_for_by_ti
         assert sizes("top?state=ended&by=bytes&src=10.1.0.0/30") == [3, 2, 1]
         assert [it["flow_count"] for it in daemon.items(f"sizes?to={between}")] == [1, 2, 4, 5]
         assert [task["id"] for task in daemon.items("tasks")] == [kept]
-        assert wait_for(lambda: daemon.items("flows"), "flow")[0]["id"] > steady["id"]
+        assert [flow["id"] for flow in daemon.items("flows")] == [steady["id"]]
         assert daemon.post("tasks", {})["id"] == gone + 1
         reports = wait_for(
             lambda: (it := daemon.items(f"tasks/{kept}/reports?from=0"))[-1]["ended"] > between and it, "report"

@@ -80,7 +80,7 @@ def holds(found, stored):
     return found == stored
 
 
-@pytest.mark.parametrize("number", [1])
+@pytest.mark.parametrize("number", [1, 2])
 def test_a_stored_history_opens_whole(tmp_path, number):
     """Seconds and minutes have aged out of it by now, as they should."""
     stored = json.loads((RELEASED / f"history-{number}.json").read_text())
@@ -88,6 +88,20 @@ def test_a_stored_history_opens_whole(tmp_path, number):
     with cemon(tmp_path, "--data-dir", tmp_path, "--retention", "100years") as daemon:
         assert holds(daemon.items("tasks"), stored["tasks"])
         assert [it["bytes"] for it in daemon.items("flows?state=ended")] == [it["bytes"] for it in stored["flows"]]
+        for route, items in stored.get("routes", {}).items():
+            assert items and holds(daemon.items(route), items), route
     for kind in KINDS:
         lines = run(CEMON, "export", kind, "--data-dir", tmp_path, "--step", "1h", *stored["range"], "--json")
         assert stored[kind] and holds([json.loads(line) for line in lines.splitlines()], stored[kind]), kind
+
+
+def test_a_history_of_format_1_is_exported_as_it_is_and_has_no_traffic(tmp_path):
+    stored = json.loads((RELEASED / "history-1.json").read_text())
+    shutil.copy(RELEASED / "history-1.db", tmp_path / "cemon.db")
+    lines = run(CEMON, "export", "flows", "--data-dir", tmp_path, *stored["range"], "--json")
+    assert holds([json.loads(line) for line in lines.splitlines()], stored["flows"])
+    assert (tmp_path / "cemon.db").read_bytes() == (RELEASED / "history-1.db").read_bytes()
+    with cemon(tmp_path, "--data-dir", tmp_path, "--retention", "100years") as daemon:
+        start = stored["flows"][0]["started"]
+        answer = daemon.get(f"traffic?from={start}&to={start + 10}")
+        assert answer["partial"] and answer["items"] == []

@@ -24,7 +24,7 @@ def demo(tmp_path_factory):
 
 @pytest.fixture
 def page(browser, demo):
-    with visit(browser, demo.address, demo.address) as opened:
+    with visit(browser, f"{demo.address}#/map", demo.address) as opened:
         yield opened
 
 
@@ -138,6 +138,9 @@ def test_an_anomaly_is_listed_with_its_flows(browser, ovs, tmp_path):
             assert [scan["flows"][0]["match"]["ipv4_src"] in row[4] for row in cells(page) if row[0] == "scan"] == [
                 True
             ]
+            page.get_by_role("link", name=f"From {host(1)}").click()
+            expect(page.locator(".chip").last).to_contain_text(f"Sender: {host(1)}")
+            assert "from=" in page.url
 
 
 def test_a_task_is_started_followed_and_ended(page, demo):
@@ -153,7 +156,7 @@ def test_a_task_is_started_followed_and_ended(page, demo):
 
 def test_it_works_by_keyboard_and_in_the_dark(page):
     cells(page)
-    for _ in range(20):
+    for _ in range(25):
         page.keyboard.press("Tab")
         if "link=" in (chosen := page.evaluate("document.activeElement.getAttribute('href') ?? ''")):
             break

@@ -34,7 +34,13 @@ def test_switches_and_ports_go_by_their_names(ovs, hosts, tmp_path):
     with watching(tmp_path, ovs, *configuration(tmp_path, {b.address: "会议室"})) as daemon:
         talk([(a, c), (a, b)])
         far = {(c.name,): 59 * 200}
-        for place in ({"link": "s2:103"}, {"link": "s2p103"}, {"switch": "s3"}, {"link": c.interface}):
+        for place in (
+            {"link": "s2:103"},
+            {"link": "s2p103"},
+            {"link": "s2:s2p103"},
+            {"switch": "s3"},
+            {"link": c.interface},
+        ):
             assert shown(daemon, "dst_host", **place) == far
         for place in ("s1", "s1:1", a.interface):
             assert shown(daemon, "dst_host", ingress=place) == far | {("会议室",): 59 * 330}

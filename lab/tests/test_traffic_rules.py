@@ -1,5 +1,7 @@
 """Traffic where there are rules for each flow, which count every packet."""
 
+import time
+
 import pytest
 
 from lab.bridges import along, steer
@@ -8,7 +10,7 @@ from lab.hosts import Ledger, announce, on_port
 from lab.ovs import LINE
 from lab.processes import wait_for
 from lab.routed import take_over
-from lab.traffic import expect, expect_balance, settle, talk, watching
+from lab.traffic import expect, expect_balance, settle, shown, talk, watching
 
 WAYS = [[1, 2, 3], [3, 2, 1], [1, 2, 3], [2, 3]]
 FIVE_TUPLE = "src,dst,protocol,src_port,dst_port"
@@ -32,6 +34,28 @@ def test_what_both_the_rules_and_the_cache_see_counts_once_and_exactly(ovs, tmp_
         expect(daemon, ledger, FIVE_TUPLE, missed=0)
         expect(daemon, ledger, "link,src_port", {"link": links}, missed=0)
         expect_balance(daemon, ovs.place("s2p103"), ovs.sent("s2p103").bytes)
+
+
+def test_a_busy_pair_loses_little_when_a_new_rule_parts_its_flow(ovs, tmp_path):
+    ovs.build(LINE)
+    src, dst = pairs(ovs)[0]
+
+    def add(match):
+        for n, (entrance, out) in enumerate([(1, 102), (101, 103), (102, 1)], 1):
+            pair = f"nw_src={src.address},nw_dst={dst.address}"
+            ovs.ofctl("add-flow", f"s{n}", f"{match},in_port={entrance},{pair},actions={out}")
+
+    add("priority=10,ip")
+    with watching(tmp_path, ovs, "--topology", ovs.topology_file()) as daemon:
+        for turn in range(150):
+            src.emit([src.datagram(dst.address, 7, 9, 200)] * 10)
+            if turn == 60:
+                add("priority=20,udp,tp_dst=53")
+            time.sleep(0.1)
+        time.sleep(8)
+        # The new rule replaces the cache's entry, whose last second can be lost.
+        assert 1500 - 120 <= shown(daemon, "src", "packets", link=dst.place).total() <= 1500
+    assert "WARN" not in daemon.log.read_text()
 
 
 def test_rules_for_some_flows_and_normal_for_the_rest(ovs, tmp_path):
