@@ -55,7 +55,7 @@ pub(crate) struct Switch {
     pub(crate) is_gone: bool,
     /// Whether an earlier run has left rules of it.
     is_remembered: bool,
-    /// When it started, by the age of its ports; the start of the clock if that was earlier.
+    /// When it started, by the age of its ports. That may be before the start of the clock.
     pub(crate) started: Option<Time>,
     /// When the last whole dump on this connection was asked for.
     pub(crate) dumped: Option<Time>,

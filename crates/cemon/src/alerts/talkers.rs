@@ -62,12 +62,10 @@ pub(super) async fn find(traffic: &TrafficHistory, filter: &Filter, ranges: &[Ra
         Some((dimension, dimension.value(text).ok()?))
     };
     let rate = |it: &Findings| if it.seconds() > 0.0 { it.total.bytes as f64 / it.seconds() } else { 0.0 };
-    let mut found = Findings::default();
+    let (filters, mut found) = (Vec::from_iter(filter.iter().filter_map(read)), Findings::default());
     for during in ranges {
-        let question = Question {
-            filters: filter.iter().filter_map(read).collect(),
-            ..Question::of_pairs(during.clone(), MOST, Arc::default())
-        };
+        let question =
+            Question { filters: filters.clone(), ..Question::of_pairs(during.clone(), MOST, Arc::default()) };
         found = traffic.answer(question).await.ok().filter(|it| rate(it) > rate(&found)).unwrap_or(found);
     }
     let talker = |Group { key, count, .. }: &Group| {

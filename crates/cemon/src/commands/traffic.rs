@@ -109,12 +109,17 @@ fn lines(traffic: &Traffic) -> impl Iterator<Item = Value> {
     })
 }
 
+/// A sentence about what a port's counter has beyond the items, if anything, with a space before it.
+pub(super) fn unattributed(traffic: &Traffic) -> Option<String> {
+    let bytes = traffic.unattributed.filter(|&bytes| bytes > 0)?;
+    Some(format!(" The port's counter has {} more.", scaled(Some(bytes as f64), "B")))
+}
+
 fn summary(traffic: &Traffic) -> String {
-    let size = |bytes: u64| scaled(Some(bytes as f64), "B");
+    let size = scaled(Some(traffic.bytes as f64), "B");
     let from = super::sink::cell("time", &traffic.from.floor().into());
-    let mut text = format!("{} in {:.0} s from {from}.", size(traffic.bytes), traffic.to - traffic.from);
-    let more = traffic.unattributed.filter(|&bytes| bytes > 0);
-    text.extend(more.map(|bytes| format!(" The port's counter has {} more.", size(bytes))));
+    let mut text = format!("{size} in {:.0} s from {from}.", traffic.to - traffic.from);
+    text.extend(unattributed(traffic));
     text.extend(traffic.next.as_ref().map(|_| " There are more items; raise --limit."));
     let has_unknown = traffic.items.iter().any(|item| item.key.values().any(Value::is_null));
     text.extend(has_unknown.then_some(" A dash stands for none, or for what the switch did not look at."));

@@ -9,7 +9,7 @@ use crate::api::{Traffic, TrafficItem};
 use crate::base::output::{plain, scaled};
 use crate::client::{Client, Fetched};
 use crate::commands::places::Places;
-use crate::commands::traffic::{named, text};
+use crate::commands::traffic::{named, text, unattributed};
 use crate::sources::SourceStatus;
 
 /// The largest groups that are fetched.
@@ -101,14 +101,8 @@ fn of_traffic(client: &Client, places: &Places, from: &str, group_by: &str, filt
             filters: item.key.iter().filter(|(_, value)| !value.is_null()).map(filter).collect(),
         }
     };
-    let size = |bytes: u64| scaled(Some(bytes as f64), "B");
-    let mut summary = format!("{} in {:.0} s.", size(found.bytes), found.to - found.from);
-    summary.extend(
-        found
-            .unattributed
-            .filter(|&bytes| bytes > 0)
-            .map(|bytes| format!(" The port's counter has {} more.", size(bytes))),
-    );
+    let mut summary = format!("{} in {:.0} s.", scaled(Some(found.bytes as f64), "B"), found.to - found.from);
+    summary.extend(unattributed(&found));
     summary.extend(found.next.as_ref().map(|_| format!(" These are the {MOST} largest.")));
     let titles =
         ["RATE", "BYTES", "PACKETS"].into_iter().chain(group_by.split(',')).map(|title| title.trim().to_uppercase());
