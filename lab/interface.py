@@ -13,7 +13,17 @@ from lab.daemon import CEMON, Daemon
 from lab.processes import BUILD, run
 
 LIBRARIES = ("cemon-openflow", "cemon-plan", "cemon-core", "cemon-sim")
-TABLES = ("", "[access]", "[tls]", "[cluster]", "[limits]", '[switches."0x1"]', "[[links]]", "[[tasks]]")
+TABLES = (
+    "",
+    "[access]",
+    "[tls]",
+    "[cluster]",
+    "[limits]",
+    '[switches."0x1"]',
+    "[[links]]",
+    "[[tasks]]",
+    "[[exporters]]",
+)
 
 
 def command_line(*words: str) -> Iterator[str]:

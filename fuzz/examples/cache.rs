@@ -20,7 +20,7 @@ fn bridges() -> Bridges {
         switches: (0..3).map(|n| (Dpid(n), format!("s{n}"))).collect(),
         ports: (1..16).map(info).collect(),
         links: [[8, 9], [10, 11], [12, 13], [14, 15]].map(|ends| ends.map(port)).into(),
-        integration_bridge: None,
+        ..Inventory::default()
     };
     Bridges { inventory: Arc::new(inventory), ..Bridges::default() }
 }

@@ -4,6 +4,9 @@ import sys
 BENCHMARKS = [
     "cache",
     "churn",
+    "export",
+    "collector",
+    "forwarding",
     "replay",
     "mininet",
     "wire",

@@ -47,6 +47,7 @@ def test_the_routes_and_the_metrics(ovs, tmp_path):
     unused = f"127.0.0.1:{free_port()}"
     (tmp_path / "cemon.toml").write_text('flow_metrics = 1\n[[links]]\na = "0x1"\nb = "0x2"\ncapacity = "1G"')
     flags = ["--config", tmp_path / "cemon.toml", "--ipfix", unused, "--nats", unused, "--gauge-metrics"]
+    flags += ["--collect", free_port()]
     with cemon(tmp_path, "--topology", link_file(tmp_path), *flags) as daemon:
         steady_switch(1, 0).connect(daemon.port)
         wait_for(lambda: daemon.items("flows") and daemon.items("links")[0]["utilization"], "readings")

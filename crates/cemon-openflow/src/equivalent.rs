@@ -48,6 +48,13 @@ impl Action {
         })
     }
 
+    /// Whether it is Open vSwitch's `ct`.
+    #[doc(hidden)]
+    pub fn is_conntrack(&self) -> bool {
+        let Self::Other { kind: 0xffff, body } = self else { return false };
+        body.strip_prefix(&NICIRA).is_some_and(|rest| rest.starts_with(&[0, 35]))
+    }
+
     /// The port that it sends to, in any spelling.
     #[doc(hidden)]
     pub fn out_port(&self) -> Option<PortNo> {

@@ -1,10 +1,12 @@
-//! Decodes what Open vSwitch and OVN tell beside OpenFlow: their databases, and the datapath's flow cache.
-//! It touches no socket or clock.
+//! Decodes what Open vSwitch and OVN tell beside OpenFlow: their databases, the datapath's flow cache, and
+//! flow export. It touches no socket or clock.
 //!
 //! This crate joins CeMon's own crates. Nothing in it is promised to other programs.
 
 // Blank lines separate the layers. A module imports only from the layers before its own.
 
+#[doc(hidden)]
+pub mod export;
 #[doc(hidden)]
 pub mod netlink;
 #[doc(hidden)]

@@ -21,10 +21,10 @@ use crate::base::failure::{Doing, Failure};
 use crate::cluster::{self, Membership};
 use crate::driver;
 use crate::ipfix::{Collector, Exporter};
-use crate::live::traffic::Readings;
+use crate::live::traffic::{Exported, Readings};
 use crate::live::{ListCache, ReadModel, Receivers, Recorder, TaskRegistry, TrafficHistory};
 use crate::schema::task_spec::Checked;
-use crate::sources::{self, CacheListener, Sources};
+use crate::sources::{self, CacheListener, Collecting, Sources, TakeExport};
 use crate::store::{PreviousRun, Retention, Store};
 
 /// Active flows that are handed to the IPFIX export at once.
@@ -33,11 +33,13 @@ const EXPORTED_AT_ONCE: usize = 20_000;
 /// How long HTTP waits at the start for the first reading of the flow cache.
 const FIRST_READING: Duration = Duration::from_secs(1);
 
-/// Where the daemon's results go. Only a restart changes this.
+/// The daemon's own addresses, and where its results go. Only a restart changes this.
 #[derive(Debug, Clone, PartialEq)]
 pub(crate) struct Outlets {
     pub(crate) http: SocketAddr,
     pub(crate) data_dir: Option<PathBuf>,
+    /// Where flow export is taken, and where CeMon's own goes.
+    pub(crate) collect: Option<SocketAddr>,
     pub(crate) ipfix: Option<Collector>,
     pub(crate) cluster: Option<Membership>,
     pub(crate) alertmanagers: Vec<Url>,
@@ -63,6 +65,7 @@ pub(crate) struct Daemon {
     unserved: Option<TcpListener>,
     sources: watch::Sender<Sources>,
     databases: JoinSet<()>,
+    collecting: Option<Collecting>,
     /// The task that watches the thresholds, and whether the history was empty at the start.
     watcher: JoinHandle<()>,
     is_first_run: bool,
@@ -81,7 +84,8 @@ pub(crate) enum Wake {
 impl Daemon {
     /// Starts the engine. It stops when it is dropped.
     pub(crate) fn start(mut config: Config, outlets: &Outlets, reloadable: Reloadable) -> Result<Self, Failure> {
-        let (Outlets { http, data_dir, ipfix, cluster, alertmanagers, page_url }, clock) = (outlets, Clock::start());
+        let (Outlets { http, data_dir, collect, ipfix, cluster, alertmanagers, page_url }, clock) =
+            (outlets, Clock::start());
         // Each switch takes a descriptor, and the usual soft limit is 1,024.
         rlimit::increase_nofile_limit(1 << 20).ok();
         let (store, mut previous) = Store::open(data_dir.as_deref(), reloadable.retention, clock)?;
@@ -102,6 +106,9 @@ impl Daemon {
         let (services, anomalies) =
             start_services(config, clock, (store, &mut previous), (ipfix, alerts), shared).doing("start the engine")?;
         let engine = &services.engine;
+        if collect.is_some() {
+            engine.tell(Engine::expect_flow_export);
+        }
         let machine = gethostname::gethostname().to_string_lossy().into_owned();
         let host = if http.ip().is_unspecified() { format!("{machine}:{}", http.port()) } else { http.to_string() };
         let status = services.sources.status.clone();
@@ -142,6 +149,12 @@ impl Daemon {
             previous.saved.cache,
         )
         .doing("start the reader of the flow cache")?;
+        let collecting = collect.map(|address| {
+            let start =
+                Collecting::start(address, sources.subscribe(), engine, &services.sources, export_listener(&services));
+            start.doing(format_args!("collect flow export on {address}"))
+        });
+        let collecting = collecting.transpose()?;
         let (unserved, is_first_run) = (Some(listener), previous.ended.is_none());
         let daemon = Self {
             access,
@@ -150,6 +163,7 @@ impl Daemon {
             unserved,
             sources,
             databases,
+            collecting,
             watcher,
             is_first_run,
             signals,
@@ -231,6 +245,10 @@ impl Daemon {
 impl Drop for Daemon {
     fn drop(&mut self) {
         self.runtime.block_on(self.databases.shutdown());
+        if let Some(collecting) = self.collecting.take() {
+            collecting.finish();
+            self.services.traffic.flush();
+        }
         if let Some((leave, task)) = self.cluster.take() {
             drop(leave);
             self.runtime.block_on(task).ok();
@@ -309,6 +327,15 @@ fn cache_listener(services: &Services) -> CacheListener {
         traffic.add(readings, directory);
     };
     CacheListener { take: Arc::new(take), saves: services.store.is_on_disk() }
+}
+
+fn export_listener(services: &Services) -> Box<TakeExport> {
+    let traffic = services.traffic.clone();
+    Box::new(move |at, rows, is_partial, directory| {
+        // Waiting for the last rows keeps them from piling up.
+        traffic.flush();
+        traffic.add(Readings { exported: Some(Exported { at, rows, is_partial }), ..Readings::default() }, directory);
+    })
 }
 
 async fn export_active(services: &Services) {

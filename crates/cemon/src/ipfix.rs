@@ -73,6 +73,14 @@ pub(crate) struct Exporter {
     pub(crate) counts: Arc<[AtomicU64; 2]>,
 }
 
+impl Collector {
+    /// Whether a socket of this machine with that address would get its datagrams.
+    pub(crate) fn is_at(&self, own: SocketAddr) -> bool {
+        let is_any = own.ip().is_unspecified() && self.address.ip().is_loopback();
+        own.port() == self.address.port() && (own.ip() == self.address.ip() || is_any)
+    }
+}
+
 impl Exporter {
     pub(crate) fn start(collector: Collector, clock: Clock) -> std::io::Result<Self> {
         let any: IpAddr =

@@ -9,8 +9,9 @@
  * @typedef {Load & {src: End, dst: End, capacity: number?, utilization: number?, age: number?, edge?: Edge,
  *   inward?: boolean}} Link One direction of a link, or of an edge port.
  * @typedef {{key: Record<string, string | number | null>, bytes: number, packets: number, bps: number?,
- *   series?: {time: number, bps: number?}[]}} Conversation
+ *   sampled: boolean, series?: {time: number, bps: number?}[]}} Conversation
  * @typedef {{from: number, to: number, bytes: number, unattributed: number?, partial: boolean,
+ *   advice: {text: string, commands: {title: string, on: string, off: string}[]}?,
  *   items: Conversation[], next: string?}} Traffic
  * @typedef {{name: string, address: string?, mac: string?, port: string?}} Host
  * @typedef {{dpid: string, name: string?, connected: boolean, stale: boolean, since: number, age: number?,
@@ -23,7 +24,7 @@
  * @typedef {{version: string, now: number, mode: string, listen: string?, interval: number, poll: string,
  *   active_flows: number, unread_flows: number, may_change: boolean, open_alerts: number, alert_fault: string?,
  *   stretched: number?, cluster: {instance: string, instances: unknown[], partial: string?}?,
- *   sources: {cache: {read: boolean, entries: number?, interval: number?}?, notes: string[]},
+ *   sources: {cache: {read: boolean, entries: number?, interval: number?}?, export: {delay: number}?, notes: string[]},
  *   history: {on_disk: boolean, bytes: number, fault: string?}}} Status
  * @typedef {Record<string, string | number | null | undefined>} Query
  */

@@ -2,6 +2,7 @@
 
 import { call } from "./api.js";
 import { chart, colour, draw, drawRates, literal } from "./charts.js";
+import { advice, estimates, marked } from "./conversations.js";
 import { isHost, titleOf } from "./dimensions.js";
 import { h, note, show, table } from "./dom.js";
 import { count, moment, percent, rate, size } from "./format.js";
@@ -110,10 +111,10 @@ function groupTable(groups, found, name, open) {
   const dimensions = Object.keys(groups[0].item.key);
   const whole = found.bytes + (found.unattributed ?? 0);
   /** @param {number} bytes @param {number?} packets */
-  const figures = (bytes, packets) => [
-    rate(found.to > found.from ? (bytes * 8) / (found.to - found.from) : null),
-    size(bytes),
-    packets === null ? "" : count(packets),
+  const figures = (bytes, packets, isEstimate = false) => [
+    marked(rate(found.to > found.from ? (bytes * 8) / (found.to - found.from) : null), isEstimate),
+    marked(size(bytes), isEstimate),
+    packets === null ? "" : marked(count(packets), isEstimate),
     percent(bytes / whole),
   ];
   /** @param {string?} colour */
@@ -130,7 +131,7 @@ function groupTable(groups, found, name, open) {
         h("a", { href: host, class: "about", title: `About ${text}`, "aria-label": `About ${text}` }, "i");
       return h("span", {}, address ? h("a", { href: address, "data-row": "" }, text) : text, about);
     });
-    return [swatch(colour), ...cells, ...figures(item.bytes, item.packets)];
+    return [swatch(colour), ...cells, ...figures(item.bytes, item.packets, item.sampled)];
   });
   // By link or by switch a packet is in several groups, so they have no rest.
   const isSum = !dimensions.includes("link") && !dimensions.includes("switch");
@@ -143,11 +144,13 @@ function groupTable(groups, found, name, open) {
 }
 
 /** @param {Traffic} found */
-function remarks({ from, to, bytes, partial, items }) {
+function remarks(found) {
+  const { from, to, bytes, partial, items } = found;
   const hasUnknown = items.some(({ key }) => Object.values(key).includes(null));
   return note(
     `${size(bytes)} from ${moment(from)} to ${moment(to)}.` +
       (partial ? " A switch, a source or CeMon itself was missing for some of that time." : "") +
+      estimates(found) +
       (hasUnknown
         ? " A value is unknown if the switch did not look at it, or if its traffic was too small to keep."
         : ""),
@@ -202,9 +205,13 @@ export function breakdown({ query, rows, isSankey, size = "", open }) {
     if (!groups.length) {
       const hasHeader = Object.keys(query).some((it) => /^(protocol|(src|dst)(_port|\/\d+)?)$/.test(it));
       const why = " A switch tells an address, a protocol or a port only if its rules look at that.";
-      return show(list, note(`No such traffic is known in this time.${hasHeader ? why : ""}`));
+      return show(
+        list,
+        note(`No such traffic is known in this time.${hasHeader && !found.advice ? why : ""}`),
+        advice(found),
+      );
     }
-    show(list, groupTable(groups, found, name, open), remarks(found));
+    show(list, groupTable(groups, found, name, open), remarks(found), advice(found));
     if (own) await drawStack(plot, groups, await ask({ group_by: ",", step, from: found.from, to: found.to }), step);
     else await drawSankey(plot, groups, name);
     step = stepFor(found);

@@ -72,7 +72,7 @@ export function facts(facts) {
   return h("dl", {}, ...facts.flatMap(([name, value]) => (value ? [h("dt", {}, name), h("dd", {}, value)] : [])));
 }
 
-/** @param {string} text */
+/** @param {Child} text */
 export function note(text) {
   return h("p", { class: "faint" }, text);
 }

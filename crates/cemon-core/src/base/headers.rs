@@ -104,6 +104,13 @@ impl Bits {
     /// Both IP addresses.
     pub const ADDRESSES: Self = Self([0, 0, 0, u64::MAX, u64::MAX, u64::MAX, u64::MAX]);
 
+    /// The IP source (side 0) or destination.
+    pub(crate) fn address(side: usize) -> Self {
+        Self(std::array::from_fn(
+            |word| if word.checked_sub(3).is_some_and(|it| it / 2 == side) { u64::MAX } else { 0 },
+        ))
+    }
+
     pub fn of(headers: &[Header]) -> Self {
         let mut all = Headers::default();
         headers.iter().for_each(|&header| all.set(header, 0, u64::MAX));
@@ -257,8 +264,7 @@ impl Headers {
         if conflict.is_empty() {
             return self.overlaid(other);
         }
-        let addresses = [Bits([0, 0, 0, !0, !0, 0, 0]), Bits([0, 0, 0, 0, 0, !0, !0])];
-        let fields = Header::ALL.map(|header| Bits::of(&[header])).into_iter().chain(addresses);
+        let fields = Header::ALL.map(|header| Bits::of(&[header])).into_iter().chain([0, 1].map(Bits::address));
         let differing = fields.filter(|field| !field.and(conflict).is_empty()).fold(Bits::default(), Bits::or);
         self.overlaid(&other.without(differing))
     }

@@ -195,13 +195,13 @@ impl Collector {
         channel.idle_rules.new_round(cx, tracker, switch);
         channel.next_port_list = cx.now + cx.config.blind_sweep;
         self.choose_events(cx, switch);
-        self.read_described_ports(cx, switch);
+        self.read_every_port(cx, switch);
         self.busy.push(switch);
     }
 
-    /// Reads all ports of a switch that a database describes, so that their loads count from now on.
-    pub(crate) fn read_described_ports(&mut self, cx: &Context, switch: SwitchId) {
-        if cx.network.is_described(switch) && cx.network[switch].connection.is_some() && cx.config.polls_ports() {
+    /// Reads all ports of a switch on which they are all followed, so that their loads count from now on.
+    pub(crate) fn read_every_port(&mut self, cx: &Context, switch: SwitchId) {
+        if cx.network.reads_every_port(switch) && cx.network[switch].connection.is_some() && cx.config.polls_ports() {
             self.read_port(cx, Place { switch, port: PortNo::ANY });
         }
     }
@@ -231,7 +231,7 @@ impl Collector {
         if channel.awaits(|request| matches!(request, Request::Ports(_))) {
             return;
         }
-        if cx.network.is_described(switch) && cx.config.polls_ports() {
+        if cx.network.reads_every_port(switch) && cx.config.polls_ports() {
             ports = edge_ports::due(cx, tracker, switch).map_or(vec![PortNo::ANY], |more| [ports, more].concat());
             ports.sort_unstable();
             ports.dedup();

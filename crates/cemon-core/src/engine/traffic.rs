@@ -1,5 +1,6 @@
 //! Takes what sources other than OpenFlow know, and hands out rows of traffic.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use cemon_openflow::Dpid;
@@ -9,7 +10,7 @@ use crate::base::{Count, Endpoint, KeyedMap, Time, names_pair};
 use crate::network::Place;
 use crate::tracker::Checkpoint;
 use crate::tracker::outline::Outline;
-use crate::traffic::{Batch, CacheReading, Directory, Inventory, LogicalNetwork, Pairs, Reported};
+use crate::traffic::{Batch, CacheReading, Directory, Inventory, LogicalNetwork, Mac, Pairs, Reported};
 use crate::view::Exchange;
 
 /// What a port has sent between two readings of its counter.
@@ -32,6 +33,8 @@ pub struct Update {
     pub are_pairs_cached: bool,
     /// The rows of the rules. There is no batch if they have none and a cache stands for that time.
     pub batch: Option<Batch>,
+    /// The rows of the tables that name no pair, also for an absence.
+    pub tables: Vec<Batch>,
     /// What each flow has carried, by its id.
     pub flows: Vec<(u64, Count)>,
     /// Whether some flows are not read in each round, and so are left out of `flows`.
@@ -100,7 +103,7 @@ impl Engine {
     pub fn describe(&mut self, now: Time, inventory: Arc<Inventory>) {
         self.advance(now);
         for switch in self.env.network.describe(inventory) {
-            self.collector.read_described_ports(&self.env.context(), switch);
+            self.collector.read_every_port(&self.env.context(), switch);
         }
         self.update_directory();
         self.deliver();
@@ -108,6 +111,21 @@ impl Engine {
 
     pub fn describe_logical(&mut self, logical: Arc<LogicalNetwork>) {
         self.traffic.directory.set_logical(logical);
+    }
+
+    /// Says that flow export is collected, so that every port is read. No switch may have connected yet.
+    pub fn expect_flow_export(&mut self) {
+        self.env.network.has_collector = true;
+    }
+
+    /// Takes the addresses that hosts have claimed in sampled packets, and those that are likely theirs.
+    pub fn learn_addresses(&mut self, claimed: &[(Mac, IpAddr)], likely: &[(Mac, IpAddr)]) {
+        self.traffic.directory.learn_addresses(claimed, likely);
+    }
+
+    /// Whether some rule hands packets to connection tracking. Open vSwitch exports such packets as dropped.
+    pub fn has_conntrack(&self) -> bool {
+        self.tracker.has_conntrack()
     }
 
     pub fn directory(&self) -> &Directory {
@@ -167,13 +185,11 @@ impl Engine {
             Vec::from_iter(carried.iter().filter(|(flow, _)| is_polled(flow)).map(|(flow, count)| (flow.id, *count)))
         };
         let (during, missed) = tracker.take_absence(network, is_due);
-        let rows = self.traffic.read_absence(cx, tracker, &missed);
-        let absence = (!rows.is_empty() || !missed.is_empty()).then(|| Absence {
-            batch: Batch { from: during.start, to: during.end, rows, is_absence: true },
-            flows: by_id(&missed),
-        });
+        let (batch, absent_tables) = self.traffic.read_absence(cx, tracker, &missed).batches(during, true);
+        let absence = (!batch.rows.is_empty() || !missed.is_empty()).then(|| Absence { batch, flows: by_id(&missed) });
         let (pairs, carried) = self.traffic.pairs.take(network, tracker, is_due);
-        let (batch, flows) = (self.traffic.read_flows(now, network, &carried), by_id(&carried));
+        let ((batch, mut tables), flows) = (self.traffic.read_flows(now, network, &carried), by_id(&carried));
+        tables.extend(absent_tables);
         let lacks_flows = !cx.config.polls_flows() || cx.leaves_rules_to_cache();
         let is_missing = |id| {
             let switch = &network[id];
@@ -184,20 +200,35 @@ impl Engine {
         let are_pairs_cached = network.has_cache && !tracker.has_pair_rules();
         let (ports, checkpoint) = (self.take_ports(), self.checkpoint(is_due, true));
         let reported = checkpoint.as_ref().map(|_| self.traffic.reported(&self.env.network));
-        Update { pairs, are_pairs_cached, batch, flows, lacks_flows, absence, checkpoint, reported, ports, is_partial }
+        Update {
+            pairs,
+            are_pairs_cached,
+            batch,
+            tables,
+            flows,
+            lacks_flows,
+            absence,
+            checkpoint,
+            reported,
+            ports,
+            is_partial,
+        }
     }
 
-    /// Samples the ports. Each port of a switch with a database is read directly. Elsewhere, one end of each link is
-    /// read for both.
+    /// Samples the ports. Where every port of a switch is read, each stands for itself. Elsewhere, one end of each link
+    /// is read for both.
     fn take_ports(&mut self) -> Vec<PortSample> {
         let network = &mut self.env.network;
         let described = network.inventory.ports.keys().filter_map(|&port| network.place(port));
-        let of_links = network.links.up().flat_map(|link| link.ends).filter(|end| !network.is_described(end.switch));
-        let places = Vec::from_iter(described.chain(of_links));
+        let collected = network.ids().filter(|&id| network.reads_every_port(id) && !network.is_described(id));
+        let collected =
+            collected.flat_map(|switch| network[switch].ports.keys().map(move |&port| Place { switch, port }));
+        let of_links = network.links.up().flat_map(|link| link.ends).filter(|it| !network.reads_every_port(it.switch));
+        let places = Vec::from_iter(described.chain(collected).chain(of_links));
         let sample = |place: Place| {
-            let is_described = network.is_described(place.switch);
+            let is_read = network.reads_every_port(place.switch);
             let (from, to, count) =
-                if is_described { network.take_carried(place)? } else { network.links.take_carried(place)? };
+                if is_read { network.take_carried(place)? } else { network.links.take_carried(place)? };
             Some(PortSample { port: network.endpoint(place), from, to, count })
         };
         places.into_iter().filter_map(sample).collect()

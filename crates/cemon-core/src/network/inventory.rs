@@ -42,6 +42,8 @@ pub struct PortInfo {
     /// Its interface's whole name. OpenFlow has only 15 bytes of it.
     pub name: String,
     pub kind: PortKind,
+    /// The number by which sFlow and IPFIX name its interface.
+    pub ifindex: Option<u32>,
     /// The `iface-id` and `attached-mac` of the host behind it.
     pub iface_id: Option<Arc<str>>,
     pub attached_mac: Option<u64>,
@@ -57,6 +59,15 @@ pub struct PortInfo {
     pub counts_again_with: Option<u32>,
 }
 
+/// Which flow export is set up on a bridge.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[doc(hidden)]
+pub struct Exports {
+    pub has_sflow: bool,
+    /// NetFlow's engine type and engine id, as far as they are set.
+    pub netflow: Option<[Option<u8>; 2]>,
+}
+
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[doc(hidden)]
 pub struct Inventory {
@@ -65,6 +76,7 @@ pub struct Inventory {
     pub ports: BTreeMap<Endpoint, PortInfo>,
     /// Pairs of patch ports, and of the ends of a veth.
     pub links: Vec<[Endpoint; 2]>,
+    pub exports: BTreeMap<Dpid, Exports>,
     /// The bridge that OVN programs.
     pub integration_bridge: Option<Dpid>,
 }
@@ -109,6 +121,11 @@ impl Network {
 
     pub(crate) fn is_described(&self, switch: SwitchId) -> bool {
         self.inventory.switches.contains_key(&self[switch].dpid)
+    }
+
+    /// Whether the counters of all its ports are read, and not only those of its links.
+    pub(crate) fn reads_every_port(&self, switch: SwitchId) -> bool {
+        self.is_described(switch) || self.has_collector && self[switch].version.is_some()
     }
 
     /// Whether a database has had the switch, and has lost it.

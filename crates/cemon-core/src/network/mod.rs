@@ -79,6 +79,10 @@ pub(crate) struct Switch {
     pub(crate) meter_counters: BTreeMap<u32, (Time, MeterStats)>,
 }
 
+pub(crate) fn is_open_vswitch(description: Option<&Description>) -> bool {
+    description.is_some_and(|description| description.hardware == "Open vSwitch")
+}
+
 impl Switch {
     pub(crate) fn is_readable(&self) -> bool {
         self.connection.is_some() && !self.stale
@@ -90,7 +94,7 @@ impl Switch {
     }
 
     pub(crate) fn is_open_vswitch(&self) -> bool {
-        self.description.as_ref().is_some_and(|description| description.hardware == "Open vSwitch")
+        is_open_vswitch(self.description.as_ref())
     }
 
     pub(crate) fn is_v10(&self) -> bool {
@@ -129,6 +133,8 @@ pub(crate) struct Network {
     pub(crate) inventory: Arc<inventory::Inventory>,
     /// Whether the flow cache of any switch is read.
     pub(crate) has_cache: bool,
+    /// Whether flow export is collected. Its samples are scaled to the counters of the ports.
+    pub(crate) has_collector: bool,
     by_dpid: HashMap<Dpid, SwitchId>,
     by_connection: HashMap<ConnectionId, SwitchId>,
     /// Set when a switch, port or link has come or gone; the engine then tells the other parts.

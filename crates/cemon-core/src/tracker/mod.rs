@@ -79,6 +79,8 @@ pub(crate) struct Tracker {
     unread: u64,
     /// Whether there has been a rule that names a pair of hosts and could stand in for a cache.
     has_pair_rules: bool,
+    /// Whether there has been a rule that hands packets to connection tracking.
+    has_conntrack: bool,
     /// Whether there are tasks, which need to know the final counters of the rules that go.
     has_tasks: bool,
     changes: Changes,
@@ -169,6 +171,10 @@ impl Tracker {
 
     pub(crate) fn has_pair_rules(&self) -> bool {
         self.has_pair_rules
+    }
+
+    pub(crate) fn has_conntrack(&self) -> bool {
+        self.has_conntrack
     }
 
     /// How likely a rule is to have counted since its last reading.

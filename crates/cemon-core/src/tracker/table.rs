@@ -158,6 +158,8 @@ impl Tracker {
         };
         rule.measure(version);
         self.rewrites.learn(&rule);
+        let mut actions = rule.instructions.iter().flat_map(Instruction::actions);
+        self.has_conntrack = self.has_conntrack || actions.any(cemon_openflow::Action::is_conntrack);
         self.has_pair_rules = self.has_pair_rules || is_plain(&headers) && names_pair(&headers);
         let table = &mut self.tables[switch as usize];
         table.bytes += u64::from(rule.entry_bytes);

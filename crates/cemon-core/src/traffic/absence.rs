@@ -2,6 +2,7 @@
 
 use cemon_openflow::Dpid;
 
+use super::rules::RuleRows;
 use super::sightings::Pair;
 use super::{Row, TrafficState};
 use crate::base::{Count, Time};
@@ -62,13 +63,13 @@ impl TrafficState {
     }
 
     /// The rows for what flows have carried in the absence, and those of the cache that no longer wait for them.
-    pub(crate) fn read_absence(&mut self, cx: &Context, tracker: &Tracker, carried: &[(Outline, Count)]) -> Vec<Row> {
+    pub(crate) fn read_absence(&mut self, cx: &Context, tracker: &Tracker, carried: &[(Outline, Count)]) -> RuleRows {
         self.absence.is_open = tracker.awaits_absence(cx.network) || !carried.is_empty();
         let mut rows = self.rows_of_flows(cx.now, cx.network, carried);
-        self.absence.has_rows_without_cache |= !rows.is_empty() && !cx.network.has_cache;
+        self.absence.has_rows_without_cache |= !rows.pairs.is_empty() && !cx.network.has_cache;
         let is_due = |(came, _): &mut (Time, _)| !self.absence.is_open && cx.now - *came >= cx.config.rule_lag();
         let held = self.absence.held.take_if(is_due).filter(|_| cx.network.has_cache);
-        rows.extend(held.into_iter().flat_map(|(_, rows)| rows).flat_map(|row| self.uncounted(row)));
+        rows.pairs.extend(held.into_iter().flat_map(|(_, rows)| rows).flat_map(|row| self.uncounted(row)));
         rows
     }
 }

@@ -155,13 +155,18 @@ impl Directory {
         self.note(mac, |station| station.address = Some(address));
     }
 
-    pub(crate) fn learn(&mut self, reading: &CacheReading) {
-        for &(mac, address) in &reading.addresses {
+    /// Takes the addresses that hosts have claimed, and those that are likely theirs unless they claim another.
+    pub(crate) fn learn_addresses(&mut self, claimed: &[(Mac, IpAddr)], likely: &[(Mac, IpAddr)]) {
+        for &(mac, address) in claimed {
             self.claim(mac, address);
         }
-        for &(mac, address) in &reading.answers {
+        for &(mac, address) in likely {
             self.note(mac, |station| _ = station.address.get_or_insert(address));
         }
+    }
+
+    pub(crate) fn learn(&mut self, reading: &CacheReading) {
+        self.learn_addresses(&reading.addresses, &reading.answers);
         for &mac in &reading.routers {
             self.note(mac, |station| station.is_router = true);
         }
@@ -221,6 +226,23 @@ impl Directory {
             known => known,
         };
         [host(0, ingress, &seen.entered), receiver]
+    }
+
+    /// Who sent and got the packets of a flow record or a sample. A host of which only the Ethernet address is known goes by
+    /// the IP address in the headers, as it does in the records that have no other.
+    pub fn hosts_of_export(&self, headers: &Headers, route: &Route) -> [Host; 2] {
+        let exit = route.exit.filter(|_| !headers.mac(1).is_some_and(Mac::is_multicast));
+        [(0, route.ingress), (1, exit)].map(|(side, port)| {
+            match self.attached(port).unwrap_or_else(|| self.by_headers(headers, side)) {
+                host @ Host::Mac(mac)
+                    if matches!(self.facts(&host), (None, _, None))
+                        && !self.configured.contains_key(&Named::Mac(mac)) =>
+                {
+                    headers.address(side).map_or(host, Host::Address)
+                }
+                host => host,
+            }
+        })
     }
 
     /// A host's logical port or attached name, its Ethernet address and its IP address, as far as they are known.

@@ -10,6 +10,7 @@ mod pairs;
 mod row;
 mod rules;
 mod sightings;
+mod tables;
 
 use std::net::IpAddr;
 
@@ -21,10 +22,11 @@ pub use self::pairs::Exchange;
 pub(crate) use self::pairs::Pairs;
 pub use self::row::{Batch, CacheReading, Conversation, Host, Observation, Outcome, Route, Row, TunnelKey};
 pub use self::sightings::Pair;
+pub use self::tables::Role;
 pub use crate::base::{Bits, Count, Header, Headers, Mac, Named};
 use crate::base::{Config, Pool, Time};
 use crate::network::Network;
-pub use crate::network::inventory::{Inventory, PortInfo, PortKind};
+pub use crate::network::inventory::{Exports, Inventory, PortInfo, PortKind};
 use crate::tracker::outline::Outline;
 
 #[derive(Debug, Default)]
@@ -35,6 +37,8 @@ pub(crate) struct TrafficState {
     cache_dedup: Dedup<sightings::Pair>,
     rule_dedup: Dedup<sightings::Pair>,
     overlap: rules::Overlap,
+    /// By the numbers of their roles.
+    tables: [tables::Tables; Role::ALL.len()],
     absence: absence::Absence,
     /// The rates of the rows of the cache's last reading whose hosts have addresses.
     pub(crate) rates: Vec<((IpAddr, IpAddr), f64)>,
@@ -49,7 +53,8 @@ impl TrafficState {
         self.directory.learn(&reading);
         let from = reading.absent_since.unwrap_or(if self.cache_read == Time::ZERO { now } else { self.cache_read });
         let rows = self.rows_of_cache(network, reading.observations);
-        let batch = Batch { from: from.min(now), to: now, rows, is_absence: reading.absent_since.is_some() };
+        let batch =
+            Batch { from: from.min(now), to: now, rows, is_absence: reading.absent_since.is_some(), role: None };
         let rate = |row: &Row| Some((row.addresses[0].zip(row.addresses[1])?, batch.bps(row.count)?));
         self.rates = batch.rows.iter().filter(|row| !row.is_repeat).filter_map(rate).collect();
         batch
@@ -71,15 +76,22 @@ impl TrafficState {
         (self.cache_read, self.rates) = (Time::ZERO, Vec::new());
     }
 
-    pub(crate) fn read_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Batch {
+    /// The batch of the flows that name a pair, and those of the tables that name less.
+    pub(crate) fn read_flows(
+        &mut self,
+        now: Time,
+        network: &Network,
+        carried: &[(Outline, Count)],
+    ) -> (Batch, Vec<Batch>) {
         let from = std::mem::replace(&mut self.rules_read, now);
         if !self.absence.is_open {
             self.rule_dedup.rotate();
+            self.rotate_tables();
         }
         let mut rows = self.rows_of_flows(now, network, carried);
         if !network.has_cache {
-            rows.extend(self.end_overlap());
+            rows.pairs.extend(self.end_overlap());
         }
-        Batch { from, to: now, rows, is_absence: false }
+        rows.batches(from..now, false)
     }
 }

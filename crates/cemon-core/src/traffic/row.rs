@@ -6,7 +6,7 @@ use std::sync::Arc;
 use cemon_openflow::Dpid;
 use smallvec::SmallVec;
 
-use super::{Headers, Mac};
+use super::{Headers, Mac, Role};
 use crate::base::{Count, Endpoint, Time};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -125,6 +125,8 @@ pub struct Batch {
     pub rows: Vec<Row>,
     /// Whether the time is that between an earlier run's last reading and the first of this one.
     pub is_absence: bool,
+    /// The role of the tables that the rows are from. They count again what the batches without a role have.
+    pub role: Option<Role>,
 }
 
 impl Batch {

@@ -8,13 +8,14 @@
 //! as they exceed what the rules have had rows for.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
 use cemon_openflow::PortNo;
 
 use super::sightings::{Pair, Sighting, by_pair, count_once};
-use super::{Conversation, Headers, Host, Outcome, Route, Row, TrafficState};
+use super::{Batch, Conversation, Headers, Host, Outcome, Role, Route, Row, TrafficState};
 use crate::base::{Count, Endpoint, KeyedMap, Time, trim};
 use crate::network::{Network, Place};
 use crate::tracker::outline::{Fate, Outline};
@@ -37,6 +38,19 @@ pub(super) struct Overlap {
     counted: KeyedMap<Pair, Counted>,
     /// Rows of the cache, and when they came.
     waiting: VecDeque<(Time, Row)>,
+}
+
+pub(crate) struct RuleRows {
+    pub(crate) pairs: Vec<Row>,
+    tables: Vec<(Role, Vec<Row>)>,
+}
+
+impl RuleRows {
+    /// The batch of the pairs, and one for each role.
+    pub(crate) fn batches(self, during: Range<Time>, is_absence: bool) -> (Batch, Vec<Batch>) {
+        let batch = |role, rows| Batch { from: during.start, to: during.end, rows, is_absence, role };
+        (batch(None, self.pairs), self.tables.into_iter().map(|(role, rows)| batch(Some(role), rows)).collect())
+    }
 }
 
 /// The pairs that the headers name in full, the better first.
@@ -64,7 +78,7 @@ fn route_of(network: &Network, flow: &Outline) -> Route {
 }
 
 impl TrafficState {
-    fn row_of_flow(&mut self, network: &Network, flow: &Outline, headers: Headers, count: Count) -> Row {
+    pub(super) fn row_of_flow(&mut self, network: &Network, flow: &Outline, headers: Headers, count: Count) -> Row {
         let route = route_of(network, flow);
         let hosts = [(0, route.ingress), (1, route.exit)].map(|(side, port)| {
             let named = headers.address(side).map(Host::Address).or(headers.mac(side).map(Host::Mac));
@@ -75,7 +89,9 @@ impl TrafficState {
         Row { conversation, count, is_repeat: flow.is_repeat, addresses, rewritten: None }
     }
 
-    pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> Vec<Row> {
+    /// The rows of the flows that name a pair, and those of the tables that name less.
+    pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> RuleRows {
+        let mut has_unpaired = false;
         let (mut rows, mut sightings, mut standing) = (Vec::new(), Vec::new(), KeyedMap::default());
         // A flow behind a rewrite is a piece of its packets' way, and a cache of all switches has the whole.
         let is_all_cached =
@@ -83,7 +99,10 @@ impl TrafficState {
         let yields = |flow: &Outline| flow.yields_to_cache(network) || flow.is_repeat && is_all_cached;
         for (flow, count) in carried.iter().filter(|(flow, _)| !yields(flow)) {
             let headers = Headers::of(&flow.headers);
-            let Some(pair) = pairs(&headers).next() else { continue };
+            let Some(pair) = pairs(&headers).next() else {
+                has_unpaired = true;
+                continue;
+            };
             let row = self.row_of_flow(network, flow, headers, *count);
             if network.has_cache {
                 let counted = self.overlap.counted.entry(pair).or_default();
@@ -110,7 +129,7 @@ impl TrafficState {
             self.pass_each_switch_once(network, &mut sightings);
             count_once(&mut self.rule_dedup, pair, sightings, &mut rows);
         }
-        rows
+        RuleRows { pairs: rows, tables: self.rows_of_tables(now, network, carried, has_unpaired) }
     }
 
     /// Where a pair has flows in several tables of a switch, only those of the first table count for that switch.

@@ -3,6 +3,7 @@
 //! Points are never added together. For each pair of hosts the [`Dedup`] says how many packets are new, and the rows
 //! of one point carry those. All other rows are repeats, which still count for their own links.
 
+use std::hash::Hash;
 use std::net::IpAddr;
 
 use smallvec::SmallVec;
@@ -43,8 +44,10 @@ pub(super) struct Sighting {
 }
 
 /// Gathers the sightings of each pair, in the order in which the pairs first come.
-pub(super) fn by_pair(sightings: impl IntoIterator<Item = (Pair, Sighting)>) -> Vec<(Pair, Vec<Sighting>)> {
-    let (mut places, mut pairs) = (KeyedMap::<Pair, usize>::default(), Vec::new());
+pub(super) fn by_pair<K: Copy + Hash + Eq>(
+    sightings: impl IntoIterator<Item = (K, Sighting)>,
+) -> Vec<(K, Vec<Sighting>)> {
+    let (mut places, mut pairs) = (KeyedMap::<K, usize>::default(), Vec::new());
     for (pair, sighting) in sightings {
         let place = *places.entry(pair).or_insert_with(|| {
             pairs.push((pair, Vec::with_capacity(1)));
@@ -56,7 +59,7 @@ pub(super) fn by_pair(sightings: impl IntoIterator<Item = (Pair, Sighting)>) -> 
 }
 
 /// Adds the rows of one pair to `rows`, and marks as repeats those that count packets again.
-pub(super) fn count_once(dedup: &mut Dedup<Pair>, pair: Pair, sightings: Vec<Sighting>, rows: &mut Vec<Row>) {
+pub(super) fn count_once<K: Hash + Eq>(dedup: &mut Dedup<K>, pair: K, sightings: Vec<Sighting>, rows: &mut Vec<Row>) {
     let mut points = SmallVec::<[(Point, Count, u32); 4]>::new();
     for Sighting { row, points: seen_at, rank } in &sightings {
         for &point in seen_at {

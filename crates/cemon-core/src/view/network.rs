@@ -4,7 +4,7 @@ use cemon_openflow::{Description, Dpid, GroupStats, MeterStats, PortStats, Versi
 
 use crate::base::{Endpoint, Fault, Time};
 use crate::collector::Collector;
-use crate::network::{Environment, Network};
+use crate::network::{Environment, Network, is_open_vswitch};
 use crate::tracker::Tracker;
 
 /// A switch that is or was attached.
@@ -76,6 +76,11 @@ pub struct Link {
 }
 
 impl Switch {
+    #[doc(hidden)]
+    pub fn is_open_vswitch(&self) -> bool {
+        is_open_vswitch(self.description.as_ref())
+    }
+
     pub(crate) fn all(env: &Environment, tracker: &Tracker, collector: &Collector) -> Vec<Self> {
         let view = |id| {
             let (switch, channel) = (&env.network[id], collector.channel(id)?);

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use cemon_core::Endpoint;
-use cemon_core::traffic::{Inventory, Mac, PortInfo, PortKind};
+use cemon_core::traffic::{Exports, Inventory, Mac, PortInfo, PortKind};
 use cemon_openflow::{Dpid, PortNo};
 
 use super::row::{Row, Table, put};
@@ -57,13 +57,15 @@ pub struct Vswitch {
     bridges: Table,
     ports: Table,
     interfaces: Table,
+    netflows: Table,
 }
 
 impl Replica for Vswitch {
     const DATABASE: &'static str = "Open_vSwitch";
     const TABLES: Tables = &[
         ("Open_vSwitch", &["external_ids"]),
-        ("Bridge", &["name", "datapath_id", "datapath_type", "ports"]),
+        ("Bridge", &["name", "datapath_id", "datapath_type", "ports", "netflow", "sflow"]),
+        ("NetFlow", &["engine_type", "engine_id"]),
         ("Port", &["name", "interfaces", "tag", "external_ids", "rstp_status", "status"]),
         ("Interface", &["name", "type", "ofport", "ifindex", "options", "external_ids", "status"]),
     ];
@@ -74,6 +76,7 @@ impl Replica for Vswitch {
             "Bridge" => &mut self.bridges,
             "Port" => &mut self.ports,
             "Interface" => &mut self.interfaces,
+            "NetFlow" => &mut self.netflows,
             _ => return,
         };
         put(table, uuid, row);
@@ -151,6 +154,7 @@ impl Interface<'_> {
         PortInfo {
             name: self.name.to_owned(),
             kind,
+            ifindex: self.own.number("ifindex").filter(|&index| index > 0),
             iface_id: iface_id.map(Arc::from),
             attached_mac: self.own.key("external_ids", "attached-mac").and_then(|it| it.parse().ok()).map(|Mac(it)| it),
             bond: bond.map(str::to_owned),
@@ -174,6 +178,11 @@ impl Vswitch {
             let dpid = Dpid::parse(row.text("datapath_id")?)?;
             Some((dpid, row.text("name")?, row.text("datapath_type").unwrap_or("system"), row))
         })
+    }
+
+    fn exports(&self, bridge: &Row) -> Exports {
+        let engine = |uuid| ["engine_type", "engine_id"].map(|column| self.netflows.get(uuid)?.number(column));
+        Exports { has_sflow: bridge.text("sflow").is_some(), netflow: bridge.text("netflow").map(engine) }
     }
 
     fn attached<'a>(&'a self, devices: &'a HashMap<u32, &Device>) -> Vec<Interface<'a>> {
@@ -220,6 +229,7 @@ impl Vswitch {
             switches: self.running().map(|(dpid, name, ..)| (dpid, name.to_owned())).collect(),
             ports: all.iter().map(|it| (it.at, it.info(tunnels.get(&it.at), outward.contains(&it.at.dpid)))).collect(),
             links,
+            exports: self.running().map(|(dpid, .., bridge)| (dpid, self.exports(bridge))).collect(),
             integration_bridge: named(self.setting("ovn-bridge").unwrap_or("br-int")),
         };
         let mut datapaths = BTreeMap::<_, Vec<_>>::new();

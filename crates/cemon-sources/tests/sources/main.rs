@@ -4,6 +4,7 @@
 mod cache;
 mod database;
 mod decoders;
+mod export;
 mod pipelines;
 
 use std::collections::BTreeMap;
@@ -31,7 +32,7 @@ fn cache(patches: &[[u32; 2]], cables: &[[u32; 2]]) -> FlowCache {
         switches: (1..=3).map(|n| (Dpid(n), format!("s{n}"))).collect(),
         ports: numbers().map(info).collect(),
         links: patches.iter().chain(cables).map(|ends| ends.map(port)).collect(),
-        integration_bridge: None,
+        ..Inventory::default()
     };
     let bridges = Bridges { inventory: Arc::new(inventory), ..Bridges::default() };
     let mut cache = FlowCache::default();

@@ -1,6 +1,7 @@
 //! The HTTP API. Its OpenAPI document comes from the handlers.
 
 pub(crate) mod access;
+mod advice;
 mod alerts;
 mod anomalies;
 mod cost;
@@ -39,6 +40,7 @@ use utoipa_axum::router::OpenApiRouter;
 use utoipa_axum::routes;
 
 use self::access::Access;
+pub(crate) use self::advice::Advice;
 pub(crate) use self::cost::{Comparison, Cost};
 pub(crate) use self::edges::Edge;
 pub(crate) use self::metrics::MetricOptions;

@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use utoipa::{IntoParams, ToSchema};
 
+use super::advice::{Advice, advice};
 use super::extract::Query;
 use super::paging::{Paging, continued};
 use super::{Answer, Problem, Services, copy};
@@ -19,7 +20,7 @@ use crate::live::{Built, places};
 const MOST_DIMENSIONS: usize = 16;
 
 /// The options of the route and of `cemon traffic`, apart from paging.
-#[derive(Debug, Default, Serialize, Deserialize, IntoParams, clap::Args)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize, IntoParams, clap::Args)]
 #[into_params(parameter_in = Query)]
 pub(crate) struct Options {
     /// Dimensions, with commas between them: any of the filters, src/LENGTH or dst/LENGTH. Unless given, src_host,dst_host
@@ -93,6 +94,9 @@ pub(crate) struct Traffic {
     pub(crate) unattributed: Option<u64>,
     /// Whether a switch, a source, a member or CeMon itself was missing at some time in the range.
     pub(crate) partial: bool,
+    /// If a dimension that was asked for is unknown for most bytes: why, and how to get it.
+    #[serde(default)]
+    pub(crate) advice: Option<Advice>,
     /// The `cursor` of the next page, or null on the last.
     pub(crate) next: Option<String>,
     /// The largest first.
@@ -211,7 +215,7 @@ pub(super) async fn traffic(
         all.list.groups = continued(had, all.list.groups, |group| group.key.clone());
         found = found.replaced_by(all);
     }
-    let Findings { ref covered, total, unattributed, is_partial, ref groups, has_more, first_step } = *found;
+    let Findings { ref covered, total, unattributed, is_partial, ref groups, has_more, first_step, .. } = *found;
     let groups = groups.get(skipped..).unwrap_or_default();
     let [from, to] =
         covered.as_ref().map_or(asked, |covered| [covered.start, covered.end].map(|time| time as f64 / 1e3));
@@ -225,10 +229,10 @@ pub(super) async fn traffic(
         };
         Some(counts.iter().copied().zip(first_step as u64..).map(point).collect())
     };
-    let item = |&Group { ref key, count, series: ref counts }: &Group| {
+    let item = |&Group { ref key, count, is_estimate, series: ref counts }: &Group| {
         let ((packets, bytes), key) =
             (count.unsigned(), names.iter().cloned().zip(key.iter().map(Cell::json)).collect());
-        TrafficItem { key, bytes, packets, bps: bps(count, to - from), sampled: false, series: series(counts) }
+        TrafficItem { key, bytes, packets, bps: bps(count, to - from), sampled: is_estimate, series: series(counts) }
     };
     let mut answer = Traffic {
         from,
@@ -236,6 +240,7 @@ pub(super) async fn traffic(
         bytes: total.unsigned().1,
         unattributed: unattributed.map(|bytes| bytes as u64),
         partial: is_partial || is_now && services.is_partial(),
+        advice: advice(&services, &question, &found).await?,
         next: (has_more || groups.len() > limit).then(|| (first + limit.min(groups.len())).to_string()),
         items: groups.iter().take(limit).map(item).collect(),
     };

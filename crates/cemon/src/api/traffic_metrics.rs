@@ -11,6 +11,7 @@ use super::{Problem, Services, copy};
 use crate::base::Span;
 use crate::base::output::plain;
 use crate::live::traffic::{Group, OUTCOMES, Question};
+use crate::sources::ExportStatus;
 
 /// The conversations that get a series, and the time that their rates are the mean of.
 const CONVERSATIONS: usize = 20;
@@ -34,6 +35,28 @@ fn of_edges(edges: &[view::Edge]) -> [MetricFamily; 3] {
         family(GAUGE, "edge_info", "Always 1, with what a host port, an uplink or a tunnel leads to.", names),
         family(COUNTER, "edge_bytes", "Bytes that the switch has sent or received there.", loads(|it| it.bytes)),
         family(COUNTER, "edge_packets", "Packets that the switch has sent or received there.", loads(|it| it.packets)),
+    ]
+}
+
+fn of_export(export: Option<&ExportStatus>) -> [MetricFamily; 4] {
+    let one = |value: fn(&ExportStatus) -> u64| [(vec![], export.map(|it| value(it) as f64))];
+    let refused = export.into_iter().flat_map(|it| &it.refused);
+    let refused = refused.map(|(reason, &count)| (vec![("reason", reason.clone())], Some(count as f64)));
+    [
+        family(GAUGE, "exporters", "Exporters that have lately sent flow export.", one(|it| it.sending.len() as u64)),
+        family(
+            COUNTER,
+            "export_records",
+            "Flow records and packet samples that have been taken in.",
+            one(|it| it.records),
+        ),
+        family(
+            GAUGE,
+            "export_lost",
+            "Gaps in the exporters' sequence numbers that no late datagram has filled.",
+            one(|it| it.lost),
+        ),
+        family(COUNTER, "export_refused", "Datagrams of flow export that were not used.", refused),
     ]
 }
 
@@ -72,6 +95,7 @@ pub(super) async fn families(services: &Services) -> Result<Vec<MetricFamily>, P
         ("database", database),
         ("southbound", southbound),
         ("cache", status.cache.as_ref().map(|it| (it.read, it.bytes))),
+        ("export", status.export.as_ref().map(|it| (!it.sending.is_empty(), it.bytes))),
     ];
     let per_source =
         |value: fn((bool, u64)) -> f64| sources.map(|(name, it)| (vec![("source", name.to_owned())], it.map(value)));
@@ -105,6 +129,7 @@ pub(super) async fn families(services: &Services) -> Result<Vec<MetricFamily>, P
         ),
         of_conversations(services, status.is_cache_read()).await?,
     ];
+    families.extend(of_export(status.export.as_ref()));
     families.extend(of_edges(&copy(services, Engine::edges).await?));
     Ok(families)
 }

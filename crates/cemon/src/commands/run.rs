@@ -26,7 +26,7 @@ pub(crate) fn main(flags: &Flags) -> Result<(), Failure> {
             Ok(new) => {
                 if new.fixed != fixed {
                     tracing::warn!(
-                        "mode, listen, http, data_dir, ipfix, alertmanager, page_url and [cluster] change only with a restart"
+                        "mode, listen, http, data_dir, collect, ipfix, alertmanager, page_url and [cluster] change only with a restart"
                     );
                 }
                 daemon.reconfigure(new.engine, new.reloadable);

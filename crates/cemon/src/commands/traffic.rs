@@ -4,7 +4,7 @@ use serde_json::{Value, json};
 
 use super::places::Places;
 use super::sink::Sink;
-use crate::api::{MOST_ITEMS, Traffic, TrafficOptions};
+use crate::api::{Advice, MOST_ITEMS, Traffic, TrafficItem, TrafficOptions};
 use crate::base::failure::{Doing, Failure};
 use crate::base::output::{note, plain, print, print_json, scaled, table_of};
 use crate::client::{Client, Fetched, Refusal, Remote};
@@ -71,8 +71,8 @@ fn explain_nothing(client: &Client, options: &TrafficOptions) -> Fetched<()> {
     };
     if ask("")?.bytes == 0 {
         note(
-            "No traffic is known in that time. It comes from `cemon run --ovs` or from rules that name a pair of hosts, \
-             and outlives a restart only with --data-dir.",
+            "No traffic is known in that time. It comes from `cemon run --ovs`, from rules that name hosts, or from \
+             --collect, and outlives a restart only with --data-dir.",
         );
         return Ok(());
     }
@@ -84,8 +84,7 @@ fn explain_nothing(client: &Client, options: &TrafficOptions) -> Fetched<()> {
         if !known.is_empty() {
             note(&plain(&format!("Nothing matches. By {name}, the largest in that time are {}.", known.join(", "))));
         }
-        let is_header = matches!(dimension, Dimension::Address(..) | Dimension::Port(_) | Dimension::Protocol);
-        if let Some(unknown) = unknown.first().filter(|_| is_header) {
+        if let Some(unknown) = unknown.first().filter(|_| dimension.is_of_ip()) {
             let size = scaled(Some(unknown.bytes as f64), "B");
             note(&format!(
                 "The switch did not look at the {name} of {size}. --src-host and --dst-host do not need it."
@@ -104,6 +103,7 @@ fn lines(traffic: &Traffic) -> impl Iterator<Item = Value> {
         };
         figures.into_iter().map(|mut line| {
             item.key.iter().for_each(|(name, value)| line[name] = value.clone());
+            line["sampled"] = item.sampled.into();
             line
         })
     })
@@ -115,11 +115,35 @@ pub(super) fn unattributed(traffic: &Traffic) -> Option<String> {
     Some(format!(" The port's counter has {} more.", scaled(Some(bytes as f64), "B")))
 }
 
+/// A figure with a mark before it if it is an estimate.
+pub(super) fn marked(figure: String, is_estimate: bool) -> String {
+    if is_estimate { format!("~{figure}") } else { figure }
+}
+
+/// A sentence about the marks of estimates, if there are any, with a space before it.
+pub(super) fn estimates(items: &[TrafficItem]) -> Option<&'static str> {
+    items.iter().any(|item| item.sampled).then_some(" A ~ marks an estimate from samples.")
+}
+
+fn advise(Advice { text, commands }: &Advice) {
+    let ways =
+        commands.iter().map(|it| format!("\nTo turn on {}:\n  {}\nTo undo that:\n  {}", it.title, it.on, it.off));
+    let lines = ways.fold(text.clone(), |all, way| all + &way);
+    note(&Vec::from_iter(lines.lines().map(plain)).join("\n"));
+}
+
+/// Whether no item names both its hosts, and some name one. That is how the tables of a pipeline count.
+pub(super) fn is_one_sided(traffic: &Traffic) -> bool {
+    let known = |item: &TrafficItem| item.key.values().filter(|value| !value.is_null()).count();
+    traffic.items.iter().map(known).max() == Some(1)
+}
+
 fn summary(traffic: &Traffic) -> String {
     let size = scaled(Some(traffic.bytes as f64), "B");
     let from = super::sink::cell("time", &traffic.from.floor().into());
     let mut text = format!("{size} in {:.0} s from {from}.", traffic.to - traffic.from);
     text.extend(unattributed(traffic));
+    text.extend(estimates(&traffic.items));
     text.extend(traffic.next.as_ref().map(|_| " There are more items; raise --limit."));
     let has_unknown = traffic.items.iter().any(|item| item.key.values().any(Value::is_null));
     text.extend(has_unknown.then_some(" A dash stands for none, or for what the switch did not look at."));
@@ -146,28 +170,48 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
         explain_nothing(&client, &args.options).doing(client.asking())?;
     }
     if args.json {
-        return print_json(&traffic);
-    }
-    let asked = crate::api::dimensions(args.options.group_by.as_deref()).map_err(Failure::Input)?;
-    let time = args.options.step.as_ref().map(|_| "time".to_owned());
-    let keys: Vec<_> = time.into_iter().chain(asked.iter().map(ToString::to_string)).collect();
-    if args.csv {
-        let mut sink = Sink::csv(&[&keys[..], &["bytes", "packets", "bps"].map(String::from)].concat().join(" "))?;
+        print_json(&traffic)?;
+    } else if args.csv {
+        // The last column is there only if it says something, so that exact traffic keeps its columns.
+        let figures = ["bytes", "packets", "bps"].into_iter().chain(estimates(&traffic.items).map(|_| "sampled"));
+        let mut sink =
+            Sink::csv(&Vec::from_iter(keys(&args.options)?.into_iter().chain(figures.map(String::from))).join(" "))?;
         lines(&traffic).try_for_each(|line| sink.put(line, Value::Null))?;
-        return sink.close();
+        sink.close()?;
+    } else if args.options.group_by.is_none() && is_one_sided(&traffic) {
+        let side = |name: &str| {
+            let mut options = args.options.clone();
+            options.group_by = Some(name.to_owned());
+            tabulate(&client, &options, &fetch(&client, &options, most).doing(client.asking())?)
+        };
+        print(&format!("{}\n{}", side("src_host")?, side("dst_host")?))?;
+    } else {
+        print(&tabulate(&client, &args.options, &traffic)?)?;
     }
-    let has_places = asked.iter().any(|it| it.is_of_network());
+    traffic.advice.iter().for_each(advise);
+    Ok(())
+}
+
+/// The names of the columns that tell the lines apart.
+fn keys(options: &TrafficOptions) -> Result<Vec<String>, Failure> {
+    let asked = crate::api::dimensions(options.group_by.as_deref()).map_err(Failure::Input)?;
+    Ok(options.step.iter().map(|_| "time".to_owned()).chain(asked.iter().map(ToString::to_string)).collect())
+}
+
+fn tabulate(client: &Client, options: &TrafficOptions, traffic: &Traffic) -> Result<String, Failure> {
+    let keys = keys(options)?;
+    let has_places = keys.iter().any(|key| key.parse().is_ok_and(Dimension::is_of_network));
     let places =
-        if has_places { Places::fetch(&client, &Value::Null).doing(client.asking())? } else { Places::default() };
+        if has_places { Places::fetch(client, &Value::Null).doing(client.asking())? } else { Places::default() };
     let titles =
         [">RATE", ">BYTES", ">PACKETS"].map(String::from).into_iter().chain(keys.iter().map(|key| key.to_uppercase()));
-    let rows = lines(&traffic).map(|line| {
+    let rows = lines(traffic).map(|line| {
         let figures =
             [scaled(line["bps"].as_f64(), "bit/s"), scaled(line["bytes"].as_f64(), "B"), text(&line["packets"])];
         let cell = |key: &String| {
             if key == "time" { super::sink::cell(key, &line[key]) } else { named(&places, key, &line[key]) }
         };
-        figures.into_iter().chain(keys.iter().map(cell)).collect()
+        figures.map(|figure| marked(figure, line["sampled"] == true)).into_iter().chain(keys.iter().map(cell)).collect()
     });
-    print(&format!("{}\n{}", table_of(&titles.collect::<Vec<_>>(), rows), summary(&traffic)))
+    Ok(format!("{}\n{}", table_of(&titles.collect::<Vec<_>>(), rows), summary(traffic)))
 }

@@ -3,19 +3,20 @@
 mod backlog;
 mod questions;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
+use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
-use std::sync::{Arc, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::{Duration, Instant};
 
 use cemon_core::{ConnectionId, Engine, Event, Input, Output, PlanResult, Time};
-use cemon_openflow::{Message, Version};
+use cemon_openflow::{Dpid, Message, Version};
 use tokio::sync::{Semaphore, mpsc as channel, oneshot, watch};
 
 pub(crate) use self::backlog::Backlog;
 use self::backlog::Share;
 use self::questions::{Question, Questions};
-use crate::base::Clock;
+use crate::base::{Clock, locked};
 
 /// How long the engine takes inputs before it looks at its timers and sends.
 const BATCH: Duration = Duration::from_millis(5);
@@ -28,6 +29,9 @@ const WARNING_GAP: Duration = Duration::from_secs(60);
 const QUESTIONS: usize = 2;
 
 pub(crate) type Outgoing = Vec<(u32, Message)>;
+
+/// A switch, and its IP address unless it is behind a Unix socket.
+type Peer = (Dpid, Option<IpAddr>);
 
 pub(crate) enum Command {
     /// A new connection, and where its messages go. Dropping the sender closes it.
@@ -50,6 +54,7 @@ pub(crate) struct Handle {
     commands: mpsc::Sender<Command>,
     questions: mpsc::Sender<Question>,
     connections: Arc<AtomicU64>,
+    peers: Arc<Mutex<BTreeMap<u64, Peer>>>,
     turns: Arc<Semaphore>,
     alive: watch::Receiver<()>,
 }
@@ -67,6 +72,19 @@ impl Handle {
 
     pub(crate) fn next_connection(&self) -> ConnectionId {
         ConnectionId(self.connections.fetch_add(1, Ordering::Relaxed))
+    }
+
+    /// Notes who is at the other end of a connection, or that it has ended.
+    pub(crate) fn set_peer(&self, ConnectionId(id): ConnectionId, peer: Option<Peer>) {
+        match peer {
+            Some(peer) => locked(&self.peers).insert(id, peer),
+            None => locked(&self.peers).remove(&id),
+        };
+    }
+
+    /// The address of each attached switch, by its newest connection.
+    pub(crate) fn peers(&self) -> HashMap<Dpid, Option<IpAddr>> {
+        locked(&self.peers).values().copied().collect()
     }
 
     /// Has the engine's thread do something, before any later order.
@@ -134,6 +152,7 @@ pub(crate) fn start(
         backlog: Arc::default(),
         commands,
         connections: Arc::default(),
+        peers: Arc::default(),
         questions: asking,
         turns: Semaphore::new(QUESTIONS).into(),
         alive,

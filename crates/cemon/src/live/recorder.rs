@@ -160,6 +160,7 @@ impl Recorder {
             pairs,
             are_pairs_cached,
             batch,
+            tables,
             flows,
             lacks_flows,
             absence,
@@ -184,7 +185,7 @@ impl Recorder {
             });
             readings.add_batch(batch, clock);
         }
-        readings.batches.extend(batch);
+        readings.batches.extend(batch.into_iter().chain(tables));
         readings.flows.push(Counts {
             during: during.clone(),
             is_absence: false,

@@ -12,10 +12,12 @@ use cemon_core::{Config, LinkConfig, Mode, Poll, Rebuild};
 use cemon_openflow::{Dpid, PortNo};
 use cemon_plan::input::{InputError, decode, parse_rate};
 use cemon_plan::{Policy, Scheme};
+use cemon_sources::export::NamedExporter;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use toml::de::{DeTable, DeValue};
 
+use super::exporters;
 use crate::alerts::{self, Threshold, Url};
 use crate::base::failure::Failure;
 use crate::base::files;
@@ -166,6 +168,12 @@ pub(super) struct File {
     pub(super) ipfix: Option<SocketAddr>,
     #[serde(deserialize_with = "period")]
     pub(super) ipfix_period: Option<Duration>,
+    #[serde(deserialize_with = "address")]
+    pub(super) collect: Option<SocketAddr>,
+    #[serde(rename = "exporters")]
+    exporter_keys: Vec<toml::Spanned<exporters::Keys>>,
+    #[serde(skip)]
+    pub(super) exporters: Vec<NamedExporter>,
     #[serde(deserialize_with = "urls")]
     pub(super) alertmanager: Vec<Url>,
     pub(super) page_url: Option<Url>,
@@ -284,6 +292,15 @@ impl File {
                     return Err(refusal(format!("the name {:?} is that of an earlier one", threshold.name)));
                 }
                 file.thresholds.push(threshold);
+            }
+            for keys in std::mem::take(&mut file.exporter_keys) {
+                let line = line(keys.span().start);
+                let refusal = |cause| InputError::new(line, format!("in this exporter, {cause}"));
+                let exporter = NamedExporter::try_from(keys.into_inner()).map_err(refusal)?;
+                if file.exporters.iter().any(|other| (other.addresses, other.id) == (exporter.addresses, exporter.id)) {
+                    return Err(refusal("the address and the id are those of an earlier one".to_owned()));
+                }
+                file.exporters.push(exporter);
             }
             Ok(file)
         })

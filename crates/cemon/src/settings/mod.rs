@@ -1,5 +1,6 @@
 //! The daemon's settings: its flags, laid over its configuration file.
 
+mod exporters;
 mod file;
 mod network;
 
@@ -9,6 +10,8 @@ use std::time::Duration;
 
 use cemon_core::{Config, Mode, Poll, Rebuild};
 use cemon_plan::{Policy, Scheme};
+use cemon_sources::export::NamedExporter;
+use ipnet::IpNet;
 
 use self::file::File;
 use crate::api::MetricOptions;
@@ -43,6 +46,12 @@ pub(crate) struct Flags {
     /// Read OVN's southbound database, for the names of remote ports and of rules; commas part the servers of a cluster
     #[arg(long, value_name = "unix:PATH|tcp:HOST:PORT|ssl:HOST:PORT", value_delimiter = ',')]
     ovn_sb: Vec<Target>,
+    /// Take NetFlow 5 and 9, IPFIX and sFlow 5 at this UDP address, such as 127.0.0.1:6343
+    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    collect: Option<SocketAddr>,
+    /// Hear the exporters at this address or prefix, where --collect is not on loopback; may be repeated
+    #[arg(long, value_name = "PREFIX", value_parser = exporters::senders, value_delimiter = ',')]
+    collect_from: Vec<IpNet>,
     /// CeMon's certificate, in PEM. With it, switches that call must use TLS
     #[arg(long, value_name = "FILE", requires_all = ["tls_key", "tls_ca"])]
     tls_cert: Option<PathBuf>,
@@ -185,7 +194,19 @@ impl Flags {
         let alertmanagers =
             Some(given.collect::<Result<Vec<_>, _>>()?).filter(|urls| !urls.is_empty()).unwrap_or(file.alertmanager);
         let (data_dir, page_url) = (path(&self.data_dir, &file.data_dir), file.page_url);
-        let outlets = Outlets { http, data_dir, ipfix, cluster, alertmanagers, page_url };
+        let collect = self.collect.or(file.collect);
+        if collect.is_none() && !self.collect_from.is_empty() {
+            return Err(Failure::Input(
+                "--collect-from needs --collect, the address to take flow export at".to_owned(),
+            ));
+        }
+        if let Some(own) = collect.filter(|own| ipfix.is_some_and(|it| it.is_at(*own))) {
+            return Err(Failure::Input(format!("--ipfix sends to {own}, where CeMon would collect its own records")));
+        }
+        // Of two entries that fit alike the later one is taken, and the file's say more.
+        let heard = self.collect_from.iter().map(|&addresses| NamedExporter { addresses, ..NamedExporter::default() });
+        let exporters = heard.chain(file.exporters).collect();
+        let outlets = Outlets { http, data_dir, collect, ipfix, cluster, alertmanagers, page_url };
         let fixed = Fixed { mode: engine.mode, listen: self.listen.or(file.listen), outlets };
         let reloadable = Reloadable {
             access: self.access.over(file.access, path).load(serving.unwrap_or(http))?,
@@ -203,7 +224,7 @@ impl Flags {
         Ok(Settings {
             fixed,
             engine,
-            sources: Sources { targets, ovs, cache, ovn_sb, tls },
+            sources: Sources { targets, ovs, cache, ovn_sb, tls, exporters },
             tasks: file.tasks,
             reloadable,
         })

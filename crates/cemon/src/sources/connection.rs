@@ -1,5 +1,6 @@
 //! The task of one connection. Whatever goes wrong here closes this connection and no other.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use cemon_core::{ConnectionId, Input, Session, SessionError};
@@ -26,6 +27,8 @@ enum End {
 
 struct Connection {
     id: ConnectionId,
+    /// The switch's, unless it is behind a Unix socket.
+    address: Option<IpAddr>,
     session: Session,
     handle: Handle,
     backlog: Backlog,
@@ -33,11 +36,16 @@ struct Connection {
 
 /// Speaks OpenFlow on a stream until either side ends it. Returns whether the engine did, which it
 /// does when the same switch has connected anew.
-pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer: &str, handle: Handle) -> bool {
+pub(super) async fn serve(
+    mut stream: impl AsyncRead + AsyncWrite + Unpin,
+    peer: &str,
+    address: Option<IpAddr>,
+    handle: Handle,
+) -> bool {
     let (id, (sender, outgoing)) = (handle.next_connection(), mpsc::unbounded_channel());
     handle.send(Command::Open(id, sender));
     let session = Session::new(handle.clock.now(), handle.versions);
-    let mut connection = Connection { id, session, backlog: handle.new_backlog(), handle };
+    let mut connection = Connection { id, address, session, backlog: handle.new_backlog(), handle };
     let Err(end) = connection.run(&mut stream, outgoing).await;
     let farewell = connection.session.unsent().to_vec();
     drop(connection);
@@ -59,6 +67,7 @@ pub(super) async fn serve(mut stream: impl AsyncRead + AsyncWrite + Unpin, peer:
 impl Drop for Connection {
     fn drop(&mut self) {
         self.forward(vec![Input::Detached], 0);
+        self.handle.set_peer(self.id, None);
     }
 }
 
@@ -93,6 +102,9 @@ impl Connection {
                     }
                     let mut inputs = Vec::new();
                     let result = self.session.receive(clock.now(), &buffer, &mut inputs);
+                    if let Some(Input::Attached(_, features)) = inputs.iter().find(|it| matches!(it, Input::Attached(..))) {
+                        self.handle.set_peer(self.id, Some((features.dpid, self.address)));
+                    }
                     self.forward(inputs, buffer.len());
                     buffer = Vec::with_capacity(READ[usize::from(buffer.len() == buffer.capacity())]);
                     result?;

@@ -78,7 +78,7 @@ impl<F> Follower<F> {
     where
         F: FnMut(Option<&Monitor<R>>),
     {
-        let (mut stream, mut monitor) = (target.connect(tls).await?, Monitor::<R>::default());
+        let (mut stream, mut monitor) = (target.connect(tls).await?.0, Monitor::<R>::default());
         let (mut buffer, mut wanted) = (vec![0; 64 << 10], self.shared.wants_pipelines.subscribe());
         let (mut has_news, mut rested, mut bytes) = (false, Instant::now(), 0);
         let (mut heard, mut is_probed) = (Instant::now(), false);

@@ -1,10 +1,11 @@
-//! The sockets that measurements come from: OpenFlow connections, Open vSwitch's database and flow cache, and OVN's
-//! southbound database. The last three are only read.
+//! The sockets that measurements come from: OpenFlow connections, Open vSwitch's database and flow cache, OVN's
+//! southbound database, and flow export. All but the first are only read.
 
 mod cache;
 mod connection;
 mod control;
 mod database;
+mod export;
 mod netlink;
 mod pace;
 mod status;
@@ -20,6 +21,7 @@ use cemon_sources::ovsdb::{Bridges, Pipelines};
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
+pub(crate) use self::export::{Collecting, ExportStatus, TakeExport, machine_of};
 pub(crate) use self::status::SourceStatus;
 pub(crate) use self::target::{Sources, Target, accept, call};
 use crate::driver::Handle;

@@ -3,6 +3,8 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+use super::ExportStatus;
+
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 pub(crate) struct DatabaseStatus {
     pub(crate) connected: bool,
@@ -40,6 +42,9 @@ pub(crate) struct SourceStatus {
     pub(crate) southbound: Option<DatabaseStatus>,
     /// The datapath's flow cache.
     pub(crate) cache: Option<CacheStatus>,
+    /// The collector of flow export.
+    #[serde(default)]
+    pub(crate) export: Option<ExportStatus>,
     /// What to know about them, as sentences.
     pub(crate) notes: Vec<String>,
 }
@@ -48,7 +53,8 @@ impl SourceStatus {
     /// Gathers the notes of the sources, and logs each that is of a new kind.
     pub(super) fn gather_notes(&mut self) {
         let databases = [&self.database, &self.southbound].into_iter().flatten().flat_map(|it| &it.note);
-        let notes: Vec<_> = databases.chain(self.cache.iter().flat_map(|it| &it.notes)).cloned().collect();
+        let others = self.cache.iter().flat_map(|it| &it.notes).chain(self.export.iter().flat_map(|it| &it.notes));
+        let notes: Vec<_> = databases.chain(others).cloned().collect();
         let kind = |note: &String| note.replace(|c: char| c.is_ascii_digit(), "");
         for note in notes.iter().filter(|note| !self.notes.iter().any(|old| kind(old) == kind(note))) {
             tracing::warn!("{note}");
@@ -69,9 +75,11 @@ impl SourceStatus {
         self.database.as_ref().is_some_and(|it| it.note.is_some()) || self.cache.is_some()
     }
 
-    /// How many seconds of traffic count as "now". They are enough to hold a dump of the cache.
+    /// How many seconds of traffic count as "now". They are enough to hold a dump of the cache, or without one what
+    /// exporters have yet to report.
     pub(crate) fn recent(&self, interval: f64) -> f64 {
-        let longest = self.cache.as_ref().and_then(|cache| cache.interval).unwrap_or(interval);
+        let delay = self.export.as_ref().map_or(0.0, |export| export.delay);
+        let longest = self.cache.as_ref().and_then(|cache| cache.interval).unwrap_or(interval.max(delay));
         (longest * 2.0).max(3.0).ceil()
     }
 }

@@ -1,11 +1,14 @@
 //! Getting connections: from switches that call, and to switches that listen.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 use std::{fmt, io};
 
+use cemon_sources::export::NamedExporter;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::watch;
@@ -37,6 +40,7 @@ pub(crate) struct Sources {
     /// The servers of OVN's southbound database, of which one is used at a time.
     pub(crate) ovn_sb: Vec<Target>,
     pub(crate) tls: Option<Tls>,
+    pub(crate) exporters: Arc<[NamedExporter]>,
 }
 
 pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
@@ -45,8 +49,8 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
 
 pub(crate) async fn accept(listener: TcpListener, sources: watch::Receiver<Sources>, handle: Handle) {
     loop {
-        let (stream, peer) = match listener.accept().await {
-            Ok((stream, peer)) => (stream, peer.to_string()),
+        let (stream, peer, address) = match listener.accept().await {
+            Ok((stream, peer)) => (stream, peer.to_string(), Some(peer.ip())),
             Err(error) => {
                 tracing::warn!("cannot accept a connection: {error}");
                 sleep(FIRST_PAUSE).await;
@@ -57,11 +61,11 @@ pub(crate) async fn accept(listener: TcpListener, sources: watch::Receiver<Sourc
         stream.set_nodelay(true).ok();
         tokio::spawn(async move {
             let Some(tls) = tls else {
-                serve(stream, &peer, handle).await;
+                serve(stream, &peer, address, handle).await;
                 return;
             };
             match timeout(CONNECTING, tls.acceptor.accept(stream)).await.unwrap_or_else(|late| Err(late.into())) {
-                Ok(stream) => _ = serve(stream, &peer, handle).await,
+                Ok(stream) => _ = serve(stream, &peer, address, handle).await,
                 Err(error) => tracing::warn!("no TLS connection with {peer}: {}", explain(&error)),
             }
         });
@@ -142,7 +146,7 @@ impl Target {
         loop {
             let (begun, tls) = (Instant::now(), sources.borrow().tls.clone());
             let ended = match self.connect(tls).await {
-                Ok(stream) => Ok(serve(stream, &self.to_string(), handle.clone()).await),
+                Ok((stream, address)) => Ok(serve(stream, &self.to_string(), address, handle.clone()).await),
                 Err(error) => Err(error),
             };
             if matches!(ended, Ok(true)) && handle.ask(|_| ()).await.is_none() {
@@ -169,18 +173,20 @@ impl Target {
         }
     }
 
-    pub(crate) async fn connect(&self, tls: Option<Tls>) -> io::Result<Box<dyn Stream>> {
+    /// Also returns the peer's IP address, unless the target is a Unix socket.
+    pub(crate) async fn connect(&self, tls: Option<Tls>) -> io::Result<(Box<dyn Stream>, Option<IpAddr>)> {
         let address = match self {
-            Self::Unix(path) => return Ok(Box::new(UnixStream::connect(path).await?)),
+            Self::Unix(path) => return Ok((Box::new(UnixStream::connect(path).await?), None)),
             Self::Tcp(address) | Self::Tls(address) => address,
         };
         let stream = timeout(CONNECTING, TcpStream::connect(address)).await??;
         stream.set_nodelay(true)?;
+        let peer = stream.peer_addr()?.ip();
         if matches!(self, Self::Tcp(_)) {
-            return Ok(Box::new(stream));
+            return Ok((Box::new(stream), Some(peer)));
         }
-        let (name, tls) = (stream.peer_addr()?.ip().into(), tls.ok_or(io::ErrorKind::Unsupported)?);
-        Ok(Box::new(timeout(CONNECTING, tls.connector.connect(name, stream)).await??))
+        let tls = tls.ok_or(io::ErrorKind::Unsupported)?;
+        Ok((Box::new(timeout(CONNECTING, tls.connector.connect(peer.into(), stream)).await??), Some(peer)))
     }
 
     /// Says why the target cannot be reached, and for a Unix socket how to fix that.

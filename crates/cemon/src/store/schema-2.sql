@@ -1,7 +1,7 @@
 -- What format 2 adds to format 1. All these times are milliseconds since 1970.
 
 -- A slice has the counts of one stretch of time: of conversations (kind 0), of what ports have sent beyond those (1), or
--- of flows (2). Its step is 1 for one reading, 60 or 3600 for the sum of the slices that ended in a minute or an hour, and
+-- of flows (2), or the conversations of another source (3 to 9; see `slices/mod.rs`). Its step is 1 for one reading, 60 or 3600 for the sum of the slices that ended in a minute or an hour, and
 -- 0 for a time in which CeMon did not run. `rolled_up` says that a slice of the next step has its counts too, and `folded`
 -- that its small rows have lost detail. `bytes` is about the room that it takes.
 CREATE TABLE slices (

@@ -11,7 +11,7 @@ import { count, describe, duration, fieldsText, moment, percent, portKey, rate, 
 import { chartRange, href, params, range } from "../place.js";
 import { healthOf } from "./switches.js";
 
-/** @import {Flow, Link, Network, Query, Traffic} from "../api.js" */
+/** @import {Flow, Link, Network, Query} from "../api.js" */
 /** @typedef {(network: Network, links: Link[], flow?: Flow) => Promise<void>} Refresh */
 
 /** The busiest links, each with the pair of hosts that has sent most over it. @param {Network} network @param {Link[]} links */
@@ -43,9 +43,9 @@ async function linkTable(network, links) {
 /** @param {HTMLElement} title @param {HTMLElement} body @returns {Refresh} */
 function ofNetwork(title, body) {
   return async (network, links) => {
-    const [busiest, found] = await Promise.all([linkTable(network, links), traffic(network, { limit: 8 })]);
+    const [busiest, found] = await Promise.all([linkTable(network, links), conversationTable(network, { limit: 8 })]);
     show(title, "Busiest links");
-    show(body, busiest, h("h2", {}, h("a", { href: href("explore") }, "Conversations")), conversationTable(found));
+    show(body, busiest, h("h2", {}, h("a", { href: href("explore") }, "Conversations")), found);
   };
 }
 
@@ -81,16 +81,16 @@ function ofLink(title, body) {
   const filter = direction ? { ingress: key } : { link: key };
   body.append(summary, history, flows);
   return async (network, links) => {
-    /** @type {[{time: number, bps: number?}[], Traffic, HTMLElement | null]} */
+    /** @type {[{time: number, bps: number?}[], HTMLElement, HTMLElement | null]} */
     const [points, found, listed] = await Promise.all([
       all("links/history", { link: key, direction, ...chartRange() }),
-      traffic(network, { ...filter, limit: 10 }),
+      conversationTable(network, { ...filter, limit: 10 }),
       direction || key.endsWith(`:${LOCAL}`) ? null : flowsOf(network, "Flows on it", { link: key }),
     ]);
     const link = links.find((link) => isChosen(link, given));
     show(title, link ? linkName(network, link) : `${key}, which is not up`);
     const heading = h("h2", {}, h("a", { href: href("explore", filter) }, "Who fills it"));
-    show(summary, link ? linkFacts(network, link, links) : null, heading, conversationTable(found));
+    show(summary, link ? linkFacts(network, link, links) : null, heading, found);
     show(flows, listed);
     const values = points.map((point) => point.bps);
     await drawOverTime(
@@ -158,7 +158,7 @@ function ofSwitch(title, body) {
     const leaving = links.filter((link) => link.src.dpid === dpid);
     const [busiest, found, flows] = await Promise.all([
       linkTable(network, leaving),
-      traffic(network, { switch: dpid, limit: 8 }),
+      conversationTable(network, { switch: dpid, limit: 8 }),
       flowsOf(network, "Flows through it", { switch: dpid }),
     ]);
     show(title, network.name(dpid));
@@ -171,7 +171,7 @@ function ofSwitch(title, body) {
       ]),
       busiest,
       h("h2", {}, h("a", { href: href("explore", { switch: dpid }) }, "Conversations through it")),
-      conversationTable(found),
+      found,
       flows,
     );
   };

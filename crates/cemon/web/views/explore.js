@@ -94,8 +94,13 @@ function downloader(query) {
     try {
       /** @type {Conversation[]} */
       const items = await all("traffic", { ...query, ...shownRange() });
-      const titles = [...String(query.group_by).split(","), "bytes", "packets", "bps"];
-      download("traffic.csv", [titles, ...items.map((it) => [...Object.values(it.key), it.bytes, it.packets, it.bps])]);
+      const hasEstimates = items.some((it) => it.sampled);
+      const titles = [...String(query.group_by).split(","), "bytes", "packets", "bps", "sampled"];
+      const lines = items.map((it) => [...Object.values(it.key), it.bytes, it.packets, it.bps, String(it.sampled)]);
+      download(
+        "traffic.csv",
+        [titles, ...lines].map((line) => (hasEstimates ? line : line.slice(0, -1))),
+      );
       show(button, "Download CSV");
     } catch {
       show(button, "It failed; try again");

@@ -81,6 +81,7 @@ pub(crate) fn main(args: Args) -> Result<(), Failure> {
         lasting: FULL.1,
     };
     let outlets = Outlets {
+        collect: None,
         http: args.http,
         data_dir: args.data_dir,
         ipfix: None,

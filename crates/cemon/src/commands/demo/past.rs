@@ -86,7 +86,7 @@ impl Past<'_> {
             pairs: Vec::new(),
         };
         Readings {
-            batches: vec![Batch { from: during.start, to: during.end, rows, is_absence: false }],
+            batches: vec![Batch { from: during.start, to: during.end, rows, ..Batch::default() }],
             ports: vec![Counts { during, is_absence: false, is_partial: false, counts: sent.into_iter().collect() }],
             records: vec![Record::Absence(Box::new(series))],
             ..Readings::default()

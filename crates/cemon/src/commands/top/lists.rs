@@ -9,7 +9,7 @@ use crate::api::{Traffic, TrafficItem};
 use crate::base::output::{plain, scaled};
 use crate::client::{Client, Fetched};
 use crate::commands::places::Places;
-use crate::commands::traffic::{named, text, unattributed};
+use crate::commands::traffic::{estimates, marked, named, text, unattributed};
 use crate::sources::SourceStatus;
 
 /// The largest groups that are fetched.
@@ -96,13 +96,15 @@ fn of_traffic(client: &Client, places: &Places, from: &str, group_by: &str, filt
                 amount(item.bps, "bit/s"),
                 amount(Some(item.bytes as f64), "B"),
                 (Some(item.packets as f64), item.packets.to_string()),
-            ],
+            ]
+            .map(|(value, text)| (value, marked(text, item.sampled))),
             names: item.key.iter().map(|(dimension, value)| plain(&named(places, dimension, value))).collect(),
             filters: item.key.iter().filter(|(_, value)| !value.is_null()).map(filter).collect(),
         }
     };
     let mut summary = format!("{} in {:.0} s.", scaled(Some(found.bytes as f64), "B"), found.to - found.from);
     summary.extend(unattributed(&found));
+    summary.extend(estimates(&found.items));
     summary.extend(found.next.as_ref().map(|_| format!(" These are the {MOST} largest.")));
     let titles =
         ["RATE", "BYTES", "PACKETS"].into_iter().chain(group_by.split(',')).map(|title| title.trim().to_uppercase());

@@ -9,7 +9,7 @@ use crate::api::{Cost, Link, Page, Traffic, TrafficItem};
 use crate::base::output::{plain, scaled, table};
 use crate::client::{Client, Fetched};
 use crate::commands::places::Places;
-use crate::commands::traffic::text;
+use crate::commands::traffic::{is_one_sided, marked, text};
 use crate::schema::filter_json::fields_text;
 use crate::schema::records::Flow;
 use crate::sources::SourceStatus;
@@ -32,6 +32,9 @@ pub(crate) struct Snapshot {
     /// The bytes of the flow cache's dumps, if it is read. The flows are then not shown.
     #[serde(skip)]
     cache_bytes: Option<u64>,
+    /// Whether the conversations come from exporters, or from tables that name no pair.
+    #[serde(skip)]
+    has_more_than_flows: bool,
     cost: Cost,
     /// Warnings about these figures.
     warnings: Vec<String>,
@@ -52,7 +55,10 @@ impl Snapshot {
         let recent = sources.recent(status["interval"].as_f64().unwrap_or(1.0));
         let query =
             json!({ "from": if by == "bps" { format!("-{recent}s") } else { "-15m".to_owned() }, "limit": limit });
-        let Traffic { items: conversations, from, to, .. } = client.get_with("traffic", &query)?;
+        let found: Traffic = client.get_with("traffic", &query)?;
+        let has_more_than_flows =
+            !wants_flows && (is_one_sided(&found) || sources.export.is_some_and(|it| it.records > 0));
+        let Traffic { items: conversations, from, to, .. } = found;
         let cache_bytes = sources.cache.as_ref().filter(|cache| cache.read).map(|cache| cache.bytes);
         let items = match wants_flows || cache_bytes.is_none() {
             true => client.get::<Page<Flow>>(&format!("top?by={by}&limit={limit}"))?.items,
@@ -68,6 +74,7 @@ impl Snapshot {
             seconds: to - from,
             shown: (limit, by == "bps"),
             cache_bytes,
+            has_more_than_flows,
             cost,
             warnings,
         })
@@ -88,7 +95,9 @@ impl Snapshot {
     pub(crate) fn tables(&self) -> String {
         let conversations = self.conversations.iter().map(|item| {
             let [src, dst] = ["src_host", "dst_host"].map(|side| item.key.get(side).map(text).unwrap_or_default());
-            [scaled(item.bps, "bit/s"), scaled(Some(item.bytes as f64), "B"), src, dst]
+            let [rate, bytes] =
+                [scaled(item.bps, "bit/s"), scaled(Some(item.bytes as f64), "B")].map(|it| marked(it, item.sampled));
+            [rate, bytes, src, dst]
         });
         let flows = self.items.iter().map(|flow| {
             let path: Vec<_> = flow.path.iter().map(|dpid| self.places.switch(dpid)).collect();
@@ -115,9 +124,11 @@ impl Snapshot {
                 share(wire.poll_all),
             ),
         };
-        // Without a cache the flows are the conversations.
+        let conversations = table([">RATE", ">BYTES", "FROM", "TO"], conversations);
+        // Where rules name the pairs, the flows are the conversations.
         let [first, second] = match self.cache_bytes {
-            Some(_) => [table([">RATE", ">BYTES", "FROM", "TO"], conversations), self.link_table()],
+            Some(_) => [conversations, self.link_table()],
+            None if self.has_more_than_flows => [conversations, self.link_table()],
             None => [self.link_table(), table([">RATE", ">TOTAL", "FLOW", "PATH"], flows)],
         };
         format!(

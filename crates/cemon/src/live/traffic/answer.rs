@@ -6,23 +6,21 @@ use std::sync::Arc;
 
 use cemon_core::traffic::Count;
 use foldhash::HashMap;
-use indexmap::IndexMap;
 use rusqlite::Result;
 use smallvec::SmallVec;
 
 use super::Shared;
-use super::cells::{Cells, Key};
+use super::blend::{Blend, Figure, Origin};
+use super::cells::Key;
 use super::dimension::{Cell, Dimension};
+use super::entries::{Entries, Purpose};
 use crate::base::STEPS;
-use crate::store::slices::key::{self, Keys};
-use crate::store::slices::{Kind, Part, Reader};
+use crate::store::slices::{Kind, Part, Reader, Weight, key};
 
 /// The points of all series of one answer. With long series it has fewer groups than were wanted.
 const MOST_POINTS: usize = 120_000;
-/// The groups that are told apart. What would be in further ones is in the group that has no values.
-const MOST_GROUPS: usize = 500_000;
-/// The keys whose groups are remembered at once.
-const MOST_KEYS: usize = 200_000;
+/// What a link's counter has beyond its items is taken for a lack of sources once it is so many times their bytes.
+const UNEXPLAINED: i64 = 4;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Question {
@@ -56,6 +54,7 @@ pub(crate) enum Unanswered {
 pub(crate) struct Group {
     pub(crate) key: Key,
     pub(crate) count: Count,
+    pub(crate) is_estimate: bool,
     /// What it carried in each step from [`Findings::first_step`] on.
     pub(crate) series: Vec<Count>,
 }
@@ -72,6 +71,16 @@ pub(crate) struct Findings {
     pub(crate) has_more: bool,
     /// The number of the series' first step, counted from 1970.
     pub(crate) first_step: i64,
+    pub(crate) unknown: Option<Unknown>,
+    /// Whether any source has seen traffic in the range, be it selected or not.
+    pub(crate) has_rows: bool,
+}
+
+/// A dimension that no source has seen for most of the traffic, and the share of the bytes that it is unknown for.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Unknown {
+    pub(crate) dimension: Dimension,
+    pub(crate) share: f64,
 }
 
 impl Findings {
@@ -80,84 +89,69 @@ impl Findings {
     }
 }
 
-/// The places of the groups that a stored key is in, and whether it counts in the total.
-type Membership = (SmallVec<[u32; 2]>, bool);
-
-struct Groups<'a> {
-    cells: Cells<'a>,
-    all: IndexMap<Key, Count, foldhash::fast::RandomState>,
-    /// Each block has most keys again, so a key is decoded only once.
-    known: HashMap<Box<[u8]>, Membership>,
+/// The places of the `most` largest groups, in order.
+fn largest(blend: &Blend, most: usize) -> Vec<u32> {
+    let rank = |&place: &u32| blend.groups.get_index(place as usize).map(|(key, it)| (Reverse(it.count.bytes), key));
+    let mut places = Vec::from_iter(0..blend.groups.len() as u32);
+    if most < places.len() {
+        places.select_nth_unstable_by_key(most, rank);
+        places.truncate(most);
+    }
+    places.sort_unstable_by_key(rank);
+    places
 }
 
-impl Groups<'_> {
-    fn of(&mut self, key: &[u8]) -> Result<Membership> {
-        if let Some(known) = self.known.get(key) {
-            return Ok(known.clone());
+/// The slices of each source that has some in the range, the conversations first, and those of the ports.
+#[derive(Clone)]
+struct Slices {
+    sources: Vec<(Kind, Vec<Part>)>,
+    ports: Vec<Part>,
+}
+
+impl Slices {
+    fn choose(reader: &Reader, kinds: &[Kind], during: &Range<i64>, coarsest: i64) -> Result<Self> {
+        let choose = |kind| reader.choose(kind, during.clone(), coarsest);
+        let sources = kinds.iter().map(|&kind| Ok((kind, choose(kind)?))).collect::<Result<_>>()?;
+        Ok(Self { sources, ports: choose(Kind::Ports)? })
+    }
+
+    fn parts(&self) -> impl Iterator<Item = &Part> + Clone {
+        self.sources.iter().flat_map(|(_, parts)| parts)
+    }
+}
+
+/// For each entry and counter: the series that it adds to, and with which weight.
+type Shares = HashMap<Origin, SmallVec<[(u32, Weight); 2]>>;
+
+/// The series of so many groups, over the steps with these numbers.
+fn series(
+    reader: &Reader,
+    slices: &Slices,
+    entries: &mut Entries,
+    (groups, shares): (usize, &Shares),
+    step: i64,
+    steps: Range<i64>,
+) -> Result<Vec<Vec<Count>>> {
+    let mut all = vec![vec![Count::ZERO; (steps.end - steps.start) as usize]; groups];
+    let mut add = |during, group: usize, sum| spread(&mut all[group], steps.start, step, during, sum);
+    let of = |origins: &mut dyn Iterator<Item = Origin>| -> SmallVec<[_; 2]> {
+        origins.filter_map(|origin| shares.get(&origin)).flatten().copied().collect()
+    };
+    for (source, (_, parts)) in slices.sources.iter().enumerate() {
+        if shares.keys().any(|origin| matches!(origin, Origin::Entry((own, _)) if *own == source)) {
+            let places =
+                |key: &[u8]| Ok(of(&mut entries.of(source, key)?.0.into_iter().map(|it| Origin::Entry((source, it)))));
+            reader.sums(parts, groups, places, &mut add)?;
         }
-        let (conversation, is_repeat) = key::conversation(key)?;
-        let (keys, is_in_total) = self.cells.groups(&conversation, is_repeat).unwrap_or_default();
-        let place = |mut key: Key| {
-            if self.all.len() >= MOST_GROUPS && !self.all.contains_key(&key) {
-                key.fill(Cell::Unknown);
-            }
-            let entry = self.all.entry(key);
-            (entry.index() as u32, entry.or_default()).0
+    }
+    if shares.keys().any(|origin| matches!(origin, Origin::Counter(_))) {
+        let places = |key: &[u8]| {
+            let stratum = key::port(key)?.and_then(|port| entries.stratum_of(port, Purpose::default()));
+            Ok(of(&mut stratum.into_iter().map(Origin::Counter)))
         };
-        let membership = (keys.into_iter().map(place).collect(), is_in_total);
-        if self.known.len() >= MOST_KEYS {
-            self.known.clear();
-        }
-        self.known.insert(key.into(), membership.clone());
-        Ok(membership)
+        reader.sums(&slices.ports, groups, places, &mut add)?;
     }
-
-    /// Adds up the parts, and returns their total.
-    fn add(&mut self, reader: &Reader, parts: &[Part]) -> Result<Count> {
-        let mut total = Count::ZERO;
-        reader.totals(parts, |key, count| {
-            if count != Count::ZERO {
-                let (places, is_in_total) = self.of(key)?;
-                places.into_iter().for_each(|place| self.all[place as usize] = self.all[place as usize].plus(count));
-                total = if is_in_total { total.plus(count) } else { total };
-            }
-            Ok(())
-        })?;
-        Ok(total)
-    }
-
-    /// The places of the `most` largest groups, in order.
-    fn largest(&self, most: usize) -> Vec<u32> {
-        let rank = |&place: &u32| self.all.get_index(place as usize).map(|(key, count)| (Reverse(count.bytes), key));
-        let mut places = Vec::from_iter(0..self.all.len() as u32);
-        if most < places.len() {
-            places.select_nth_unstable_by_key(most, rank);
-            places.truncate(most);
-        }
-        places.sort_unstable_by_key(rank);
-        places
-    }
-
-    /// The series of the groups at some places, over the steps with these numbers.
-    fn series(
-        &mut self,
-        reader: &Reader,
-        parts: &[Part],
-        places: &[u32],
-        step: i64,
-        steps: Range<i64>,
-    ) -> Result<Vec<Vec<Count>>> {
-        let ranks: HashMap<u32, u32> = places.iter().copied().zip(0..).collect();
-        let mut all = vec![vec![Count::ZERO; (steps.end - steps.start) as usize]; places.len()];
-        let ranks_of = |key: &[u8]| {
-            Ok(self.of(key)?.0.iter().filter_map(|it| ranks.get(it).copied()).collect::<SmallVec<[u32; 2]>>())
-        };
-        reader.sums(parts, places.len(), ranks_of, |part, sums| {
-            let counted = all.iter_mut().zip(sums).filter(|(_, sum)| **sum != Count::ZERO);
-            counted.for_each(|(series, &sum)| spread(series, steps.start, step, part.spread_over(), sum));
-        })?;
-        Ok(all)
-    }
+    Ok(all)
 }
 
 /// The numbers of the steps that a time touches. One without length belongs to the step that it ends.
@@ -177,63 +171,106 @@ fn spread(series: &mut [Count], first: i64, step: i64, during: Range<i64>, count
     }
 }
 
-/// What the port of a `link` filter has by its own counter beyond all traffic that is known to have left by it.
-fn unattributed(reader: &Reader, ports: &[Part], question: &Question) -> Result<Option<i64>> {
-    let link = question
-        .filters
+/// What the counters of the ports have beyond the first source: for each stratum of a link, and for the `link` filter.
+fn rests(
+    reader: &Reader,
+    ports: &[Part],
+    question: &Question,
+    entries: &mut Entries,
+) -> Result<(HashMap<u32, Count>, Option<i64>)> {
+    let (mut rests, mut of_filter) = (HashMap::<u32, Count>::default(), None);
+    let link = question.filters.iter().find(|(dimension, _)| *dimension == Dimension::Link).map(|(_, port)| port);
+    if link.is_some() || entries.sources.len() > 1 && question.group_by.contains(&Dimension::Link) {
+        reader.totals(ports, |key, count| {
+            let Some(port) = key::port(key)? else { return Ok(()) };
+            if link == Some(&Cell::Port(port)) {
+                of_filter = Some(count.bytes.saturating_add(of_filter.unwrap_or(0)));
+            }
+            for stratum in entries.purposes().filter_map(|purpose| entries.stratum_of(port, purpose)) {
+                let rest = rests.entry(stratum).or_default();
+                *rest = rest.plus(count);
+            }
+            Ok(())
+        })?;
+    }
+    Ok((rests, of_filter))
+}
+
+/// The dimension of the packets that is unknown for most bytes, if it is for more than half.
+fn unknown(blend: &Blend, dimensions: &[Dimension], unattributed: i64) -> Option<Unknown> {
+    let of_packets = dimensions
         .iter()
-        .find_map(|filter| if let (Dimension::Link, Cell::Port(port)) = filter { Some(*port) } else { None });
-    let Some(wanted) = link.map(|port| Keys::default().port(port)) else { return Ok(None) };
-    let mut rest = None;
-    reader.totals(ports, |key, count| {
-        rest = if key == wanted { Some(count.bytes.saturating_add(rest.unwrap_or(0))) } else { rest };
-        Ok(())
-    })?;
-    Ok(rest.map(|rest| rest.max(0)))
+        .zip(&blend.unseen)
+        .filter(|(it, _)| it.is_of_ip() || matches!(it, Dimension::Host(_) | Dimension::Mac(_)));
+    let (&dimension, &unseen) = of_packets.rev().max_by_key(|&(_, unseen)| unseen)?;
+    // A counter is read at other moments than the sources, so a little is always unattributed.
+    let unattributed = if unattributed > blend.accounted.saturating_mul(UNEXPLAINED) { unattributed } else { 0 };
+    let share = unseen.saturating_add(unattributed) as f64 / blend.considered.saturating_add(unattributed) as f64;
+    (share > 0.5).then_some(Unknown { dimension, share })
 }
 
 pub(super) fn traffic(reader: &Reader, shared: &Shared, question: &Question) -> Result<Result<Findings, Unanswered>> {
-    let choose = |kind, coarsest| reader.choose(kind, question.during.clone(), coarsest);
-    let (mut parts, ports) = (choose(Kind::Conversations, STEPS[2])?, choose(Kind::Ports, STEPS[2])?);
-    let is_partial = parts.iter().chain(&ports).any(Part::is_partial) || !reader.is_whole();
-    let Some(covered) = Part::covered(&parts) else { return Ok(Ok(Findings { is_partial, ..Findings::default() })) };
+    let kinds = Vec::from_iter(Kind::all().filter(|kind| !matches!(kind, Kind::Ports | Kind::Flows)));
+    let mut slices = Slices::choose(reader, &kinds, &question.during, STEPS[2])?;
+    slices.sources.retain(|(kind, parts)| *kind == Kind::Conversations || !parts.is_empty());
+    let kinds = Vec::from_iter(slices.sources.iter().map(|&(kind, _)| kind));
+    let is_partial = slices.sources[0].1.iter().chain(&slices.ports).any(Part::is_partial) || !reader.is_whole();
+    let Some(covered) = Part::covered(slices.parts()) else {
+        return Ok(Ok(Findings { is_partial, ..Findings::default() }));
+    };
 
     // A series needs sums that fit into its steps. The totals can come from longer ones, if those have lost no detail.
     let fitting = question.step.and_then(|step| STEPS.into_iter().rfind(|sum| step % sum == 0));
-    let fine = fitting.map(|coarsest| choose(Kind::Conversations, coarsest)).transpose()?.unwrap_or_default();
-    if question.step.is_some() && parts.iter().any(Part::is_folded) {
-        parts.clone_from(&fine);
+    let fine = fitting.map(|coarsest| Slices::choose(reader, &kinds, &question.during, coarsest)).transpose()?;
+    if let Some(fine) = fine.as_ref().filter(|_| slices.parts().any(Part::is_folded)) {
+        slices.sources.clone_from(&fine.sources);
     }
-    let start = fine.iter().map(|part| part.spread_over().start).min().unwrap_or(covered.start);
+    let start = fine.iter().flat_map(Slices::parts).map(|part| part.spread_over().start).min().unwrap_or(covered.start);
     let steps = question.step.map_or(0..0, |step| steps_of(&(start..covered.end), step));
     let points = (steps.end - steps.start) as usize;
     if points > MOST_POINTS {
         return Ok(Err(Unanswered::TooFine(points)));
     }
 
-    let mut groups =
-        Groups { cells: Cells::new(question, shared), all: IndexMap::default(), known: HashMap::default() };
-    let total = groups.add(reader, &parts)?;
-    let end = question
-        .wanted
-        .end
-        .min(question.wanted.start.saturating_add(MOST_POINTS.checked_div(points).unwrap_or(usize::MAX)));
-    let (has_more, places) = (groups.all.len() > end, groups.largest(end));
-    let places = places.get(question.wanted.start..).unwrap_or_default();
-    let series = question.step.map(|step| groups.series(reader, &fine, places, step, steps.clone())).transpose()?;
-    let group = |(&place, series)| {
-        groups.all.get_index(place as usize).map(|(key, &count)| Group { key: key.clone(), count, series })
+    let mut entries = Entries::new(question, shared, &kinds);
+    slices.sources.iter().enumerate().try_for_each(|(source, (_, parts))| entries.add(reader, source, parts))?;
+    let (rests, rest) = rests(reader, &slices.ports, question, &mut entries)?;
+    let mut blend = Blend::new(question, &entries);
+    (0..entries.strata.len() as u32).for_each(|stratum| blend.resolve(stratum, rests.get(&stratum).copied()));
+
+    let Range { start, end } = question.wanted;
+    let end = end.min(start.saturating_add(MOST_POINTS.checked_div(points).unwrap_or(usize::MAX)));
+    let places = largest(&blend, end).split_off(start.min(blend.groups.len()).min(end));
+    let group = |&place: &u32| {
+        let (key, &Figure { count, is_estimate }) = blend.groups.get_index(place as usize)?;
+        Some(Group { key: key.clone(), count, is_estimate, series: Vec::new() })
     };
-    let series = series.into_iter().flatten().chain(std::iter::repeat_with(Vec::new));
-    Ok(Ok(Findings {
+    let unattributed = rest.map(|rest| rest.saturating_add(blend.of_first).saturating_sub(blend.accounted).max(0));
+    let used =
+        || slices.sources.iter().zip(&blend.used).filter(|(_, is_used)| **is_used).flat_map(|((_, parts), _)| parts);
+    let mut findings = Findings {
         covered: Some(covered),
-        total,
-        unattributed: unattributed(reader, &ports, question)?,
-        is_partial,
-        groups: places.iter().zip(series).filter_map(group).collect(),
-        has_more,
+        total: blend.total.count,
+        unattributed,
+        is_partial: is_partial || used().any(Part::is_partial),
+        groups: places.iter().filter_map(group).collect(),
+        has_more: blend.groups.len() > end,
         first_step: steps.start,
-    }))
+        // What the history has dropped is not for lack of a source.
+        unknown: unknown(&blend, &entries.shape.dimensions, unattributed.unwrap_or(0))
+            .filter(|_| !used().any(Part::is_folded)),
+        has_rows: entries.sources.iter().any(|source| source.has_rows()),
+    };
+    if let Some((step, fine)) = question.step.zip(fine) {
+        let (ranks, mut shares): (HashMap<u32, u32>, _) =
+            (places.iter().copied().zip(0..).collect(), Shares::default());
+        for (origin, group, weight) in std::mem::take(&mut blend.shares) {
+            ranks.get(&group).into_iter().for_each(|&rank| shares.entry(origin).or_default().push((rank, weight)));
+        }
+        let all = series(reader, &fine, &mut entries, (places.len(), &shares), step, steps)?;
+        findings.groups.iter_mut().zip(all).for_each(|(group, series)| group.series = series);
+    }
+    Ok(Ok(findings))
 }
 
 /// The bytes of those of some flows for which they are known.

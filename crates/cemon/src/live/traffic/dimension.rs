@@ -116,6 +116,11 @@ impl Dimension {
         matches!(self, Self::Link | Self::Ingress | Self::Switch)
     }
 
+    /// Whether it is a field of the IP header, or of what follows that.
+    pub(crate) fn is_of_ip(self) -> bool {
+        matches!(self, Self::Address(..) | Self::Port(_) | Self::Protocol)
+    }
+
     /// Reads a filter's value. For an address it is a prefix, and for `ingress` it may be a whole switch.
     pub(crate) fn value(self, text: &str) -> Result<Cell, String> {
         let number = |most: u16| {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use cemon_core::Endpoint;
-use cemon_core::traffic::{Directory, Host, Identity, Row};
+use cemon_core::traffic::{Conversation, Directory, Host, Identity};
 use foldhash::HashMap;
 
 use crate::store::Record;
@@ -41,11 +41,16 @@ impl Hosts {
         self.0.iter().map(|(host, entry)| (host.clone(), entry.known.clone())).collect()
     }
 
-    /// Takes the hosts of a reading, and returns the records for those that have changed.
-    pub(super) fn learn(&mut self, now: i64, rows: &[Row], directory: &Directory) -> Vec<Record> {
+    /// Takes the hosts of a reading's rows that are no repeats, and returns the records for those that have changed.
+    pub(super) fn learn<'a>(
+        &mut self,
+        now: i64,
+        rows: impl Iterator<Item = &'a Conversation>,
+        directory: &Directory,
+    ) -> Vec<Record> {
         // A host is behind the port at which its packets come in. If it only receives, it is where they leave.
         let mut seen = HashMap::<&Host, [Option<Endpoint>; 2]>::default();
-        for it in rows.iter().filter(|row| !row.is_repeat).map(|row| &row.conversation) {
+        for it in rows {
             for (side, port) in [it.route.ingress, it.route.exit].into_iter().enumerate() {
                 let ports = seen.entry(&it.hosts[side]).or_default();
                 ports[side] = ports[side].or(port);

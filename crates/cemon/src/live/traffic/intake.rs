@@ -7,11 +7,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use cemon_core::traffic::{Batch, Count, Directory, Reported};
 use cemon_core::{Checkpoint, Endpoint, Time};
 use cemon_sources::datapath::SavedEntry;
+use foldhash::HashMap;
 
 use super::Shared;
+use super::exported::Exported;
 use super::ports::{Ports, Rests};
 use crate::base::{Clock, STEPS, locked};
-use crate::store::slices::key::Keys;
+use crate::store::slices::key::{Counted, Keys};
 use crate::store::slices::{ABSENCE, Encoder, Kind, Row};
 use crate::store::{PreviousRun, Record, Store};
 
@@ -30,6 +32,7 @@ pub(crate) struct Counts<K> {
 #[derive(Debug, Default)]
 pub(crate) struct Readings {
     pub(crate) batches: Vec<Batch>,
+    pub(crate) exported: Option<Exported>,
     pub(crate) flows: Vec<Counts<u64>>,
     pub(crate) ports: Vec<Counts<Endpoint>>,
     pub(crate) checkpoint: Option<Checkpoint>,
@@ -44,8 +47,7 @@ pub(super) struct Intake {
     clock: Clock,
     shared: Arc<Shared>,
     keys: Keys,
-    /// One for each kind, by its number.
-    encoders: [Encoder; 3],
+    encoders: HashMap<Kind, Encoder>,
     ports: Ports,
     /// Whether a checkpoint may have been lost in this sweep. Its end must then not delete those before it.
     has_hole: bool,
@@ -54,7 +56,7 @@ pub(super) struct Intake {
 impl Intake {
     /// Marks the time since the last run as one in which traffic may have been missed.
     pub(super) fn new(store: Store, clock: Clock, shared: Arc<Shared>, previous: &PreviousRun) -> Self {
-        let encoders = [Kind::Conversations, Kind::Ports, Kind::Flows].map(|kind| Encoder::new(kind, STEPS[0]));
+        let encoders = HashMap::default();
         let mut intake = Self {
             store,
             clock,
@@ -75,33 +77,62 @@ impl Intake {
 
     fn slice(&mut self, kind: Kind, during: Range<Time>, is_absence: bool, is_partial: bool, rows: Vec<Row>) -> Record {
         let during = self.clock.millis(during.start)..self.clock.millis(during.end);
-        let encoder = if is_absence { &mut Encoder::new(kind, ABSENCE) } else { &mut self.encoders[kind as usize] };
-        Record::Slice(Arc::new(encoder.encode(self.store.next_slice_id(), during, is_partial, rows)))
+        let id = self.store.next_slice_id();
+        let encoder = if is_absence { &mut Encoder::new(kind, ABSENCE) } else { self.encoder(kind) };
+        Record::Slice(Arc::new(encoder.encode(id, during, is_partial, rows)))
+    }
+
+    fn encoder(&mut self, kind: Kind) -> &mut Encoder {
+        self.encoders.entry(kind).or_insert_with(|| Encoder::new(kind, STEPS[0]))
+    }
+
+    fn of_exported(&mut self, exported: &Exported, directory: &Directory, records: &mut Vec<Record>) {
+        let counted = exported.rows.iter().filter(|row| !row.is_repeat).map(|row| &row.conversation);
+        records.extend(locked(&self.shared.hosts).learn(exported.at, counted, directory));
+        for (kind, runs) in exported.minutes(&mut self.keys) {
+            let (id, is_partial) = (self.store.next_slice_id(), exported.is_partial && kind == Kind::Records);
+            records.push(Record::Slice(Arc::new(self.encoder(kind).encode_runs(id, exported.at, is_partial, runs))));
+        }
     }
 
     fn of_batch(&mut self, batch: &Batch, directory: &Directory, records: &mut Vec<Record>) {
-        let mut bytes = locked(&self.shared.bytes);
-        for row in batch.rows.iter().filter(|row| !row.is_repeat && !batch.is_absence) {
+        let (mut bytes, counted) = (locked(&self.shared.bytes), batch.rows.iter().filter(|row| !row.is_repeat));
+        for row in counted.clone().filter(|_| !batch.is_absence && batch.role.is_none()) {
             let sum = bytes.entry(row.conversation.route.outcome).or_default();
             *sum = sum.saturating_add(row.count.unsigned().1);
         }
         drop(bytes);
-        records.extend(locked(&self.shared.hosts).learn(self.clock.millis(batch.to), &batch.rows, directory));
-        self.ports.attribute(batch);
+        let conversations = counted.map(|row| &row.conversation);
+        records.extend(locked(&self.shared.hosts).learn(self.clock.millis(batch.to), conversations, directory));
+        if batch.role.is_none() {
+            self.ports.attribute(batch);
+        }
+        let counted = |is_repeat| Counted { is_repeat, one_in: None };
         let rows =
-            batch.rows.iter().map(|it| (self.keys.conversation(&it.conversation, it.is_repeat), it.count)).collect();
-        records.push(self.slice(Kind::Conversations, batch.from..batch.to, batch.is_absence, false, rows));
+            batch.rows.iter().map(|it| (self.keys.conversation(&it.conversation, counted(it.is_repeat)), it.count));
+        let rows = rows.collect();
+        records.push(self.slice(
+            batch.role.map_or(Kind::Conversations, Kind::Table),
+            batch.from..batch.to,
+            batch.is_absence,
+            false,
+            rows,
+        ));
     }
 
     fn of_ports(&mut self, during: Range<Time>, is_absence: bool, is_partial: bool, rests: Rests) -> Record {
-        let rows = rests.into_iter().map(|(port, bytes)| (self.keys.port(port), Count { packets: 0, bytes })).collect();
+        let rows = rests.into_iter().map(|(port, count)| (self.keys.port(port), count)).collect();
         self.slice(Kind::Ports, during, is_absence, is_partial, rows)
     }
 
     pub(super) fn take(&mut self, readings: Readings, directory: Directory) {
-        let Readings { batches, flows, ports, checkpoint, reported, cache, mut records } = readings;
+        let Readings { batches, exported, flows, ports, checkpoint, reported, cache, mut records } = readings;
         batches.iter().for_each(|batch| self.of_batch(batch, &directory, &mut records));
-        *locked(&self.shared.directory) = directory;
+        match exported {
+            // The collector's copy of the directory may be older than the last one.
+            Some(exported) => self.of_exported(&exported, &directory, &mut records),
+            None => *locked(&self.shared.directory) = directory,
+        }
         for Counts { during, is_absence, is_partial, counts } in flows {
             let rows = counts.into_iter().map(|(id, count)| (self.keys.flow(id), count)).collect();
             records.push(self.slice(Kind::Flows, during, is_absence, is_partial, rows));
@@ -112,7 +143,8 @@ impl Intake {
                 self.ports.count_absence(sent);
                 continue;
             }
-            let starts_block = self.encoders[Kind::Ports as usize].starts_block(self.clock.millis(sent.during.end));
+            let ended = self.clock.millis(sent.during.end);
+            let starts_block = self.encoder(Kind::Ports).starts_block(ended);
             let rests = self.ports.count(&sent, starts_block);
             let is_partial = self.shared.has_lost.swap(false, Relaxed) || sent.is_partial;
             records.push(self.of_ports(sent.during, false, is_partial, rests));

@@ -1,8 +1,11 @@
 //! Traffic by interval: it goes into the history on a thread of its own, and questions are answered from there.
 
 mod answer;
+mod blend;
 mod cells;
 mod dimension;
+mod entries;
+mod exported;
 mod hosts;
 mod intake;
 mod ports;
@@ -16,8 +19,9 @@ use std::sync::{Arc, Mutex, mpsc};
 use cemon_core::traffic::{Directory, Outcome};
 use tokio::sync::{Semaphore, oneshot};
 
-pub(crate) use self::answer::{Findings, Group, Question, Unanswered};
+pub(crate) use self::answer::{Findings, Group, Question, Unanswered, Unknown};
 pub(crate) use self::dimension::{Cell, Dimension, OUTCOMES};
+pub(crate) use self::exported::Exported;
 pub(crate) use self::hosts::NamedHost;
 use self::intake::Intake;
 pub(crate) use self::intake::{Counts, Readings};

@@ -6,7 +6,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use cemon_core::traffic::Batch;
+use cemon_core::traffic::{Batch, Count};
 use cemon_core::{Endpoint, Time};
 use foldhash::HashMap;
 
@@ -18,8 +18,8 @@ const PATIENCE: Duration = Duration::from_secs(15);
 /// How long a port is remembered that is no longer read.
 const MEMORY: Duration = Duration::from_secs(30 * 60);
 
-/// Ports, with the bytes that their counters have beyond their conversations.
-pub(super) type Rests = Vec<(Endpoint, i64)>;
+/// Ports, with the packets of their counters, and the bytes that those have beyond their conversations.
+pub(super) type Rests = Vec<(Endpoint, Count)>;
 
 #[derive(Debug)]
 struct Account {
@@ -35,7 +35,7 @@ pub(super) struct Ports {
     accounts: HashMap<Endpoint, Account>,
     /// For the time between the last run and this one: what has yet to be stored of each port, and whether its counter is
     /// in that or has been stored.
-    absent: HashMap<Endpoint, (i64, bool)>,
+    absent: HashMap<Endpoint, (Count, bool)>,
     absence: Option<Range<Time>>,
     has_news: bool,
 }
@@ -43,12 +43,15 @@ pub(super) struct Ports {
 impl Ports {
     /// Goes on from what was [`unstored`](Self::unstored) in the last run.
     pub(super) fn new(earlier: &[(Endpoint, i64)]) -> Self {
-        Self { absent: earlier.iter().map(|&(port, rest)| (port, (rest, false))).collect(), ..Self::default() }
+        Self {
+            absent: earlier.iter().map(|&(port, rest)| (port, (Count { packets: 0, bytes: rest }, false))).collect(),
+            ..Self::default()
+        }
     }
 
     /// The conversations that wait for their ports to be read. The next run finds their bytes in the ports' counters.
     pub(super) fn unstored(&self) -> impl Iterator<Item = (Endpoint, i64)> {
-        let mut rests: HashMap<_, _> = self.absent.iter().map(|(&port, &(rest, _))| (port, rest)).collect();
+        let mut rests: HashMap<_, _> = self.absent.iter().map(|(&port, &(rest, _))| (port, rest.bytes)).collect();
         for (&port, account) in self.accounts.iter().filter(|(_, account)| account.attributed != 0) {
             let rest = rests.entry(port).or_default();
             *rest = rest.saturating_sub(account.attributed);
@@ -62,7 +65,7 @@ impl Ports {
         for (port, bytes) in sent {
             if batch.is_absence {
                 let (rest, _) = self.absent.entry(port).or_default();
-                (*rest, self.has_news) = (rest.saturating_sub(bytes), true);
+                (rest.bytes, self.has_news) = (rest.bytes.saturating_sub(bytes), true);
             } else {
                 let account =
                     self.accounts.entry(port).or_insert(Account { attributed: 0, since: batch.to, was_read: false });
@@ -75,9 +78,9 @@ impl Ports {
     /// `with_idle` adds a zero for each other port that is being read.
     pub(super) fn count(&mut self, sent: &Counts<Endpoint>, with_idle: bool) -> Rests {
         let now = sent.during.end;
-        let mut rest = |&(port, count): &(Endpoint, cemon_core::traffic::Count)| {
+        let mut rest = |&(port, count): &(Endpoint, Count)| {
             let before = self.accounts.insert(port, Account { attributed: 0, since: now, was_read: true });
-            (port, count.bytes.saturating_sub(before.map_or(0, |account| account.attributed)))
+            (port, count.minus(Count { packets: 0, bytes: before.map_or(0, |account| account.attributed) }))
         };
         let mut rests = Vec::from_iter(sent.counts.iter().map(&mut rest));
         self.accounts.retain(|_, account| now - account.since < if account.was_read { MEMORY } else { PATIENCE });
@@ -86,14 +89,14 @@ impl Ports {
         }
         let idle =
             self.accounts.iter().take_while(|_| with_idle).filter(|(_, it)| it.was_read && now - it.since < PATIENCE);
-        rests.extend(idle.map(|(&port, _)| (port, 0)));
+        rests.extend(idle.map(|(&port, _)| (port, Count::ZERO)));
         rests
     }
 
     pub(super) fn count_absence(&mut self, sent: Counts<Endpoint>) {
         for (port, count) in sent.counts {
             let (rest, is_counted) = self.absent.entry(port).or_default();
-            (*rest, *is_counted) = (rest.saturating_add(count.bytes), true);
+            (*rest, *is_counted) = (rest.plus(count), true);
         }
         self.has_news = true;
         self.absence.get_or_insert(sent.during);

@@ -2,6 +2,9 @@
 //!
 //! The counts of a slice are three numbers for each row, in the order of their keys: how far its key's number is above
 //! that of the row before, its packets, and its bytes. A chunk of keys has each key with its length before it.
+//!
+//! A slice with runs has such counts for each run, after three numbers: the milliseconds from the slice's start to the
+//! run's, the run's length, and the bytes of its counts.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -19,6 +22,8 @@ use crate::store::packing::{append, compress};
 pub(super) const MOST_ROWS: usize = 50_000;
 /// A block ends when it has so many keys, and else with the period of the next step.
 const MOST_KEYS: usize = 120_000;
+/// The rows that a run may have, however many the others have.
+const LEAST_OF_RUN: usize = 20;
 const DAY: i64 = 86_400;
 
 /// Leaves at most `most` rows, by cutting the keys of the small ones until enough are the same. Returns whether it had to.
@@ -42,6 +47,9 @@ pub(super) fn fold(rows: &mut Vec<Row>, most: usize) -> bool {
     }
     true
 }
+
+/// Rows with the time over which they are spread.
+pub(crate) type Run = (Range<i64>, Vec<Row>);
 
 /// Makes the slices of one kind and step, and remembers the keys of their open block.
 #[derive(Debug)]
@@ -70,28 +78,51 @@ impl Encoder {
 
     /// `id` must be that of no other slice. A row that counts nothing only adds its key to the block.
     pub(crate) fn encode(&mut self, id: i64, during: Range<i64>, is_partial: bool, mut rows: Vec<Row>) -> Slice {
-        if self.starts_block(during.end) {
-            *self = Self { block: Some((id, self.period(during.end))), ..Self::new(self.kind, self.step) };
+        self.open_block(id, during.end);
+        let (is_folded, mut chunk) = (fold(&mut rows, MOST_ROWS), Vec::new());
+        let counts = self.counts(rows, &mut chunk);
+        self.slice(id, during, [is_partial, is_folded], &chunk, counts)
+    }
+
+    /// Like [`encode`](Self::encode), for runs that lie within one minute and have come at `now`.
+    pub(crate) fn encode_runs(&mut self, id: i64, now: i64, is_partial: bool, runs: Vec<Run>) -> Slice {
+        self.open_block(id, now);
+        let started = runs.iter().map(|(during, _)| during.start).min().unwrap_or(now);
+        let ended = runs.iter().map(|(during, _)| during.end).max().unwrap_or(now);
+        let all: usize = runs.iter().map(|(_, rows)| rows.len()).sum();
+        let (mut is_folded, mut chunk, mut counts) = (false, Vec::new(), Vec::new());
+        for (during, mut rows) in runs {
+            let room = (rows.len() * MOST_ROWS).div_ceil(all.max(1));
+            is_folded |= fold(&mut rows, room.max(LEAST_OF_RUN));
+            let own = self.counts(rows, &mut chunk);
+            append(&mut counts, &((during.start - started) as u32, (during.end - during.start) as u32, own.len()));
+            counts.extend(own);
         }
-        let is_folded = fold(&mut rows, MOST_ROWS);
+        self.slice(id, started..ended, [is_partial, is_folded], &chunk, counts)
+    }
+
+    fn open_block(&mut self, id: i64, ended: i64) {
+        if self.starts_block(ended) {
+            *self = Self { block: Some((id, self.period(ended))), ..Self::new(self.kind, self.step) };
+        }
+    }
+
+    /// The counts of some rows. Their new keys are added to `chunk`.
+    fn counts(&mut self, mut rows: Vec<Row>, chunk: &mut Vec<u8>) -> Vec<u8> {
         let mut numbered = Vec::with_capacity(rows.len());
         rows.retain(|(key, count)| self.numbers.get(key).map(|&number| numbered.push((number, *count))).is_none());
 
         // Keys in order are alike, and so compress well.
         rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
-        let mut chunk = Vec::new();
         for (key, count) in rows {
             let next = self.numbers.len() as u32;
             let number = self.numbers.entry(key).or_insert_with_key(|key| {
-                append(&mut chunk, &key.len());
+                append(chunk, &key.len());
                 chunk.extend_from_slice(key);
                 next
             });
             numbered.push((*number, count));
         }
-        let chunk = (!chunk.is_empty()).then(|| Arc::<[u8]>::from(compress(&chunk)));
-        let added = chunk.as_ref().map_or(0, |chunk| chunk.len());
-        self.chunks.extend(chunk);
 
         numbered.sort_unstable_by_key(|&(number, _)| number);
         let (mut counts, mut last) = (Vec::with_capacity(numbered.len() * 6), 0);
@@ -104,8 +135,23 @@ impl Encoder {
                 );
             }
         }
+        counts
+    }
+
+    fn slice(
+        &mut self,
+        id: i64,
+        during: Range<i64>,
+        [is_partial, is_folded]: [bool; 2],
+        chunk: &[u8],
+        counts: Vec<u8>,
+    ) -> Slice {
+        let chunk = (!chunk.is_empty()).then(|| Arc::<[u8]>::from(compress(chunk)));
+        let added = chunk.as_ref().map_or(0, |chunk| chunk.len());
+        self.chunks.extend(chunk);
         let heading = Heading {
             id,
+            kind: self.kind,
             step: self.step,
             started: during.start.min(during.end),
             ended: during.end,
@@ -114,6 +160,6 @@ impl Encoder {
             is_folded,
             is_rolled_up: [ABSENCE, STEPS[2]].contains(&self.step),
         };
-        Slice { kind: self.kind, heading, keys: self.chunks.clone(), added, counts, is_written: false.into() }
+        Slice { heading, keys: self.chunks.clone(), added, counts, is_written: false.into() }
     }
 }

@@ -3,7 +3,7 @@
 //! A key is a few sections, each with its length before it, and the finer details come later. So a row loses detail when
 //! its key is cut after a section. A conversation has these four; a port and a flow have one.
 //!
-//! 1. Whether it is a repeat, and its outcome.
+//! 1. Whether it is a repeat, its outcome, and for samples their rate.
 //! 2. Its ingress, its links and its switches.
 //! 3. Its hosts, its Ethernet addresses, VLAN and protocol, and its IP prefixes.
 //! 4. Its TCP or UDP ports, if it has any.
@@ -17,6 +17,7 @@ use cemon_openflow::Dpid;
 use ipnet::IpNet;
 use rusqlite::Result;
 use serde::{Deserialize, Serialize};
+use smallvec::SmallVec;
 
 use crate::store::packing::{StoredPort, append, damaged, from_port, take, to_port};
 
@@ -56,6 +57,14 @@ impl From<StoredHost<'_>> for Host {
 const FIELDS: [Header; 5] = [Header::SrcMac, Header::DstMac, Header::EthType, Header::Vlan, Header::Protocol];
 type Parties<'a> = ([StoredHost<'a>; 2], [Option<u64>; 5], [Option<(IpAddr, u8)>; 2]);
 
+/// How a conversation's row counts.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) struct Counted {
+    pub(crate) is_repeat: bool,
+    /// The sampling rate, if it is an estimate.
+    pub(crate) one_in: Option<u32>,
+}
+
 /// Builds keys, and keeps its buffer from one to the next.
 #[derive(Debug, Default)]
 pub(crate) struct Keys(Vec<u8>);
@@ -71,12 +80,17 @@ impl Keys {
     pub(crate) fn conversation(
         &mut self,
         Conversation { headers, hosts, route }: &Conversation,
-        is_repeat: bool,
+        Counted { is_repeat, one_in }: Counted,
     ) -> Vec<u8> {
         let mut key = Vec::with_capacity(96);
-        self.section(&mut key, &(is_repeat, route.outcome.map(|outcome| outcome == Outcome::Dropped)));
-        let (links, switches) = (route.links.iter().copied().map(from_port), route.switches.iter().map(|dpid| dpid.0));
-        self.section(&mut key, &(route.ingress.map(from_port), Vec::from_iter(links), Vec::from_iter(switches)));
+        let fate = (is_repeat, route.outcome.map(|outcome| outcome == Outcome::Dropped));
+        match one_in {
+            Some(one_in) => self.section(&mut key, &(fate, one_in)),
+            None => self.section(&mut key, &fate),
+        }
+        let links: SmallVec<[_; 8]> = route.links.iter().copied().map(from_port).collect();
+        let switches: SmallVec<[_; 8]> = route.switches.iter().map(|dpid| dpid.0).collect();
+        self.section(&mut key, &(route.ingress.map(from_port), &links[..], &switches[..]));
         let prefixes = [0, 1].map(|side| headers.prefix(side).map(|net| (net.addr(), net.prefix_len())));
         let parties: Parties = (hosts.each_ref().map(Into::into), FIELDS.map(|field| headers.get(field)), prefixes);
         self.section(&mut key, &parties);
@@ -112,9 +126,11 @@ pub(super) fn cut(key: &mut Vec<u8>, sections: usize) {
     key.truncate(key.len() - rest.len());
 }
 
-/// A conversation, and whether its row is a repeat. What the key has lost is unknown.
-pub(crate) fn conversation(mut key: &[u8]) -> Result<(Conversation, bool)> {
-    let (is_repeat, is_dropped): (_, Option<bool>) = section(&mut key)?.unwrap_or_default();
+/// A conversation, and how its row counts. What the key has lost is unknown.
+pub(crate) fn conversation(mut key: &[u8]) -> Result<(Conversation, Counted)> {
+    let mut first: &[u8] = if key.is_empty() { &[0, 0] } else { take(&mut key)? };
+    let (is_repeat, is_dropped): (_, Option<bool>) = take(&mut first)?;
+    let counted = Counted { is_repeat, one_in: (!first.is_empty()).then(|| take(&mut first)).transpose()? };
     let (ingress, links, switches): (Option<StoredPort>, Vec<_>, Vec<_>) = section(&mut key)?.unwrap_or_default();
     let route = Route {
         ingress: ingress.map(to_port),
@@ -124,7 +140,7 @@ pub(crate) fn conversation(mut key: &[u8]) -> Result<(Conversation, bool)> {
         outcome: is_dropped.map(|is_dropped| if is_dropped { Outcome::Dropped } else { Outcome::Forwarded }),
     };
     let mut it = Conversation { headers: Headers::default(), hosts: Default::default(), route: Arc::new(route) };
-    let Some((hosts, fields, prefixes)): Option<Parties> = section(&mut key)? else { return Ok((it, is_repeat)) };
+    let Some((hosts, fields, prefixes)): Option<Parties> = section(&mut key)? else { return Ok((it, counted)) };
     let ports: [Option<u64>; 2] = section(&mut key)?.unwrap_or_default();
     it.hosts = hosts.map(Into::into);
     for (field, value) in FIELDS.into_iter().zip(fields).chain(Header::PORTS.into_iter().zip(ports)) {
@@ -133,7 +149,12 @@ pub(crate) fn conversation(mut key: &[u8]) -> Result<(Conversation, bool)> {
     for (side, (address, length)) in prefixes.into_iter().enumerate().filter_map(|(side, net)| Some((side, net?))) {
         it.headers.set_address(side, address, Some(IpNet::new(address, length).map_err(damaged)?.netmask()));
     }
-    Ok((it, is_repeat))
+    Ok((it, counted))
+}
+
+/// A port, or `None` for the rest of the ports.
+pub(crate) fn port(mut key: &[u8]) -> Result<Option<Endpoint>> {
+    Ok(section(&mut key)?.map(to_port))
 }
 
 /// A flow's id, or `None` for the rest of the flows.

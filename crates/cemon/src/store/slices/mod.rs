@@ -15,13 +15,14 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use cemon_core::traffic::Count;
+use cemon_core::traffic::{Count, Role};
 use rusqlite::{Connection, Result, params};
 
-pub(crate) use self::encode::Encoder;
-pub(crate) use self::read::{Part, Reader};
+pub(crate) use self::encode::{Encoder, Run};
+pub(crate) use self::read::{Part, Reader, Weight};
 pub(super) use self::rollup::Rollup;
 use super::write::raise_mark;
+use crate::base::STEPS;
 
 /// The step of a slice for a time in which CeMon did not run. Such a slice is never summed with others.
 pub(crate) const ABSENCE: i64 = 0;
@@ -33,23 +34,55 @@ const OVERHEAD: usize = 90;
 /// A key with what it has counted.
 pub(crate) type Row = (Vec<u8>, Count);
 
-/// What the keys of a slice are. The numbers are stored.
+/// What the keys of a slice are, and where its counts are from.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) enum Kind {
-    Conversations = 0,
-    /// Ports, with the bytes that their own counters have beyond the conversations. Those can be negative.
-    Ports = 1,
-    Flows = 2,
+    /// What the flow cache and the rules that name a pair have seen.
+    Conversations,
+    /// Ports, with the packets of their own counters, and the bytes that those have beyond the conversations. The bytes
+    /// can be negative.
+    Ports,
+    Flows,
+    /// The remaining kinds have conversations too. Each counts again what the others do, so no two are ever added.
+    Table(Role),
+    /// What exporters have counted exactly, and what they have sampled.
+    Records,
+    Samples,
 }
 
 impl Kind {
-    const ALL: [Self; 3] = [Self::Conversations, Self::Ports, Self::Flows];
+    /// The number of the first kind whose readings have runs.
+    const FIRST_WITH_RUNS: i64 = 8;
+
+    pub(crate) fn all() -> impl Iterator<Item = Self> {
+        let tables = Role::ALL.map(Self::Table);
+        [Self::Conversations, Self::Ports, Self::Flows].into_iter().chain(tables).chain([Self::Records, Self::Samples])
+    }
+
+    /// The number that is stored.
+    fn number(self) -> i64 {
+        match self {
+            Self::Conversations => 0,
+            Self::Ports => 1,
+            Self::Flows => 2,
+            Self::Table(role) => 3 + role as i64,
+            Self::Records => Self::FIRST_WITH_RUNS,
+            Self::Samples => Self::FIRST_WITH_RUNS + 1,
+        }
+    }
+
+    /// Whether its slices of that step consist of *runs*: rows that each have their own time within the slice's minute.
+    /// Exporters report late, and of any stretch of the past.
+    fn has_runs(self, step: i64) -> bool {
+        step == STEPS[0] && self.number() >= Self::FIRST_WITH_RUNS
+    }
 }
 
 /// All about a slice but its counts. `schema-2.sql` explains the fields.
 #[derive(Debug, Clone, Copy)]
 struct Heading {
     id: i64,
+    kind: Kind,
     step: i64,
     started: i64,
     ended: i64,
@@ -71,7 +104,6 @@ fn horizon(step: i64) -> String {
 
 #[derive(Debug)]
 pub(crate) struct Slice {
-    kind: Kind,
     heading: Heading,
     /// All chunks of its block so far, and the bytes of the one that it has added.
     keys: Vec<Arc<[u8]>>,
@@ -87,8 +119,8 @@ impl Slice {
 
     /// Also writes the chunks that the block lacks, since the slices that brought them may have been dropped or deleted.
     pub(super) fn write(&self, db: &Connection) -> Result<()> {
-        let Heading { id, step, started, ended, block, is_partial, is_folded, is_rolled_up } = self.heading;
-        let (kind, bytes) = (self.kind as i64, self.bytes() as i64);
+        let Heading { id, kind, step, started, ended, block, is_partial, is_folded, is_rolled_up } = self.heading;
+        let (kind, bytes) = (kind.number(), self.bytes() as i64);
         db.prepare_cached("INSERT INTO slices VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?.execute(params![
             step,
             ended,

@@ -14,7 +14,10 @@ use crate::store::packing::{damaged, expand, skip_two_numbers, take};
 /// A range is not widened by a whole minute or hour for reaching less than this far into it.
 const SLIVER: i64 = 2_000;
 
-/// A slice as far as it lies in a range. Only that of an absence is ever cut, as if its traffic had been steady.
+/// What the packets and the bytes of a row are multiplied by.
+pub(crate) type Weight = [f64; 2];
+
+/// A slice as far as it lies in a range. Only an absence and a run are ever cut, as if their traffic had been steady.
 #[derive(Debug, Clone)]
 pub(crate) struct Part {
     heading: Heading,
@@ -42,8 +45,8 @@ impl Part {
     }
 
     /// The time from the start of the first to the end of the last.
-    pub(crate) fn covered(parts: &[Self]) -> Option<Range<i64>> {
-        Some(parts.iter().map(|part| part.during.start).min()?..parts.iter().map(|part| part.during.end).max()?)
+    pub(crate) fn covered<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Option<Range<i64>> {
+        parts.into_iter().map(|part| part.during.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
     }
 }
 
@@ -71,13 +74,13 @@ impl<'a> Reader<'a> {
                 "SELECT id, started, ended, block, partial, folded, rolled_up FROM slices
                  WHERE step = ? AND ended > ? AND ended <= ? AND kind = ?",
             )?;
-            let mut rows = select.query([step, ends.start, ends.end, kind as i64])?;
+            let mut rows = select.query([step, ends.start, ends.end, kind.number()])?;
             while let Some(row) = rows.next()? {
                 let (id, started, ended, block, is_partial, is_folded, is_rolled_up) = row.try_into()?;
-                found.push(Heading { id, step, started, ended, block, is_partial, is_folded, is_rolled_up });
+                found.push(Heading { id, kind, step, started, ended, block, is_partial, is_folded, is_rolled_up });
             }
         }
-        let waiting = self.unwritten.iter().filter(|slice| slice.kind == kind).map(|slice| slice.heading);
+        let waiting = self.unwritten.iter().map(|slice| slice.heading).filter(|it| it.kind == kind);
         found.extend(waiting.filter(|it| it.step == step && ends.start < it.ended && it.ended <= ends.end));
         found.sort_by_key(|heading| heading.id);
         found.dedup_by_key(|heading| heading.id);
@@ -96,6 +99,10 @@ impl<'a> Reader<'a> {
         // Whether the sum of a period takes the place of its slices.
         let stands_in = |step, start| is_needed(step, start) || step <= coarsest && is_within(step, start);
 
+        let cut = |it: Heading| {
+            (it.started < to).then(|| Part { heading: it, during: it.started.max(from)..it.ended.min(to) })
+        };
+
         let mut parts = Vec::new();
         for (step, next) in [(STEPS[0], Some(STEPS[1])), (STEPS[1], Some(STEPS[2])), (STEPS[2], None)] {
             let is_taken = |it: &Heading| {
@@ -105,12 +112,15 @@ impl<'a> Reader<'a> {
                 let is_summed = it.is_rolled_up && next.is_some_and(|next| stands_in(next, period(it.ended, next)));
                 !is_summed && (step == STEPS[0] || stands_in(step, start) && reaches)
             };
-            let last = if step == STEPS[0] { to } else { to + step * 1000 };
-            parts.extend(self.list(kind, step, from..last)?.into_iter().filter(is_taken).map(Part::whole));
+            if kind.has_runs(step) {
+                let found = self.list(kind, step, from..to + STEPS[1] * 1000)?.into_iter().filter(is_taken);
+                parts.extend(found.filter_map(cut));
+            } else {
+                let last = if step == STEPS[0] { to } else { to + step * 1000 };
+                parts.extend(self.list(kind, step, from..last)?.into_iter().filter(is_taken).map(Part::whole));
+            }
         }
-        let absences = self.list(kind, ABSENCE, from..i64::MAX)?.into_iter().filter(|it| it.started < to);
-        parts
-            .extend(absences.map(|heading| Part { heading, during: heading.started.max(from)..heading.ended.min(to) }));
+        parts.extend(self.list(kind, ABSENCE, from..i64::MAX)?.into_iter().filter_map(cut));
         parts.sort_by_key(|part| part.heading.block);
         Ok(parts)
     }
@@ -133,31 +143,20 @@ impl<'a> Reader<'a> {
         Ok(keys)
     }
 
-    /// Calls `visit` with the number of its key for each row of a part that `is_wanted`, which has a place for each key.
-    /// A series wants a few rows in thousands, so the others are passed over unread.
-    fn rows(&self, part: &Part, is_wanted: &[bool], mut visit: impl FnMut(usize, Count)) -> Result<()> {
-        let Heading { id, started, ended, .. } = part.heading;
-        let [before, until] = [part.during.start - started, part.during.end - started];
-        let is_cut = part.during != (started..ended);
+    /// Calls `visit` for each run of a part, or else once for all of it.
+    fn runs(&self, part: &Part, mut visit: impl FnMut(Counts) -> Result<()>) -> Result<()> {
+        let Heading { id, kind, step, started, ended, .. } = part.heading;
         let mut decode = |mut counts: &[u8]| {
-            let mut number = 0usize;
+            if !kind.has_runs(step) {
+                return visit(Counts { counts, whole: started..ended, taken: part.during.clone() });
+            }
             while !counts.is_empty() {
-                number += match counts {
-                    [gap @ ..128, rest @ ..] => (usize::from(*gap), counts = rest).0,
-                    _ => take::<u32>(&mut counts)? as usize,
-                };
-                if !*is_wanted.get(number).ok_or_else(|| damaged("a count has no key"))? {
-                    skip_two_numbers(&mut counts)?;
-                    continue;
+                let (offset, length, own): (u32, u32, &[u8]) = take(&mut counts)?;
+                let whole = started + i64::from(offset)..started + i64::from(offset) + i64::from(length);
+                let taken = whole.start.max(part.during.start)..whole.end.min(part.during.end);
+                if !taken.is_empty() {
+                    visit(Counts { counts: own, whole, taken })?;
                 }
-                let (packets, bytes): (u64, i64) = take(&mut counts)?;
-                let all = Count { packets: packets as i64, bytes };
-                let count = if is_cut {
-                    all.share(until, ended - started).minus(all.share(before, ended - started))
-                } else {
-                    all
-                };
-                visit(number, count);
             }
             Ok(())
         };
@@ -183,31 +182,79 @@ impl<'a> Reader<'a> {
     pub(crate) fn totals(&self, parts: &[Part], mut visit: impl FnMut(&[u8], Count) -> Result<()>) -> Result<()> {
         self.each_block(parts, |block, keys| {
             let (mut sums, all) = (vec![Count::ZERO; keys.len()], vec![true; keys.len()]);
-            block.iter().try_for_each(|part| self.rows(part, &all, |key, count| sums[key] = sums[key].plus(count)))?;
+            for part in block {
+                self.runs(part, |run| run.rows(&all, |key, count| sums[key] = sums[key].plus(count)))?;
+            }
             keys.into_iter().zip(sums).try_for_each(|(key, sum)| visit(key, sum))
         })
     }
 
-    /// Gives each part with its sums for some groups. `places` says which of the `groups` a key belongs to.
-    pub(crate) fn sums<P: AsRef<[u32]>>(
+    /// Gives the sums of some groups for each part or run, with the time over which a series spreads them. `places` says
+    /// which of the `groups` a key adds to.
+    pub(crate) fn sums<P: AsRef<[(u32, Weight)]>>(
         &self,
         parts: &[Part],
         groups: usize,
         mut places: impl FnMut(&[u8]) -> Result<P>,
-        mut visit: impl FnMut(&Part, &[Count]),
+        mut visit: impl FnMut(Range<i64>, usize, Count),
     ) -> Result<()> {
-        let mut sums = vec![Count::ZERO; groups];
+        let (mut sums, mut touched) = (vec![None; groups], Vec::new());
         self.each_block(parts, |block, keys| {
             let places: Vec<_> = keys.into_iter().map(&mut places).collect::<Result<_>>()?;
             let is_wanted = Vec::from_iter(places.iter().map(|places| !places.as_ref().is_empty()));
             for part in if is_wanted.contains(&true) { block } else { &[] } {
-                sums.fill(Count::ZERO);
-                self.rows(part, &is_wanted, |key, count| {
-                    places[key].as_ref().iter().for_each(|&at| sums[at as usize] = sums[at as usize].plus(count));
+                self.runs(part, |run| {
+                    run.rows(&is_wanted, |key, count| {
+                        for &(group, weight) in places[key].as_ref() {
+                            let sum = sums[group as usize]
+                                .get_or_insert_with(|| (touched.push(group as usize), Count::ZERO).1);
+                            *sum = sum.plus(weighted(count, weight));
+                        }
+                    })?;
+                    let during = if part.heading.step == STEPS[0] { run.taken } else { part.spread_over() };
+                    touched
+                        .drain(..)
+                        .for_each(|group| visit(during.clone(), group, sums[group].take().unwrap_or_default()));
+                    Ok(())
                 })?;
-                visit(part, &sums);
             }
             Ok(())
         })
+    }
+}
+
+fn weighted(count: Count, weight: Weight) -> Count {
+    let times = |number: i64, factor: f64| if factor == 1.0 { number } else { (number as f64 * factor).round() as i64 };
+    Count { packets: times(count.packets, weight[0]), bytes: times(count.bytes, weight[1]) }
+}
+
+/// The rows of a slice or a run, their time, and the part of that which is asked for.
+struct Counts<'a> {
+    counts: &'a [u8],
+    whole: Range<i64>,
+    taken: Range<i64>,
+}
+
+impl Counts<'_> {
+    /// Calls `visit` with the number of its key for each row that `is_wanted`, which has a place for each key. A series
+    /// wants a few rows in thousands, so the others are passed over unread.
+    fn rows(&self, is_wanted: &[bool], mut visit: impl FnMut(usize, Count)) -> Result<()> {
+        let [before, until, length] =
+            [self.taken.start, self.taken.end, self.whole.end].map(|it| it - self.whole.start);
+        let (mut counts, mut number, is_cut) = (self.counts, 0usize, self.taken != self.whole);
+        while !counts.is_empty() {
+            number += match counts {
+                [gap @ ..128, rest @ ..] => (usize::from(*gap), counts = rest).0,
+                _ => take::<u32>(&mut counts)? as usize,
+            };
+            if !*is_wanted.get(number).ok_or_else(|| damaged("a count has no key"))? {
+                skip_two_numbers(&mut counts)?;
+                continue;
+            }
+            let (packets, bytes): (u64, i64) = take(&mut counts)?;
+            let all = Count { packets: packets as i64, bytes };
+            visit(number, if is_cut { all.share(until, length).minus(all.share(before, length)) } else { all });
+        }
+        Ok(())
     }
 }

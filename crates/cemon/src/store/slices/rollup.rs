@@ -15,24 +15,33 @@ use crate::base::STEPS;
 const PATIENCE: i64 = 2_000;
 
 #[derive(Debug, Default)]
-pub(in crate::store) struct Rollup(HashMap<(Kind, i64), Encoder>);
+pub(in crate::store) struct Rollup {
+    encoders: HashMap<(Kind, i64), Encoder>,
+    /// The minute in which the late slices of exporters were last summed. They come every second, for each of many
+    /// minutes, so they are gathered.
+    late: i64,
+}
 
 impl Rollup {
     /// Sums the oldest period that is over at `now`, and returns whether there was one. It must be given a transaction.
     pub(in crate::store) fn next(&mut self, db: &Connection, now: i64, last_id: &AtomicI64) -> Result<bool> {
+        let minute = period(now - PATIENCE, STEPS[1]);
+        let kinds = if minute == self.late { Kind::FIRST_WITH_RUNS } else { i64::MAX };
         for (finer, step) in [(STEPS[0], STEPS[1]), (STEPS[1], STEPS[2])] {
             let oldest: Option<i64> = db
                 .prepare_cached(
-                    "SELECT min(ended) FROM slices INDEXED BY slices_to_roll_up WHERE step = ? AND NOT rolled_up",
+                    "SELECT min(ended) FROM slices INDEXED BY slices_to_roll_up
+                     WHERE step = ? AND NOT rolled_up AND kind < ?",
                 )?
-                .query_row([finer], |row| row.get(0))?;
+                .query_row([finer, kinds], |row| row.get(0))?;
             let start = oldest.map(|ended| period(ended, step)).filter(|start| start + step * 1000 + PATIENCE <= now);
             let Some(within) = start.map(|start| [finer, start, start + step * 1000]) else { continue };
-            Kind::ALL.into_iter().try_for_each(|kind| self.sum(db, kind, step, within, last_id))?;
+            Kind::all().try_for_each(|kind| self.sum(db, kind, step, within, last_id))?;
             db.prepare_cached("UPDATE slices SET rolled_up = 1 WHERE step = ? AND ended > ? AND ended <= ?")?
                 .execute(within)?;
             return Ok(true);
         }
+        self.late = minute;
         Ok(false)
     }
 
@@ -65,7 +74,7 @@ impl Rollup {
             }
             Ok(())
         })?;
-        let encoder = self.0.entry((kind, step)).or_insert_with(|| Encoder::new(kind, step));
+        let encoder = self.encoders.entry((kind, step)).or_insert_with(|| Encoder::new(kind, step));
         let (id, is_partial) = (last_id.fetch_add(1, Relaxed) + 1, parts.iter().any(|part| part.is_partial()));
         let mut slice = encoder.encode(id, during, is_partial, sums.into_iter().collect());
         slice.heading.is_folded |= is_folded;

@@ -156,8 +156,9 @@ fn conversation(host: u64, port: u64, link: u32) -> Conversation {
 #[test]
 fn a_key_gives_its_conversation_back_and_no_damaged_one_panics() {
     let (it, mut keys) = (conversation(0x5254_0012_3456, 443, 2), Keys::default());
-    let whole = keys.conversation(&it, true);
-    assert_eq!(key::conversation(&whole).unwrap(), (it, true));
+    let counted = key::Counted { is_repeat: true, one_in: Some(400) };
+    let whole = keys.conversation(&it, counted);
+    assert_eq!(key::conversation(&whole).unwrap(), (it, counted));
     for (at, value) in (0..whole.len()).flat_map(|at| [0, 1, 0x7f, 0xff].map(|value| (at, value))) {
         let mut damaged = whole.clone();
         damaged[at] = value;
@@ -170,7 +171,10 @@ fn small_rows_lose_their_ports_and_then_their_hosts_and_each_link_keeps_its_tota
     for (hosts, keeps_hosts) in [(5, true), (1000, false)] {
         let mut keys = Keys::default();
         let row = |n: u64| {
-            (keys.conversation(&conversation(n % hosts, n, n as u32 % 2), false), Count { packets: 1, bytes: n as i64 })
+            (
+                keys.conversation(&conversation(n % hosts, n, n as u32 % 2), Default::default()),
+                Count { packets: 1, bytes: n as i64 },
+            )
         };
         let mut rows = Vec::from_iter((1..=1000).map(row));
         assert!(encode::fold(&mut rows, 100) && rows.len() <= 100);
@@ -182,4 +186,30 @@ fn small_rows_lose_their_ports_and_then_their_hosts_and_each_link_keeps_its_tota
             |port| rows.iter().filter(|(it, _)| it.route.links[0].port.0 == port).map(|(_, bytes)| bytes).sum::<i64>();
         assert_eq!([on(0), on(1)], [250_500, 250_000]);
     }
+}
+
+#[test]
+fn runs_that_come_late_are_cut_to_any_range_before_and_after_they_are_summed() {
+    let (mut history, mut encoder) = (History::new(), Encoder::new(Kind::Records, 1));
+    let mut add = |history: &mut History, now: i64, runs: &[(Range<i64>, i64)]| {
+        let row = |bytes| vec![(Keys::default().flow(1), Count { packets: 1, bytes })];
+        let runs = runs.iter().map(|(it, bytes)| (START + it.start * 1000..START + it.end * 1000, row(*bytes)));
+        let id = history.last_id.fetch_add(1, Relaxed) + 1;
+        encoder.encode_runs(id, START + now * 1000, false, runs.collect()).write(&history.db).unwrap();
+        history.add(START + now * 1000, []);
+    };
+    let bytes = |history: &History, range: Range<i64>| {
+        let (reader, mut sum) = (Reader::new(Some(&history.db), &[]), 0);
+        let parts = reader.choose(Kind::Records, START + range.start * 1000..START + range.end * 1000, 3600).unwrap();
+        reader.totals(&parts, |_, count| (sum += count.bytes, Ok(())).1).unwrap();
+        (sum, parts.len())
+    };
+    add(&mut history, 70, &[(0..60, 6000), (10..11, 7)]);
+    for now in 71..=120 {
+        add(&mut history, now, &[(50..60, 10)]);
+    }
+    assert_eq!([0..10, 10..55, 55..90].map(|range| bytes(&history, range).0), [1000, 4757, 750]);
+    assert_eq!(bytes(&history, 0..60), (6507, 51));
+    history.add(START + 125_000, []);
+    assert_eq!((bytes(&history, 0..60), bytes(&history, 10..55).0), ((6507, 2), 4757));
 }
