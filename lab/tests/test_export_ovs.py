@@ -240,7 +240,7 @@ def test_the_advice_turns_export_on_and_off_and_keeps_an_earlier_target(ovs, tmp
         assert all(it[key] in printed.stderr for it in advice["commands"] for key in ("on", "off"))
 
         shell(advice["commands"][way]["on"])
-        assert settings().count(str(port)) == 3 and str(other) in settings()
+        assert settings().count(str(port)) == 2 + way and str(other) in settings()
         settle()
         start = time.time()
         stream(pairs, 8)

@@ -100,7 +100,7 @@ impl TrafficState {
         for (flow, count) in carried.iter().filter(|(flow, _)| !yields(flow)) {
             let headers = Headers::of(&flow.headers);
             let Some(pair) = pairs(&headers).next() else {
-                has_unpaired = true;
+                has_unpaired = has_unpaired || Role::ALL.iter().any(|role| role.is_named_by(&headers));
                 continue;
             };
             let row = self.row_of_flow(network, flow, headers, *count);

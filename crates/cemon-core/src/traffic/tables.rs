@@ -20,8 +20,10 @@ use crate::tracker::outline::{CACHE, Outline};
 const MEMORY: f64 = 0.9;
 /// A table takes a role from another only with so many times its bytes, since two are not read at the same moment.
 const MARGIN: f64 = 1.25;
-/// How long a host is taken to be counted at its own port after it last was.
-const ATTACHED: Duration = Duration::from_secs(60);
+/// A table has no role if rules that name no pair count less than this share of what its other rules do.
+const NOTABLE: f64 = 0.05;
+/// How long a table keeps its role without traffic, and a host is taken to be counted at its own port.
+const REMEMBERED: Duration = Duration::from_secs(60);
 
 /// What a table's rules tell apart. The history stores the numbers.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -44,7 +46,7 @@ impl Role {
         self as usize % 2
     }
 
-    fn is_named_by(self, headers: &Headers) -> bool {
+    pub(super) fn is_named_by(self, headers: &Headers) -> bool {
         let side = self.side();
         match self {
             Self::Sender | Self::Receiver => {
@@ -66,11 +68,18 @@ impl Role {
     }
 }
 
+/// The table of a switch that has a role, the bytes that each of its tables has lately told apart, and when any last did.
+#[derive(Debug, Default)]
+struct Choice {
+    table: u8,
+    scores: HashMap<u8, f64>,
+    renewed: Time,
+}
+
 /// The state of one role.
 #[derive(Debug, Default)]
 pub(super) struct Tables {
-    /// For each switch: the table that has the role, and the bytes that each table has lately told apart.
-    switches: HashMap<SwitchId, (u8, HashMap<u8, f64>)>,
+    switches: HashMap<SwitchId, Choice>,
     dedup: Dedup<Headers>,
     /// When hosts were last counted at their own ports. The other switches on the way then only repeat that.
     attached: KeyedMap<Headers, Time>,
@@ -83,28 +92,33 @@ type Carried<'a> = (&'a Outline, Headers, Count);
 
 impl Tables {
     /// Gives the role, on each switch, to the table in which rules that name no pair have told most bytes apart.
-    fn choose(&mut self, role: Role, flows: &[Carried]) {
-        let mut bytes = HashMap::<SwitchId, HashMap<u8, f64>>::default();
-        for (flow, _, count) in
-            flows.iter().filter(|(_, headers, _)| role.is_named_by(headers) && !headers.names_pair())
-        {
+    fn choose(&mut self, now: Time, role: Role, flows: &[Carried]) {
+        // The bytes of such rules in each table, and of those that name a pair.
+        let mut bytes = HashMap::<SwitchId, HashMap<u8, [f64; 2]>>::default();
+        for (flow, headers, count) in flows.iter().filter(|(_, headers, _)| role.is_named_by(headers)) {
             for (switch, table) in flow.points().into_iter().flatten() {
-                *bytes.entry(switch).or_default().entry(table).or_default() += count.bytes as f64;
+                bytes.entry(switch).or_default().entry(table).or_default()[usize::from(headers.names_pair())] +=
+                    count.bytes as f64;
             }
         }
-        for (switch, new) in bytes {
-            let (chosen, scores) = self.switches.entry(switch).or_default();
+        self.switches.retain(|_, choice| now - choice.renewed < REMEMBERED);
+        for (switch, mut new) in bytes {
+            new.retain(|_, [unpaired, paired]| *unpaired > *paired * NOTABLE);
+            if new.is_empty() {
+                continue;
+            }
+            let Choice { table: chosen, scores, renewed } = self.switches.entry(switch).or_default();
             scores.values_mut().for_each(|score| *score *= MEMORY);
-            new.into_iter().for_each(|(table, bytes)| *scores.entry(table).or_default() += bytes);
+            new.into_iter().for_each(|(table, [bytes, _])| *scores.entry(table).or_default() += bytes);
             let held = scores.get(chosen).map_or(0.0, |score| score * MARGIN);
             let best = scores.iter().max_by(|a, b| a.1.total_cmp(b.1).then(b.0.cmp(a.0)));
-            *chosen = best.filter(|(_, score)| **score > held).map_or(*chosen, |(&table, _)| table);
+            (*chosen, *renewed) = (best.filter(|(_, score)| **score > held).map_or(*chosen, |(&table, _)| table), now);
         }
     }
 
     /// The part of a flow that is on switches where it has a rule in the role's table.
     fn part(&self, flow: &Outline) -> Option<Outline> {
-        let is_chosen = |switch| self.switches.get(&switch).map(|&(table, _)| table);
+        let is_chosen = |switch| self.switches.get(&switch).map(|choice| choice.table);
         let has_role =
             |switch| flow.legs.iter().any(|leg| leg.switch == switch && is_chosen(switch) == Some(leg.table));
         let mut part = flow.clone();
@@ -120,7 +134,7 @@ impl Tables {
 }
 
 impl TrafficState {
-    /// The rows of each role that has any. `has_unpaired` says whether some of the flows name no pair.
+    /// The rows of each role that has any. `has_unpaired` says whether some flows name a role and no pair.
     pub(super) fn rows_of_tables(
         &mut self,
         now: Time,
@@ -139,13 +153,13 @@ impl TrafficState {
 
     fn rows_of_role(&mut self, now: Time, network: &Network, role: Role, flows: &[Carried]) -> Vec<Row> {
         let mut tables = std::mem::take(&mut self.tables[role as usize]);
-        tables.choose(role, flows);
+        tables.choose(now, role, flows);
         let flows = if tables.switches.is_empty() { &[] } else { flows };
         let parts = flows.iter().filter_map(|&(flow, headers, count)| Some((tables.part(flow)?, headers, count)));
         let parts = Vec::from_iter(parts);
         let sent = parts.iter().flat_map(|(flow, ..)| &flow.legs);
         tables.outputs.extend(sent.filter_map(|leg| Some(Place { switch: leg.switch, port: leg.out_port? })));
-        tables.attached.retain(|_, counted| now - *counted < ATTACHED);
+        tables.attached.retain(|_, counted| now - *counted < REMEMBERED);
 
         let (mut rows, mut sightings) = (Vec::new(), Vec::new());
         for (flow, headers, count) in parts {

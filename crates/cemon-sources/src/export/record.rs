@@ -9,7 +9,7 @@ use cemon_core::traffic::{Count, Header, Headers, Mac};
 /// The bytes of an Ethernet header, which most exporters leave out, and of a VLAN tag.
 pub(super) const ETHERNET: i64 = 14;
 pub(super) const TAG: i64 = 4;
-/// No flow is taken to have lasted longer than this, or to have ended longer before its export.
+/// No traffic is booked further back than this.
 const LONGEST: i64 = 3_600_000;
 /// How far an exporter's times may be ahead of its datagram, since some are in whole seconds.
 const AHEAD: i64 = 2_000;
@@ -72,7 +72,7 @@ impl Record {
     /// true is taken to have ended on arrival.
     pub(super) fn set_time(&mut self, arrived: i64, [began, ended]: [i64; 2]) {
         let end = arrived - if (-AHEAD..=LONGEST).contains(&ended) { ended.max(0) } else { 0 };
-        self.during = end - began.saturating_sub(ended).clamp(0, LONGEST)..end;
+        self.during = (end - began.saturating_sub(ended).clamp(0, LONGEST)).max(arrived - LONGEST)..end;
     }
 
     pub(super) fn set(&mut self, header: Header, value: impl Into<u64>) {

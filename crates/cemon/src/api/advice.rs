@@ -62,6 +62,7 @@ fn command(protocol: Protocol, bridges: &[&Bridge], target: &str, agent: &str) -
         Protocol::SFlow => ("sflow", "sFlow, which samples one packet in 100"),
         _ => ("netflow", "NetFlow, which counts every IPv4 flow and costs the switch more"),
     };
+    let mut created = std::collections::BTreeSet::new();
     let steps = |(number, Bridge { dpid, name, exports }): (usize, &&Bridge)| {
         if exports.is_some_and(|it| if protocol == Protocol::SFlow { it.has_sflow } else { it.netflow.is_some() }) {
             return ["add", "remove"].map(|verb| format!(" -- {verb} {table} {name} targets '\"{target}\"'"));
@@ -71,8 +72,14 @@ fn command(protocol: Protocol, bridges: &[&Bridge], target: &str, agent: &str) -
             Protocol::SFlow => format!("{agent}sampling=100 polling=10"),
             _ => format!("active_timeout=10 engine_type={engine_type} engine_id={engine_id}"),
         };
-        let create = format!("--id=@e{number} create {table} targets='\"{target}\"' {settings}");
-        [format!(" -- {create} -- set bridge {name} {table}=@e{number}"), format!(" -- clear bridge {name} {table}")]
+        // Bridges can share their settings of sFlow. NetFlow needs an engine id for each.
+        let row = if protocol == Protocol::SFlow { 0 } else { number };
+        let create =
+            created.insert(row).then(|| format!(" -- --id=@e{row} create {table} targets='\"{target}\"' {settings}"));
+        [
+            format!("{} -- set bridge {name} {table}=@e{row}", create.unwrap_or_default()),
+            format!(" -- clear bridge {name} {table}"),
+        ]
     };
     let steps = Vec::from_iter(bridges.iter().take(MOST_BRIDGES).enumerate().map(steps));
     let [on, off] = [0, 1].map(|at| steps.iter().fold("ovs-vsctl".to_owned(), |all, step| all + &step[at]));

@@ -197,6 +197,11 @@ impl Store {
         self.read_apart(read).await
     }
 
+    /// The bytes that the history may take.
+    pub(crate) fn limit(&self) -> u64 {
+        locked(&self.shared.retention).bytes
+    }
+
     pub(crate) fn health(&self) -> Health {
         let fault = self.home.clone().err().flatten().or_else(|| locked(&self.shared.fault).clone());
         Health {

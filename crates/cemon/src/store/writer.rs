@@ -83,6 +83,9 @@ impl Writer {
 
     fn roll_up(&self, rollup: &mut Rollup) -> rusqlite::Result<()> {
         let (begun, now) = (Instant::now(), self.clock.millis(self.clock.now()));
+        if retention::size(&locked(&self.db))?.0 > locked(&self.shared.retention).bytes {
+            rollup.hurry();
+        }
         loop {
             let mut db = locked(&self.db);
             let transaction = db.transaction()?;

@@ -22,6 +22,7 @@ use crate::store::packing::{append, compress};
 pub(super) const MOST_ROWS: usize = 50_000;
 /// A block ends when it has so many keys, and else with the period of the next step.
 const MOST_KEYS: usize = 120_000;
+const FEW_ROWS: usize = 2_000;
 /// The rows that a run may have, however many the others have.
 const LEAST_OF_RUN: usize = 20;
 const DAY: i64 = 86_400;
@@ -60,11 +61,13 @@ pub(crate) struct Encoder {
     block: Option<(i64, i64)>,
     numbers: HashMap<Vec<u8>, u32>,
     chunks: Vec<Arc<[u8]>>,
+    /// The period in which runs last came, and the bytes of their slices.
+    taken: Option<(i64, u64)>,
 }
 
 impl Encoder {
     pub(crate) fn new(kind: Kind, step: i64) -> Self {
-        Self { kind, step, block: None, numbers: HashMap::default(), chunks: Vec::new() }
+        Self { kind, step, block: None, numbers: HashMap::default(), chunks: Vec::new(), taken: None }
     }
 
     fn period(&self, ended: i64) -> i64 {
@@ -84,21 +87,26 @@ impl Encoder {
         self.slice(id, during, [is_partial, is_folded], &chunk, counts)
     }
 
-    /// Like [`encode`](Self::encode), for runs that lie within one minute and have come at `now`.
-    pub(crate) fn encode_runs(&mut self, id: i64, now: i64, is_partial: bool, runs: Vec<Run>) -> Slice {
+    /// Like [`encode`](Self::encode), for runs that lie within one minute and have come at `now`. They are folded to
+    /// few rows once the slices that came in that minute have taken `room` bytes, since those cannot be deleted yet.
+    pub(crate) fn encode_runs(&mut self, id: i64, now: i64, room: u64, is_partial: bool, runs: Vec<Run>) -> Slice {
+        let taken = self.taken.filter(|&(period, _)| period == self.period(now)).map_or(0, |(_, bytes)| bytes);
+        let most = if taken < room { MOST_ROWS } else { FEW_ROWS };
         self.open_block(id, now);
         let started = runs.iter().map(|(during, _)| during.start).min().unwrap_or(now);
         let ended = runs.iter().map(|(during, _)| during.end).max().unwrap_or(now);
         let all: usize = runs.iter().map(|(_, rows)| rows.len()).sum();
         let (mut is_folded, mut chunk, mut counts) = (false, Vec::new(), Vec::new());
         for (during, mut rows) in runs {
-            let room = (rows.len() * MOST_ROWS).div_ceil(all.max(1));
-            is_folded |= fold(&mut rows, room.max(LEAST_OF_RUN));
+            let share = (rows.len() * most).div_ceil(all.max(1));
+            is_folded |= fold(&mut rows, share.max(LEAST_OF_RUN));
             let own = self.counts(rows, &mut chunk);
             append(&mut counts, &((during.start - started) as u32, (during.end - during.start) as u32, own.len()));
             counts.extend(own);
         }
-        self.slice(id, started..ended, [is_partial, is_folded], &chunk, counts)
+        let slice = self.slice(id, started..ended, [is_partial, is_folded], &chunk, counts);
+        self.taken = Some((self.period(now), taken + slice.bytes() as u64));
+        slice
     }
 
     fn open_block(&mut self, id: i64, ended: i64) {

@@ -23,6 +23,11 @@ pub(in crate::store) struct Rollup {
 }
 
 impl Rollup {
+    /// Has the late slices summed at once. They keep all later seconds from being deleted.
+    pub(in crate::store) fn hurry(&mut self) {
+        self.late = 0;
+    }
+
     /// Sums the oldest period that is over at `now`, and returns whether there was one. It must be given a transaction.
     pub(in crate::store) fn next(&mut self, db: &Connection, now: i64, last_id: &AtomicI64) -> Result<bool> {
         let minute = period(now - PATIENCE, STEPS[1]);

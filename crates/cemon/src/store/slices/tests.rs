@@ -195,7 +195,7 @@ fn runs_that_come_late_are_cut_to_any_range_before_and_after_they_are_summed() {
         let row = |bytes| vec![(Keys::default().flow(1), Count { packets: 1, bytes })];
         let runs = runs.iter().map(|(it, bytes)| (START + it.start * 1000..START + it.end * 1000, row(*bytes)));
         let id = history.last_id.fetch_add(1, Relaxed) + 1;
-        encoder.encode_runs(id, START + now * 1000, false, runs.collect()).write(&history.db).unwrap();
+        encoder.encode_runs(id, START + now * 1000, u64::MAX, false, runs.collect()).write(&history.db).unwrap();
         history.add(START + now * 1000, []);
     };
     let bytes = |history: &History, range: Range<i64>| {
@@ -212,4 +212,21 @@ fn runs_that_come_late_are_cut_to_any_range_before_and_after_they_are_summed() {
     assert_eq!(bytes(&history, 0..60), (6507, 51));
     history.add(START + 125_000, []);
     assert_eq!((bytes(&history, 0..60), bytes(&history, 10..55).0), ((6507, 2), 4757));
+}
+
+#[test]
+fn runs_lose_detail_and_no_byte_once_they_have_filled_their_minutes_room() {
+    let (history, mut encoder) = (History::new(), Encoder::new(Kind::Records, 1));
+    let folded = [1, 2, 61].map(|second| {
+        let rows =
+            (0..5_000).map(|id| (Keys::default().flow(second as u64 * 10_000 + id), Count { packets: 1, bytes: 3 }));
+        let now = START + second * 1000;
+        let slice = encoder.encode_runs(second, now, 1_000, false, vec![(now - 1000..now, rows.collect())]);
+        slice.write(&history.db).unwrap();
+        slice.heading.is_folded
+    });
+    let (reader, mut sum) = (Reader::new(Some(&history.db), &[]), 0);
+    let parts = reader.choose(Kind::Records, START..START + 61_000, 1).unwrap();
+    reader.totals(&parts, |_, count| (sum += count.bytes, Ok(())).1).unwrap();
+    assert_eq!((folded, sum), ([false, true, false], 45_000));
 }
