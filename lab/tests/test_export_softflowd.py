@@ -134,6 +134,18 @@ def test_a_packet_that_exporters_report_in_other_pieces_and_at_other_times_count
         expect_exactly(daemon, sent(some + others))
 
 
+def test_samples_add_to_the_exact_records_of_other_pairs_and_not_of_the_same(tmp_path):
+    exact, others = list(frames(FLOWS[:20])), list(frames([("10.9.9.9", *it[1:]) for it in FLOWS]))
+    sampled = softflowd(tmp_path, sorted(exact + others, reverse=True), "-v", 9, "-s", 3)
+    with collecting(tmp_path) as (daemon, port), sender() as first, sender("127.0.0.2") as second:
+        send(first, sampled, port)
+        settle()
+        alone = Counter({key: it for key, it in shown(daemon, FIVE_TUPLE).items() if "10.9.9.9" in key})
+        send(second, softflowd(tmp_path, exact, "-v", 9), port)
+        expect_exactly(daemon, sent(exact) + alone)
+        assert shown(daemon, "link") == {(None,): (sent(exact) + alone).total()}
+
+
 def test_only_named_senders_are_heard_and_what_is_refused_is_counted(tmp_path):
     datagrams, port = softflowd(tmp_path, frames(), "-v", 9), udp_port()
     (configuration := tmp_path / "cemon.toml").write_text(
@@ -141,9 +153,11 @@ def test_only_named_senders_are_heard_and_what_is_refused_is_counted(tmp_path):
     )
     flags = ["--collect", f"0.0.0.0:{port}", "--collect-from", "127.0.0.4/31", "--config", configuration]
     with cemon(tmp_path, *flags) as daemon, sender() as stranger, sender("127.0.0.5") as named:
-        send(stranger, datagrams, port)
+        with sender("127.0.0.9") as other:
+            send(other, datagrams[:1], port)
+        send(stranger, datagrams[1:], port)
         wait_for(lambda: status(daemon)["refused"]["unnamed_sender"] == len(datagrams), "refusals")
-        assert "Flow export from 127.0.0.1 is not heard" in daemon.get("status")["sources"]["notes"][0]
+        assert "Flow export from 127.0.0.1, 127.0.0.9 is not heard" in daemon.get("status")["sources"]["notes"][0]
         assert not shown(daemon, FIVE_TUPLE) and not status(daemon)["exporters"]
 
         noise = random.Random(1)
@@ -168,6 +182,8 @@ def test_only_named_senders_are_heard_and_what_is_refused_is_counted(tmp_path):
         ('address = "10.0.0.1:2055"', "address: expected an IP address or a prefix without a port"),
         ('address = "10.0.0.1"\nports = { 7 = 1 }', "ports needs a switch"),
         ('address = "10.0.0.1"\nswitch = "0x1"\nports = { eth0 = 1 }', '"eth0" is not the number of an interface'),
+        ('address = "10.0.0.1"\nsampling = 0', "sampling: expected a whole number from 1"),
+        ('address = "10.0.0.1"\nswitch = "0x1"\nports = { 1 = "LOCAL", 2 = "up" }', '"up" is not a port'),
         ('address = "10.0.0.1"\nbytes = "l2"', "bytes: "),
         ('address = "10.0.0.1"\n[[exporters]]\naddress = "10.0.0.1/32"', "those of an earlier one"),
     ],

@@ -96,6 +96,13 @@ def test_a_stored_history_opens_whole(tmp_path, number):
         assert stored[kind] and holds([json.loads(line) for line in lines.splitlines()], stored[kind]), kind
 
 
+def test_a_stored_history_keeps_the_traffic_of_tables_records_and_samples(tmp_path):
+    shutil.copy(RELEASED / "history-2-sources.db", tmp_path / "cemon.db")
+    with cemon(tmp_path, "--data-dir", tmp_path, "--retention", "100years") as daemon:
+        for route, items in json.loads((RELEASED / "history-2-sources.json").read_text()).items():
+            assert items and holds(daemon.items(route), items), route
+
+
 def test_a_history_of_format_1_is_exported_as_it_is_and_has_no_traffic(tmp_path):
     stored = json.loads((RELEASED / "history-1.json").read_text())
     shutil.copy(RELEASED / "history-1.db", tmp_path / "cemon.db")

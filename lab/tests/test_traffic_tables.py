@@ -61,7 +61,7 @@ def test_beside_faucet_a_link_shows_its_senders_and_its_receivers(ovs, tmp_path,
         expect_hosts(shown(daemon, "dst_mac", link=first.place), lambda it: it.dst == first, "dst")
         assert {key[1] for key in shown(daemon, "src_host,dst_host")} == {None}
         assert shown(daemon, "dst_port").keys() == {(None,)}
-        assert "no table of rules matches on it" in daemon.get("traffic?group_by=dst_port")["advice"]["text"]
+        assert "since no table of rules matches on it" in daemon.get("traffic?group_by=dst_port")["advice"]["text"]
         printed = run(CEMON, "traffic", "--http", daemon.http, "--link", "s1p102")
         assert printed.index("SRC_HOST") < printed.index(first.mac) < printed.index("DST_HOST")
 

@@ -228,21 +228,11 @@ impl Directory {
         [host(0, ingress, &seen.entered), receiver]
     }
 
-    /// Who sent and got the packets of a flow record or a sample. A host of which only the Ethernet address is known goes by
-    /// the IP address in the headers, as it does in the records that have no other.
+    /// Who sent and got the packets of a flow record or a sample.
     pub fn hosts_of_export(&self, headers: &Headers, route: &Route) -> [Host; 2] {
         let exit = route.exit.filter(|_| !headers.mac(1).is_some_and(Mac::is_multicast));
-        [(0, route.ingress), (1, exit)].map(|(side, port)| {
-            match self.attached(port).unwrap_or_else(|| self.by_headers(headers, side)) {
-                host @ Host::Mac(mac)
-                    if matches!(self.facts(&host), (None, _, None))
-                        && !self.configured.contains_key(&Named::Mac(mac)) =>
-                {
-                    headers.address(side).map_or(host, Host::Address)
-                }
-                host => host,
-            }
-        })
+        [(0, route.ingress), (1, exit)]
+            .map(|(side, port)| self.attached(port).unwrap_or_else(|| self.by_headers(headers, side)))
     }
 
     /// A host's logical port or attached name, its Ethernet address and its IP address, as far as they are known.

@@ -63,6 +63,8 @@ pub struct Collector {
     /// The templates, the bytes that wait for templates, and the records, of all exporters together.
     used: [usize; 3],
     rows: Rows,
+    /// Empty between two calls of `take`.
+    pending: Vec<Pending>,
     claimed: Vec<(Mac, IpAddr)>,
     /// What was missing at the last call of `take`.
     missing: u64,
@@ -89,6 +91,7 @@ impl Default for Collector {
             sflow_ports,
             used,
             rows: Rows::new(),
+            pending: Vec::new(),
             claimed,
             missing,
         }
@@ -204,18 +207,17 @@ impl Collector {
     pub fn take(&mut self, now: i64, layout: &Layout, is_last: bool) -> Harvest {
         self.expire(now);
         self.rows.renew(now, layout);
-        let mut all = Vec::with_capacity(self.used[2] + self.rows.waiting.len());
+        // Fresh memory for each second's records would take a sixth of the time, so the lists keep what they last needed.
+        let mut all = std::mem::take(&mut self.pending);
         for (&exporter, it) in &mut self.exporters {
-            all.extend(std::mem::take(&mut it.records).into_iter().map(|record| Pending {
-                record,
-                exporter,
-                arrived: now,
-                counted: None,
-            }));
+            it.records.shrink_to(2 * it.records.len());
+            all.extend(it.records.drain(..).map(|record| Pending { record, exporter, arrived: now, counted: None }));
         }
         self.tally.records += all.len() as u64;
         let likely = HashMap::from_iter(all.iter().filter_map(|it| it.record.own_address())).into_iter().collect();
         all.extend(std::mem::take(&mut self.rows.waiting));
+        all.shrink_to(2 * all.len());
+        self.rows.made.reserve(all.len());
         let tied = self.tie(layout, &all);
         let is_sampling = |it: &&Exporter| it.status.sampling.is_some() && now - it.status.heard < SAMPLING;
         self.rows.sampled = self.exporters.values().filter(is_sampling).filter_map(|it| it.status.switch).collect();
@@ -226,13 +228,14 @@ impl Collector {
             !pending.record.is_egress && tied.input.is_some_and(|port| !layout.links.contains_key(&port))
         };
         let (patience, mut later) = ((!is_last).then_some(now), Vec::new());
-        for both in all.into_iter().zip(tied) {
+        for both in all.drain(..).zip(tied) {
             if is_first(&both) || self.exporters.len() == 1 && !both.0.record.is_egress {
                 self.rows.add(patience, layout, both.0, &both.1);
             } else {
                 later.push(both);
             }
         }
+        self.pending = all;
         later.into_iter().for_each(|(pending, tied)| self.rows.add(patience, layout, pending, &tied));
 
         self.used = self.exporters.values().map(used_by).fold([0; 3], |sum, it| [0, 1, 2].map(|at| sum[at] + it[at]));
@@ -280,7 +283,8 @@ impl Collector {
         tied
     }
 
-    /// In the order of their addresses. A second domain that has only options is left out.
+    /// In the order of their addresses. A second domain that has only options is left out, and so is a switch's
+    /// earlier socket.
     pub fn exporters(&self) -> Vec<ExporterStatus> {
         let mut all = Vec::from_iter(self.exporters.values().map(|it| it.status.clone()));
         let domains = all.iter().filter(|it| it.id != 0).map(|it| (it.address, ()));
@@ -292,7 +296,9 @@ impl Collector {
                 || it.waiting > 0
                 || !domains.contains_key(&it.address)
         });
-        all.sort_by_key(|it| (it.address.ip(), it.protocol, it.id, it.address.port()));
+        all.sort_by_key(|it| (it.address.ip(), it.protocol, it.id, it.switch, std::cmp::Reverse(it.since)));
+        let identity = |it: &ExporterStatus| (it.address.ip(), it.protocol, it.id, it.switch);
+        all.dedup_by(|old, new| old.switch.is_some() && identity(old) == identity(new) && old.heard <= new.since);
         all
     }
 }

@@ -31,6 +31,8 @@ pub(super) struct Point {
     pub(super) id: u64,
     pub(super) switch: Option<Dpid>,
     pub(super) exit: Option<Endpoint>,
+    /// Whether the packets came in at a port that is known, and is no link.
+    pub(super) is_at_edge: bool,
 }
 
 /// How much of a record no other point has reported: at all, for its switch, and for its exit.
@@ -58,6 +60,7 @@ struct Owner {
     point: Option<u64>,
     ended: i64,
     rivals: u32,
+    is_at_edge: bool,
 }
 
 #[derive(Debug)]
@@ -120,27 +123,35 @@ impl Dedup {
 
     fn owns(&mut self, subject: u64, point: &Point, during: &Range<i64>) -> bool {
         let owner = self.owners.entry(subject);
-        if *owner.point.get_or_insert(point.id) != point.id {
+        // Ports become known after the first samples, and then the point at which the packets enter takes over at once.
+        if *owner.point.get_or_insert(point.id) != point.id && (owner.is_at_edge || !point.is_at_edge) {
             owner.rivals = if during.start - owner.ended >= HANDOVER.1 { owner.rivals + 1 } else { 0 };
             if owner.rivals < HANDOVER.0 {
                 return false;
             }
         }
-        *owner = Owner { point: Some(point.id), ended: owner.ended.max(during.end), rivals: 0 };
+        *owner = Owner {
+            point: Some(point.id),
+            ended: owner.ended.max(during.end),
+            rivals: 0,
+            is_at_edge: point.is_at_edge,
+        };
         true
     }
 
     /// Takes a record from samples. Those cannot be matched, so one point stands for each pair, and the samples of the
     /// others are left out. `may_count` is false if the packets are known to be sampled elsewhere too.
     pub(super) fn sample(&mut self, point: &Point, record: &Record, may_count: bool) -> News {
+        // A switch has edges and links, so only for a pair does the edge say which point is the better.
+        let of_place = Point { is_at_edge: false, ..*point };
         let subjects = [
-            may_count.then(|| self.pair(&record.headers)),
-            point.switch.map(|switch| self.hasher.hash_one(switch)),
-            point.exit.map(|exit| self.hasher.hash_one((point.switch, exit))),
+            may_count.then(|| (self.pair(&record.headers), point)),
+            point.switch.map(|switch| (self.hasher.hash_one(switch), &of_place)),
+            point.exit.map(|exit| (self.hasher.hash_one((point.switch, exit)), &of_place)),
         ];
-        subjects.map(
-            |subject| if subject.is_some_and(|it| self.owns(it, point, &record.during)) { size(record) } else { 0 },
-        )
+        subjects.map(|it| {
+            if it.is_some_and(|(subject, point)| self.owns(subject, point, &record.during)) { size(record) } else { 0 }
+        })
     }
 }
 
@@ -150,7 +161,7 @@ fn a_flow_counts_once_through_floods_late_reports_and_a_reroute() {
     let mut report = |id, seconds: Range<i64>, packets| {
         let count = cemon_core::traffic::Count { packets, bytes: packets };
         let record = Record { count, during: seconds.start * 1000..seconds.end * 1000, ..Record::default() };
-        let (news, during) = dedup.count(&Point { id, switch: None, exit: None }, &record);
+        let (news, during) = dedup.count(&Point { id, switch: None, exit: None, is_at_edge: false }, &record);
         (news[0], during.start / 1000)
     };
     // Each record of the first point gives the start of the flow. The second point sees only the flooded second packet.

@@ -161,9 +161,10 @@ impl Exporter {
             return Vec::new();
         };
         receipt.lost = self.sequence.take(header, Some(datagram.flowsets.len() as u32));
-        // Open vSwitch is the one that numbers a datagram by its last record. Until that shows, its clock tells: other
-        // exporters without routes count microseconds.
-        let has_nanoseconds = self.is_open_vswitch || !datagram.header.unix_nsecs.is_multiple_of(1000);
+        // Open vSwitch is the one that numbers a datagram by its last record. Until that shows, its header tells: other
+        // exporters without routes count microseconds, and have no engine.
+        let has_nanoseconds =
+            self.is_open_vswitch || header.id != 0 && !datagram.header.unix_nsecs.is_multiple_of(1000);
         self.is_open_vswitch =
             netflow5::fits_open_vswitch(&datagram) && self.sequence.numbers_last.unwrap_or(has_nanoseconds);
         let records = Vec::from_iter(netflow5::records(&datagram, now, self.is_open_vswitch, &self.named));

@@ -96,7 +96,9 @@ impl Record {
     /// of three values, and each router lowers it.
     pub(super) fn own_address(&self) -> Option<(Mac, IpAddr)> {
         self.time_to_live.filter(|ttl| [64, 128, 255].contains(ttl))?;
-        self.headers.mac(0).zip(self.headers.address(0).filter(|it| it.is_ipv4() && !it.is_unspecified()))
+        let is_lasting =
+            |it: &IpAddr| !it.is_unspecified() && !matches!(it, IpAddr::V6(it) if it.is_unicast_link_local());
+        self.headers.mac(0).zip(self.headers.address(0).filter(is_lasting))
     }
 
     /// 0 stands for no tag.

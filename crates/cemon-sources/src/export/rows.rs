@@ -27,6 +27,8 @@ pub struct ExportRow {
     pub count: Count,
     /// Whether another row counts the same packets. It then counts for its links and switches, and in no total.
     pub is_repeat: bool,
+    /// Whether another row has its links, or may yet come with them.
+    pub has_links_elsewhere: bool,
     /// The sampling rate, if the count is an estimate.
     pub one_in: Option<u32>,
     pub during: Range<i64>,
@@ -40,6 +42,14 @@ pub(super) struct Pending {
     pub(super) arrived: i64,
     /// For a sample that has counted: whether it has for its switch too.
     pub(super) counted: Option<bool>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Way {
+    ends: Ends,
+    outcome: Option<Outcome>,
+    /// Whether a later row is to have the links.
+    goes_on: bool,
 }
 
 #[derive(Debug)]
@@ -74,13 +84,24 @@ impl Rows {
         let of_port =
             ends[1].filter(|_| record.is_egress).map_or(0, |it| it.dpid.0.rotate_left(32) ^ u64::from(it.port.0));
         let id = tied.point ^ of_port.wrapping_add(record.is_egress.into());
-        let point = Point { id, switch: ends[0].or(ends[1]).map(|port| port.dpid), exit: ends[1] };
+        let point = Point {
+            id,
+            switch: ends[0].or(ends[1]).map(|port| port.dpid),
+            exit: ends[1],
+            is_at_edge: ends[0].is_some() && before.is_none(),
+        };
         if record.one_in.is_none() {
             if (lacks_end && !tied.is_untied || before.is_some()) && may_wait(RECORDS_WAIT) {
                 return self.waiting.push_back(pending);
             }
             let (news, during) = self.dedup.count(&point, record);
-            return self.put(layout, record, (ends, tied.outcome), news, during);
+            return self.put(
+                layout,
+                record,
+                Way { ends, outcome: tied.outcome, goes_on: tied.has_egress_record },
+                news,
+                during,
+            );
         }
         let waits = lacks_end && may_wait(if ends[1].is_some() { RECORDS_WAIT } else { SAMPLES_WAIT });
         if waits && counted.is_some_and(|has_switch| has_switch == point.switch.is_some()) {
@@ -90,22 +111,21 @@ impl Rows {
         let point = Point { exit: point.exit.filter(|_| !waits), ..point };
         let mut news = self.dedup.sample(&point, record, counted.is_none() && !is_known);
         news[1] = if *counted == Some(true) { 0 } else { news[1] };
-        self.put(layout, record, (ends, tied.outcome), news, record.during.clone());
+        self.put(
+            layout,
+            record,
+            Way { ends, outcome: tied.outcome, goes_on: tied.has_egress_record || waits },
+            news,
+            record.during.clone(),
+        );
         if waits {
             self.waiting.push_back(Pending { counted: Some(point.switch.is_some()), ..pending });
         }
     }
 
     /// Adds the rows for what is new in a record: in all, for its first switch, and for its links.
-    fn put(
-        &mut self,
-        layout: &Layout,
-        record: &Record,
-        way: (Ends, Option<Outcome>),
-        news: [i64; 3],
-        during: Range<i64>,
-    ) {
-        let route = self.ways.route(layout, way.0, way.1);
+    fn put(&mut self, layout: &Layout, record: &Record, way: Way, news: [i64; 3], during: Range<i64>) {
+        let route = self.ways.route(layout, way.ends, way.outcome);
         let hosts = layout.directory.hosts_of_export(&record.headers, &route);
         let lacks = [false, route.switches.is_empty(), route.links.is_empty()];
         let news = [0, 1, 2].map(|level| if lacks[level] { news[0] } else { news[level] });
@@ -122,9 +142,10 @@ impl Rows {
             from = to;
             let route = if has_switch && has_links { Arc::clone(&route) } else { part(&route, has_switch, has_links) };
             if is_new || !(route.links.is_empty() && route.switches.is_empty()) {
+                let has_links_elsewhere = way.goes_on || !has_links;
                 let conversation = Conversation { headers: record.headers, hosts: hosts.clone(), route };
                 let (is_repeat, one_in, during) = (!is_new, record.one_in, during.clone());
-                self.made.push(ExportRow { conversation, count, is_repeat, one_in, during });
+                self.made.push(ExportRow { conversation, count, is_repeat, has_links_elsewhere, one_in, during });
             }
         }
     }

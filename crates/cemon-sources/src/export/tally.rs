@@ -2,6 +2,9 @@
 
 use std::net::IpAddr;
 
+/// The senders that are remembered for each refusal.
+const MOST_SENDERS: usize = 8;
+
 /// Why a datagram, or a set of its records, is not used.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Refusal {
@@ -35,14 +38,18 @@ pub struct Tally {
     /// The gaps in sequence numbers: records of NetFlow 5 and IPFIX, and datagrams of the others.
     pub lost: u64,
     pub restarts: u64,
-    /// For each refusal: how many there were, and the sender and the time of the last.
-    pub refused: [(u64, Option<(IpAddr, i64)>); Refusal::ALL.len()],
+    /// For each refusal: how many there were, and the latest senders, each with the time of its last.
+    pub refused: [(u64, Vec<(IpAddr, i64)>); Refusal::ALL.len()],
 }
 
 impl Tally {
     pub fn refuse(&mut self, why: Refusal, count: u64, sender: IpAddr, now: i64) {
         if count > 0 {
-            self.refused[why as usize] = (self.refused[why as usize].0 + count, Some((sender, now)));
+            let (all, senders) = &mut self.refused[why as usize];
+            senders.retain(|&(other, _)| other != sender);
+            senders.truncate(MOST_SENDERS - 1);
+            senders.insert(0, (sender, now));
+            *all += count;
         }
     }
 

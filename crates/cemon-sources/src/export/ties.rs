@@ -90,11 +90,21 @@ pub(super) struct Tied {
     pub(super) is_untied: bool,
     /// Whether its exporter has counted the packets as they came in too.
     pub(super) is_second_count: bool,
+    /// Whether another record tells where the packets left, as in Open vSwitch's IPFIX.
+    pub(super) has_egress_record: bool,
 }
 
 impl Tied {
     pub(super) fn unknown(point: u64) -> Self {
-        Self { point, input: None, exit: Exit::None, outcome: None, is_untied: false, is_second_count: false }
+        Self {
+            point,
+            input: None,
+            exit: Exit::None,
+            outcome: None,
+            is_untied: false,
+            is_second_count: false,
+            has_egress_record: false,
+        }
     }
 }
 
@@ -137,7 +147,9 @@ impl Ties<'_> {
         // Open vSwitch counts a packet that leaves on another bridge than it came in at, and then knows no input.
         let is_second_count =
             record.is_egress && exporter.is_open_vswitch() && (exporter.has_ingress || !record.input.is_known());
-        Tied { point, input, exit, outcome, is_untied, is_second_count }
+        let has_egress_record =
+            self.key.protocol == Protocol::Ipfix && exporter.is_open_vswitch() && record.output == Output::Forwarded;
+        Tied { point, input, exit, outcome, is_untied, is_second_count, has_egress_record }
     }
 
     fn port(&mut self, interface: &Interface) -> Option<Endpoint> {

@@ -128,6 +128,24 @@ fn a_sample_counts_at_once_and_gets_its_link_when_its_ports_are_told() {
 }
 
 #[test]
+fn the_switch_at_which_a_pair_enters_takes_over_from_one_that_sampled_it_before_its_ports_were_told() {
+    let port = |dpid, port| Endpoint { dpid: Dpid(dpid), port: PortNo(port) };
+    let layout = Layout { links: [(port(1, 8), port(2, 7)), (port(2, 7), port(1, 8))].into(), ..Layout::default() };
+    let mut collector = Collector::default();
+    let mut counted = |agent: u8, sequence, samples: &[_]| {
+        let mut datagram = sflow(sequence, samples);
+        datagram[11] = agent;
+        receive_from(&mut collector, agent.into(), &datagram);
+        collector.take(NOW, &layout, true).rows.iter().filter(|row| !row.is_repeat).count()
+    };
+    let one = [sample(8, (1001, vec![0; 16]))];
+    let told = |dpid| [7, 8].map(|index| (2, words(&[1, index, 1, 1004, 12, 0, dpid, index])));
+    assert_eq!([counted(2, 1, &one), counted(1, 1, &one)], [1, 0]);
+    assert_eq!([counted(2, 2, &told(2)), counted(1, 2, &told(1))], [0, 0]);
+    assert_eq!([counted(2, 3, &one), counted(1, 3, &one)], [0, 1]);
+}
+
+#[test]
 fn what_open_vswitch_calls_dropped_is_not_believed_beside_connection_tracking() {
     let outcomes = [false, true].map(|has_conntrack| {
         let mut collector = Collector::default();

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use cemon_core::traffic::Exports;
 use cemon_core::{Engine, Mode};
 use cemon_openflow::{Dpid, PortNo};
-use cemon_sources::export::{Machine, Protocol};
+use cemon_sources::export::{ExporterStatus, Machine, Protocol};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -86,14 +86,24 @@ fn command(protocol: Protocol, bridges: &[&Bridge], target: &str, agent: &str) -
     Command { title: title.to_owned(), on, off }
 }
 
-fn reason(unknown: Option<Unknown>, has_cache: bool, has_exporters: bool) -> String {
+fn reason(question: &Question, unknown: Option<Unknown>, has_cache: bool, sending: &[ExporterStatus]) -> String {
     let Some(Unknown { dimension, share }) = unknown else {
         return "No flow cache is read, no rule has counted a host's traffic, and no flow export has come.".to_owned();
     };
-    let why = match (has_cache, has_exporters) {
-        (_, true) => "the exporters have not reported it, or not yet",
-        (true, _) => "the flow cache has only the fields that the switch looks at",
-        _ => "no table of rules matches on it beside all else that was asked for",
+    let asked = || question.group_by.iter().chain(question.filters.iter().map(|(dimension, _)| dimension));
+    let why = match dimension {
+        _ if sending.iter().any(|it| it.protocol != Protocol::NetFlow5) => "no exporter has reported it so far",
+        _ if !sending.is_empty() => "NetFlow 5 reports late, and has neither IPv6 nor Ethernet addresses",
+        _ if has_cache => "the flow cache has only the fields that the switch looks at",
+        Dimension::Host(side) if asked().any(|it| *it == Dimension::Host(1 - side)) => {
+            return "The pairs of hosts are unknown, since no table of rules matches on both the sender and the receiver.".to_owned();
+        }
+        Dimension::Host(_) if question.filters.iter().any(|(it, _)| *it == dimension) => {
+            return format!(
+                "The rules do not tell whether this is the {dimension}; they may know it by another address."
+            );
+        }
+        _ => "no table of rules matches on it and on all else that was asked for",
     };
     format!("The {dimension} of {:.0}% of these bytes is unknown, since {why}.", (share * 100.0).floor())
 }
@@ -139,7 +149,7 @@ pub(super) async fn advice(
     if found.unknown.is_none() && (mode == Mode::Controller || attached == 0) {
         return Ok(None);
     }
-    let mut text = reason(found.unknown.filter(|_| !has_no_source), status.is_cache_read(), !sending.is_empty());
+    let mut text = reason(question, found.unknown.filter(|_| !has_no_source), status.is_cache_read(), sending);
 
     // The commands are for one machine: that of the link or the switch that was asked about, or else the first.
     let peers = services.engine.peers();
@@ -158,7 +168,7 @@ pub(super) async fn advice(
     let here = Vec::from_iter(sending.iter().filter(|it| machine_of(Some(it.address.ip())) == machine));
     let needs_macs = matches!(found.unknown, Some(Unknown { dimension: Dimension::Mac(_), .. }));
     let command = |protocol| {
-        let helps = |it: &&&cemon_sources::export::ExporterStatus| !needs_macs || it.protocol != Protocol::NetFlow5;
+        let helps = |it: &&&ExporterStatus| protocol == Protocol::NetFlow5 || it.protocol != Protocol::NetFlow5;
         let is_served =
             |bridge: &Bridge| here.iter().filter(helps).any(|it| it.switch.is_none_or(|own| own == bridge.dpid));
         let lacking = Vec::from_iter(bridges.iter().filter(|bridge| !is_served(bridge)));

@@ -185,6 +185,8 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
             tabulate(&client, &options, &fetch(&client, &options, most).doing(client.asking())?)
         };
         print(&format!("{}\n{}", side("src_host")?, side("dst_host")?))?;
+        note("The rules count senders and receivers apart. --group-by src_host,dst_host tells how to get the pairs.");
+        return Ok(());
     } else {
         print(&tabulate(&client, &args.options, &traffic)?)?;
     }

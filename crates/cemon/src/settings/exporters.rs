@@ -1,26 +1,30 @@
 //! `--collect-from`, and `[[exporters]]` in the configuration file.
 
 use std::collections::BTreeMap;
-use std::num::NonZeroU32;
+use std::net::SocketAddr;
 
-use cemon_openflow::PortNo;
 use cemon_plan::input::parse_prefix;
 use cemon_sources::export::{Bytes, NamedExporter};
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use crate::base::values::{choice, dpid};
+use crate::base::values::{self, choice, dpid};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct Keys {
     address: String,
-    id: Option<u32>,
+    id: Option<toml::Value>,
     switch: Option<String>,
     #[serde(default)]
-    ports: BTreeMap<String, u32>,
-    sampling: Option<NonZeroU32>,
+    ports: BTreeMap<String, toml::Value>,
+    sampling: Option<toml::Value>,
     bytes: Option<String>,
+}
+
+pub(super) fn address(text: &str) -> Result<SocketAddr, String> {
+    values::address(text)
+        .map_err(|_| "expected an address and a port, such as 127.0.0.1:6343 or 0.0.0.0:6343".to_owned())
 }
 
 pub(super) fn senders(text: &str) -> Result<IpNet, String> {
@@ -28,14 +32,31 @@ pub(super) fn senders(text: &str) -> Result<IpNet, String> {
         .map_err(|_| "expected an IP address or a prefix without a port, such as 192.0.2.0/24".to_owned())
 }
 
+/// A value as it was typed, with or without quotes.
+fn text(value: &toml::Value) -> String {
+    let number = || value.as_integer().map(|number| number.to_string());
+    value.as_str().map(|text| text.trim().to_owned()).or_else(number).unwrap_or_default()
+}
+
+fn number(value: &toml::Value, least: u32) -> Result<u32, String> {
+    let number = text(value).parse().ok().filter(|&number| number >= least);
+    number.ok_or_else(|| format!("expected a whole number from {least}, such as 100"))
+}
+
 impl TryFrom<Keys> for NamedExporter {
     type Error = String;
 
     fn try_from(keys: Keys) -> Result<Self, String> {
         let named = |key: &'static str| move |cause| format!("{key}: {cause}");
-        let port = |(index, &port): (&String, &u32)| match index.trim().parse() {
-            Ok(index) => Ok((index, PortNo(port))),
-            Err(_) => Err(format!("ports: {index:?} is not the number of an interface")),
+        let port = |(index, port): (&String, &toml::Value)| {
+            let index =
+                index.trim().parse().map_err(|_| format!("ports: {index:?} is not the number of an interface"))?;
+            let port = text(port);
+            let found = values::any_port(&format!("0x1:{port}"));
+            Ok::<_, String>((
+                index,
+                found.map_err(|_| format!("ports: {port:?} is not a port's number, or LOCAL"))?.port,
+            ))
         };
         if !keys.ports.is_empty() && keys.switch.is_none() {
             return Err("ports needs a switch".to_owned());
@@ -43,10 +64,10 @@ impl TryFrom<Keys> for NamedExporter {
         let bytes = keys.bytes.map(|text| choice(text.trim(), &[("frame", Bytes::Frame), ("ip", Bytes::Ip)]));
         Ok(Self {
             addresses: senders(&keys.address).map_err(named("address"))?,
-            id: keys.id,
+            id: keys.id.map(|id| number(&id, 0)).transpose().map_err(named("id"))?,
             switch: keys.switch.map(|text| dpid(text.trim())).transpose().map_err(named("switch"))?,
             ports: keys.ports.iter().map(port).collect::<Result<_, _>>()?,
-            sampling: keys.sampling.map(NonZeroU32::get),
+            sampling: keys.sampling.map(|rate| number(&rate, 1)).transpose().map_err(named("sampling"))?,
             bytes: bytes.transpose().map_err(named("bytes"))?,
         })
     }

@@ -53,6 +53,7 @@ readers! {
     poll -> Poll = |text| choice(text, &values::POLLS);
     routing -> Policy = |text| choice(text, &values::POLICIES);
     address -> SocketAddr = values::address;
+    collect -> SocketAddr = exporters::address;
     interval -> Duration = values::interval;
     retention -> Duration = values::retention;
     size -> u64 = values::size;
@@ -168,7 +169,7 @@ pub(super) struct File {
     pub(super) ipfix: Option<SocketAddr>,
     #[serde(deserialize_with = "period")]
     pub(super) ipfix_period: Option<Duration>,
-    #[serde(deserialize_with = "address")]
+    #[serde(deserialize_with = "collect")]
     pub(super) collect: Option<SocketAddr>,
     #[serde(rename = "exporters")]
     exporter_keys: Vec<toml::Spanned<exporters::Keys>>,

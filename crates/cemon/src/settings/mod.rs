@@ -47,7 +47,7 @@ pub(crate) struct Flags {
     #[arg(long, value_name = "unix:PATH|tcp:HOST:PORT|ssl:HOST:PORT", value_delimiter = ',')]
     ovn_sb: Vec<Target>,
     /// Take NetFlow 5 and 9, IPFIX and sFlow 5 at this UDP address, such as 127.0.0.1:6343
-    #[arg(long, value_name = "ADDR", value_parser = values::address)]
+    #[arg(long, value_name = "ADDR", value_parser = exporters::address)]
     collect: Option<SocketAddr>,
     /// Hear the exporters at this address or prefix, where --collect is not on loopback; may be repeated
     #[arg(long, value_name = "PREFIX", value_parser = exporters::senders, value_delimiter = ',')]
@@ -199,6 +199,13 @@ impl Flags {
             return Err(Failure::Input(
                 "--collect-from needs --collect, the address to take flow export at".to_owned(),
             ));
+        }
+        let is_beyond_reach =
+            |sender: &&IpNet| collect.is_some_and(|it| it.ip().is_loopback()) && !sender.addr().is_loopback();
+        if let Some(sender) = self.collect_from.iter().find(is_beyond_reach) {
+            return Err(Failure::Input(format!(
+                "{sender} cannot reach --collect on loopback; collect at 0.0.0.0:PORT"
+            )));
         }
         if let Some(own) = collect.filter(|own| ipfix.is_some_and(|it| it.is_at(*own))) {
             return Err(Failure::Input(format!("--ipfix sends to {own}, where CeMon would collect its own records")));

@@ -48,6 +48,17 @@ impl<'a> Cells<'a> {
         })
     }
 
+    /// Has each host of which only the Ethernet address is known go by the IP address in the headers, as it does in the
+    /// flow records that have no other.
+    pub(super) fn name_by_headers(&mut self, it: &mut Conversation) {
+        for side in 0..2 {
+            let is_nameless = matches!(it.hosts[side], Host::Mac(_)) && self.host(&it.hosts[side]).0.len() == 1;
+            if let Some(address) = it.headers.address(side).filter(|_| is_nameless) {
+                it.hosts[side] = Host::Address(address);
+            }
+        }
+    }
+
     /// The addresses in a conversation's headers, or else its hosts' own.
     pub(super) fn parties(&mut self, it: &Conversation) -> [Party; 2] {
         [0, 1].map(|side| {

@@ -138,7 +138,7 @@ impl<'a> Entries<'a> {
             strata: IndexSet::default(),
             pairs: IndexSet::from_iter([Default::default()]),
             sources: kinds.iter().map(source).collect(),
-            has_details: kinds.iter().any(|kind| matches!(kind, Kind::Records | Kind::Samples)),
+            has_details: kinds.iter().any(|kind| kind.is_exported()),
             has_others: kinds.len() > 1,
             covered: Default::default(),
         }
@@ -176,16 +176,19 @@ impl<'a> Entries<'a> {
         &self,
         source: usize,
         it: &Conversation,
-        is_repeat: bool,
+        counted: Counted,
         purpose: Purpose,
     ) -> SmallVec<[[Option<Cell>; 2]; 2]> {
-        // A table or an exporter that names a packet's switch and no link leaves that to another of its rows. One that
-        // names neither leaves it to another source.
-        let is_elsewhere = if it.route.switches.is_empty() {
-            self.follows_another(source)
-        } else {
-            source > 0 && it.route.outcome != Some(Outcome::Dropped)
+        // A table that names no link leaves that to another switch's rule, and an exporter that is tied to no switch
+        // leaves it to the counters.
+        let is_elsewhere = match self.sources[source].kind {
+            Kind::Table(_) => it.route.outcome != Some(Outcome::Dropped),
+            Kind::Records | Kind::Samples if it.route.switches.is_empty() => {
+                self.sources.iter().any(|it| !it.kind.is_exported() && it.has_rows())
+            }
+            _ => counted.has_links_elsewhere,
         };
+        let is_repeat = counted.is_repeat;
         let [links, switches] = PLACES.map(|place| -> SmallVec<[Option<Cell>; 4]> {
             let is_grouped = !purpose.is_total && self.question.group_by.contains(&place);
             match self.filter(place) {
@@ -241,12 +244,14 @@ impl<'a> Entries<'a> {
         if let Some(known) = self.sources[source].known.get(key) {
             return Ok(known.clone());
         }
-        let (kind, (it, Counted { is_repeat, one_in })) = (self.sources[source].kind, key::conversation(key)?);
+        let (kind, (mut it, counted)) = (self.sources[source].kind, key::conversation(key)?);
+        if kind.is_exported() {
+            self.cells.name_by_headers(&mut it);
+        }
         let (is_beyond, mut strata) = (self.is_beyond(kind, &it), SmallVec::<[Stratum; 2]>::new());
-        let is_looked_into =
-            matches!(kind, Kind::Records | Kind::Samples) && !is_repeat && self.follows_another(source);
+        let is_looked_into = kind.is_exported() && !counted.is_repeat && self.follows_another(source);
         for purpose in self.purposes() {
-            let places = self.places(source, &it, is_repeat, purpose).into_iter();
+            let places = self.places(source, &it, counted, purpose).into_iter();
             strata.extend(places.map(|places| Stratum {
                 is_beyond: is_beyond && places == [None, None],
                 places,
@@ -275,7 +280,7 @@ impl<'a> Entries<'a> {
             let entry = entries.entry(entry);
             (entry.index() as u32, entry.or_default()).0
         };
-        let found = (strata.into_iter().map(number).collect(), one_in.unwrap_or(1).max(1));
+        let found = (strata.into_iter().map(number).collect(), counted.one_in.unwrap_or(1).max(1));
         if known.len() >= MOST_KEYS {
             known.clear();
         }

@@ -38,9 +38,11 @@ impl Exported {
         if self.is_partial {
             runs.entry((false, rounded(&(self.at..self.at), self.at))).or_default();
         }
-        for &ExportRow { ref conversation, count, is_repeat, one_in, ref during } in &self.rows {
-            let (mut key, whole) =
-                (keys.conversation(conversation, Counted { is_repeat, one_in }), rounded(during, self.at));
+        for &ExportRow { ref conversation, count, is_repeat, has_links_elsewhere, one_in, ref during } in &self.rows {
+            let (mut key, whole) = (
+                keys.conversation(conversation, Counted { is_repeat, one_in, has_links_elsewhere }),
+                rounded(during, self.at),
+            );
             let until = |time: i64| count.share(time - whole.start, whole.end - whole.start);
             let mut start = whole.start;
             while start < whole.end {

@@ -114,7 +114,7 @@ impl Intake {
         if batch.role.is_none() {
             self.ports.attribute(batch);
         }
-        let counted = |is_repeat| Counted { is_repeat, one_in: None };
+        let counted = |is_repeat| Counted { is_repeat, ..Counted::default() };
         let rows =
             batch.rows.iter().map(|it| (self.keys.conversation(&it.conversation, counted(it.is_repeat)), it.count));
         let rows = rows.collect();

@@ -1,6 +1,7 @@
 //! The collector's socket, and the bounded queue behind it. Its thread does nothing else, so that a burst is not lost
 //! while earlier datagrams are decoded.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::sync::{Arc, Mutex};
@@ -17,14 +18,15 @@ const SOCKET_BUFFER: usize = 16 << 20;
 /// The bytes that may wait to be decoded, with so many for each datagram's entry.
 const MOST_BYTES: usize = 64 << 20;
 const ENTRY_BYTES: usize = 64;
+const MOST_SENDERS: usize = 16;
 
 #[derive(Debug, Default)]
 pub(super) struct Arrivals {
     data: Vec<u8>,
     /// When each datagram came, from where, and where it ends in `data`.
     datagrams: Vec<(i64, SocketAddr, usize)>,
-    /// For two kinds of refusal: how many datagrams there were, and the sender of the last.
-    refused: [Option<(u64, IpAddr)>; 2],
+    /// How many datagrams of each sender were refused, and whether that sender is heard.
+    refused: BTreeMap<(IpAddr, bool), u64>,
 }
 
 impl Arrivals {
@@ -36,8 +38,8 @@ impl Arrivals {
     }
 
     pub(super) fn refusals(&self) -> impl Iterator<Item = (Refusal, u64, IpAddr)> {
-        let refused = [Refusal::UnnamedSender, Refusal::Overload].into_iter().zip(self.refused);
-        refused.filter_map(|(why, it)| it.map(|(count, sender)| (why, count, sender)))
+        let why = |is_heard| if is_heard { Refusal::Overload } else { Refusal::UnnamedSender };
+        self.refused.iter().map(move |(&(sender, is_heard), &count)| (why(is_heard), count, sender))
     }
 
     fn add(&mut self, time: i64, sender: SocketAddr, datagram: &[u8], is_heard: bool) {
@@ -45,8 +47,9 @@ impl Arrivals {
             self.data.extend_from_slice(datagram);
             self.datagrams.push((time, sender, self.data.len()));
         } else {
-            let refused = &mut self.refused[usize::from(is_heard)];
-            *refused = Some((refused.map_or(0, |(count, _)| count) + 1, sender.ip()));
+            // Addresses can be made up, so beyond some senders the first stands for the others.
+            let first = self.refused.keys().find(|it| it.1 == is_heard).filter(|_| self.refused.len() >= MOST_SENDERS);
+            *self.refused.entry(first.copied().unwrap_or((sender.ip(), is_heard))).or_default() += 1;
         }
     }
 }

@@ -1,7 +1,7 @@
 //! How the collector is doing, and what the user should know about it.
 
-use std::collections::BTreeMap;
-use std::net::SocketAddr;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, SocketAddr};
 
 use cemon_sources::export::{self, Collector, ExportRow, Protocol, Refusal};
 use serde::{Deserialize, Serialize};
@@ -57,13 +57,13 @@ pub(crate) struct ExportStatus {
     pub(crate) sending: Vec<export::ExporterStatus>,
 }
 
-fn of_refusal(why: Refusal, sender: std::net::IpAddr) -> Option<String> {
+fn of_refusal(why: Refusal, sender: &str) -> Option<String> {
     Some(match why {
         Refusal::UnnamedSender => {
-            format!("Flow export from {sender} is not heard; name that sender with --collect-from or [[exporters]].")
+            format!("Flow export from {sender} is not heard; name senders with --collect-from or [[exporters]].")
         }
         Refusal::Malformed => {
-            format!("{sender} has sent a datagram that is not sound NetFlow 5 or 9, IPFIX or sFlow 5.")
+            format!("Datagrams from {sender} are not sound NetFlow 5 or 9, IPFIX or sFlow 5.")
         }
         Refusal::Repeated => return None,
         Refusal::NoTemplate => format!("Records from {sender} are dropped, since their template has not come."),
@@ -84,10 +84,12 @@ impl ExportStatus {
     /// `lacks_ties` says that there are switches, and nothing but exporters to tell what crosses their links.
     pub(super) fn new(address: SocketAddr, collector: &Collector, now: i64, lacks_ties: bool) -> Self {
         let (tally, mut all) = (&collector.tally, collector.exporters());
-        let refusals = Refusal::ALL.into_iter().zip(tally.refused);
-        let recent =
-            refusals.clone().filter_map(|((why, _), (_, last))| Some((why, last.filter(|it| now - it.1 < NOTED)?.0)));
-        let mut notes = Vec::from_iter(recent.filter_map(|(why, sender)| of_refusal(why, sender)));
+        let refusals = Refusal::ALL.into_iter().zip(&tally.refused);
+        let note = |((why, _), (_, senders)): (_, &(_, Vec<(IpAddr, i64)>))| {
+            let recent = BTreeSet::from_iter(senders.iter().filter(|it| now - it.1 < NOTED).map(|it| it.0));
+            recent.first().and(of_refusal(why, &Vec::from_iter(recent.iter().map(IpAddr::to_string)).join(", ")))
+        };
+        let mut notes = Vec::from_iter(refusals.clone().filter_map(note));
         notes.extend(all.iter().find(|it| it.waiting > 0).map(|it| {
             let what = "waits for its templates or its sampling rate, which some exporters send only every ten minutes";
             format!("{} {what}.", describe(it))
@@ -118,7 +120,7 @@ impl ExportStatus {
             records: tally.records,
             bytes: tally.bytes,
             lost: tally.lost,
-            refused: refusals.map(|((_, name), (count, _))| (name.to_owned(), count)).collect(),
+            refused: refusals.map(|((_, name), (count, _))| (name.to_owned(), *count)).collect(),
             delay: 0.0,
             exporters,
             notes,

@@ -35,14 +35,16 @@ pub(super) fn fold(rows: &mut Vec<Row>, most: usize) -> bool {
     // The key settles ties, so that the same rows keep their detail from one slice to the next.
     let kept = most / 5 * 4;
     rows.select_nth_unstable_by(kept, |a, b| (Reverse(a.1.bytes), &a.0).cmp(&(Reverse(b.1.bytes), &b.0)));
+    let small = rows.split_off(kept);
     for sections in (0..MOST_SECTIONS).rev() {
-        let mut rest = HashMap::<_, Count>::default();
-        for (mut key, count) in rows.drain(kept..) {
-            key::cut(&mut key, sections);
-            rest.entry(key).and_modify(|sum| *sum = sum.plus(count)).or_insert(count);
-        }
-        rows.extend(rest);
-        if rows.len() <= most {
+        // Without any section all keys are the same, so the last turn always fits.
+        let (mut rest, room) = (HashMap::<_, Count>::default(), (most - kept).max(1));
+        let fits = small.iter().all(|(key, count)| {
+            rest.entry(key::cut(key, sections)).and_modify(|sum| *sum = sum.plus(*count)).or_insert(*count);
+            rest.len() <= room
+        });
+        if fits {
+            rows.extend(rest.into_iter().map(|(key, count)| (key.to_vec(), count)));
             break;
         }
     }

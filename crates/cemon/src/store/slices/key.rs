@@ -3,7 +3,7 @@
 //! A key is a few sections, each with its length before it, and the finer details come later. So a row loses detail when
 //! its key is cut after a section. A conversation has these four; a port and a flow have one.
 //!
-//! 1. Whether it is a repeat, its outcome, and for samples their rate.
+//! 1. Whether it is a repeat, its outcome, and for some rows of exporters the rest of [`Counted`].
 //! 2. Its ingress, its links and its switches.
 //! 3. Its hosts, its Ethernet addresses, VLAN and protocol, and its IP prefixes.
 //! 4. Its TCP or UDP ports, if it has any.
@@ -63,6 +63,8 @@ pub(crate) struct Counted {
     pub(crate) is_repeat: bool,
     /// The sampling rate, if it is an estimate.
     pub(crate) one_in: Option<u32>,
+    /// Whether another row of its exporter has its links.
+    pub(crate) has_links_elsewhere: bool,
 }
 
 /// Builds keys, and keeps its buffer from one to the next.
@@ -80,13 +82,13 @@ impl Keys {
     pub(crate) fn conversation(
         &mut self,
         Conversation { headers, hosts, route }: &Conversation,
-        Counted { is_repeat, one_in }: Counted,
+        Counted { is_repeat, one_in, has_links_elsewhere }: Counted,
     ) -> Vec<u8> {
         let mut key = Vec::with_capacity(96);
         let fate = (is_repeat, route.outcome.map(|outcome| outcome == Outcome::Dropped));
-        match one_in {
-            Some(one_in) => self.section(&mut key, &(fate, one_in)),
-            None => self.section(&mut key, &fate),
+        match (one_in, has_links_elsewhere) {
+            (None, false) => self.section(&mut key, &fate),
+            more => self.section(&mut key, &(fate, more)),
         }
         let links: SmallVec<[_; 8]> = route.links.iter().copied().map(from_port).collect();
         let switches: SmallVec<[_; 8]> = route.switches.iter().map(|dpid| dpid.0).collect();
@@ -119,18 +121,19 @@ fn section<'a, T: Deserialize<'a>>(key: &mut &'a [u8]) -> Result<Option<T>> {
     if key.is_empty() { Ok(None) } else { take(&mut take::<&[u8]>(key)?).map(Some) }
 }
 
-/// Cuts a key after so many sections.
-pub(super) fn cut(key: &mut Vec<u8>, sections: usize) {
-    let mut rest = &key[..];
+/// The first so many sections of a key.
+pub(super) fn cut(key: &[u8], sections: usize) -> &[u8] {
+    let mut rest = key;
     (0..sections).for_each(|_| _ = take::<&[u8]>(&mut rest));
-    key.truncate(key.len() - rest.len());
+    &key[..key.len() - rest.len()]
 }
 
 /// A conversation, and how its row counts. What the key has lost is unknown.
 pub(crate) fn conversation(mut key: &[u8]) -> Result<(Conversation, Counted)> {
     let mut first: &[u8] = if key.is_empty() { &[0, 0] } else { take(&mut key)? };
     let (is_repeat, is_dropped): (_, Option<bool>) = take(&mut first)?;
-    let counted = Counted { is_repeat, one_in: (!first.is_empty()).then(|| take(&mut first)).transpose()? };
+    let (one_in, has_links_elsewhere) = if first.is_empty() { (None, false) } else { take(&mut first)? };
+    let counted = Counted { is_repeat, one_in, has_links_elsewhere };
     let (ingress, links, switches): (Option<StoredPort>, Vec<_>, Vec<_>) = section(&mut key)?.unwrap_or_default();
     let route = Route {
         ingress: ingress.map(to_port),

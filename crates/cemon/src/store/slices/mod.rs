@@ -51,8 +51,8 @@ pub(crate) enum Kind {
 }
 
 impl Kind {
-    /// The number of the first kind whose readings have runs.
-    const FIRST_WITH_RUNS: i64 = 8;
+    /// The number of the first kind that is from exporters.
+    const FIRST_EXPORTED: i64 = 8;
 
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         let tables = Role::ALL.map(Self::Table);
@@ -66,15 +66,19 @@ impl Kind {
             Self::Ports => 1,
             Self::Flows => 2,
             Self::Table(role) => 3 + role as i64,
-            Self::Records => Self::FIRST_WITH_RUNS,
-            Self::Samples => Self::FIRST_WITH_RUNS + 1,
+            Self::Records => Self::FIRST_EXPORTED,
+            Self::Samples => Self::FIRST_EXPORTED + 1,
         }
     }
 
     /// Whether its slices of that step consist of *runs*: rows that each have their own time within the slice's minute.
     /// Exporters report late, and of any stretch of the past.
     fn has_runs(self, step: i64) -> bool {
-        step == STEPS[0] && self.number() >= Self::FIRST_WITH_RUNS
+        step == STEPS[0] && self.is_exported()
+    }
+
+    pub(crate) fn is_exported(self) -> bool {
+        self.number() >= Self::FIRST_EXPORTED
     }
 }
 

@@ -31,7 +31,7 @@ impl Rollup {
     /// Sums the oldest period that is over at `now`, and returns whether there was one. It must be given a transaction.
     pub(in crate::store) fn next(&mut self, db: &Connection, now: i64, last_id: &AtomicI64) -> Result<bool> {
         let minute = period(now - PATIENCE, STEPS[1]);
-        let kinds = if minute == self.late { Kind::FIRST_WITH_RUNS } else { i64::MAX };
+        let kinds = if minute == self.late { Kind::FIRST_EXPORTED } else { i64::MAX };
         for (finer, step) in [(STEPS[0], STEPS[1]), (STEPS[1], STEPS[2])] {
             let oldest: Option<i64> = db
                 .prepare_cached(

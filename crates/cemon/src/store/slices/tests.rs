@@ -156,7 +156,7 @@ fn conversation(host: u64, port: u64, link: u32) -> Conversation {
 #[test]
 fn a_key_gives_its_conversation_back_and_no_damaged_one_panics() {
     let (it, mut keys) = (conversation(0x5254_0012_3456, 443, 2), Keys::default());
-    let counted = key::Counted { is_repeat: true, one_in: Some(400) };
+    let counted = key::Counted { is_repeat: true, one_in: Some(400), has_links_elsewhere: true };
     let whole = keys.conversation(&it, counted);
     assert_eq!(key::conversation(&whole).unwrap(), (it, counted));
     for (at, value) in (0..whole.len()).flat_map(|at| [0, 1, 0x7f, 0xff].map(|value| (at, value))) {

@@ -23,6 +23,13 @@ impl Blend<'_> {
         let known = base.map_or(Count::ZERO, |base| self.total_of(stratum, base).count);
         let exact = (0..self.entries.sources.len()).filter(|&source| Some(source) != samples);
         let largest = exact.map(|source| (source, self.total_of(stratum, source).count)).max_by_key(|(_, it)| it.bytes);
+        // Exporters name pairs alike, so samples of other pairs than the records have are of other packets.
+        let is_records = |source| Some(source) == self.source(Kind::Records);
+        let has_only_exporters = base.is_some_and(is_records) && largest.is_some_and(|(it, _)| is_records(it));
+        if let Some(samples) = samples.filter(|_| has_only_exporters && counter.is_none()) {
+            let details = self.unclaimed(stratum, base, samples);
+            return self.divide(stratum, self.sum(details.iter().map(|&(place, _)| place)).count, &details);
+        }
         let seen = samples.map_or(Sum::default(), |samples| self.total_of(stratum, samples));
         let exact = counter.or(largest.map(|(_, count)| count)).unwrap_or_default().max(known);
         // Samples that are too many to be of the exact count have seen traffic that it has not.
