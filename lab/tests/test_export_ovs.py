@@ -244,7 +244,8 @@ def test_the_advice_turns_export_on_and_off_and_keeps_an_earlier_target(ovs, tmp
         settle()
         start = time.time()
         stream(pairs, 8)
-        eventually(lambda: [] if ports(start)["items"][0]["key"] == {"dst_port": 443} else [str(ports(start))])
+        seen = lambda: {it["key"]["dst_port"] for it in ports(start)["items"]}
+        eventually(lambda: [] if seen() >= {443, 9} else [str(ports(start))])
         assert ports(start)["advice"] is None
         shell(advice["commands"][way]["off"])
         assert settings() == before

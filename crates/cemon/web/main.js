@@ -145,7 +145,8 @@ function navigate() {
   show(find("nav"), ...links);
   document.title = `${titleOf(viewName())} · CeMon`;
   const { range, from, to, q } = params();
-  find("#search input").value = q ?? "";
+  // The page can go to Explore by itself while somebody is typing.
+  if (q || document.activeElement !== find("#search input")) find("#search input").value = q ?? "";
   find("#range").value = from || to ? "fixed" : (range ?? "");
   find("#fixed").hidden = !from && !to;
   for (const [end, time] of Object.entries({ from, to }))
