@@ -75,6 +75,18 @@ def cpu_seconds(pid: int) -> float:
     return time.clock_gettime(~pid << 3 | 2)
 
 
+def main_thread_seconds(pid: int) -> float:
+    """The processor time of the thread that answers the control socket. The others revalidate, whoever asks."""
+    return int(Path(f"/proc/{pid}/task/{pid}/schedstat").read_text().split()[0]) / 1e9
+
+
+def each_second(seconds: int, work: Callable[[], object]) -> None:
+    start = time.monotonic()
+    for second in range(1, seconds + 1):
+        work()
+        time.sleep(max(0, start + second - time.monotonic()))
+
+
 def has_had_children(pid: int) -> bool:
     """Whether a process has a child now, or has waited for one, which leaves the child's page faults in its books."""
     for stat in Path("/proc").glob("[0-9]*/stat"):

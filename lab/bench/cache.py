@@ -3,7 +3,7 @@
 import resource
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from lab.bench.report import header, row
@@ -12,24 +12,12 @@ from lab.daemon import Daemon
 from lab.frames import announcement
 from lab.ovn import open_virtual_network
 from lab.ovs import Ovs, open_vswitch
-from lab.processes import cpu_seconds, run
+from lab.processes import cpu_seconds, each_second, main_thread_seconds, run
 from lab.tenants import security_group, switch
 from lab.traffic import watching
 
 ENTRIES = 5_000
 SECONDS = 40
-
-
-def main_thread_seconds(pid: int) -> float:
-    """The processor time of the thread that answers the control socket. The others revalidate, whoever asks."""
-    return int(Path(f"/proc/{pid}/task/{pid}/schedstat").read_text().split()[0]) / 1e9
-
-
-def each_second(seconds: int, work: Callable[[], object]) -> None:
-    start = time.monotonic()
-    for second in range(1, seconds + 1):
-        work()
-        time.sleep(max(0, start + second - time.monotonic()))
 
 
 def share_of_core(ovs: Ovs, seconds: int) -> float:
@@ -113,28 +101,37 @@ def beside_ovn(folder: Path, stateful: bool) -> None:
             for src, dst in pairs:
                 src.emit([src.datagram(dst.address, 4000, 9, 500)] * 5)
 
-        for poll in ("auto", "all"):
-            with watching(folder / poll, here, "--poll", poll, "--ovn-sb", ovn.southbound) as daemon:
+        for poll, scheme in (("auto", "best"), ("all", "best"), ("all", "poll-all")):
+            flags = ["--poll", poll, "--scheme", scheme, "--ovn-sb", ovn.southbound]
+            with watching(folder / f"{poll}-{scheme}", here, *flags) as daemon:
 
-                def books(daemon: Daemon = daemon) -> tuple[int, int, int]:
+                def books(daemon: Daemon = daemon) -> tuple[float, ...]:
                     cost, sources = daemon.get("cost"), daemon.get("status")["sources"]
                     others = sum(sources[name]["bytes"] for name in ("database", "southbound", "cache"))
-                    return cost["wire"]["poll_all"], cost["bytes"], others
+                    of_rules = cost["wire"]["polling"] + cost["wire"]["tracking"]
+                    return cost["wire"]["poll_all"], of_rules, cost["bytes"], others, main_thread_seconds(here.pid)
 
-                each_second(5, talk)
+                each_second(10, talk)
                 before = books()
                 each_second(SECONDS, talk)
-                dumps, openflow, others = (after - first for first, after in zip(before, books(), strict=True))
+                spent = (after - first for first, after in zip(before, books(), strict=True))
+                dumps, of_rules, openflow, others, seconds = spent
                 rules = sum(it["rules"] for it in daemon.items("switches"))
                 entries = daemon.get("status")["sources"]["cache"]["entries"]
-            shares = (f"{spent / dumps:.3f}" for spent in (openflow, openflow + others))
-            row("Stateful" if stateful else "None", f"`{poll}`", rules, entries, dumps // SECONDS, *shares)
+            shares = [f"{it / dumps:.3f}" for it in (of_rules, openflow, openflow + others)]
+            figures = (rules, entries, round(dumps / SECONDS), *shares, f"{seconds / SECONDS * 1e3:.1f} ms")
+            row("Stateful" if stateful else "None", f"`{poll}`", f"`{scheme}`", *figures)
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder, open_vswitch() as ovs:
         processor(ovs, Path(folder))
-    header("ACLs", "`--poll`", "Rules", "Entries", "Bytes of dumping every table", "OpenFlow", "All bytes")
+    on_ovn()
+
+
+def on_ovn() -> None:
+    titles = ["Bytes of dumping every table", "Polling and tracking", "OpenFlow", "All bytes", "The switch, a second"]
+    header("ACLs", "`--poll`", "Scheme", "Rules", "Entries", *titles)
     for stateful in (False, True):
         with tempfile.TemporaryDirectory() as folder:
             beside_ovn(Path(folder), stateful)

@@ -5,11 +5,11 @@ import re
 import tempfile
 from pathlib import Path
 
-from lab.bench.cache import each_second
 from lab.bench.report import header, row
 from lab.crowd import crowd, learning_bridge
 from lab.frames import udp
 from lab.ovs import open_vswitch
+from lab.processes import each_second
 from lab.traffic import watching
 
 # An entry lasts ten seconds, so the cache has about 5,000. Few of the four million pairs come twice.

@@ -17,7 +17,7 @@ from lab.capture import Capture, capture
 from lab.daemon import Daemon, cemon
 from lab.frames import announcement
 from lab.ovs import ABILENE, open_vswitch
-from lab.processes import free_port, wait_for
+from lab.processes import free_port, main_thread_seconds, wait_for
 from lab.routed import await_links
 from lab.trace import Packet, uni1
 
@@ -54,14 +54,14 @@ class Watcher:
             self.flows[flow["id"]] = flow
 
 
-def final_counters(wire: Capture) -> dict[int, set[tuple[int, int]]]:
+def final_counters(wire: Capture) -> dict[int, list[tuple[int, int]]]:
     """The packets and bytes in the flow-removed messages of each flow's rules, by the serial number in their cookies."""
-    counters = defaultdict(set)
+    counters = defaultdict(list)
     for message in wire.messages():
         if message.kind == FLOW_REMOVED:
             cookie_at, counters_at = (48, 72) if message.data[0] == 1 else (8, 32)
             serial = struct.unpack_from("!Q", message.data, cookie_at)[0] & SERIAL
-            counters[serial].add(struct.unpack_from("!QQ", message.data, counters_at))
+            counters[serial].append(struct.unpack_from("!QQ", message.data, counters_at))
     return counters
 
 
@@ -84,9 +84,10 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
             watcher, before = Watcher(daemon), daemon.get("cost")
             thread = threading.Thread(target=watcher.watch, daemon=True)
             thread.start()
+            work = main_thread_seconds(ovs.pid)
             seconds = play(ovs, packets, place)
             time.sleep(0.5)
-            after = daemon.get("cost")
+            after, work = daemon.get("cost"), main_thread_seconds(ovs.pid) - work
             wait_for(lambda: not daemon.items("flows"), "end of the flows", 40)
             watcher.done.set()
             thread.join()
@@ -104,7 +105,9 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
                 len(flows),
                 watcher.peak,
                 sum((flow["packets"], flow["bytes"]) in finals for flow, finals in zip(flows, hops, strict=True)),
-                sum(len(finals) > 1 for finals in hops),
+                f"{sum(len(flow['path']) for flow in flows) / len(flows):.2f}",
+                f"{sum(map(len, hops)) / len(flows):.2f}",
+                f"{work:.1f} s",
                 watcher.falls,
                 f"{booked / wire.payload_bytes() - 1:+.3%}",
                 ", ".join(f"{count} {name}" for name, count in faults.items()) or "none",
@@ -123,7 +126,9 @@ def main() -> None:
         "Flows",
         "At most",
         "Equal to a final counter",
-        "Hops disagree",
+        "Hops",
+        "Flow-removed messages a flow",
+        "The switches' time",
         "Falls",
         "Books against tshark",
         "Faults",

@@ -69,6 +69,7 @@ def plot(axes: Any, title: str, results: list[Any]) -> None:
 
 def main(start: int = 60) -> None:
     packets, figure, summary = uni1(), Figure(figsize=(10, 8), layout="constrained"), []
+    worse: list[bool] = []
     grid = figure.subplots(2, 2, squeeze=False)
     header("Traffic", "Subnet", "Tuner", "Messages", "Error", "Others' edge there")
     for line, (protocol, number) in zip(grid, (("tcp", 6), ("udp", 17)), strict=True):
@@ -92,9 +93,11 @@ def main(start: int = 60) -> None:
             for result in auto:
                 errors = (result["error"], edge(points, result["messages"]))
                 row(protocol, net, result["tuner"], result["messages"], *(f"{error:.1%}" for error in errors))
+            worse += [result["error"] > edge(points, result["messages"]) for result in auto[1:]]
             plot(axes, f"{protocol.upper()}, the subnet with the {choice}", auto + others)
             summary.append((protocol, choice, net, others[0], runs(flags, "best", ["auto"])[0]))
 
+    print(f"\nWith a budget, `auto` lies above the edge in {sum(worse)} of {len(worse)} cases.")
     header("Traffic", "Subnet", "Flows on the link", "Fixed per-flow polling", "Aggregates", "Fewer", "Error")
     for protocol, choice, net, fixed, best in summary:
         messages = (fixed["messages"], best["messages"])

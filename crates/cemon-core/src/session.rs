@@ -231,11 +231,11 @@ impl Session {
                 Ok((_, message)) => {
                     let purpose = Purpose::of_received(header.xid, &message);
                     self.traffic.received(purpose, len);
-                    self.traffic.events += if purpose == Purpose::Tracking && purpose != Purpose::of_xid(header.xid) {
-                        len as u64
-                    } else {
-                        0
-                    };
+                    if purpose == Purpose::Tracking && purpose != Purpose::of_xid(header.xid) {
+                        self.traffic.events += len as u64;
+                        self.traffic.removals +=
+                            if matches!(message, Message::FlowRemoved(_)) { len as u64 } else { 0 };
+                    }
                     self.handle(header, message, inputs)?;
                 }
                 Err(_) if self.version.is_none() => {

@@ -44,6 +44,8 @@ mod text;
 
 mod stats;
 
+mod nicira_aggregate;
+
 mod message;
 
 mod decode;

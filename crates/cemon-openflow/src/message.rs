@@ -161,4 +161,13 @@ impl AsyncConfig {
         let masks = [[0x2320, 19], self.packet_in, self.port_status, self.flow_removed];
         Message::Other { kind: 4, body: masks.as_flattened().iter().flat_map(|word| word.to_be_bytes()).collect() }
     }
+
+    /// Reads what [`for_nicira`](Self::for_nicira) has made.
+    #[doc(hidden)]
+    pub fn of_nicira(message: &Message) -> Option<Self> {
+        let Message::Other { kind: 4, body } = message else { return None };
+        let words = Vec::from_iter(body.as_chunks().0.iter().map(|&word| u32::from_be_bytes(word)));
+        let &[[0x2320, 19], packet_in, port_status, flow_removed] = words.as_chunks().0 else { return None };
+        Some(Self { packet_in, port_status, flow_removed })
+    }
 }

@@ -2,10 +2,9 @@
 
 use crate::cover::Budget;
 use crate::cover::search::{Search, descend};
-
+use crate::flow::Entry;
 use crate::model::{Model, Terms, start};
-
-use crate::{Filter, HashMap, Options, Plan, Problem, Scheme, baselines, mcps};
+use crate::{Filter, HashMap, Hop, Options, Plan, Problem, Scheme, baselines, mcps};
 
 /// A plan in force is kept unless another is cheaper by this share: moving a flow costs requests too.
 const WORTH_MOVING: f64 = 0.005;
@@ -35,38 +34,81 @@ pub(crate) fn plan(problem: &Problem, options: &Options, proof_steps: u64, stop:
     let mut planner = Planner { problem, options, known, terms, stop };
     let free = planner.solve(options.effort, (options.scheme == Scheme::Optimal).then_some(proof_steps));
     if free.overloaded.is_empty() {
-        return free;
+        return planner.move_to_sources(free);
     }
     // Limits only take plans away, so the bound without them still holds.
     let lower_bound = free.lower_bound;
     let within = planner.keep_limits(free);
+    let within = planner.move_to_sources(within);
     let others =
         [greedy, baselines::poll_all(problem), baselines::per_flow(problem)].map(|requests| problem.assemble(requests));
     let merit = |plan: &Plan| (plan.overloaded.len(), plan.cost);
     Plan { lower_bound, ..others.into_iter().fold(within, |best, other| std::cmp::min_by_key(best, other, merit)) }
 }
 
-/// The plan in force, or else the plan that reads each flow at its last switch by output port, if
-/// that is so near the floor that no other could be worth moving to. With many flows it often is.
+/// A plain plan that is so near the floor that no other could be worth moving to. With many flows there often is one.
+/// They are, in this order: the plan in force, each flow at its first switch by input port, and each at its last by
+/// output port.
 fn near_the_floor(problem: &Problem, options: &Options) -> Option<Plan> {
     let floor = problem.floor();
     let most = floor + (floor as f64 * WORTH_MOVING / options.effort.max(1.0)) as u64;
-    let mut asked = options.current.clone();
-    if asked.is_empty() {
-        let mut exits = std::collections::HashSet::<_, foldhash::fast::FixedState>::default();
-        for last in problem.wanted_flows().filter_map(|flow| problem.entries_of(flow).next_back()) {
-            exits.insert((last.switch, problem.hop(last).out_port?));
+    let judge = |asked: Vec<(u32, Filter)>| {
+        let plan = Plan { lower_bound: floor, ..problem.assemble(problem.requests(asked)) };
+        (plan.cost <= most && plan.unread.is_empty() && plan.overloaded.is_empty()).then_some(plan)
+    };
+    let by_port = |at_source: bool| {
+        let mut asked = std::collections::HashSet::<_, foldhash::fast::FixedState>::default();
+        for mut entries in problem.wanted_flows().map(|flow| problem.entries_of(flow)) {
+            let Some(entry) = (if at_source { entries.next() } else { entries.next_back() }) else { continue };
+            let Hop { in_port, out_port, .. } = *problem.hop(entry);
+            asked.insert((entry.switch, if at_source { Filter::InPort(in_port?) } else { Filter::OutPort(out_port?) }));
         }
-        asked.extend(exits.into_iter().map(|(switch, port)| (switch, Filter::OutPort(port))));
+        judge(asked.into_iter().collect())
+    };
+    match options.scheme {
+        Scheme::Best if options.current.is_empty() => by_port(true).or_else(|| by_port(false)),
+        Scheme::Best => judge(options.current.clone()).map(|current| {
+            let is_by_exits = current.requests.iter().any(|request| matches!(request.filter, Filter::OutPort(_)));
+            is_by_exits.then(|| by_port(true)).flatten().unwrap_or(current)
+        }),
+        _ => None,
     }
-    let plan = Plan { lower_bound: floor, ..problem.assemble(problem.requests(asked)) };
-    (options.scheme == Scheme::Best && plan.cost <= most && plan.unread.is_empty() && plan.overloaded.is_empty())
-        .then_some(plan)
 }
 
 impl Planner<'_> {
     fn solve(&self, effort: f64, proof_steps: Option<u64>) -> Plan {
-        let model = Model::new(self.problem, &self.terms, &self.known);
+        self.solve_at(effort, proof_steps, |_| true)
+    }
+
+    /// Takes the plan that reads flows at their first rules instead, if that is as cheap. A first rule also counts the
+    /// packets that are lost further on.
+    fn move_to_sources(&self, plan: Plan) -> Plan {
+        let problem = self.problem;
+        let far_from_source = |plan: &Plan| {
+            let mut is_far = problem.wanted.clone();
+            for request in &plan.requests {
+                let starts_here = |flow: &&u32| {
+                    problem.entries_of(**flow as usize).next().is_some_and(|first| first.switch == request.switch)
+                };
+                request.flows().iter().filter(starts_here).for_each(|&flow| is_far[flow as usize] = false);
+            }
+            is_far.into_iter().filter(|&is_far| is_far).count()
+        };
+        let sent = |entry: Entry| Some(u64::from(entry.bytes) * u64::from(problem.nearest[entry.switch as usize]?.1));
+        let least: u64 = problem.wanted_flows().filter_map(|flow| sent(problem.entries_of(flow).next()?)).sum();
+        if least > plan.cost || far_from_source(&plan) == 0 {
+            return plan;
+        }
+        let other = self.solve_at(self.options.effort / 8.0, None, |entry| entry.is_first);
+        let is_as_good = other.cost <= plan.cost && other.overloaded.len() <= plan.overloaded.len();
+        match is_as_good && far_from_source(&other) < far_from_source(&plan) {
+            true => Plan { lower_bound: plan.lower_bound.min(other.cost), ..other },
+            false => plan,
+        }
+    }
+
+    fn solve_at(&self, effort: f64, proof_steps: Option<u64>, reads: impl Fn(&Entry) -> bool + Copy) -> Plan {
+        let model = Model::new(self.problem, &self.terms, &self.known, reads);
         let mut search = Search::new(&model.cover, model.constant, (0..8).map(|bit| model.start(1 << bit)).collect());
         search.run(effort, self.options.seed, self.stop);
         let mut choice = search.best.clone();

@@ -58,8 +58,14 @@ pub(crate) struct Model<'a> {
 }
 
 impl<'a> Model<'a> {
-    /// `known` gives the starts that a request belongs to, as far as its entries do not show that.
-    pub(crate) fn new(problem: &'a Problem, terms: &'a [Terms], known: &HashMap<(u32, Filter), u8>) -> Self {
+    /// `known` gives the starts that a request belongs to, as far as its entries do not show that. `reads` says at which
+    /// of its rules a filter may read a flow.
+    pub(crate) fn new(
+        problem: &'a Problem,
+        terms: &'a [Terms],
+        known: &HashMap<(u32, Filter), u8>,
+        reads: impl Fn(&Entry) -> bool + Copy,
+    ) -> Self {
         let by_switch =
             Lists::grouped(problem.sites.len(), problem.all_entries().map(|entry| (entry.switch as usize, entry)));
         let mut model = Self { problem, terms, sets: Vec::new(), cover: Cover::default(), constant: 0 };
@@ -83,7 +89,8 @@ impl<'a> Model<'a> {
             }
             same.clear();
             each_filter(problem, switch, entries, |filter, entries| {
-                let wanted = entries.iter().map(|entry| entry.flow).filter(|&flow| penalties[flow as usize] > 0);
+                let read = entries.iter().filter(move |entry| reads(entry));
+                let wanted = read.map(|entry| entry.flow).filter(|&flow| penalties[flow as usize] > 0);
                 let (worth, hash) = wanted.clone().fold((0, 0u64), |(worth, hash), flow| {
                     (worth + penalties[flow as usize], hash.wrapping_add(mix(flow.into())))
                 });
@@ -201,10 +208,8 @@ impl<'a> Model<'a> {
         let (mut requests, mut read) = (problem.requests(filtered), vec![false; problem.wanted.len()]);
         requests.iter().flat_map(Request::flows).for_each(|&flow| read[flow as usize] = true);
         for (single, alone) in self.singles().filter(|(entry, _)| !read[entry.flow as usize]) {
-            let open = problem
-                .entries_of(single.flow as usize)
-                .rev()
-                .filter(|entry| labelled[entry.switch as usize].is_some());
+            let open =
+                problem.entries_of(single.flow as usize).filter(|entry| labelled[entry.switch as usize].is_some());
             match open
                 .min_by_key(|&entry| self.labelled_cost(entry))
                 .filter(|&entry| self.labelled_cost(entry) <= alone as i64)

@@ -120,14 +120,14 @@ impl Problem {
     }
 
     /// For each flow that is wanted and can be reached, the cheapest place to ask for it alone, and
-    /// the cost there. Of equal places it takes the last, whose counters hold no packets that were lost on the way.
+    /// the cost there. Of equal places it takes the first, whose counters also hold the packets that are lost further on.
     pub(crate) fn singles(&self, cost: impl Fn(usize, Price) -> u64) -> impl Iterator<Item = (Entry, u64)> {
         let alone = move |switch: usize, hop: &Hop| {
             Some(cost(switch, self.sites[switch].price_of_one(hop, self.rules(switch), self.nearest[switch]?.1)))
         };
         let usual: Vec<Option<u64>> = (0..self.sites.len()).map(|switch| alone(switch, &Hop::at(0))).collect();
         self.wanted_flows().filter_map(move |flow| {
-            let costed = self.entries_of(flow).rev().filter_map(|entry| match self.plain {
+            let costed = self.entries_of(flow).filter_map(|entry| match self.plain {
                 true => Some((entry, usual[entry.switch as usize]?)),
                 false => Some((entry, alone(entry.switch as usize, self.hop(entry))?)),
             });

@@ -118,9 +118,9 @@ impl Schedule {
     }
 
     /// Chooses where to read a flow, or returns `None` if none of its switches can be reached.
-    /// Of equally good rules it takes hop `preferred`, or else the last.
+    /// Of equally good rules it takes hop `preferred`, or else the first.
     pub fn place(&mut self, key: u32, flow: &Flow, preferred: Option<usize>) -> Option<Placement> {
-        let order = preferred.into_iter().chain((0..flow.hops.len()).rev());
+        let order = preferred.into_iter().chain(0..flow.hops.len());
         let usable = order.filter_map(|index| {
             let hop = flow.hops.get(index)?;
             let polled = self.switches.get(hop.switch as usize)?;

@@ -102,7 +102,14 @@ impl Network {
     /// Has a host send a packet. Its source must have a place.
     #[doc(hidden)]
     pub fn send(&mut self, now: Time, flow: &FiveTuple, len: u32) {
-        if let Some((&place, frame)) = self.hosts.get(&flow.src).zip(Frame::of(flow, len)) {
+        self.send_many(now, flow, len, 1);
+    }
+
+    /// Has a host send many packets of a flow at once, in about the time that one takes.
+    #[doc(hidden)]
+    pub fn send_many(&mut self, now: Time, flow: &FiveTuple, len: u32, packets: u32) {
+        if let Some((&place, mut frame)) = self.hosts.get(&flow.src).zip(Frame::of(flow, len)) {
+            frame.copies = packets;
             self.measure(None, &frame);
             self.enter(now, place, frame);
         }
@@ -180,13 +187,14 @@ impl Network {
         let mut queue: VecDeque<_> =
             self.switches[start].emitted.drain(..).map(|(port, frame)| ((start, port), frame)).collect();
         let mut crossings = MOST_CROSSINGS * queue.len();
-        while let Some((from, frame)) = queue.pop_front() {
+        while let Some((from, mut frame)) = queue.pop_front() {
             self.measure(Some(from), &frame);
             let loss = self.switches[from.0].loss;
-            if loss > 0.0 && frame.flow.is_some() && self.random.random::<f64>() < loss {
-                continue;
+            if loss > 0.0 && frame.flow.is_some() {
+                frame.copies = (0..frame.copies).filter(|_| self.random.random::<f64>() >= loss).count() as u32;
             }
             match self.peers.get(&from) {
+                _ if frame.copies == 0 => {}
                 Some(_) if crossings == 0 => {}
                 Some(&(switch, port)) => {
                     crossings -= 1;
@@ -195,7 +203,8 @@ impl Network {
                 }
                 None => {
                     let to = frame.fields.prefix(Field::IPV4_DST).or_else(|| frame.fields.prefix(Field::IPV6_DST));
-                    self.delivered += u64::from(to.is_some_and(|(ip, _)| self.hosts.get(&ip) == Some(&from)));
+                    let has_arrived = to.is_some_and(|(ip, _)| self.hosts.get(&ip) == Some(&from));
+                    self.delivered += if has_arrived { frame.copies.into() } else { 0 };
                 }
             }
         }

@@ -22,7 +22,8 @@ pub struct FiveTuple {
 
 impl FiveTuple {
     /// The five-tuple of a frame's fields, or of a routed flow's.
-    pub(crate) fn of(fields: &Match) -> Option<Self> {
+    #[doc(hidden)]
+    pub fn of(fields: &Match) -> Option<Self> {
         let address = |v4, v6| fields.prefix(v4).or_else(|| fields.prefix(v6)).map(|(address, _): (IpAddr, _)| address);
         let (src, dst) = (address(Field::IPV4_SRC, Field::IPV6_SRC)?, address(Field::IPV4_DST, Field::IPV6_DST)?);
         let proto = fields.exact(Field::IP_PROTO)? as u8;
@@ -65,6 +66,8 @@ pub(crate) struct Frame {
     /// As it was sent.
     pub(crate) flow: Option<FiveTuple>,
     pub(crate) len: u32,
+    /// How many such frames travel together.
+    pub(crate) copies: u32,
     /// Whether the rule that it last met was a table-miss rule.
     pub(crate) missed: bool,
 }
@@ -91,6 +94,7 @@ impl Frame {
             flow: FiveTuple::of(&fields),
             fields,
             len: bytes.len() as u32,
+            copies: 1,
             missed: false,
         })
     }

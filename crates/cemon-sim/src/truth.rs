@@ -19,7 +19,7 @@ impl Truth {
 
     pub(crate) fn count(&mut self, from: Option<Endpoint>, frame: &Frame) {
         if frame.flow.is_some_and(|flow| flow.meets(&self.selection)) {
-            *self.bytes.entry(from).or_default() += u64::from(frame.len);
+            *self.bytes.entry(from).or_default() += u64::from(frame.len) * u64::from(frame.copies);
         }
     }
 

@@ -152,8 +152,9 @@ impl SubAssign for Spent {
 #[derive(Debug, Clone, PartialEq, Eq, Default)]
 pub struct Traffic {
     purposes: [Spent; Purpose::ALL.len()],
-    /// The bytes of tracking that came unasked.
+    /// The bytes of tracking that came unasked, and those of flow-removed messages among them.
     pub(crate) events: u64,
+    pub(crate) removals: u64,
 }
 
 impl Traffic {

@@ -48,6 +48,9 @@ pub enum Rebuild {
     Ari(f64),
     /// At a fixed interval.
     Every(Duration),
+    /// Another reading of ARI, for `cemon reproduce`: when less than this share of the present flows is in the last plan.
+    #[doc(hidden)]
+    AriOfPresent(f64),
 }
 
 /// What the operator knows about a switch.

@@ -11,8 +11,8 @@
 //!
 //! Serial numbers rise with time, so a mask on their upper bits asks for a block of flows of one age.
 
-const TAG: u64 = 0xce7 << 52;
-const TAG_MASK: u64 = 0xfff << 52;
+pub(crate) const TAG: u64 = 0xce7 << 52;
+pub(crate) const TAG_MASK: u64 = 0xfff << 52;
 pub(crate) const LABEL: u64 = 1 << 51;
 pub(crate) const INGRESS: u64 = 1 << 50;
 pub(crate) const EGRESS: u64 = 1 << 49;

@@ -7,7 +7,7 @@ use cemon_openflow::{Aggregate, FlowFilter};
 use cemon_plan::Filters;
 
 use super::sweep::Sweep;
-use super::{Request, event_budget, hazards, idle_rules};
+use super::{Request, budget, census, events, hazards, idle_rules};
 use crate::base::{Config, Fault, SwitchId, Time, cookie};
 use crate::network::{Context, Groups, Notice};
 use crate::tracker::RuleSlot;
@@ -73,7 +73,9 @@ pub(crate) struct Channel {
     pub(super) missed: Vec<(RuleSlot, Request)>,
     /// The groups of a list that is coming in.
     pub(super) groups: Groups,
-    pub(super) event_budget: event_budget::EventBudget,
+    pub(super) budget: budget::Budget,
+    pub(super) events: events::Events,
+    pub(super) census: census::Census,
     pub(super) idle_rules: idle_rules::IdleRules,
     /// The filters of the aggregates that tasks are waiting for, by their tokens.
     pub(super) aggregates: Vec<(u64, FlowFilter)>,
@@ -118,7 +120,9 @@ impl Channel {
             short: Vec::new(),
             missed: Vec::new(),
             groups: Default::default(),
-            event_budget: Default::default(),
+            budget: Default::default(),
+            events: Default::default(),
+            census: Default::default(),
             idle_rules: Default::default(),
             aggregates: Vec::new(),
             in_round: true,
@@ -138,7 +142,7 @@ impl Channel {
     }
 
     pub(super) fn sweep_period(&self, config: &Config) -> Duration {
-        if self.monitored { config.sweep } else { config.blind_sweep }
+        if self.monitored || self.census.is_on() { config.sweep } else { config.blind_sweep }
     }
 
     pub(super) fn pending(&self) -> impl Iterator<Item = &Request> {

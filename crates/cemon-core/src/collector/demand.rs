@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use cemon_openflow::{FlowFilter, PortNo};
 
 use super::{AGGREGATE, Collector, Request};
-use crate::base::{HashMap, SwitchId, Time};
+use crate::base::{HashMap, Purpose, SwitchId, Time};
 use crate::network::{Context, Place};
 use crate::scheduler::Scheduler;
 use crate::tracker::{FlowRef, RuleSlot, Tracker};
@@ -57,6 +57,7 @@ impl Collector {
             }
             if cx.network[switch].is_readable() && !rules.is_empty() {
                 rules.sort_unstable();
+                channel.budget.note_demand();
                 let requests = if channel.only_dumps {
                     vec![Request::DUMP]
                 } else {
@@ -108,7 +109,11 @@ impl Collector {
 
     fn ask_now(&mut self, cx: &Context, switch: SwitchId, request: Request) {
         if cx.network[switch].is_readable() {
-            self.channels[switch as usize].push(cx.now, request);
+            let channel = &mut self.channels[switch as usize];
+            if request.purpose() == Purpose::Polling {
+                channel.budget.note_demand();
+            }
+            channel.push(cx.now, request);
             self.busy.push(switch);
         }
     }

@@ -1,9 +1,11 @@
 //! The collector: sends each round's requests, a few at a time, and follows up on those that fail.
 
+mod budget;
+mod census;
 mod channel;
 mod demand;
 mod edge_ports;
-mod event_budget;
+mod events;
 mod hazards;
 mod idle_rules;
 mod missing_rules;
@@ -97,6 +99,10 @@ impl Collector {
     pub(crate) fn follow(&mut self, changes: &Changes) {
         self.checks.extend(&changes.to_read);
         self.verifications.extend(&changes.to_verify);
+        let unmeasured = changes.ended().map(|ending| &ending.description).filter(|it| it.details.is_incomplete);
+        for leg in unmeasured.flat_map(|description| description.outline.legs.iter()) {
+            self.channels.get_mut(leg.switch as usize).into_iter().for_each(|channel| channel.events.repeats = 0);
+        }
     }
 
     pub(crate) fn take_dumped(&mut self) -> Vec<SwitchId> {
@@ -134,7 +140,7 @@ impl Collector {
 
     /// Asks a switch for the events of a new role, and for all its rules.
     pub(crate) fn start_anew(&mut self, cx: &mut Context, switch: SwitchId) {
-        self.choose_events(cx, switch);
+        self.choose_events_anew(cx, switch);
         if !std::mem::replace(&mut self.channels[switch as usize].is_newcomer, true) {
             self.pace.newcomers.push_back(switch);
         }
@@ -150,10 +156,11 @@ impl Collector {
             .filter(|&switch| cx.network[switch].connection.is_some())
             .collect::<Vec<_>>()
         {
-            self.choose_events(cx, switch);
+            self.choose_events_anew(cx, switch);
             let channel = &mut self.channels[switch as usize];
             if !channel.monitored
-                && !channel.event_budget.is_dumping()
+                && !channel.budget.is_dumping()
+                && !channel.census.is_on()
                 && !channel.awaits(|request| matches!(request, Request::Monitor(_)))
             {
                 Request::monitors(cx, switch).for_each(|request| channel.push(cx.now, request));
@@ -194,7 +201,7 @@ impl Collector {
         requests.for_each(|request| channel.push(cx.now, request));
         channel.idle_rules.new_round(cx, tracker, switch);
         channel.next_port_list = cx.now + cx.config.blind_sweep;
-        self.choose_events(cx, switch);
+        self.choose_events_anew(cx, switch);
         self.read_every_port(cx, switch);
         self.busy.push(switch);
     }
@@ -271,10 +278,10 @@ impl Collector {
         let is_due = channel.sweep.claim(cx.now, tracker.size_of(switch).0, &mut self.pace.sweeps);
         // A switch whose flow cache covers all its flows has no requests, and need not be dumped every round.
         let is_left_to_cache = cx.leaves_rules_to_cache() && cx.network[switch].is_cached && requests.is_empty();
-        if is_left_to_cache && channel.event_budget.is_dumping() {
+        if is_left_to_cache && channel.budget.is_dumping() {
             channel.sweep.bring_forward(cx.now + cx.config.blind_sweep);
         }
-        let sweep = stale || is_due || channel.event_budget.is_dumping() && !is_left_to_cache;
+        let sweep = stale || is_due || channel.budget.is_dumping() && !is_left_to_cache;
         channel.in_round = true;
         if sweep || dump && channel.only_dumps {
             channel.idle_rules.charge(cx, tracker, switch, Request::Sweep, 0);
@@ -312,7 +319,8 @@ impl Collector {
         for rules in rules.chunk_by(|&a, &b| tracker.rule(a).switch == tracker.rule(b).switch) {
             let switch = tracker.rule(rules[0]).switch;
             let channel = &mut self.channels[switch as usize];
-            if !cx.network[switch].is_readable() || channel.awaits(Request::is_dump) {
+            let is_dumped_anyway = channel.budget.is_dumping() && !cx.leaves_rules_to_cache();
+            if !cx.network[switch].is_readable() || channel.awaits(Request::is_dump) || is_dumped_anyway {
                 continue;
             }
             let size = tracker.size_of(switch).0;

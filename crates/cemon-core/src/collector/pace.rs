@@ -175,8 +175,10 @@ impl Collector {
     ) -> Option<(SwitchId, u64)> {
         let Turn { switch, ports, .. } = turn;
         cx.network[switch].connection?;
-        if cx.config.mode == Mode::Observer {
-            self.roll_over_budget(cx, tracker, switch);
+        self.roll_over_budget(cx, tracker, switch);
+        match cx.config.mode {
+            Mode::Observer => self.review_events(cx, tracker, scheduler, switch),
+            Mode::Controller => self.channels[switch as usize].poll_census(cx, tracker, switch),
         }
         self.polled.extend(cx.config.clustered.then_some(Polled::Switch(switch)));
         self.poll_facts(cx, switch);

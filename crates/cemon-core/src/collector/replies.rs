@@ -91,6 +91,7 @@ impl Collector {
         body: StatsReply,
         more: bool,
     ) {
+        let body = body.as_nicira_aggregate().map_or(body, StatsReply::Aggregate);
         let is_rules = matches!(body, StatsReply::Flows(_));
         let sum = if let StatsReply::Aggregate(sum) = body { Some(sum) } else { None };
         match body {
@@ -182,7 +183,9 @@ impl Collector {
     /// Takes a flow-removed message.
     pub(crate) fn removed(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId, removed: &FlowRemoved) {
         let channel = &mut self.channels[switch as usize];
-        if tracker.removed(cx, switch, removed, channel.monitored) {
+        let removal = tracker.removed(cx, switch, removed, channel.monitored);
+        channel.events.repeats = if removal.is_repeat { channel.events.repeats.saturating_add(1) } else { 0 };
+        if removal.needs_dump {
             channel.sweep.hasten(cx.now, Duration::ZERO);
         }
     }
@@ -203,6 +206,7 @@ impl Collector {
                     .for_each(|request| channel.push(cx.now, request));
             }
             Request::Monitor(flags) => channel.monitored |= flags & FlowMonitor::MODIFIED != 0,
+            Request::Census { only_own } => channel.take_census(cx.now, only_own, pending.sum),
             Request::Aggregate(token) => self.sums.push((token, pending.sum)),
             _ => {}
         }
@@ -232,7 +236,7 @@ impl Collector {
             Request::Rules(_, expected) if pending.awaited >= expected => {}
             Request::Rule(_) if pending.awaited > 0 => {}
             Request::Due(..) => {}
-            Request::Count(_) | Request::Probe(_) => {
+            Request::Count { .. } | Request::Probe(_) => {
                 let read = channel.take_aggregate(cx, tracker, switch, &pending);
                 self.polled.extend(read.into_iter().take_while(|_| cx.config.clustered).map(Polled::Rule));
             }
@@ -272,7 +276,7 @@ impl Collector {
             );
             cx.notify(Notice::Stale(switch, true));
         } else if pending.request.is_for_rules() {
-            let is_odd = matches!(pending.request, Request::Rule(rule) | Request::Count(rule) if tracker.get_rule(rule).is_some_and(|rule| !rule.is_ordinary()));
+            let is_odd = matches!(pending.request, Request::Rule(rule) | Request::Count { rule, .. } if tracker.get_rule(rule).is_some_and(|rule| !rule.is_ordinary()));
             channel.distrust(cx, switch, pending.request, (!is_odd).then_some("refuses"));
         } else if matches!(pending.request, Request::Ports(port) if port != PortNo::ANY) {
             // That port may just have gone, which says nothing about the others.

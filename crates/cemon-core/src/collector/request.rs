@@ -6,7 +6,7 @@ use cemon_plan::Filter;
 use super::channel::Channel;
 use super::scope::Scope;
 
-use crate::base::{Purpose, SwitchId};
+use crate::base::{Purpose, SwitchId, cookie};
 use crate::network::Context;
 use crate::scheduler::DueRequest;
 use crate::tracker::{RuleSlot, Tracker};
@@ -23,13 +23,20 @@ pub(super) enum Request {
     Due(Filter, u32),
     /// One rule.
     Rule(RuleSlot),
-    /// One rule's counters, as an aggregate.
-    Count(RuleSlot),
+    /// One rule's counters, as an aggregate of its match, or of a cookie that no other rule has.
+    Count {
+        rule: RuleSlot,
+        by_cookie: bool,
+    },
     /// `Probe` asks for the aggregate of a node in the tree of `idle_rules`, and `Part` for the node's entries.
     Probe(usize),
     Part(usize),
     /// An aggregate for a task, by its token.
     Aggregate(u64),
+    /// How many rules there are, or how many of them are the controller's.
+    Census {
+        only_own: bool,
+    },
     /// Every rule, to learn which there are.
     Sweep,
     Ports(PortNo),
@@ -68,11 +75,11 @@ impl Request {
     }
 
     pub(super) fn skips_idle_rules(&self) -> bool {
-        matches!(self, Self::Count(_) | Self::Probe(_) | Self::Part(_))
+        matches!(self, Self::Count { .. } | Self::Probe(_) | Self::Part(_))
     }
 
     pub(super) fn is_aggregate(&self) -> bool {
-        matches!(self, Self::Count(_) | Self::Probe(_) | Self::Aggregate(_))
+        matches!(self, Self::Count { .. } | Self::Probe(_) | Self::Aggregate(_) | Self::Census { .. })
     }
 
     pub(super) fn is_for_counters(&self) -> bool {
@@ -96,11 +103,13 @@ impl Request {
             Self::Rules(..)
             | Self::Due(..)
             | Self::Rule(_)
-            | Self::Count(_)
+            | Self::Count { .. }
             | Self::Probe(_)
             | Self::Part(_)
             | Self::Aggregate(_) => Purpose::Polling,
-            Self::Sweep | Self::Monitor(_) | Self::GroupSizes | Self::GroupList(_) => Purpose::Tracking,
+            Self::Sweep | Self::Census { .. } | Self::Monitor(_) | Self::GroupSizes | Self::GroupList(_) => {
+                Purpose::Tracking
+            }
             Self::Ports(_) | Self::Groups | Self::Meters => Purpose::Ports,
             Self::PortList | Self::Description | Self::Config => Purpose::Session,
         }
@@ -117,10 +126,18 @@ impl Request {
         let other = |request| Some((Message::StatsRequest(request), FlowFilter::default()));
         let filter = match *self {
             Self::Rules(filter, _) | Self::Due(filter, _) => Scope::from(filter).on_the_wire(),
-            Self::Rule(slot) | Self::Count(slot) => filter_of_rule(cx, tracker, switch, slot)?,
+            Self::Rule(rule) => filter_of_rule(cx, tracker, switch, rule, false)?,
+            Self::Count { rule, by_cookie } => filter_of_rule(cx, tracker, switch, rule, by_cookie)?,
             Self::Probe(node) | Self::Part(node) => channel.idle_rules.scope(node)?.on_the_wire(),
             Self::Aggregate(token) => channel.aggregates.iter().find(|(own, _)| *own == token)?.1.clone(),
-            Self::Sweep => FlowFilter::default(),
+            Self::Sweep | Self::Census { only_own: false } => FlowFilter::default(),
+            // Only a switch that has Nicira's flow monitor is asked this.
+            Self::Census { .. } if cx.network[switch].is_v10() => {
+                return other(StatsRequest::nicira_aggregate(cookie::TAG, cookie::TAG_MASK));
+            }
+            Self::Census { .. } => {
+                FlowFilter { cookie: cookie::TAG, cookie_mask: cookie::TAG_MASK, ..FlowFilter::default() }
+            }
             Self::Ports(port) => return other(StatsRequest::Ports(port)),
             Self::Groups | Self::GroupSizes => return other(StatsRequest::Groups),
             Self::Meters => return other(StatsRequest::Meters),
@@ -141,11 +158,17 @@ impl Request {
     }
 }
 
-/// The filter that asks for one rule, unless it has gone.
-pub(super) fn filter_of_rule(cx: &Context, tracker: &Tracker, switch: SwitchId, slot: RuleSlot) -> Option<FlowFilter> {
+/// The filter that asks for one rule, unless it has gone. The controller's rules are asked for by their cookies anyway.
+pub(super) fn filter_of_rule(
+    cx: &Context,
+    tracker: &Tracker,
+    switch: SwitchId,
+    slot: RuleSlot,
+    by_cookie: bool,
+) -> Option<FlowFilter> {
     let rule = tracker.get_rule(slot).filter(|rule| rule.switch == switch && rule.is_readable())?;
     let table = Some(rule.table).filter(|_| !cx.network[switch].is_v10());
-    Some(match tracker.has_unique_cookie(cx.network, slot) {
+    Some(match by_cookie || tracker.has_unique_cookie(cx.network, slot) {
         true => FlowFilter { cookie: rule.cookie, cookie_mask: u64::MAX, ..FlowFilter::default() },
         false => FlowFilter { table, matching: rule.matching(), ..FlowFilter::default() },
     })

@@ -14,8 +14,14 @@ pub(super) struct Scope {
     pub(super) out_port: Option<PortNo>,
     pub(super) cookie: u64,
     pub(super) cookie_mask: u64,
+    /// The Ethernet type and the IP protocol.
+    pub(super) protocol: Option<(u16, u8)>,
     /// Source and destination.
     pub(super) nets: [Option<IpNet>; 2],
+}
+
+pub(super) fn protocol_of(headers: &Match) -> Option<(u16, u8)> {
+    Some((headers.exact(Field::ETH_TYPE)? as u16, headers.exact(Field::IP_PROTO)? as u8))
 }
 
 impl From<Filter> for Scope {
@@ -43,12 +49,16 @@ impl Scope {
             && self.table.is_none_or(|table| table == rule.table)
             && self.in_port.is_none_or(|port| port == rule.in_port)
             && self.out_port.is_none_or(|wanted| rule.outputs().any(|port| port == wanted))
+            && self.protocol.is_none_or(|protocol| protocol_of(&rule.headers) == Some(protocol))
             && within(0)
             && within(1)
     }
 
     pub(super) fn on_the_wire(&self) -> FlowFilter {
         let mut matching = self.in_port.map_or_else(Match::any, |port| Match::any().with(Field::IN_PORT, port.0));
+        if let Some((eth_type, protocol)) = self.protocol {
+            matching = matching.with(Field::ETH_TYPE, eth_type).with(Field::IP_PROTO, protocol);
+        }
         for (side, net) in self.nets.into_iter().enumerate() {
             matching = net.into_iter().fold(matching, |matching, net| with_net(matching, side, net));
         }

@@ -40,7 +40,7 @@ impl Engine {
         self.scheduler.wire.polling += traffic.on(Purpose::Polling).bytes() * hops;
         self.scheduler.wire.tracking += traffic.on(Purpose::Tracking).bytes() * hops;
         self.control_traffic += traffic;
-        if let (Some(switch), None) = (switch, &self.router) {
+        if let Some(switch) = switch {
             self.collector.charge_traffic(&mut self.env.context(), &self.tracker, switch, traffic);
         }
     }

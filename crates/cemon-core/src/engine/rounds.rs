@@ -147,6 +147,10 @@ impl Engine {
         self.traffic.pairs.past.lift_restrictions(cx.network, &self.tracker);
         self.scheduler.count_round(cx, &self.tracker);
         self.collector.start_round(cx, &self.tracker, &self.scheduler, self.rounds.next);
+        // Flows whose final counters cannot come are read to their end, even if nobody has asked for them.
+        for switch in cx.network.ids().filter(|&switch| !cx.config.polls_flows() && !cx.network[switch].is_readable()) {
+            self.tracker.routed_from(switch).for_each(|flow| self.collector.want(flow, now));
+        }
     }
 
     /// Asks for the flows that tasks want, and announces the reports and the round whose readings are in.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cemon_openflow::{Field, FlowCommand, FlowStats, Match, PortNo};
+use cemon_openflow::{Field, FlowCommand, FlowMod, FlowStats, Match, PortNo};
 
 use super::Router;
 use super::packet::{DESTINATIONS, SOURCES, address};
@@ -43,6 +43,7 @@ impl Router {
                     priority,
                     matching,
                     cookie: cookie::CONTROL,
+                    flags: FlowMod::SEND_FLOW_REMOVED | FlowMod::RESET_COUNTS,
                     instructions: forward(PortNo::CONTROLLER).into(),
                     ..FlowStats::default()
                 };

@@ -13,6 +13,7 @@ use super::packet::Packet;
 use super::{PRIORITY, Router};
 use crate::base::{KeyedMap, Time};
 use crate::network::{Context, Place};
+use crate::tracker::rule::Rule;
 use crate::tracker::{Changes, FlowRef, Tracker};
 
 /// How long an entry stays in the cache after its last packet, with the switch's default `max-idle`.
@@ -41,6 +42,11 @@ impl CachedFlows {
     }
 }
 
+/// Whether a rule sends its packets out of Open vSwitch's datapath. A patch port does not, and has no speed.
+pub(super) fn leads_to_cable(cx: &Context, rule: &Rule) -> bool {
+    rule.exit().and_then(|exit| cx.network.port(exit)).is_some_and(|state| state.port.speed_kbps > 0)
+}
+
 impl Router {
     /// Whether a packet that has just come may have hit an entry of its switch's cache.
     pub(super) fn is_cached_miss(&mut self, cx: &Context, tracker: &Tracker, packet: &Packet) -> bool {
@@ -60,8 +66,7 @@ impl Router {
         {
             passed.push(slot);
             exit = rule.exit();
-            // A patch port has no speed.
-            if exit.and_then(|exit| cx.network.port(exit)).is_some_and(|state| state.port.speed_kbps > 0) {
+            if leads_to_cable(cx, rule) {
                 break;
             }
         }

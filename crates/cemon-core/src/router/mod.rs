@@ -11,6 +11,7 @@ mod paths;
 mod routed;
 mod setup;
 mod standby;
+mod stray_packets;
 mod upkeep;
 
 use std::collections::VecDeque;
@@ -63,6 +64,7 @@ pub(crate) struct Router {
     /// How often each frame has lately been sent back through the tables, by its hash.
     resubmitted: KeyedMap<u64, u8>,
     cached: cached_misses::CachedFlows,
+    strays: stray_packets::NewFlows,
     has_warned_of_tags: bool,
 }
 
@@ -89,6 +91,7 @@ impl Router {
             attempts: Vec::new(),
             resubmitted: KeyedMap::default(),
             cached: Default::default(),
+            strays: Default::default(),
             has_warned_of_tags: false,
         }
     }
@@ -100,6 +103,9 @@ impl Router {
             match change {
                 RuleChange::Untracked(switch, entry) => self.adopt_or_delete(cx, tracker, *switch, entry),
                 &RuleChange::Confirmed(flow, cookie) if tracker.exists(flow) => self.route_by(tracker, flow, cookie),
+                &RuleChange::FinalsWanted(flow, rule) if tracker.holds(flow, rule) => {
+                    Self::ask_for_finals(cx, tracker, rule)
+                }
                 _ => {}
             }
         }
@@ -139,6 +145,7 @@ impl Router {
         } else if let Some(fields) = Match::of_frame(&inner.data) {
             let mut packet = Packet { from, fields, inner, waited: false, is_cached_miss: false };
             packet.is_cached_miss = self.is_cached_miss(cx, tracker, &packet);
+            self.note_miss(cx, tracker, &packet);
             self.route(cx, tracker, packet);
         }
     }
@@ -203,11 +210,15 @@ impl Router {
         let hash = self.flooded.hasher().hash_one(&packet.inner.data);
         let bounced = routed.last.0 == hash && cx.now - routed.last.1 < GRACE / 2;
         match here.map(|(slot, rule)| (slot, rule.state)) {
-            Some((_, State::Live)) if cx.now - routed.confirmed < GRACE => {
+            Some((slot, State::Live)) if cx.now - routed.confirmed < GRACE => {
                 (routed.resubmitted, routed.last) = (routed.resubmitted.saturating_add(1), (hash, cx.now));
                 let repeats = self.resubmitted.entry(hash).or_default();
                 *repeats = repeats.saturating_add(1);
-                if packet.is_cached_miss {
+                // A silent rule can go without a word. A rule that has been put back is not doubted again.
+                let may_be_gone = tracker.is_silent(slot) && !cookie::is_relaid(tracker.rule(slot).cookie);
+                if *repeats > MOST_REPEATS && may_be_gone {
+                    self.repair(cx, tracker, flow, slot, packet)
+                } else if packet.is_cached_miss {
                     self.bypass(cx, tracker, flow, packet)
                 } else if routed.resubmitted > MOST_RESUBMITS {
                     tracker.mark_incomplete(flow.slot);

@@ -15,7 +15,7 @@ use super::packet::Packet;
 use super::paths::{NoPath, Step};
 use super::routed::Routed;
 use super::{PRIORITY, Router};
-use crate::base::{Fault, HashMap, Purpose, SwitchId, Time, cookie};
+use crate::base::{Count, Fault, HashMap, Purpose, SwitchId, Time, cookie};
 use crate::network::Context;
 use crate::tracker::rule::State;
 use crate::tracker::{FlowRef, FlowSlot, RuleSlot, Tracker};
@@ -58,6 +58,12 @@ pub(super) fn forward(port: PortNo) -> Vec<Instruction> {
     vec![Instruction::Apply(vec![Action::output(port)])]
 }
 
+/// A rule as it is to be sent. Its flags say whether it asks for its final counters, and that it starts from zero.
+fn entry_of(tracker: &Tracker, slot: RuleSlot) -> FlowStats {
+    let finals = if tracker.is_silent(slot) { 0 } else { FlowMod::SEND_FLOW_REMOVED };
+    FlowStats { flags: finals | FlowMod::RESET_COUNTS, ..tracker.rule(slot).entry() }
+}
+
 /// Sends a command about one of the controller's own rules.
 pub(super) fn command(cx: &mut Context, command: FlowCommand, switch: SwitchId, rule: FlowStats) -> Option<u32> {
     let (v10, add) = (cx.network[switch].is_v10(), command == FlowCommand::Add);
@@ -65,11 +71,17 @@ pub(super) fn command(cx: &mut Context, command: FlowCommand, switch: SwitchId, 
         cookie: rule.cookie,
         cookie_mask: if v10 || add { 0 } else { u64::MAX },
         idle_timeout: if rule.cookie == cookie::CONTROL { 0 } else { cx.config.idle_timeout },
-        flags: FlowMod::SEND_FLOW_REMOVED | if add && !v10 { FlowMod::RESET_COUNTS } else { 0 },
+        flags: rule.flags & (FlowMod::SEND_FLOW_REMOVED | if add && !v10 { FlowMod::RESET_COUNTS } else { 0 }),
         instructions: if command == FlowCommand::DeleteStrict { Vec::new() } else { rule.instructions.to_vec() },
         ..FlowMod::new(command, rule.priority, rule.matching)
     };
     cx.send(switch, Purpose::Routing, Message::FlowMod(change))
+}
+
+/// Whether another program has put a rule of its own in the place of one of the controller's.
+fn is_overwritten(tracker: &Tracker, slot: RuleSlot) -> bool {
+    let rule = tracker.rule(slot);
+    tracker.lookup(rule.switch, PRIORITY, rule.in_port, &rule.headers).any(|(_, other)| !cookie::is_ours(other.cookie))
 }
 
 pub(super) fn delete(cx: &mut Context, tracker: &mut Tracker, slot: RuleSlot) {
@@ -77,10 +89,7 @@ pub(super) fn delete(cx: &mut Context, tracker: &mut Tracker, slot: RuleSlot) {
     if matches!(rule.state, State::Pending | State::Live) && !cx.network[rule.switch].is_fenced {
         // A rule that another program has overwritten is not deleted: 1.0 has no cookie mask to protect that program's
         // rule.
-        let overwritten = tracker
-            .lookup(rule.switch, PRIORITY, rule.in_port, &rule.headers)
-            .any(|(_, other)| !cookie::is_ours(other.cookie));
-        if !overwritten {
+        if !is_overwritten(tracker, slot) {
             command(cx, FlowCommand::DeleteStrict, rule.switch, rule.entry());
         }
         tracker.retire(cx.now, slot);
@@ -116,6 +125,7 @@ impl Router {
         self.lay(cx, tracker, flow, &steps, &headers, self.cookie);
         let shared = Clone::clone(&tracker.rule(tracker.flow(flow.slot).rules[0]).headers);
         self.routed.insert(shared, Routed::new(flow, packet.unicast(Field::ETH_SRC), packet.unicast(Field::ETH_DST)));
+        self.strays.begun(cx, packet.from, flow);
         self.hold(cx, flow, packet);
     }
 
@@ -154,9 +164,9 @@ impl Router {
                 .find(|(_, rule)| rule.is_readable() && rule.entrance() == step.entrance)
         };
         let kept: Vec<Option<RuleSlot>> = steps.iter().map(|step| live(step).map(|(slot, _)| slot)).collect();
-        // The label goes to the nearest switch; of equal ones to the last, which Open vSwitch does not credit with other flows' misses.
+        // The label goes to the nearest switch, and of equal ones to the first, which counts all that is sent.
         let has_label = kept.iter().flatten().any(|&slot| tracker.rule(slot).cookie & cookie::LABEL != 0);
-        let new = (0..steps.len()).rev().filter(|&index| kept[index].is_none() && !has_label);
+        let new = (0..steps.len()).filter(|&index| kept[index].is_none() && !has_label);
         let label = new.min_by_key(|&index| cx.network[steps[index].entrance.switch].distance());
 
         let mut setup =
@@ -209,7 +219,7 @@ impl Router {
     }
 
     fn change(&mut self, cx: &mut Context, tracker: &Tracker, setup: &mut Setup, what: FlowCommand, slot: RuleSlot) {
-        let (switch, entry) = (tracker.rule(slot).switch, tracker.rule(slot).entry());
+        let (switch, entry) = (tracker.rule(slot).switch, entry_of(tracker, slot));
         // If the switch has just disconnected, the set-up times out.
         setup.waiting += 1;
         if let Some(xid) = command(cx, what, switch, entry) {
@@ -250,9 +260,21 @@ impl Router {
         if let Some(routed) = self.routed.of_flow(&tracker.rule(setup.path[0]).headers, flow) {
             (routed.confirmed, routed.resubmitted) = (cx.now, 0);
         }
+        let entrance = tracker.rule(setup.path[0]).entrance();
+        let first = setup.held.iter().filter(|packet| packet.from == entrance && !packet.is_cached_miss);
+        let lengths = first.map(|packet| Count { packets: 1, bytes: packet.inner.total_len.into() });
+        tracker.expect_first_packets(setup.path[0], lengths.fold(Count::ZERO, Count::plus));
         for packet in setup.held {
             self.held_bytes -= packet.weight();
             if packet.is_cached_miss { self.bypass(cx, tracker, flow, packet) } else { Self::resubmit(cx, packet) }
+        }
+    }
+
+    /// Adds a rule again, so that it sends its final counters. It keeps its counters, except in OpenFlow 1.0.
+    pub(super) fn ask_for_finals(cx: &mut Context, tracker: &Tracker, slot: RuleSlot) {
+        let rule = tracker.rule(slot);
+        if matches!(rule.state, State::Pending | State::Live) && !is_overwritten(tracker, slot) {
+            command(cx, FlowCommand::Add, rule.switch, FlowStats { flags: FlowMod::SEND_FLOW_REMOVED, ..rule.entry() });
         }
     }
 

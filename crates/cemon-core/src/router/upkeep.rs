@@ -88,6 +88,7 @@ impl Router {
             self.flooded.retain(|_, &mut (_, when)| now - when < ECHO_MEMORY);
             self.resubmitted = Default::default();
             self.cached.expire(now);
+            self.strays.expire(now);
             self.expire_setups(cx, tracker);
             self.drop_unproven_links(cx);
             if self.adopted.len() > 2 * tracker.flow_count() {
@@ -190,7 +191,10 @@ impl Router {
         missed: RuleSlot,
         packet: Packet,
     ) {
-        delete(cx, tracker, missed);
+        // The silent rules further on may have expired too.
+        let onward = tracker.path(tracker.flow(flow.slot)).map(|(slot, _)| slot).skip_while(|&slot| slot != missed);
+        let doubtful = Vec::from_iter(onward.filter(|&slot| slot == missed || tracker.is_silent(slot)));
+        doubtful.into_iter().for_each(|slot| delete(cx, tracker, slot));
         tracker.note_packet(flow.slot);
         if self.reroute(cx, tracker, flow) && self.setups.is_running(flow) {
             self.hold(cx, flow, packet);

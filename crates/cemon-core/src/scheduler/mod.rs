@@ -104,6 +104,8 @@ impl Scheduler {
     fn site(&self, cx: &Context, tracker: &Tracker, switch: SwitchId, abilities: Abilities) -> Site {
         let costs = if self.options.scheme == Scheme::Mcps { Costs::PAPER } else { cx.network[switch].costs() };
         let mut site = Site::new(costs);
+        // The few bytes that name an input port are no reason to read flows further from their sources.
+        site.costs.port_match = 0;
         let owner = &cx.network[switch];
         site.hops = owner.share.map_or_else(|| owner.hops.clone(), |share| vec![Some(share.hops)]);
         // When another instance's readings stop, the flows that also pass this one's switches are read there.

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::base::{Time, names_pair};
 use crate::network::Context;
-use crate::tracker::{Flow, Tracker};
+use crate::tracker::{Flow, Origin, Tracker};
 
 /// A rate takes two readings. After a pause they are this far apart, or an interval if that is less.
 const FIRST_RATE: Duration = Duration::from_secs(1);
@@ -30,7 +30,9 @@ impl OnDemand {
             self.until.is_none() && cx.network[first.switch].is_cached && !names_pair(&first.headers)
         };
         let is_polled = cx.config.polls_flows() && !(cx.leaves_rules_to_cache() && is_left_to_cache());
-        flow.shown && !flow.resting && (is_polled || flow.watchers > 0)
+        let lacks_finals =
+            || flow.origin == Origin::Routed && !cx.network[tracker.rule(flow.rules[0]).switch].is_readable();
+        flow.shown && !flow.resting && (is_polled || flow.watchers > 0 || lacks_finals())
     }
 
     /// Has all rules read for the next few rounds. Returns whether that ends a pause, so that they must be read now.

@@ -131,6 +131,7 @@ impl Scheduler {
                 too_few_left(0.0) || state.begun.is_none_or(|begun| cx.now - begun + cx.config.interval / 2 >= period)
             }
             Rebuild::Ari(share) => too_few_left(share),
+            Rebuild::AriOfPresent(share) => (state.planned.saturating_sub(state.ended) as f64) < share * flows as f64,
             Rebuild::Adaptive => too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64,
         };
         let plans = self.options.scheme.searches() || self.options.scheme == Scheme::Mcps;

@@ -1,8 +1,8 @@
-//! Two plans that are often as good as any, and that take one pass over the flows to check: read each
-//! flow at its labelled rule, or at its last rule by output port.
+//! Three plans that are often as good as any, and that take one pass over the flows to check: read each
+//! flow at its labelled rule, at its first rule by input port, or at its last rule by output port.
 //!
 //! The planner needs a copy of all flows, and several times that for its search. A large network is spared
-//! this whenever one of the two comes near the floor.
+//! this whenever one of the three comes near the floor.
 
 use cemon_openflow::PortNo;
 use cemon_plan::{Filter, Site};
@@ -25,37 +25,48 @@ struct Reply {
     is_needed: bool,
 }
 
+/// The plans, in the order in which they are preferred.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+enum By {
+    Label,
+    InPort,
+    OutPort,
+}
+
 #[derive(Debug, Default)]
 pub(super) struct Shortcut {
-    /// The replies by switch and output port, with [`PortNo::ANY`] for the request by label.
-    replies: HashMap<(SwitchId, PortNo), Reply>,
-    /// The wanted flows, and how many of them the two plans leave out.
+    /// The replies by plan, switch and port, with [`PortNo::ANY`] for the request by label.
+    replies: HashMap<(By, SwitchId, PortNo), Reply>,
+    /// The wanted flows, and how many of them each plan leaves out.
     flows: u64,
-    left_out: [u64; 2],
+    left_out: [u64; 3],
 }
 
 impl Shortcut {
     pub(super) fn add(&mut self, cx: &Context, tracker: &Tracker, slot: FlowSlot, is_wanted: bool) {
         let flow = tracker.flow(slot);
-        let mut is_read = [false; 2];
+        let (mut is_read, mut is_first) = ([false; 3], true);
         let mut rules = tracker.path(flow).map(|(_, rule)| rule).filter(|rule| rule.is_readable()).peekable();
         while let Some(rule) = rules.next() {
             let is_labelled =
                 cx.config.mode == Mode::Controller && rule.cookie & cookie::LABEL_MASK == cookie::LABELLED;
-            let ports = rule.outputs().map(|port| (port, rules.peek().is_none() && rule.out_port().is_some()));
-            for (port, reads) in ports.chain(is_labelled.then_some((PortNo::ANY, true))) {
-                let reply = self.replies.entry((rule.switch, port)).or_default();
+            let is_last = rules.peek().is_none() && rule.out_port().is_some();
+            let entrance = (By::InPort, rule.in_port, std::mem::take(&mut is_first) && !tracker.is_unproven(slot));
+            let ports = rule.outputs().map(|port| (By::OutPort, port, is_last));
+            let ports = ports.chain((rule.in_port != PortNo::ANY).then_some(entrance));
+            for (plan, port, reads) in ports.chain(is_labelled.then_some((By::Label, PortNo::ANY, true))) {
+                let reply = self.replies.entry((plan, rule.switch, port)).or_default();
                 (reply.entries, reply.bytes) = (reply.entries + 1, reply.bytes + u64::from(rule.entry_bytes));
                 reply.is_needed |= reads && is_wanted && !rule.joint.is(Flag::Resized);
-                is_read[usize::from(port != PortNo::ANY)] |=
+                is_read[plan as usize] |=
                     reads && !rule.joint.is(Flag::Resized) && cx.network[rule.switch].is_readable();
             }
         }
         self.flows += u64::from(is_wanted);
-        (0..2).for_each(|plan| self.left_out[plan] += u64::from(is_wanted && !is_read[plan]));
+        (0..3).for_each(|plan| self.left_out[plan] += u64::from(is_wanted && !is_read[plan]));
     }
 
-    /// The requests of the first of the two plans that keeps the switches' limits and is near `floor`.
+    /// The requests of the first plan that keeps the switches' limits and is near `floor`.
     pub(super) fn requests(
         &self,
         cx: &Context,
@@ -63,16 +74,18 @@ impl Shortcut {
         sites: &[Site],
         floor: u64,
     ) -> Option<Vec<(SwitchId, Filter)>> {
-        (0..2).filter(|&plan| self.left_out[plan] as f64 <= self.flows as f64 * LEFT_OUT).find_map(|plan| {
+        let is_whole = |plan: &By| self.left_out[*plan as usize] as f64 <= self.flows as f64 * LEFT_OUT;
+        [By::Label, By::InPort, By::OutPort].into_iter().filter(is_whole).find_map(|plan| {
             let (mut requests, mut bytes, mut work) = (Vec::new(), 0, vec![0; sites.len()]);
-            let own = |&(&(_, port), reply): &(_, &Reply)| reply.is_needed && plan == usize::from(port != PortNo::ANY);
-            for (&(switch, port), reply) in self.replies.iter().filter(own) {
+            let own = |&(&(by, ..), reply): &(&(By, _, _), &Reply)| reply.is_needed && by == plan;
+            for (&(_, switch, port), reply) in self.replies.iter().filter(own) {
                 let Site { costs, filters, work_limit, .. } = sites.get(switch as usize)?;
-                let (filter, is_allowed) = match port {
-                    PortNo::ANY => {
+                let (filter, is_allowed) = match plan {
+                    By::Label => {
                         (Filter::Cookie { mask: cookie::LABEL_MASK, value: cookie::LABELLED }, filters.cookie_mask != 0)
                     }
-                    port => (Filter::OutPort(port.0), filters.out_port),
+                    By::InPort => (Filter::InPort(port.0), filters.in_port),
+                    By::OutPort => (Filter::OutPort(port.0), filters.out_port),
                 };
                 let work = &mut work[switch as usize];
                 *work += costs.work.nanos(tracker.size_of(switch).0 as u64, reply.entries);

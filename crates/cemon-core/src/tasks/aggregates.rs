@@ -27,12 +27,7 @@ pub(super) struct Term {
 
 impl Term {
     fn holds(&self, rule: &Rule) -> bool {
-        let FlowFilter { table, out_port, cookie, cookie_mask, matching } = &self.filter;
-        rule.switch == self.switch
-            && (rule.cookie ^ cookie) & cookie_mask == 0
-            && table.is_none_or(|table| table == rule.table)
-            && out_port.is_none_or(|wanted| rule.outputs().any(|port| port == wanted))
-            && matching.covers(&rule.headers)
+        rule.switch == self.switch && rule.is_under(&self.filter)
     }
 
     fn rules<'a>(&'a self, tracker: &'a Tracker) -> impl Iterator<Item = &'a Rule> {
@@ -155,7 +150,8 @@ pub(super) struct Aggregates {
 }
 
 impl Aggregates {
-    pub(super) fn new(source: Source, terms: Vec<Term>) -> Self {
+    pub(super) fn new(tracker: &mut Tracker, source: Source, terms: Vec<Term>) -> Self {
+        terms.iter().for_each(|term| tracker.ask_for_finals(term.switch, &term.filter));
         Self {
             source,
             states: vec![(Count::ZERO, Stage::Read(Count::ZERO)); terms.len()],
@@ -163,6 +159,10 @@ impl Aggregates {
             last: None,
             broken: false,
         }
+    }
+
+    pub(super) fn filters(&self) -> impl Iterator<Item = (SwitchId, &FlowFilter)> + Clone {
+        self.terms.iter().map(|term| (term.switch, &term.filter))
     }
 
     pub(super) fn note(&mut self, change: &RuleChange) {

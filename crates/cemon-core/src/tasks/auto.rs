@@ -8,6 +8,8 @@ const LEVELS: usize = 10;
 const TOLERANCE: f32 = 0.02;
 /// While reading all flows takes no more bytes than this, all are read and no error is risked.
 const CHEAP_BYTES: f32 = 4_000.0;
+/// What is not spent of a budget is kept for so many intervals, or until it pays for one request.
+const SAVED_INTERVALS: f32 = 8.0;
 /// A kind's risk follows about this many of the latest readings.
 const MEMORY: f32 = 512.0;
 
@@ -76,7 +78,7 @@ impl Auto {
     }
 
     /// The squared error that is expected from leaving a flow unread. `share` is a flow's mean part of the load.
-    fn risk(&self, flow: &Candidate, share: f32) -> f32 {
+    fn risk(&self, flow: &Candidate, share: f32, has_budget: bool) -> f32 {
         let (readings, squares) = self.risks[flow.history.kind()];
         // Until there is evidence a flow is taken to go on as it was, and a new one to be as large as any.
         let guess = if flow.history.is_new() {
@@ -84,13 +86,22 @@ impl Auto {
         } else {
             flow.history.last.max(flow.history.usual).max(share)
         };
-        (squares + guess * guess) / (readings + 1.0) * flow.waited.max(1.0)
+        // A budget does not reach every flow, and bytes that are read late do little good. Most new flows send only in
+        // their first interval, and a few flows that are read often tell more than many that are read seldom.
+        let waited = flow.waited.max(1.0);
+        let urgency = match (has_budget, flow.history.is_new()) {
+            (false, _) => waited,
+            (true, false) => waited.sqrt(),
+            (true, true) => waited.recip(),
+        };
+        (squares + guess * guess) / (readings + 1.0) * urgency
     }
 
     /// The flows to read now. `allowance` is the budget for one interval.
     pub(super) fn choose(&mut self, flows: Vec<Candidate>, allowance: Option<f32>) -> Vec<u64> {
         let share = self.load / flows.len() as f32;
-        let mut flows: Vec<_> = flows.into_iter().map(|flow| (self.risk(&flow, share), flow)).collect();
+        let mut flows: Vec<_> =
+            flows.into_iter().map(|flow| (self.risk(&flow, share, allowance.is_some()), flow)).collect();
         flows.sort_unstable_by(|(a, x), (b, y)| (a / x.price).total_cmp(&(b / y.price)).then(x.id.cmp(&y.id)));
         let Some(allowance) = allowance else {
             let is_cheap = flows.iter().map(|(_, flow)| flow.price).sum::<f32>() <= CHEAP_BYTES;
@@ -101,9 +112,8 @@ impl Auto {
             });
             return flows.iter().map(|(_, flow)| flow.id).collect();
         };
-        // What is not spent is kept for a few intervals, or until it pays for one request.
         let dearest = flows.iter().map(|(_, flow)| flow.price).fold(0.0, f32::max);
-        self.balance = (self.balance + allowance).min((allowance * 3.0).max(dearest));
+        self.balance = (self.balance + allowance).min((allowance * SAVED_INTERVALS).max(dearest));
         let affordable = flows.iter().rev().take_while(|(_, flow)| {
             let enough = self.balance >= flow.price;
             self.balance -= if enough { flow.price } else { 0.0 };

@@ -2,11 +2,10 @@
 //! readings before its start and before its end, as in the paper.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use super::auto::{Auto, Candidate, RateHistory};
 use super::conversations::{Conversations, needs_flow};
-use super::tuner::Pace;
+use super::tuner::{Pace, Waits};
 use super::{Task, Tuner};
 use crate::base::{Count, HashMap, Time};
 use crate::collector::Collector;
@@ -31,6 +30,8 @@ struct Member {
     tuned: (Time, i64),
     pace: Pace,
     history: RateHistory,
+    /// Over how many more reports the bytes that are read but not reported are spread.
+    spread: u32,
     due: Time,
     /// The time of its entry in the calendar, which may be earlier.
     listed: Time,
@@ -41,9 +42,7 @@ struct Member {
 #[derive(Debug)]
 pub(super) struct Members {
     since: Time,
-    tuner: Tuner,
-    interval: Duration,
-    range: [Duration; 2],
+    waits: Waits,
     by_id: HashMap<u64, Member>,
     /// The ids of the flows that fall due at each time. An entry is skipped if its flow has since got an earlier one.
     calendar: BTreeMap<Time, Vec<u64>>,
@@ -64,9 +63,9 @@ impl Members {
     /// Takes on the flows that a task selects now.
     pub(super) fn select(cx: &Context, tracker: &mut Tracker, task: &Task, selector: &Selector) -> Self {
         let (by_id, calendar, left, conversations) = Default::default();
-        let (since, tuner, interval, range) = (cx.now, task.tuner, task.interval, task.range());
-        let mut members =
-            Self { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
+        let since = cx.now;
+        let waits = Waits { tuner: task.tuner, interval: task.interval, range: task.range(), idle: task.idle };
+        let mut members = Self { since, waits, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
         let flows = tracker.flows().filter(|(_, flow)| takes(cx, tracker, (task, selector), flow));
         for flow in flows.map(|(slot, _)| tracker.reference(slot)).collect::<Vec<_>>() {
             members.admit(cx, tracker, flow, false);
@@ -128,8 +127,9 @@ impl Members {
             outline: tracker.outline(cx.network, tracked),
             totals,
             tuned: (cx.now, totals.map_or(0, |[_, reported]| reported.bytes)),
-            pace: Pace::new(self.tuner, self.interval, self.range),
+            pace: Pace::new(self.waits),
             history: RateHistory::default(),
+            spread: 0,
             due: Time::NEVER,
             listed: Time::NEVER,
             is_leaving: false,
@@ -183,13 +183,22 @@ impl Members {
         match member.totals.replace([total, member.totals.map_or(total, |[_, reported]| reported)]) {
             None => {}
             // Two readings this close together say nothing about the flow's rate.
-            Some(_) if elapsed < self.range[0] / 2 && now < member.due && !matches!(self.tuner, Tuner::Auto { .. }) => {
+            Some(_)
+                if elapsed < self.waits.range[0] / 2
+                    && now < member.due
+                    && !matches!(self.waits.tuner, Tuner::Auto { .. }) =>
+            {
                 return;
             }
-            Some(_) if matches!(self.tuner, Tuner::Auto { .. }) => {
-                self.auto.learn(&mut member.history, elapsed.div_duration_f32(self.interval), bytes as f32);
+            Some(_) if matches!(self.waits.tuner, Tuner::Auto { .. }) => {
+                let intervals = elapsed.div_duration_f32(self.waits.interval);
+                self.auto.learn(&mut member.history, intervals, bytes as f32);
+                // A budget can leave a flow unread for long, and its bytes would then make a peak that never was.
+                if matches!(self.waits.tuner, Tuner::Auto { budget: Some(_) }) {
+                    member.spread = member.spread.max(intervals.round() as u32);
+                }
             }
-            Some(_) => member.pace.tune(self.tuner, self.range, elapsed, bytes as u64),
+            Some(_) => member.pace.tune(self.waits, elapsed, bytes as u64),
         }
         member.tuned = (now, total.bytes);
         self.schedule_next(id, now);
@@ -197,8 +206,8 @@ impl Members {
 
     fn schedule_next(&mut self, id: u64, now: Time) {
         let Some(member) = self.by_id.get(&id) else { return };
-        let step = (self.interval / STEPS).min(self.range[0]);
-        let due = match self.tuner {
+        let step = (self.waits.interval / STEPS).min(self.waits.range[0]);
+        let due = match self.waits.tuner {
             Tuner::Auto { .. } | Tuner::Flowsense => Time::NEVER,
             Tuner::Fixed => now.next_multiple(member.pace.wait),
             _ => (now + (member.pace.wait - step / 2)).next_multiple(step),
@@ -244,19 +253,21 @@ impl Members {
 
     /// Has `auto` choose the flows to read at the end of an interval.
     pub(super) fn choose(&mut self, cx: &Context, tracker: &Tracker, collector: &mut Collector, end: Time) {
-        let Tuner::Auto { budget } = self.tuner else { return };
+        let Tuner::Auto { budget } = self.waits.tuner else { return };
         let candidate = |member: &Member| {
             let (placed, waited) = (tracker.flow(member.flow.slot).placed?, end - member.tuned.0);
-            let rested = member.history.is_new() || waited + self.interval / 2 >= self.range[0];
+            let rested = member.history.is_new() || waited + self.waits.interval / 2 >= self.waits.range[0];
             rested.then(|| Candidate {
                 id: member.flow.id,
                 history: member.history,
-                waited: waited.div_duration_f32(self.interval),
-                overdue: member.totals.is_none() || member.is_leaving || waited + self.interval * 3 / 4 > self.range[1],
+                waited: waited.div_duration_f32(self.waits.interval),
+                overdue: member.totals.is_none()
+                    || member.is_leaving
+                    || waited + self.waits.interval * 3 / 4 > self.waits.range[1],
                 price: collector.price_alone(cx, tracker, placed.rule) as f32,
             })
         };
-        let allowance = budget.map(|budget| (budget * self.interval.as_secs_f64()) as f32);
+        let allowance = budget.map(|budget| (budget * self.waits.interval.as_secs_f64()) as f32);
         for id in self.auto.choose(self.by_id.values().filter_map(candidate).collect(), allowance) {
             collector.want(self.by_id[&id].flow, end);
         }
@@ -264,7 +275,7 @@ impl Members {
 
     /// Whether the task has followed its flows since `start`.
     pub(super) fn covers(&self, start: Time) -> bool {
-        self.since <= start + self.interval / 2
+        self.since <= start + self.waits.interval / 2
     }
 
     /// How many flows it has, and how many of them cannot be read or have no reading to start from.
@@ -290,8 +301,12 @@ impl Members {
         self.folded = 0;
         for member in self.by_id.values_mut() {
             if let Some([total, reported]) = member.totals.as_mut().filter(|[total, reported]| total != reported) {
-                carried.push((member.outline.clone(), total.minus(std::mem::replace(reported, *total))));
+                let (Count { packets, bytes }, parts) = (total.minus(*reported), i64::from(member.spread.max(1)));
+                let part = Count { packets: (packets + parts - 1) / parts, bytes: (bytes + parts - 1) / parts };
+                *reported = reported.plus(part);
+                carried.push((member.outline.clone(), part));
             }
+            member.spread = member.spread.saturating_sub(1);
         }
         self.auto.note_load(carried.iter().map(|(_, count)| count.bytes as f32).sum());
         carried.sort_unstable_by_key(|(flow, _)| flow.id);
@@ -302,8 +317,10 @@ impl Members {
 
 #[test]
 fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
+    use std::time::Duration;
+
     let (tuner, interval, at) = (Tuner::Fixed, Duration::from_secs(1), |s| Time::ZERO + Duration::from_secs(s));
-    let (since, range) = (Time::ZERO, [interval; 2]);
+    let (since, waits) = (Time::ZERO, Waits { tuner, interval, range: [interval; 2], idle: None });
     let member = Member {
         flow: FlowRef { slot: 0, id: 7 },
         outline: Outline {
@@ -319,15 +336,15 @@ fn a_flow_that_is_put_off_again_and_again_keeps_one_entry_in_the_calendar() {
         },
         totals: None,
         tuned: (since, 0),
-        pace: Pace::new(tuner, interval, range),
+        pace: Pace::new(waits),
         history: RateHistory::default(),
+        spread: 0,
         due: Time::NEVER,
         listed: Time::NEVER,
         is_leaving: false,
     };
     let (by_id, (calendar, left, conversations)) = (HashMap::from_iter([(7, member)]), Default::default());
-    let mut members =
-        Members { since, tuner, interval, range, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
+    let mut members = Members { since, waits, by_id, calendar, left, folded: 0, auto: Auto::new(), conversations };
     (10..1000).for_each(|second| members.schedule(7, at(second)));
     assert_eq!((&members.calendar, members.by_id[&7].due), (&BTreeMap::from([(at(10), vec![7])]), at(999)));
     members.schedule(7, at(5));

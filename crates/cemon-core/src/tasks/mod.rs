@@ -21,7 +21,7 @@ pub use self::inquiries::{Loss, LossError, QueryId};
 pub use self::report::{Group, Report, Row, Source};
 use self::running::Running;
 pub use self::task::{Function, Key, Operation, Sample, Task, TaskError, TaskId};
-pub use self::tuner::Tuner;
+pub use self::tuner::{IdleWait, Tuner};
 use crate::base::Time;
 use crate::collector::Collector;
 use crate::network::Context;
@@ -128,6 +128,8 @@ impl Tasks {
     /// Asks for what has fallen due.
     pub(crate) fn poll(&mut self, cx: &Context, tracker: &mut Tracker, collector: &mut Collector) {
         self.running.values_mut().for_each(|running| running.poll(cx, tracker, collector));
+        let aggregates = self.running.values().filter_map(|running| running.aggregates.as_ref());
+        tracker.set_aggregated(aggregates.flat_map(aggregates::Aggregates::filters));
     }
 
     /// Gives the reports and answers whose readings are in.

@@ -134,8 +134,8 @@ impl Running {
         }
         let wants_aggregates = is_cheap && is_light && !flows_are_free;
         // The old source still closes this interval, while the new one takes its first reading.
-        self.aggregates =
-            old.or(found.filter(|_| wants_aggregates).map(|(source, terms)| Aggregates::new(source, terms)));
+        let found = found.filter(|_| wants_aggregates);
+        self.aggregates = old.or_else(|| found.map(|(source, terms)| Aggregates::new(tracker, source, terms)));
         self.wants_flows = self.port.is_none() && !wants_aggregates;
         if self.wants_flows {
             self.follow_flows(cx, tracker);

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cemon_openflow::{Field, Match};
 
-use super::Tuner;
+use super::{IdleWait, Tuner};
 use crate::selection::Selection;
 
 /// The most rows in a report. The largest are kept.
@@ -122,13 +122,15 @@ pub struct Task {
     pub shortest: Option<Duration>,
     /// The most time between two polls of a flow; five intervals unless given.
     pub longest: Option<Duration>,
+    /// For the paper's three tuners, the wait after a reading without new bytes. Each has its own unless this is given.
+    pub idle: Option<IdleWait>,
 }
 
 impl Default for Task {
     /// The sum of all flows, each second.
     fn default() -> Self {
-        let (select, operation, group_by, tuner) = Default::default();
-        Self { select, operation, group_by, interval: Duration::from_secs(1), tuner, shortest: None, longest: None }
+        let (select, operation, group_by, tuner, shortest, longest, idle) = Default::default();
+        Self { select, operation, group_by, interval: Duration::from_secs(1), tuner, shortest, longest, idle }
     }
 }
 

@@ -90,6 +90,32 @@ impl Tuner {
     }
 }
 
+/// The wait after a reading that shows no new bytes. The paper's proportional tuning divides by zero there.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum IdleWait {
+    /// The task's longest wait. [`Tuner::Pt`] and [`Tuner::Ewmat`] take this unless told otherwise.
+    Longest,
+    /// Twice the last wait, as [`Tuner::Swt`] takes unless told otherwise.
+    Doubled,
+    /// The last wait.
+    Kept,
+    /// The task's interval, with which each flow starts.
+    Interval,
+    /// The task's shortest wait.
+    Shortest,
+}
+
+/// What a task says about the waits between two readings of a flow.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Waits {
+    pub(super) tuner: Tuner,
+    pub(super) interval: Duration,
+    /// The shortest and the longest.
+    pub(super) range: [Duration; 2],
+    pub(super) idle: Option<IdleWait>,
+}
+
 /// SWT's window at first, and the most that it grows to.
 const WINDOW: usize = 3;
 const WIDEST: usize = 256;
@@ -103,22 +129,31 @@ pub(super) struct Pace {
 }
 
 impl Pace {
-    pub(super) fn new(tuner: Tuner, interval: Duration, [shortest, longest]: [Duration; 2]) -> Self {
+    pub(super) fn new(Waits { tuner, interval, range: [shortest, longest], .. }: Waits) -> Self {
         let wait = if matches!(tuner, Tuner::Payless { .. }) { shortest } else { interval.clamp(shortest, longest) };
         Self { wait, window: VecDeque::new(), width: WINDOW }
     }
 
     /// Takes the bytes between two readings that were `elapsed` apart.
-    pub(super) fn tune(&mut self, tuner: Tuner, [shortest, longest]: [Duration; 2], elapsed: Duration, bytes: u64) {
+    pub(super) fn tune(&mut self, waits: Waits, elapsed: Duration, bytes: u64) {
+        let Waits { tuner, interval, range: [shortest, longest], idle } = waits;
         let bounded = |seconds: f64| Duration::try_from_secs_f64(seconds).unwrap_or(longest).clamp(shortest, longest);
         let (wait, new) = (self.wait.as_secs_f64(), bytes as f64);
-        // Without bytes this is infinite, which stands for the longest wait.
-        let proportional = |rate: f64| bounded(wait * rate / 8.0 * elapsed.as_secs_f64() / new).as_secs_f64();
+        let idle = idle.filter(|_| bytes == 0).map(|idle| match idle {
+            IdleWait::Longest => longest.as_secs_f64(),
+            IdleWait::Doubled => wait * 2.0,
+            IdleWait::Kept => wait,
+            IdleWait::Interval => interval.as_secs_f64(),
+            IdleWait::Shortest => shortest.as_secs_f64(),
+        });
+        // Without bytes the quotient is infinite, which stands for the longest wait.
+        let proportional =
+            |rate: f64| bounded(idle.unwrap_or(wait * rate / 8.0 * elapsed.as_secs_f64() / new)).as_secs_f64();
         self.wait = bounded(match tuner {
             Tuner::Pt { rate } => proportional(rate),
             Tuner::Ewmat { rate, alpha } => alpha * proportional(rate) + (1.0 - alpha) * wait,
             Tuner::Swt { capped } if self.slide(new, capped) => wait / 2.0,
-            Tuner::Swt { .. } => wait * 2.0,
+            Tuner::Swt { .. } => idle.unwrap_or(wait * 2.0),
             Tuner::Payless { low, .. } if bytes < low => wait * 2.0,
             Tuner::Payless { high, .. } if bytes > high => wait / 6.0,
             _ => wait,
@@ -150,10 +185,15 @@ mod tests {
 
     /// The waits in milliseconds, from the first on, when each poll comes on time and finds these bytes.
     fn waits(tuner: Tuner, readings: &[u64]) -> (Vec<u64>, Pace) {
-        let mut pace = Pace::new(tuner, Duration::from_secs(1), RANGE);
+        waits_with(tuner, None, readings)
+    }
+
+    fn waits_with(tuner: Tuner, idle: Option<IdleWait>, readings: &[u64]) -> (Vec<u64>, Pace) {
+        let of_task = Waits { tuner, interval: Duration::from_secs(1), range: RANGE, idle };
+        let mut pace = Pace::new(of_task);
         let mut waits = vec![pace.wait];
         for &bytes in readings {
-            pace.tune(tuner, RANGE, pace.wait, bytes);
+            pace.tune(of_task, pace.wait, bytes);
             waits.push(pace.wait);
         }
         (waits.iter().map(|wait| (wait.as_secs_f64() * 1e3).round() as u64).collect(), pace)
@@ -163,6 +203,15 @@ mod tests {
     fn pt_scales_the_wait_by_v_over_the_rate() {
         // v is 1000 B/s. 1·1000·1/500 = 2; 2·1000·2/5000 = 0.8; 0.8·1000·0.8/6400 = 0.1, raised to 0.5; no bytes; 5·1000·5/10000.
         assert_eq!(waits(Tuner::Pt { rate: 8e3 }, &[500, 5000, 6400, 0, 10_000]).0, [1000, 2000, 800, 500, 5000, 2500]);
+    }
+
+    #[test]
+    fn only_a_reading_without_bytes_gets_the_idle_wait() {
+        use IdleWait::*;
+        for (idle, wait) in [(Longest, 5000), (Doubled, 4000), (Kept, 2000), (Interval, 1000), (Shortest, 500)] {
+            assert_eq!(waits_with(Tuner::Pt { rate: 8e3 }, Some(idle), &[500, 0]).0, [1000, 2000, wait]);
+        }
+        assert_eq!(waits_with(Tuner::Swt { capped: false }, Some(Kept), &[100, 80, 0]).0, [1000, 500, 1000, 1000]);
     }
 
     #[test]

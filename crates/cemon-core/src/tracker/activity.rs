@@ -1,25 +1,52 @@
-//! How likely a rule is to have counted since its last reading, learned from rules with a like history.
+//! How likely a rule is to have counted since its last reading, learned from rules with a like history and
+//! protocol.
+
+use cemon_openflow::{Field, Match};
 
 use crate::base::Selection;
 
 /// The lengths of a run of readings without packets that are told apart.
 const QUIET: usize = 12;
 const FREQUENCIES: usize = 4;
-/// The odds of a history follow about this many of the latest readings.
+/// TCP, UDP and ICMP are told apart from each other and from the rest, since most flows of the last two are one packet.
+const PROTOCOLS: usize = 4;
+/// The odds of a history follow about as many of the latest readings as there are flows, and at least this many. With
+/// fewer, nothing could show that thousands of rules are all likely to stay idle.
 const MEMORY: f32 = 1024.0;
+/// Sums stop fading here, since processors are slow with subnormal numbers.
+const TINY: f32 = 1e-9;
+/// The first guess weighs as much as so many readings.
+const GUESSED: f32 = 8.0;
+/// Odds below this are corrected by what the rule's own switch has shown.
+const UNLIKELY: f32 = 0.25;
 
 /// Whether a rule had counted at each of its last readings but its first, the latest in the lowest bit.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Activity {
     /// The bits are kept as two bytes, so that a rule needs no padding.
     bits: [u8; 2],
-    /// For the same reason, this has both the number of readings and, in its two lowest bits, the last one's kind.
+    /// For the same reason, this has the number of readings in its four highest bits, the rule's protocol in the next two,
+    /// and the kind of the last reading in the lowest two.
     state: u8,
 }
 
 impl Activity {
-    fn readings(self) -> u8 {
-        self.state >> 2
+    pub(super) fn new(headers: &Match) -> Self {
+        let protocol = match headers.exact(Field::IP_PROTO) {
+            Some(6) => 1,
+            Some(17) => 2,
+            Some(1 | 58) => 3,
+            _ => 0,
+        };
+        Self { bits: [0; 2], state: protocol << 2 }
+    }
+
+    pub(super) fn readings(self) -> u8 {
+        self.state >> 4
+    }
+
+    fn protocol(self) -> usize {
+        usize::from(self.state >> 2 & 3)
     }
 
     /// The kind of request whose answer was last counted.
@@ -31,8 +58,8 @@ impl Activity {
         self.state = self.state & !3 | selection as u8;
     }
 
-    fn count_reading(&mut self) {
-        self.state = self.state.checked_add(1 << 2).unwrap_or(self.state);
+    pub(super) fn count_reading(&mut self) {
+        self.state = self.state.checked_add(1 << 4).unwrap_or(self.state);
     }
 
     fn bits(self) -> u16 {
@@ -56,23 +83,45 @@ impl Activity {
 }
 
 /// For each history: the readings that followed it, and how many of them showed new packets.
+#[derive(Debug)]
+pub(super) struct Odds([[[(f32, f32); FREQUENCIES]; QUIET]; PROTOCOLS]);
+
+impl Default for Odds {
+    /// Until there is evidence, the longer a rule has been quiet the likelier it is to stay so.
+    fn default() -> Self {
+        let guess = |quiet: usize| (GUESSED, GUESSED * 0.7 / (1 + quiet * quiet * 4) as f32);
+        Self([std::array::from_fn(|quiet| [guess(quiet); FREQUENCIES]); PROTOCOLS])
+    }
+}
+
+/// How often the quiet rules of one switch have counted, and how often their odds said that they would.
 #[derive(Debug, Default)]
-pub(super) struct Odds([[(f32, f32); FREQUENCIES]; QUIET]);
+pub(super) struct Wakes {
+    seen: f32,
+    expected: f32,
+}
 
 impl Odds {
-    pub(super) fn of(&self, activity: Activity) -> f32 {
+    pub(super) fn of(&self, activity: Activity, wakes: &Wakes) -> f32 {
         let Some((quiet, frequency)) = activity.history() else { return 1.0 };
-        let (readings, moves) = self.0[quiet][frequency];
-        // Until there is evidence, the longer a rule has been quiet the likelier it is to stay so.
-        let guess = 0.7 / (1 + quiet * quiet * 4) as f32;
-        (moves + guess * 8.0) / (readings + 8.0)
+        let (readings, moves) = self.0[activity.protocol()][quiet][frequency];
+        match moves / readings {
+            odds @ ..UNLIKELY => (odds * (wakes.seen + 1.0) / (wakes.expected + 1.0)).min(1.0),
+            odds => odds,
+        }
     }
 
-    pub(super) fn learn(&mut self, activity: &mut Activity, moved: bool) {
+    pub(super) fn learn(&mut self, activity: &mut Activity, wakes: &mut Wakes, moved: bool, flows: usize) {
         if let Some((quiet, frequency)) = activity.history() {
-            let (readings, moves) = &mut self.0[quiet][frequency];
-            let fade = 1.0 - 1.0 / MEMORY;
-            (*readings, *moves) = (*readings * fade + 1.0, *moves * fade + f32::from(u8::from(moved)));
+            let (readings, moves) = &mut self.0[activity.protocol()][quiet][frequency];
+            let (fade, seen) = (1.0 - 1.0 / MEMORY.max(flows as f32), f32::from(u8::from(moved)));
+            if *moves < *readings * UNLIKELY {
+                *wakes = Wakes {
+                    seen: (wakes.seen * fade + seen).max(TINY),
+                    expected: wakes.expected * fade + *moves / *readings,
+                };
+            }
+            (*readings, *moves) = (*readings * fade + 1.0, (*moves * fade + seen).max(TINY));
             activity.bits = (activity.bits() << 1 | u16::from(moved)).to_le_bytes();
         }
         activity.count_reading();

@@ -28,6 +28,8 @@ pub(crate) enum RuleChange {
     Untracked(SwitchId, Box<FlowStats>),
     /// A switch still has the rule with this cookie, which the controller laid for this flow in an earlier run.
     Confirmed(FlowRef, u64),
+    /// The rule of this flow is to be added again, so that it sends its final counters.
+    FinalsWanted(FlowRef, RuleSlot),
     /// The rule has gone, with these final counters. This, `Uncounted` and `Amended` come only while there are tasks.
     Finished(Box<Rule>),
     /// The rule has gone or been overwritten without final counters.

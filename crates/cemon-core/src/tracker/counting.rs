@@ -26,8 +26,8 @@ impl Tracker {
         if rule.finished || cx.now - rule.seen < (cx.config.interval / 2).min(SAME_READING) {
             return rule.activity.amend(moved);
         }
-        self.odds.learn(&mut rule.activity, moved);
         let table = &mut self.tables[rule.switch as usize];
+        self.odds.learn(&mut rule.activity, &mut table.wakes, moved, self.flows.len());
         table.busy += (f32::from(u8::from(moved)) - table.busy) / (table.rules as f32 / 4.0).max(8.0);
     }
 
@@ -118,7 +118,8 @@ impl Tracker {
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
         rule.value = rule.value.plus(added);
         let resized = rule.joint.is(Flag::Resized);
-        self.note_activity(cx, slot, added != Count::ZERO);
+        let unexpected = self.beyond_first_packets(slot, added);
+        self.note_activity(cx, slot, unexpected != Count::ZERO);
         if resized {
             return;
         }

@@ -7,8 +7,8 @@
 //! | The collector | `readings.rs`, `removal.rs` | `read_entries`, `read_count`, `report`, `removed`, `vanished` |
 //! | The engine | `departures.rs`, `checkpoint.rs`, `restart.rs` | `give_up_switch`, `take_checkpoint`, `restore` |
 //! | The joiner | `joining.rs` | `set_queued`, `take_proof` |
-//! | The router | `routing.rs`, `adoption.rs`, `removal.rs` | `begin_flow`, `route`, `confirm`, `steer`, `set_path`, `retire`, `adopt` |
-//! | The scheduler and tasks | `polling.rs` | `read_at`, `watch` |
+//! | The router | `routing.rs`, `first_packets.rs`, `adoption.rs`, `removal.rs` | `begin_flow`, `route`, `confirm`, `steer`, `set_path`, `retire`, `adopt` |
+//! | The scheduler and tasks | `polling.rs`, `finals.rs` | `read_at`, `watch`, `ask_for_finals` |
 //! | The cluster | `sharing.rs` | `read_shared` |
 //!
 //! What the verbs have done comes out as [`Changes`], which the engine hands to every part. `invariants.rs` states
@@ -23,6 +23,8 @@ mod checkpoint;
 mod counting;
 mod departures;
 mod description;
+mod finals;
+mod first_packets;
 #[cfg(test)]
 pub(crate) mod fixture;
 mod flow;
@@ -58,7 +60,7 @@ use self::outline::Outline;
 pub(crate) use self::readings::Answered;
 use self::rule::Rule;
 pub(crate) use self::rule::RuleSlot;
-use crate::base::{Config, Count, Mode, Pool, Time, cookie};
+use crate::base::{Config, Count, HashMap, Mode, Pool, Time, cookie};
 use crate::network::Network;
 
 #[derive(Debug, Default)]
@@ -84,6 +86,9 @@ pub(crate) struct Tracker {
     /// Whether there are tasks, which need to know the final counters of the rules that go.
     has_tasks: bool,
     changes: Changes,
+    finals: finals::Finals,
+    /// The packets that the controller has sent through rules which have yet to be read.
+    first_packets: HashMap<RuleSlot, Count>,
     odds: activity::Odds,
     rewrites: rewrites::Rewrites,
     /// `None` unless checkpoints are taken.
@@ -173,13 +178,17 @@ impl Tracker {
         self.has_pair_rules
     }
 
+    pub(crate) fn has_tasks(&self) -> bool {
+        self.has_tasks
+    }
+
     pub(crate) fn has_conntrack(&self) -> bool {
         self.has_conntrack
     }
 
     /// How likely a rule is to have counted since its last reading.
     pub(crate) fn odds(&self, rule: &Rule) -> f32 {
-        self.odds.of(rule.activity)
+        self.odds.of(rule.activity, &self.tables[rule.switch as usize].wakes)
     }
 
     /// Whether a rule can be asked for by its cookie alone, which spares the switch a walk of its table.

@@ -12,22 +12,30 @@ use super::rule::{self, State};
 use super::table::hash_of;
 use super::tally::Inheritance;
 use super::{Answered, Counters, Ending, FlowChange, FlowSlot, Origin, RuleChange, RuleSlot, Tracker};
-use crate::base::{Fault, SwitchId, Time};
+use crate::base::{Fault, SwitchId, Time, cookie};
 use crate::network::{Context, Network};
 
 /// How long a rule's final counters may come after the report that it is gone.
 const FINAL_COUNTERS: Duration = Duration::from_secs(1);
 
+/// What a flow-removed message has shown.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Removal {
+    /// Whether only a dump can tell which rules the switch has now.
+    pub(crate) needs_dump: bool,
+    /// Whether the rule follows another in its flow, which has counted the same packets.
+    pub(crate) is_repeat: bool,
+}
+
 impl Tracker {
-    /// Takes a flow-removed message from a switch that is `monitored` or not. Returns whether only a dump can
-    /// tell which rules the switch has now.
+    /// Takes a flow-removed message from a switch that is `monitored` or not.
     pub(crate) fn removed(
         &mut self,
         cx: &mut Context,
         switch: SwitchId,
         removed: &FlowRemoved,
         monitored: bool,
-    ) -> bool {
+    ) -> Removal {
         let entry = &removed.rule;
         let (in_port, headers) = rule::split(&entry.matching);
         let any_table = cx.network[switch].is_v10();
@@ -39,7 +47,7 @@ impl Tracker {
         let slot = match best.map(|(slot, _)| slot) {
             Some(slot) => slot,
             // The message is late, and its flow has ended without it.
-            None if monitored || self.is_ours(entry.cookie) => return false,
+            None if monitored || self.is_ours(entry.cookie) => return Removal::default(),
             // A dump would have shown a rule of this age, so the message has its key wrong.
             None if entry
                 .duration
@@ -51,25 +59,32 @@ impl Tracker {
                     Fault::BadMessage,
                     "a flow-removed message is about a rule that the switch did not have",
                 );
-                return true;
+                return Removal { needs_dump: true, is_repeat: false };
             }
             // The rule came and went unseen, and this is all that will be known of it.
             None => match self.read_entry(cx, switch, Answered::unasked(0, cx.now), entry) {
                 Some(slot) => slot,
-                None => return false,
+                None => return Removal::default(),
             },
         };
         let rule = self.rule(slot);
         let just_reported = rule.state == State::Live && rule.seen_in == 0 && cx.now - rule.seen < FINAL_COUNTERS;
         let maybe_replaced = monitored && just_reported && !self.is_ours(rule.cookie);
         let flow = self.flow(rule.flow);
+        let is_repeat = rule.on_path && flow.rules[0] != slot;
         let (before, was_idle) = (flow.tally.total, flow.rate.bps().is_none_or(|bps| bps == 0.0));
         self.rule_mut(slot).finished = true;
         self.count(cx, slot, reading_of(cx, switch, entry, None), cx.now, None);
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
+        if removed.reason == RemovedReason::IdleTimeout
+            && self.is_ours(entry.cookie)
+            && cookie::is_ingress(entry.cookie)
+        {
+            self.expire_silent_rules(cx, slot, cx.now.back(Duration::from_secs(entry.idle_timeout.into())));
+        }
         self.drop_rule(cx, slot, if resting { Inheritance::Resting } else { Inheritance::Moving });
-        maybe_replaced
+        Removal { needs_dump: maybe_replaced, is_repeat }
     }
 
     /// Stops reading a rule that is out of its table or about to be, and waits a moment for its final counters.
@@ -82,6 +97,7 @@ impl Tracker {
 
     /// Takes a rule out of use, and returns whether it was in use.
     fn withdraw(&mut self, now: Time, slot: RuleSlot, state: State) -> bool {
+        let is_foreign = !self.is_ours(self.rule(slot).cookie);
         let rule = &mut self.rules[slot as usize];
         if !matches!(rule.state, State::Pending | State::Live) {
             return false;
@@ -89,6 +105,7 @@ impl Tracker {
         (rule.state, rule.seen) = (state, now);
         let table = &mut self.tables[rule.switch as usize];
         (table.rules, table.bytes) = (table.rules - 1, table.bytes - u64::from(rule.entry_bytes));
+        table.foreign -= usize::from(is_foreign);
         table.occupancy.entry(rule.table).and_modify(|rules| *rules -= 1);
         let flow = rule.flow;
         self.edited(slot, true, false);
@@ -123,10 +140,20 @@ impl Tracker {
 
     /// Drops a rule that a trusted dump did not hold.
     pub(crate) fn vanished(&mut self, cx: &mut Context, slot: RuleSlot) {
-        if self.is_ours(self.rule(slot).cookie) && !self.is_unconfirmed(self.rule(slot)) {
-            cx.fault(self.rule(slot).switch, Fault::SilentExpiry, "a rule vanished without a flow-removed message");
+        let rule = self.rule(slot);
+        if self.is_ours(rule.cookie) && !self.is_unconfirmed(rule) && !self.is_silent(slot) {
+            cx.fault(rule.switch, Fault::SilentExpiry, "a rule vanished without a flow-removed message");
         }
-        self.drop_rule(cx, slot, Inheritance::Moving);
+        if !self.has_expired_at_rest(cx, slot) {
+            return self.drop_rule(cx, slot, Inheritance::Moving);
+        }
+        let total = self.flow(self.rule(slot).flow).total();
+        let rule = &mut self.rules[slot as usize];
+        // The rule may not be the one that was read last, so its own counters are not final.
+        self.changes.rules.extend(self.has_tasks.then(|| RuleChange::Uncounted(Box::new(rule.clone()))));
+        (rule.value, rule.finished) = (total, true);
+        self.expire_silent_rules(cx, slot, Time::ZERO);
+        self.drop_rule(cx, slot, Inheritance::Resting);
     }
 
     /// Takes a rule out of its table, and leaves it in its flow.
@@ -192,6 +219,10 @@ impl Tracker {
     /// Takes a rule that is gone out of its flow.
     pub(super) fn forget_rule(&mut self, slot: RuleSlot) {
         let rule = self.rules.remove(slot as usize);
+        if self.owns_cookies {
+            self.finals.asked.remove(&slot);
+            self.first_packets.remove(&slot);
+        }
         if let Some(flow) = self.flows.get_mut(rule.flow as usize) {
             flow.rules.retain(|other| *other != slot);
             flow.rate_from = if flow.rate_from == slot { NO_RULE } else { flow.rate_from };

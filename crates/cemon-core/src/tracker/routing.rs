@@ -21,6 +21,7 @@ impl Tracker {
     pub(crate) fn route(&mut self, cx: &Context, flow: FlowSlot, switch: SwitchId, entry: &FlowStats) -> RuleSlot {
         let slot = self.add_rule(cx, flow, switch, entry, State::Pending);
         self.start_late(slot);
+        self.choose_finals(slot);
         self.rule_mut(slot).on_path = false;
         slot
     }
@@ -80,6 +81,13 @@ impl Tracker {
         });
         self.show(flow);
         old
+    }
+
+    /// Has a new flow's total follow this rule until the rules before it have been compared with it, since those may have
+    /// been credited with other flows' packets.
+    pub(crate) fn doubt_rules_before(&mut self, slot: RuleSlot) {
+        let flow = self.flow_mut(self.rule(slot).flow);
+        flow.tally.anchor.get_or_insert(slot);
     }
 
     /// Leaves a flow out of the plan while its rules expire, or takes it in again.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use cemon_openflow::{Action, Field, FlowStats, Instruction, Match, PortNo, Version};
+use cemon_openflow::{Action, Field, FlowFilter, FlowStats, Instruction, Match, PortNo, Version};
 
 use super::FlowSlot;
 use super::joint::JointState;
@@ -86,6 +86,15 @@ impl Rule {
 
     pub(crate) fn outputs(&self) -> impl Iterator<Item = PortNo> {
         self.instructions.iter().flat_map(Instruction::actions).filter_map(Action::out_port)
+    }
+
+    /// Whether a filter that names no input port selects it.
+    pub(crate) fn is_under(&self, filter: &FlowFilter) -> bool {
+        let FlowFilter { table, out_port, cookie, cookie_mask, matching } = filter;
+        (self.cookie ^ cookie) & cookie_mask == 0
+            && table.is_none_or(|table| table == self.table)
+            && out_port.is_none_or(|wanted| self.outputs().any(|port| port == wanted))
+            && matching.covers(&self.headers)
     }
 
     /// Whether it is sure that a switch's filters treat it as its entry suggests. An unknown action may hide an output,

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use cemon_openflow::{FlowStats, Instruction, Match, PortNo, Version};
 use hashbrown::HashTable;
 
-use super::activity::Activity;
+use super::activity::{Activity, Wakes};
 use super::joint::JointState;
 use super::outline::{batch_of, hosts, is_plain};
 use super::rule::{self, Rule, RuleKey, State, is_wide};
@@ -24,10 +24,15 @@ pub(super) struct Table {
     /// How many of them are not leaving, and the bytes of those entries.
     pub(super) rules: usize,
     pub(super) bytes: u64,
+    /// How many of those are other programs'.
+    pub(super) foreign: usize,
     /// How many rules that are not leaving each of the switch's tables has.
     pub(super) occupancy: BTreeMap<u8, u32>,
     /// The share of its latest readings that showed new packets.
     pub(super) busy: f32,
+    pub(super) wakes: Wakes,
+    /// Whether a rule has shown fewer packets than the controller had sent through it.
+    pub(super) misses_first_packets: bool,
     pub(super) refresh: Refreshes,
     /// The version in which its latest rule came.
     pub(super) version: Option<Version>,
@@ -52,6 +57,16 @@ impl Tracker {
     /// How many rules a switch holds, and the bytes of their entries.
     pub(crate) fn size_of(&self, switch: SwitchId) -> (usize, u64) {
         self.tables.get(switch as usize).map_or((0, 0), |table| (table.rules, table.bytes))
+    }
+
+    pub(crate) fn has_foreign_rules(&self, switch: SwitchId) -> bool {
+        self.tables.get(switch as usize).is_some_and(|table| table.foreign > 0)
+    }
+
+    /// How many rules a request walks that names this table, or none.
+    pub(crate) fn rules_in(&self, switch: SwitchId, table: Option<u8>) -> usize {
+        let in_table = |all: &Table| table.map_or(all.rules, |it| all.occupancy.get(&it).map_or(0, |&n| n as usize));
+        self.tables.get(switch as usize).map_or(0, in_table)
     }
 
     /// The share of a switch's latest readings that showed new packets.
@@ -150,7 +165,7 @@ impl Tracker {
             finished: false,
             joint: JointState::new(if is_wide(&headers) { u16::MAX } else { 0 }),
             counter: Counter::default(),
-            activity: Activity::default(),
+            activity: Activity::new(&headers),
             value: Count::ZERO,
             late: false,
             seen,
@@ -161,9 +176,11 @@ impl Tracker {
         let mut actions = rule.instructions.iter().flat_map(Instruction::actions);
         self.has_conntrack = self.has_conntrack || actions.any(cemon_openflow::Action::is_conntrack);
         self.has_pair_rules = self.has_pair_rules || is_plain(&headers) && names_pair(&headers);
+        let is_foreign = !self.is_ours(rule.cookie);
         let table = &mut self.tables[switch as usize];
         table.bytes += u64::from(rule.entry_bytes);
         table.rules += 1;
+        table.foreign += usize::from(is_foreign);
         *table.occupancy.entry(rule.table).or_default() += 1;
         table.keys.extend(self.is_clustered.then(|| (sharing::key(&rule), self.rules.vacant_key() as RuleSlot)));
         let slot = self.rules.insert(rule) as RuleSlot;

@@ -4,14 +4,15 @@ use std::time::Duration;
 
 use cemon_core::Time;
 use cemon_openflow::{
-    Action, Aggregate, Description, ErrorMessage, Features, FlowFilter, FlowStats, GroupStats, Message, PortNo,
-    StatsReply, StatsRequest,
+    Action, Aggregate, AsyncConfig, Description, ErrorMessage, Features, FlowFilter, FlowStats, GroupStats, Message,
+    PortNo, StatsReply, StatsRequest,
 };
 
 use cemon_plan::Work;
 
 use super::Switch;
 use super::connections::refusal;
+use super::pipeline::Counted;
 use crate::packet::Frame;
 
 /// The entries' bytes in one part of a reply.
@@ -22,7 +23,7 @@ const PORTS: usize = 500;
 impl Switch {
     /// Takes a message from the connection that is being served.
     pub(super) fn handle(&mut self, now: Time, xid: u32, message: Message) {
-        let reply = match message {
+        let reply = match AsyncConfig::of_nicira(&message).map_or(message, Message::SetAsync) {
             Message::RoleRequest(change) => self.change_role(change),
             Message::FlowMod(_) | Message::PacketOut(_) if self.is_slave() => Message::Error(refusal(1, 10)),
             Message::EchoRequest(data) => Message::EchoReply(data),
@@ -46,7 +47,9 @@ impl Switch {
             Message::PacketOut(out) => {
                 let Some(mut frame) = Frame::parse(&out.data) else { return };
                 return match out.actions[..] {
-                    [Action::Output { port: PortNo::TABLE, .. }] => self.run_tables(now, out.in_port, frame),
+                    [Action::Output { port: PortNo::TABLE, .. }] => {
+                        self.run_tables(now, out.in_port, frame, Counted::AtOnce)
+                    }
                     _ => self.act(out.in_port, &out.actions, &mut frame),
                 };
             }
@@ -66,7 +69,7 @@ impl Switch {
             StatsRequest::Aggregate(filter) => (filter, per_rule),
             _ => return,
         };
-        let walked = if filter.cookie_mask == u64::MAX { 0 } else { self.tables.rules.len() as u64 };
+        let walked = self.tables.walked(filter) as u64;
         let entries = self.tables.select(filter).count() as u64;
         self.work += Duration::from_nanos(
             u64::from(per_request) + walked * u64::from(per_rule) + entries * u64::from(per_entry),
@@ -82,6 +85,10 @@ impl Switch {
     }
 
     fn answer(&mut self, now: Time, xid: u32, request: StatsRequest) {
+        let request =
+            request.as_nicira_aggregate().filter(|_| self.has_monitor).map_or(request, |(cookie, cookie_mask)| {
+                StatsRequest::Aggregate(FlowFilter { cookie, cookie_mask, ..FlowFilter::default() })
+            });
         self.book_work(&request);
         let body = match request {
             StatsRequest::Description => StatsReply::Description(Description {

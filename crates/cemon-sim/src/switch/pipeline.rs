@@ -9,21 +9,29 @@ use crate::packet::Frame;
 const TAGGED: u16 = 0x1000;
 const TAG_LEN: u32 = 4;
 
-fn add(counter: &mut Option<u64>, more: u32) {
-    *counter = counter.map(|count| count + u64::from(more));
+/// Counts the copies of a frame that is this long.
+fn add(packets: &mut Option<u64>, bytes: &mut Option<u64>, copies: u32, len: u32) {
+    *packets = packets.map(|count| count + u64::from(copies));
+    *bytes = bytes.map(|count| count + u64::from(copies) * u64::from(len));
+}
+
+/// When a frame shows in the counters of its rules. As on Open vSwitch, one from the controller shows at once.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Counted {
+    AtOnce,
+    AtNextRefresh,
 }
 
 impl Switch {
     /// Takes a frame at a port.
     pub(crate) fn arrive(&mut self, now: Time, port: PortNo, frame: Frame) {
         if let Some((_, counters)) = self.ports.get_mut(&port).filter(|(port, _)| port.is_up()) {
-            add(&mut counters.rx_packets, 1);
-            add(&mut counters.rx_bytes, frame.len);
-            self.run_tables(now, port, frame);
+            add(&mut counters.rx_packets, &mut counters.rx_bytes, frame.copies, frame.len);
+            self.run_tables(now, port, frame, Counted::AtNextRefresh);
         }
     }
 
-    pub(super) fn run_tables(&mut self, now: Time, in_port: PortNo, mut frame: Frame) {
+    pub(super) fn run_tables(&mut self, now: Time, in_port: PortNo, mut frame: Frame, counted: Counted) {
         frame.fields = frame.fields.with(Field::IN_PORT, in_port.0);
         // Like Open vSwitch, every table counts the length with which the frame came in.
         let (mut table, mut set, len) = (Some(0), Vec::new(), frame.len);
@@ -37,9 +45,9 @@ impl Switch {
             let refreshed = self.refreshed(now);
             let rule = &mut self.tables.rules[slot];
             let (packets, bytes) = if rule.used >= refreshed { rule.unpublished } else { (0, 0) };
-            rule.unpublished = (packets + 1, bytes + u64::from(len));
-            add(&mut rule.entry.packets, 1);
-            add(&mut rule.entry.bytes, len);
+            let copies = if counted == Counted::AtOnce { 0 } else { u64::from(frame.copies) };
+            rule.unpublished = (packets + copies, bytes + copies * u64::from(len));
+            add(&mut rule.entry.packets, &mut rule.entry.bytes, frame.copies, len);
             rule.used = now;
             frame.missed = rule.entry.priority == 0 && rule.entry.matching.is_any();
             for instruction in rule.entry.instructions.clone().iter().cloned() {
@@ -100,20 +108,15 @@ impl Switch {
 
     fn emit(&mut self, port: PortNo, frame: &Frame) {
         if let Some((_, counters)) = self.ports.get_mut(&port).filter(|(port, _)| port.is_up()) {
-            add(&mut counters.tx_packets, 1);
-            add(&mut counters.tx_bytes, frame.len);
+            add(&mut counters.tx_packets, &mut counters.tx_bytes, frame.copies, frame.len);
             self.emitted.push((port, frame.clone()));
         }
     }
 
     fn hand_over(&mut self, in_port: PortNo, frame: &Frame, missed: bool) {
         let (data, reason) = (frame.bytes(), u8::from(!missed));
-        self.announce(&Message::PacketIn(PacketIn {
-            total_len: data.len() as u16,
-            in_port,
-            reason,
-            data,
-            ..PacketIn::default()
-        }));
+        let total_len = data.len() as u16;
+        let message = Message::PacketIn(PacketIn { total_len, in_port, reason, data, ..PacketIn::default() });
+        (0..frame.copies).for_each(|_| self.announce(&message));
     }
 }

@@ -82,6 +82,15 @@ impl Tables {
         near.map(|&(_, slot)| &self.rules[slot]).filter(|rule| filter.selects(&rule.entry))
     }
 
+    /// How many rules Open vSwitch looks at for a filter: those with its exact cookie, or else those of its tables.
+    pub(super) fn walked(&self, filter: &FlowFilter) -> usize {
+        match (filter.cookie_mask, filter.table) {
+            (u64::MAX, _) => self.by_cookie.range((filter.cookie, 0)..=(filter.cookie, usize::MAX)).skip(1).count(),
+            (_, Some(table)) => self.rules.iter().filter(|(_, rule)| rule.entry.table == table).count(),
+            (_, None) => self.rules.len(),
+        }
+    }
+
     /// The rule of highest priority that matches a packet's fields.
     pub(super) fn lookup(&self, table: u8, fields: &Match) -> Option<usize> {
         let matches =

@@ -4,6 +4,7 @@
 mod applications;
 mod chaos;
 mod clustering;
+mod finals;
 mod joining;
 mod observing;
 mod reconfiguring;
@@ -13,6 +14,7 @@ mod routing;
 mod skipping;
 mod tasks;
 mod totals;
+mod tracking;
 
 use std::net::IpAddr;
 use std::time::Duration;

@@ -115,3 +115,38 @@ fn a_rule_that_is_reset_while_it_is_skipped_goes_on_counting() {
     sim.run_for(SECOND * 2);
     assert_eq!(flows(&sim, FlowState::Active).iter().map(|flow| flow.packets).sum::<u64>(), 17);
 }
+
+#[test]
+fn a_large_table_is_skipped_within_the_work_of_dumps_however_often_flows_wake() {
+    let mut config = controller(Scheme::Best);
+    config.idle_timeout = 600;
+    let mut sim = abilene(config, Version::V1_3);
+    let tuples = Vec::from_iter((0..12_000).map(|port| udp(0, 1, port)));
+    for some in tuples.chunks(4_000) {
+        some.iter().for_each(|&tuple| sim.network.send(sim.now(), &tuple, 100));
+        sim.run_for(SECOND);
+    }
+    rounds(&mut sim, &tuples, 15, |index| index % 10 == 0);
+    let mut random = ChaCha8Rng::seed_from_u64(5);
+    for (waking, most) in [(0.0, 0.1), (1e-5, 0.6), (0.01, 1.05)] {
+        let before = sim.network.switches[0].work();
+        let cost = rounds(&mut sim, &tuples, 20, |index| index % 10 == 0 || random.random_bool(waking));
+        let dumps = Duration::from_nanos(20 * (10_000 + 2_250 * 12_002));
+        assert!(cost < most && sim.network.switches[0].work() - before <= dumps.mul_f64(1.05), "{waking}: {cost}");
+    }
+}
+
+#[test]
+fn flows_of_one_packet_are_read_without_their_entries() {
+    for version in [Version::V1_0, Version::V1_3] {
+        let mut sim = abilene(controller(Scheme::Best), version);
+        let mut before = Default::default();
+        for second in 0..30 {
+            before = if second == 20 { polling_bytes(&sim) } else { before };
+            (0..100).for_each(|port| send(&mut sim, udp(0, 2, second * 100 + port), 1));
+            sim.run_for(SECOND);
+            assert!(flows(&sim, FlowState::Active).iter().all(|flow| (flow.packets, flow.bytes) == (1, 100)));
+        }
+        assert!(polling_bytes(&sim) - before < 10 * 1_000, "{version}: {}", polling_bytes(&sim) - before);
+    }
+}

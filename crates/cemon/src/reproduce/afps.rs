@@ -16,19 +16,19 @@ use super::data::{Plot, Point, Results, finding, linear, mean, percent, point};
 use super::dynamics::{SECONDS, over_time};
 use super::{Lab, TCP, UDP};
 
-const PROTOCOLS: [(&str, u8); 2] = [("TCP", TCP), ("UDP", UDP)];
+pub(super) const PROTOCOLS: [(&str, u8); 2] = [("TCP", TCP), ("UDP", UDP)];
 const BEST: &str = "best";
 
 type Measure = fn(&Outcome) -> Option<f64>;
 
 /// The packets from and to the /24 with the most flows.
-struct Subnet {
+pub(super) struct Subnet {
     net: Option<IpNet>,
     packets: Vec<Packet>,
 }
 
 impl Subnet {
-    fn busiest(mut packets: Vec<Packet>) -> Self {
+    pub(super) fn busiest(mut packets: Vec<Packet>) -> Self {
         let nets = |packet: &Packet| {
             [packet.flow.src, packet.flow.dst]
                 .map(|host| IpNet::new(host, if host.is_ipv4() { 24 } else { 64 }).ok().map(|net| net.trunc()))
@@ -42,12 +42,12 @@ impl Subnet {
         Self { net, packets }
     }
 
-    fn title(&self, protocol: &str) -> String {
+    pub(super) fn title(&self, protocol: &str) -> String {
         self.net.map_or(format!("{protocol}: the traffic has none"), |net| format!("{protocol}, {net}"))
     }
 
     /// Two switches with the hosts spread over both, and only a task for the subnet's load on one direction of their link.
-    fn measure(&self, lab: &Lab, scheme: Scheme, task: &Task, seed: u64) -> Option<Outcome> {
+    pub(super) fn measure(&self, lab: &Lab, scheme: Scheme, task: &Task, seed: u64) -> Option<Outcome> {
         let mut setting = Setting::new(ring(2, 0));
         (setting.config.scheme, setting.config.poll, setting.task) = (scheme, Poll::Tasks, task.clone());
         let port = setting.network().links().next()?[0].1;
@@ -56,7 +56,7 @@ impl Subnet {
     }
 }
 
-fn task(tuner: Tuner) -> Task {
+pub(super) fn task(tuner: Tuner) -> Task {
     let mut task = Task::default();
     task.tuner = tuner;
     task

@@ -70,10 +70,14 @@ pub(super) fn plan_repair(lab: &Lab) -> Results {
     const ALWAYS: &str = "mcps, replanned each second";
     const FIXED: &str = "mcps, rebuilt each 10 s";
     const ARI: &str = "mcps, ARI at 0.3";
+    const LOWER: &str = "mcps, ARI at 0.2";
+    const PRESENT: &str = "mcps, ARI at 0.3 of the present flows";
     let ways = [
         (ALWAYS, Scheme::Mcps, Rebuild::Every(Duration::from_secs(1))),
         (FIXED, Scheme::Mcps, Rebuild::Every(Duration::from_secs(10))),
         (ARI, Scheme::Mcps, Rebuild::Ari(0.3)),
+        (LOWER, Scheme::Mcps, Rebuild::Ari(0.2)),
+        (PRESENT, Scheme::Mcps, Rebuild::AriOfPresent(0.3)),
         ("best", Scheme::Best, Rebuild::Adaptive),
     ];
     let (packets, switches) = (lab.packets(TCP), lab.switches(200));
@@ -97,6 +101,10 @@ pub(super) fn plan_repair(lab: &Lab) -> Results {
         finding(claim, paper, format!("{fixed} and {ari}"), best)
     };
     let count = |series| format!("{:.1}", mean(rebuilds.of(series).map(|point| point.y)));
+    let other = |claim, series| {
+        let costs = [&costs, &later].map(|plot| percent(-plot.saving(series, ALWAYS)));
+        finding(claim, "-", format!("{}, {}", count(series), costs.join(", ")), "-".to_owned())
+    };
     let findings = vec![
         excess(&costs, "Cost over replanning each second, rebuilt each 10 s and by ARI", "close"),
         excess(&later, "The same in the second half of the run", "-"),
@@ -106,6 +114,8 @@ pub(super) fn plan_repair(lab: &Lab) -> Results {
             format!("{} and {}", count(FIXED), count(ARI)),
             count("best"),
         ),
+        other("ARI at 0.2: rebuilds, and cost over replanning in the whole run and its second half", LOWER),
+        other("The same for ARI at 0.3 of the present flows, which counts arrivals too", PRESENT),
     ];
     Results { plots: vec![costs, rebuilds], findings }
 }

@@ -5,6 +5,7 @@ mod afps;
 mod costs;
 pub(crate) mod data;
 mod dynamics;
+mod idle_waits;
 pub(crate) mod page;
 mod scenario;
 mod speed;
@@ -63,9 +64,9 @@ pub(crate) const EXPERIMENTS: [Experiment; 12] = [
     experiment(8, "time", "Construction and solving time", speed::planning_time,
         "Erdős–Rényi networks, out of band. Construction is describing the flows to the planner, and comes on top of each method."),
     experiment(9, "accuracy", "Accuracy under packet loss", accuracy::under_loss,
-        "Each flow sends 1,000 packets, and is read where the plan places it. It is accurate if none was lost before there. \
-         A cell's accuracy is its count over what was sent. Best reads flows at their last switch, so it reports what \
-         arrived. The theorem is drawn as one minus the paper's formula, which is an error."),
+        "The engine routes the flows and reads them, while each sends 1,000 packets for each point. A flow is accurate if \
+         it shows all of them. A cell's accuracy is its count over what was sent. Best reads each flow at its first \
+         switch, so it reports what was sent. The theorem is drawn as one minus the paper's formula, which is an error."),
     experiment(10, "dapr", "Plan repair (DAPR)", dynamics::plan_repair,
         "The engine routes the TCP traffic and polls all flows every second. Per-flow, poll-all and the floor are \
          worked out from the flows of each round. Best also skips idle flows."),
@@ -73,9 +74,15 @@ pub(crate) const EXPERIMENTS: [Experiment; 12] = [
         "The load of the subnet with the most flows, on one link, each second. Polls start at 1 s and range from 0.5 \
          to 5 s; rules expire after 10 s. The tuners ask for each flow alone, with v at 8 kbit/s and α at 0.5. \
          Best answers from aggregates. Fixed, poll-all and best lie on the true load."),
-    experiment(12, "tuners", "The tuners' cost against their error", afps::cost_against_error,
-        "The same task, with each tuner over its parameters. Lower and further left is better."),
+    experiment(12, "tuners", "The tuners' cost against their error", tuners,
+        "The same task, with each tuner over its parameters. Lower and further left is better. The last plots try each \
+         wait for an idle flow and several values of v, since the paper gives neither."),
 ];
+
+fn tuners(lab: &Lab) -> Results {
+    let (Results { plots, .. }, more) = (afps::cost_against_error(lab), idle_waits::against_the_paper(lab));
+    Results { plots: [plots, more.plots].concat(), findings: more.findings }
+}
 
 /// What all experiments share.
 #[derive(Debug)]

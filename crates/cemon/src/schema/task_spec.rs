@@ -3,7 +3,7 @@
 use std::str::FromStr;
 
 use cemon_core::Selection;
-use cemon_core::tasks::{Operation, Task, TaskError, Tuner};
+use cemon_core::tasks::{IdleWait, Operation, Task, TaskError, Tuner};
 use cemon_openflow::Dpid;
 use cemon_plan::input::{parse_prefix, parse_rate};
 use serde::{Deserialize, Serialize};
@@ -14,6 +14,14 @@ use crate::base::values;
 
 const LONGEST_NAME: usize = 200;
 const MOST_KEYS: usize = 16;
+
+pub(crate) const IDLE_WAITS: [(&str, IdleWait); 5] = [
+    ("longest", IdleWait::Longest),
+    ("doubled", IdleWait::Doubled),
+    ("kept", IdleWait::Kept),
+    ("interval", IdleWait::Interval),
+    ("shortest", IdleWait::Shortest),
+];
 
 /// Text or a number. For `ids`, also a list.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize, ToSchema)]
@@ -143,6 +151,9 @@ pub(crate) struct TaskSpec {
     alpha: Option<Given>,
     /// For `swt`: whether a shrunk window is capped at 3 readings, instead of keeping at least 3.
     capped: Option<Given>,
+    /// For `pt`, `ewmat` and `swt`: the wait after a reading without new bytes. It is `longest`, `doubled`, `kept`,
+    /// `interval` or `shortest`.
+    idle: Option<Given>,
     /// For `payless`: the bytes below which it slows down.
     low: Option<Given>,
     /// For `payless`: the bytes above which it speeds up.
@@ -155,7 +166,7 @@ impl TaskSpec {
         let (name, keys) = text.split_once(':').unwrap_or((text, ""));
         let mut fields = serde_json::Map::from_iter([("tuner".to_owned(), name.into())]);
         for pair in keys.split(',').filter(|pair| !pair.is_empty()) {
-            let allowed = ["shortest", "longest", "budget", "rate", "alpha", "capped", "low", "high"];
+            let allowed = ["shortest", "longest", "budget", "rate", "alpha", "capped", "idle", "low", "high"];
             let known = pair.split_once('=').filter(|(key, _)| allowed.contains(key));
             let (key, value) = known
                 .ok_or_else(|| format!("expected KEY=VALUE with one of {}, found {pair:?}", allowed.join(", ")))?;
@@ -176,14 +187,14 @@ impl TaskSpec {
                 Tuner::Auto { budget: read("budget", &self.budget, whole("bytes a second, as a number"))? },
                 &["budget"],
             ),
-            Tuner::Pt { rate: usual } => (Tuner::Pt { rate: rate(usual)? }, &["rate"]),
+            Tuner::Pt { rate: usual } => (Tuner::Pt { rate: rate(usual)? }, &["rate", "idle"]),
             Tuner::Ewmat { rate: usual, alpha } => {
                 let alpha = read("alpha", &self.alpha, whole("a number"))?.unwrap_or(alpha);
-                (Tuner::Ewmat { rate: rate(usual)?, alpha }, &["rate", "alpha"])
+                (Tuner::Ewmat { rate: rate(usual)?, alpha }, &["rate", "alpha", "idle"])
             }
             Tuner::Swt { capped } => (
                 Tuner::Swt { capped: read("capped", &self.capped, whole("true or false"))?.unwrap_or(capped) },
-                &["capped"],
+                &["capped", "idle"],
             ),
             Tuner::Payless { low: usual, .. } => {
                 let (low, high) = (read("low", &self.low, whole("bytes"))?, read("high", &self.high, whole("bytes"))?);
@@ -199,6 +210,7 @@ impl TaskSpec {
             ("rate", &self.rate),
             ("alpha", &self.alpha),
             ("capped", &self.capped),
+            ("idle", &self.idle),
             ("low", &self.low),
             ("high", &self.high),
         ];
@@ -228,6 +240,7 @@ impl TaskSpec {
             .map_err(|error| error.to_string())?;
         task.interval = read("interval", &self.interval, values::duration)?.unwrap_or(task.interval);
         task.shortest = read("shortest", &self.shortest, values::duration)?;
+        task.idle = read("idle", &self.idle, |text| values::choice(text, &IDLE_WAITS))?;
         task.longest = read("longest", &self.longest, values::duration)?;
         Ok(task)
     }

@@ -9,15 +9,17 @@ mod strategy;
 #[cfg(test)]
 mod tests;
 mod tree;
+mod work;
 
 use std::time::Duration;
 
 use cemon_openflow::{Aggregate, FlowFilter, Message, StatsRequest};
-use cemon_plan::{Filter, Site};
+use cemon_plan::Filter;
 
 pub(crate) use self::strategy::AGGREGATE;
 use self::strategy::{Price, Prices, Steps, Strategy};
 use self::tree::{Alone, Forest, Member};
+use self::work::{Lookup, WorkLimit};
 use super::channel::{Channel, InFlight};
 use super::request::{self, Request};
 use super::scope::Scope;
@@ -32,6 +34,8 @@ const FEWEST_RULES: usize = 8;
 const WORTH_IT: f32 = 0.85;
 /// When more than this share of a switch's rules have counted, probing groups of them is not even tried.
 const CROWDED: f32 = 0.75;
+/// A table is large if fewer walks of it than this fit into the switch's work limit.
+const FEW_WALKS: f32 = 16.0;
 /// How long after a failed trial the next is sent, and how long probing pauses when it has saved nothing.
 const RETRIAL: Duration = Duration::from_secs(60);
 const REST: Duration = Duration::from_secs(10);
@@ -57,8 +61,7 @@ pub(super) struct IdleRules {
     rests: u32,
     /// The bytes that probing has saved lately.
     credit: f32,
-    /// The work that the switch may still be given in this round, in nanoseconds.
-    work_left: f32,
+    work: WorkLimit,
     forest: Forest,
     strategy: Strategy,
     batch: Option<Batch>,
@@ -91,9 +94,7 @@ impl IdleRules {
     }
 
     pub(super) fn new_round(&mut self, cx: &Context, tracker: &Tracker, switch: SwitchId) {
-        let mut site = Site::new(cx.network[switch].costs());
-        site.limit_work(tracker.size_of(switch).0, cx.config.interval);
-        self.work_left = site.work_limit.unwrap_or_default().as_nanos() as f32;
+        self.work.new_round(cx, tracker, switch);
         // Sums cannot be compared with readings of another age.
         if tracker.has_slow_copy(switch) && self.trust != Trust::Lost {
             self.distrust();
@@ -102,13 +103,13 @@ impl IdleRules {
 
     /// The nanoseconds of work that the switch may still be given in this round.
     pub(super) fn work_left(&self) -> f32 {
-        self.work_left
+        self.work.left
     }
 
     /// Charges the work of a request that is not part of a batch, and that returns `rules` rules.
     pub(super) fn charge(&mut self, cx: &Context, tracker: &Tracker, switch: SwitchId, request: Request, rules: usize) {
         let (work, all) = (cx.network[switch].costs().work, tracker.size_of(switch).0);
-        let is_indexed = matches!(request, Request::Rule(rule) | Request::Count(rule) if tracker.has_unique_cookie(cx.network, rule));
+        let is_indexed = matches!(request, Request::Rule(rule) if tracker.has_unique_cookie(cx.network, rule));
         let entries = if request.is_dump() {
             all
         } else if request.is_aggregate() {
@@ -117,7 +118,7 @@ impl IdleRules {
             rules
         };
         let walked = if is_indexed { 0 } else { all };
-        self.work_left -= work.nanos(walked as u64, entries as u64) as f32;
+        self.work.left -= work.nanos(walked as u64, entries as u64) as f32;
     }
 
     /// Stops using aggregates on this connection.
@@ -156,17 +157,9 @@ impl IdleRules {
 
     fn spend(&mut self, steps: Steps) -> impl Iterator<Item = (Request, bool)> {
         steps.into_iter().map(|(request, price)| {
-            (self.credit, self.work_left) = (self.credit - price.bytes, self.work_left - price.work);
+            (self.credit, self.work.left) = (self.credit - price.bytes, self.work.left - price.work);
             (request, false)
         })
-    }
-}
-
-fn alone(cx: &Context, tracker: &Tracker, slot: RuleSlot) -> Alone {
-    match tracker.has_unique_cookie(cx.network, slot) {
-        true => Alone::ByCookie,
-        false if tracker.rule(slot).joint.covered == 0 => Alone::ByMatch,
-        false => Alone::No,
     }
 }
 
@@ -185,12 +178,12 @@ impl Channel {
         let usable = self.idle_rules.is_proven() && cx.config.scheme.searches() && !self.only_dumps;
         let (singles, mut groups): (Vec<_>, Vec<_>) =
             requests.into_iter().partition(|request| matches!(request, Request::Rule(_)));
-        let mut replaced = Vec::new();
+        let (mut replaced, lookup) = (Vec::new(), Lookup::new(cx, tracker, switch, false));
         for request in singles {
             self.idle_rules.charge(cx, tracker, switch, request, 1);
             match request {
-                Request::Rule(rule) if usable && alone(cx, tracker, rule) != Alone::No => {
-                    self.queue.push_back((Request::Count(rule), false));
+                Request::Rule(rule) if usable && lookup.alone(rule) != Alone::No => {
+                    self.queue.push_back((lookup.alone(rule).request(rule), false));
                     replaced.push(request);
                 }
                 _ => self.queue.push_back((request, false)),
@@ -224,8 +217,8 @@ impl Channel {
             (idle_rules.resting, idle_rules.rests) =
                 (cx.now + REST * (1 << idle_rules.rests), (idle_rules.rests + 1).min(5));
         }
-        let mut prices =
-            Prices { costs: cx.network[switch].costs(), rules: tracker.size_of(switch).0, work_price: 0.0 };
+        let (mut prices, size) =
+            (Prices { costs: cx.network[switch].costs(), work_price: 0.0 }, tracker.size_of(switch).0);
         let requests = || {
             plain.iter().filter_map(|request| {
                 if let Request::Rules(filter, _) | Request::Due(filter, _) = request {
@@ -235,22 +228,34 @@ impl Channel {
                 }
             })
         };
-        let least_work = |(&filter, flows)| {
-            prices.list(&Scope::from(filter), flows as f32, 0.0).work + prices.probe(&Scope::from(filter), 0.0).work
-        };
-        // Building the trees takes about as long as ten more passes over the rules.
-        let visits = prices.rules * (requests().count() + 10);
+        let (least_work, plain_work) = requests().fold((0.0, 0.0), |(least, plain), (&filter, flows)| {
+            let scope = Scope::from(filter);
+            let walked = tracker.rules_in(switch, scope.table);
+            (
+                least + prices.probe(&scope, walked, 0.0).work,
+                plain + prices.list(&scope, walked, flows as f32, 0.0).work,
+            )
+        });
+        let walk = prices.probe(&Scope::default(), size, 0.0).work.max(1.0);
+        // Where only a few walks fit into a round, no search gets deep. Building the trees takes about as long as so many
+        // more passes over the rules.
+        let is_large = tracker.occupancy(switch).any(|(_, rules)| {
+            prices.probe(&Scope::default(), rules as usize, 0.0).work * FEW_WALKS > idle_rules.work.limit
+        });
+        let (leaf, passes) = if is_large { (size / 8, 3) } else { (1, 10) };
+        let visits = size * (requests().count() + passes);
         if visits > *effort
             || plain.is_empty()
             || cx.now < idle_rules.resting
             || tracker.busy_share(switch) > CROWDED
-            || requests().map(least_work).sum::<f32>() > idle_rules.work_left
+            || least_work > idle_rules.work.for_search(plain_work)
         {
             (idle_rules.forest, idle_rules.strategy) = Default::default();
             return None;
         }
         *effort -= visits;
 
+        let lookup = Lookup::new(cx, tracker, switch, self.filters.cookie_mask != 0);
         idle_rules.forest.members.clear();
         idle_rules.forest.nodes.clear();
         let (mut trees, mut plain_price) = (Vec::new(), Price::default());
@@ -259,22 +264,21 @@ impl Channel {
             let rules = tracker.rules_on(switch).map(|slot| (slot, tracker.rule(slot)));
             for (slot, rule) in rules.filter(|(_, rule)| rule.state == State::Live && scope.holds(rule)) {
                 let (wanted, odds) = (wanted(slot, filter), tracker.odds(rule));
-                idle_rules.forest.members.push(Member::new(slot, rule, wanted, odds, alone(cx, tracker, slot)));
+                idle_rules.forest.members.push(Member::new(slot, rule, wanted, odds, lookup.alone(slot)));
             }
             let members = &mut idle_rules.forest.members[first..];
             members.sort_unstable_by_key(|member| member.slot);
             let bytes = members.iter().map(|member| f32::from(member.entry_bytes)).sum();
-            plain_price = plain_price + prices.list(&scope, members.len() as f32, bytes);
-            trees.push(idle_rules.forest.grow(scope, first, self.filters));
+            plain_price = plain_price + prices.list(&scope, lookup.walked(&scope), members.len() as f32, bytes);
+            trees.push(idle_rules.forest.grow(scope, first, self.filters, leaf, |scope| lookup.walked(scope)));
         }
 
         // Work gets dearer until the requests fit the switch's budget, with room for the plain ones as a last resort.
-        let walk = prices.probe(&Scope::default(), 0.0).work.max(1.0);
         let expected = [0.0, 60.0, 240.0, 1e3, 4e3, 16e3].into_iter().find_map(|bytes_a_walk| {
             prices.work_price = bytes_a_walk / walk;
             let prices = trees.iter().map(|tree| idle_rules.strategy.choose(&idle_rules.forest, tree.clone(), &prices));
             let expected = prices.fold(Price::default(), |sum, price| sum + price);
-            (expected.work * 1.2 + plain_price.work <= idle_rules.work_left).then_some(expected)
+            (expected.work * 1.2 <= idle_rules.work.for_search(plain_price.work)).then_some(expected)
         })?;
         if expected.bytes > plain_price.bytes * WORTH_IT {
             return None;
@@ -303,14 +307,14 @@ impl Channel {
         let (rules, node): (Vec<_>, _) = match pending.request {
             Request::Probe(node) => (self.idle_rules.members(node).filter(is_live).collect(), Some(node)),
             // The slot may have gone to another rule meanwhile.
-            Request::Count(slot)
-                if request::filter_of_rule(cx, tracker, switch, slot).as_ref() == Some(&pending.filter) =>
+            Request::Count { rule, by_cookie }
+                if request::filter_of_rule(cx, tracker, switch, rule, by_cookie).as_ref() == Some(&pending.filter) =>
             {
-                (vec![slot], None)
+                (vec![rule], None)
             }
             _ => return Vec::new(),
         };
-        let known = |slot: RuleSlot| tracker.rule(slot).counter.count();
+        let known = |slot: RuleSlot| tracker.least_count(slot);
         let expected = rules.iter().fold(Count::ZERO, |sum, &slot| sum.plus(known(slot)));
         let is_single = node.is_none_or(|node| self.idle_rules.members(node).count() == 1);
         let whole = sum.filter(|&(_, count)| count as usize == rules.len()).map(|(sum, _)| sum);
@@ -345,13 +349,13 @@ impl Channel {
         let mut steps = Steps::new();
         idle_rules.strategy.go_on(&idle_rules.forest, node, give_up, &batch.prices, &mut steps);
         let work: f32 = steps.iter().map(|(_, price)| price.work).sum();
-        if work + batch.plain_price.work <= idle_rules.work_left {
+        if work <= idle_rules.work.for_search(batch.plain_price.work) {
             self.queue.extend(idle_rules.spend(steps));
         } else if let Some(Batch { plain, plain_price, .. }) = idle_rules.batch.take() {
             self.queue.retain(|(request, _)| !matches!(request, Request::Probe(_) | Request::Part(_)));
             self.queue.extend(plain.into_iter().map(|request| (request, false)));
-            (idle_rules.credit, idle_rules.work_left) =
-                (idle_rules.credit - plain_price.bytes, idle_rules.work_left - plain_price.work);
+            (idle_rules.credit, idle_rules.work.left) =
+                (idle_rules.credit - plain_price.bytes, idle_rules.work.left - plain_price.work);
         }
     }
 }

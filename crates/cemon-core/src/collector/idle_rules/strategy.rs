@@ -11,6 +11,8 @@ use crate::collector::scope::Scope;
 /// A rule that is at least this likely to have counted is read alone, because finding it in a group costs several
 /// requests.
 const BUSY: f32 = 0.25;
+/// The odds are never 0, or every way to continue would look free.
+const LEAST_ODDS: f32 = 1e-6;
 /// What an aggregate adds to an empty reply.
 pub(crate) const AGGREGATE: u16 = 24;
 /// A switch sends each reply in a segment of its own, with this much IP and TCP header.
@@ -47,43 +49,44 @@ impl Mul<f32> for Price {
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Prices {
     pub(super) costs: Costs,
-    pub(super) rules: usize,
     /// The bytes that a nanosecond of work is worth.
     pub(super) work_price: f32,
 }
 
 impl Prices {
-    fn request(&self, matching: u16, walks: bool, reply: f32, work: f32) -> Price {
+    fn request(&self, matching: u16, walked: usize, reply: f32, work: f32) -> Price {
         let Costs { request, reply: header, work: rates, .. } = self.costs;
-        let walk = if walks { self.rules as f32 * rates.per_rule as f32 } else { 0.0 };
+        let walk = walked as f32 * rates.per_rule as f32;
         Price {
             bytes: f32::from(request + matching + header) + SEGMENT + reply,
             work: rates.per_request as f32 + walk + work,
         }
     }
 
-    fn scoped(&self, scope: &Scope, reply: f32, work: f32) -> Price {
+    fn scoped(&self, scope: &Scope, walked: usize, reply: f32, work: f32) -> Price {
         let nets = scope
             .nets
             .iter()
             .flatten()
             .map(|net| self.costs.prefix_match * if net.addr().is_ipv6() { 5 } else { 2 } / 2);
-        let matching = nets.chain(scope.in_port.map(|_| self.costs.port_match)).sum();
-        self.request(matching, scope.cookie_mask != u64::MAX, reply, work)
+        let (port, protocol) =
+            (scope.in_port.map(|_| self.costs.port_match), scope.protocol.map(|_| self.costs.prefix_match));
+        let matching = nets.chain(port).chain(protocol).sum();
+        self.request(matching, walked, reply, work)
     }
 
-    pub(super) fn list(&self, scope: &Scope, entries: f32, bytes: f32) -> Price {
-        self.scoped(scope, bytes, entries * self.costs.work.per_entry as f32)
+    pub(super) fn list(&self, scope: &Scope, walked: usize, entries: f32, bytes: f32) -> Price {
+        self.scoped(scope, walked, bytes, entries * self.costs.work.per_entry as f32)
     }
 
-    pub(super) fn probe(&self, scope: &Scope, entries: f32) -> Price {
-        self.scoped(scope, AGGREGATE.into(), entries * self.costs.work.per_rule as f32)
+    pub(super) fn probe(&self, scope: &Scope, walked: usize, entries: f32) -> Price {
+        self.scoped(scope, walked, AGGREGATE.into(), entries * self.costs.work.per_rule as f32)
     }
 
     fn count(&self, member: &Member) -> Price {
         match member.alone {
-            Alone::ByCookie => self.request(0, false, AGGREGATE.into(), 0.0),
-            Alone::ByMatch => self.request(self.costs.flow_match, true, AGGREGATE.into(), 0.0),
+            Alone::ByCookie => self.request(0, 0, AGGREGATE.into(), 0.0),
+            Alone::ByMatch(walked) => self.request(self.costs.flow_match, walked as usize, AGGREGATE.into(), 0.0),
             Alone::No => Price::IMPOSSIBLE,
         }
     }
@@ -178,8 +181,7 @@ impl Strategy {
                 busy: count(is_busy(member)),
                 wanted: count(member.wanted),
                 wanted_quiet: count(member.wanted && !is_busy(member)),
-                // The odds are never 0, or every way to continue would look free.
-                odds: if is_busy(member) { 1e-4 } else { member.odds.max(1e-4) },
+                odds: if is_busy(member) { LEAST_ODDS } else { member.odds.max(LEAST_ODDS) },
                 ..Sums::default()
             }
         };
@@ -198,11 +200,11 @@ impl Strategy {
     }
 
     fn list(node: &Node, sums: &Sums, prices: &Prices) -> Price {
-        prices.list(&node.scope, node.members.len() as f32, sums.entry_bytes)
+        prices.list(&node.scope, node.walked, node.members.len() as f32, sums.entry_bytes)
     }
 
     fn probe(node: &Node, prices: &Prices) -> Price {
-        prices.probe(&node.scope, node.members.len() as f32)
+        prices.probe(&node.scope, node.walked, node.members.len() as f32)
     }
 
     /// The requests to start a node with.
@@ -246,6 +248,6 @@ impl Strategy {
 
     fn count(forest: &Forest, node: &Node, which: impl Fn(&Member) -> bool, prices: &Prices, steps: &mut Steps) {
         let members = forest.members[node.members.clone()].iter().filter(|member| which(member));
-        steps.extend(members.map(|member| (Request::Count(member.slot), prices.count(member))));
+        steps.extend(members.map(|member| (member.alone.request(member.slot), prices.count(member))));
     }
 }

@@ -9,7 +9,7 @@ use super::*;
 use crate::tracker::fixture::{Fixture, entry, ip};
 
 const RULES: u32 = 64;
-const PRICES: Prices = Prices { costs: Costs::OPENFLOW_1_3, rules: RULES as usize, work_price: 0.0 };
+const PRICES: Prices = Prices { costs: Costs::OPENFLOW_1_3, work_price: 0.0 };
 
 /// The tree of all rules, each of which has counted with the given odds.
 fn forest(filters: Filters, odds: impl Fn(RuleSlot) -> f32) -> (Tracker, Forest, Strategy) {
@@ -18,9 +18,9 @@ fn forest(filters: Filters, odds: impl Fn(RuleSlot) -> f32) -> (Tracker, Forest,
         let matching =
             ip(&[(Field::IPV4_SRC, &format!("10.0.{}.1", n % 5)), (Field::IPV4_DST, &format!("10.1.0.{n}"))]);
         let slot = fixture.read(0, FlowStats { table: (n % 2) as u8, ..entry(matching, &[1 + n % 3]) });
-        forest.members.push(Member::new(slot, fixture.tracker.rule(slot), true, odds(slot), Alone::ByMatch));
+        forest.members.push(Member::new(slot, fixture.tracker.rule(slot), true, odds(slot), Alone::ByMatch(RULES)));
     }
-    let tree = forest.grow(Scope::default(), 0, filters);
+    let tree = forest.grow(Scope::default(), 0, filters, 1, |_| RULES as usize);
     strategy.choose(&forest, tree, &PRICES);
     (fixture.tracker, forest, strategy)
 }
@@ -36,7 +36,7 @@ fn play(forest: &Forest, strategy: &Strategy, counted: &[RuleSlot]) -> (BTreeSet
     let mut next = 0;
     while let Some(&(request, _)) = steps.get(next) {
         match request {
-            Request::Count(slot) => _ = read.insert(slot),
+            Request::Count { rule, .. } => _ = read.insert(rule),
             Request::Part(node) => read.extend(slots(forest, node)),
             Request::Probe(node) if slots(forest, node).len() == 1 => read.extend(slots(forest, node)),
             Request::Probe(node) => {
@@ -68,7 +68,7 @@ fn each_filter_returns_just_the_rules_of_its_node() {
 fn idle_rules_take_one_request_and_each_busy_rule_one_more() {
     let (_, forest, strategy) = forest(Filters::MATCH, |slot| if slot == 9 { 0.9 } else { 0.001 });
     let requests = Vec::from_iter(play(&forest, &strategy, &[9]).1.into_iter().map(|(request, _)| request));
-    assert_eq!(requests, [Request::Count(9), Request::Probe(0)]);
+    assert_eq!(requests, [Request::Count { rule: 9, by_cookie: false }, Request::Probe(0)]);
 }
 
 #[test]

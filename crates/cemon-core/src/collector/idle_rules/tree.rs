@@ -8,7 +8,8 @@ use cemon_plan::Filters;
 use ipnet::IpNet;
 
 use crate::base::prefix::net_of;
-use crate::collector::scope::Scope;
+use crate::collector::Request;
+use crate::collector::scope::{Scope, protocol_of};
 use crate::tracker::RuleSlot;
 use crate::tracker::rule::Rule;
 
@@ -16,8 +17,16 @@ use crate::tracker::rule::Rule;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Alone {
     ByCookie,
-    ByMatch,
+    /// The switch then walks the rule's table, which has so many rules.
+    ByMatch(u32),
     No,
+}
+
+impl Alone {
+    /// The request for a rule's counters as an aggregate.
+    pub(super) fn request(self, rule: RuleSlot) -> Request {
+        Request::Count { rule, by_cookie: self == Self::ByCookie }
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -41,6 +50,7 @@ impl Member {
             out_port: rule.out_port(),
             cookie: rule.cookie,
             cookie_mask: u64::MAX,
+            protocol: protocol_of(&rule.headers),
             nets: [0, 1].map(|side| net_of(&rule.headers, side)),
         };
         Self { slot, wanted, odds, alone, entry_bytes: rule.entry_bytes, own }
@@ -50,6 +60,8 @@ impl Member {
 #[derive(Debug, Clone)]
 pub(super) struct Node {
     pub(super) scope: Scope,
+    /// How many rules the switch looks at for a request with this scope.
+    pub(super) walked: usize,
     pub(super) members: Range<usize>,
     /// The node's children, which come later in the list of nodes.
     pub(super) children: Range<usize>,
@@ -65,6 +77,7 @@ pub(super) struct Forest {
 #[derive(Debug, Clone, Copy)]
 enum Axis {
     Table,
+    Protocol,
     Cookie,
     OutPort,
     InPort,
@@ -77,6 +90,7 @@ impl Axis {
         let own = &member.own;
         match self {
             Self::Table => Some((own.table?.into(), 128)),
+            Self::Protocol => own.protocol.map(|(kind, protocol)| (u128::from(kind) << 8 | u128::from(protocol), 128)),
             Self::Cookie => Some((u128::from(own.cookie) << 64, 64)),
             Self::OutPort => Some((own.out_port?.0.into(), 128)),
             Self::InPort => Some((own.in_port?.0.into(), 128)),
@@ -107,6 +121,7 @@ impl Axis {
         let (own, common) = (members[0].own, self.agreement(members).map_or(0, |(common, _)| common));
         match self {
             Self::Table => scope.table = own.table,
+            Self::Protocol => scope.protocol = own.protocol,
             Self::OutPort => scope.out_port = own.out_port,
             Self::InPort => scope.in_port = own.in_port,
             Self::Cookie => {
@@ -124,10 +139,20 @@ impl Axis {
 
 impl Forest {
     /// Makes a tree of the members from `first` on, which are all the rules in `scope`. Returns its nodes.
-    pub(super) fn grow(&mut self, scope: Scope, first: usize, filters: Filters) -> Range<usize> {
+    ///
+    /// `walked` says how many rules the switch looks at for a scope. Nodes with up to `leaf` members are not split.
+    pub(super) fn grow(
+        &mut self,
+        scope: Scope,
+        first: usize,
+        filters: Filters,
+        leaf: usize,
+        walked: impl Fn(&Scope) -> usize,
+    ) -> Range<usize> {
         // The controller's cookies rise with time, so they put flows of an age together.
         let axes = [
             (filters.table, Axis::Table),
+            (filters.prefix, Axis::Protocol),
             (filters.cookie_mask != 0, Axis::Cookie),
             (filters.out_port, Axis::OutPort),
             (filters.in_port, Axis::InPort),
@@ -135,11 +160,11 @@ impl Forest {
             (filters.prefix, Axis::Net(0)),
         ];
         let root = self.nodes.len();
-        self.nodes.push(Node { scope, members: first..self.members.len(), children: 0..0 });
+        self.nodes.push(Node { scope, walked: walked(&scope), members: first..self.members.len(), children: 0..0 });
         let mut next = root;
         while let Some(Node { scope, members: range, .. }) = self.nodes.get(next).cloned() {
             let members = &mut self.members[range.clone()];
-            let worth_splitting = members.len() > 1 && members.iter().any(|member| member.wanted);
+            let worth_splitting = members.len() > leaf && members.iter().any(|member| member.wanted);
             let split = axes.iter().filter(|(allowed, _)| *allowed && worth_splitting).find_map(|&(_, axis)| {
                 axis.agreement(members).filter(|&(_, differ)| differ).map(|(common, _)| (axis, common))
             });
@@ -152,7 +177,7 @@ impl Forest {
                 for run in members.chunk_by(|a, b| branch(a) == branch(b)) {
                     let (scope, members) = (axis.narrow(scope, run), start..start + run.len());
                     start = members.end;
-                    self.nodes.push(Node { scope, members, children: 0..0 });
+                    self.nodes.push(Node { scope, walked: walked(&scope), members, children: 0..0 });
                 }
                 self.nodes[next].children = first_child..self.nodes.len();
             }

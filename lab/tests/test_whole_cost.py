@@ -1,0 +1,120 @@
+"""What tracking costs on real Open vSwitch: final counters, the flow monitor, and the place where a flow is read."""
+
+import re
+import time
+
+import pytest
+
+from lab.capture import capture
+from lab.daemon import cemon
+from lab.frames import host, udp
+from lab.ovn import open_virtual_network
+from lab.ovs import LINE
+from lab.processes import each_second, free_port, wait_for
+from lab.routed import take_over, totals
+from lab.tenants import switch
+from lab.traffic import watching
+
+FLOW_REMOVED = 11
+CONTROLLER = ["--mode", "controller", "--interval", "500ms"]
+both_versions = pytest.mark.parametrize("version", ["10", "13"])
+
+
+def send(ovs, port, count=1):
+    ovs.inject(1, 1, [udp(host(1), host(3), port)] * count)
+
+
+def open_flows(ovs, daemon, ports):
+    for port in ports:
+        send(ovs, port)
+        wait_for(lambda: ovs.rules(1, f"udp,tp_src={port}"), "first rule")
+    wait_for(lambda: totals(daemon) == dict.fromkeys(ports, 1), "first packets")
+
+
+@both_versions
+def test_a_flow_has_one_final_counter_and_leaves_no_rule_though_its_first_switch_is_lost(root, ovs, tmp_path, version):
+    ovs.build(LINE, version, patch=False)
+    port, flows = free_port(), range(1000, 1010)
+    with capture(tmp_path, port) as wire, cemon(tmp_path, *CONTROLLER, "--idle-timeout", "6s", port=port) as daemon:
+        take_over(ovs, daemon)
+        open_flows(ovs, daemon, flows)
+        for flow in flows:
+            send(ovs, flow, 4)
+        wait_for(lambda: totals(daemon, "ended") == dict.fromkeys(flows, 5), "end of the flows")
+        send(ovs, 7)
+        wait_for(lambda: totals(daemon, "active") == {7: 1}, "another flow")
+        ovs.vsctl("set-controller", "s1", f"tcp:127.0.0.1:{free_port()}")
+        wait_for(lambda: not daemon.items("switches")[0]["connected"], "loss of the switch")
+        send(ovs, 7, 9)
+        wait_for(lambda: totals(daemon, "ended").get(7) == 10, "end of that flow", 60)
+        assert not any(flow["tail_unmeasured"] for flow in daemon.items("flows?state=ended"))
+        assert [ovs.rules(n, "udp") for n in ovs.switches] == [[], [], []]
+    assert sum(message.kind == FLOW_REMOVED for message in wire.messages()) == len(flows)
+
+
+@both_versions
+def test_a_flow_shows_what_was_sent_though_a_later_switch_drops_it(ovs, tmp_path, version):
+    ovs.build(LINE, version, patch=False)
+    with cemon(tmp_path, *CONTROLLER, "--idle-timeout", "60s") as daemon:
+        take_over(ovs, daemon)
+        open_flows(ovs, daemon, range(1000, 1020))
+        ovs.ofctl("add-flow", "s2", "priority=500,udp,actions=drop")
+        ovs.revalidate()
+        for flow in range(1000, 1020):
+            send(ovs, flow, 3)
+        wait_for(lambda: totals(daemon) == dict.fromkeys(range(1000, 1020), 4), "what was sent")
+
+
+def test_a_burst_of_new_flows_over_cables_is_not_counted_above_what_was_sent(ovs, tmp_path):
+    ovs.build(LINE, patch=False)
+    with cemon(tmp_path, *CONTROLLER, "--idle-timeout", "60s") as daemon:
+        take_over(ovs, daemon)
+        for start in range(1000, 1300, 30):
+            ovs.inject(1, 1, [udp(host(1), host(3), port) for port in range(start, start + 30)])
+            time.sleep(0.2)
+        ovs.revalidate()
+        time.sleep(2)
+        assert totals(daemon) == dict.fromkeys(range(1000, 1300), 1)
+
+
+@both_versions
+def test_a_busy_controller_does_without_the_flow_monitor_and_finds_another_programs_rule(ovs, tmp_path, version):
+    ovs.build(LINE, version)
+    ports = iter(range(1000, 60_000))
+
+    def is_so(condition):
+        ovs.inject(1, 1, [udp(host(1), host(3), next(ports)) for _ in range(10)])
+        return condition()
+
+    with cemon(tmp_path, *CONTROLLER) as daemon:
+        take_over(ovs, daemon)
+        monitors = lambda: [it["flow_monitor"] for it in daemon.items("switches")]
+        wait_for(lambda: is_so(lambda: monitors() == [False] * 3), "end of the monitors")
+        rounds = daemon.get("cost")["rounds"]
+        wait_for(lambda: is_so(lambda: daemon.get("cost")["rounds"] > rounds + 5), "rounds")
+        assert monitors() == [False] * 3
+        ovs.ofctl("add-flow", "s2", "priority=500,tcp,actions=drop")
+        wait_for(lambda: is_so(lambda: monitors() == [False, True, False]), "return of one monitor", 5)
+        assert [flow["match"]["ip_proto"] for flow in daemon.items("flows") if flow["priority"] == 500] == [6]
+        wait_for(lambda: monitors() == [True] * 3, "return of all monitors")
+        assert daemon.faults().keys() <= {"overrun"}
+
+
+def test_all_rules_of_ovn_are_read_for_well_below_a_dump(tmp_path):
+    with open_virtual_network() as ovn:
+        vms, here = switch(ovn, "vm", 1, 40), ovn.hypervisors[1]
+
+        def talk():
+            for src, dst in zip(vms[:20], vms[19:], strict=False):
+                src.emit([src.datagram(dst.address, 4000, 9, 500)])
+
+        with watching(tmp_path, here, "--poll", "all") as daemon:
+            each_second(8, talk)
+            before = daemon.get("cost")["wire"]
+            each_second(8, talk)
+            spent = {key: value - before[key] for key, value in daemon.get("cost")["wire"].items()}
+            assert spent["polling"] + spent["tracking"] < 0.7 * spent["poll_all"]
+            here.revalidate()
+            dumps = "".join(here.ofctl("dump-flows", bridge) for bridge in ("br-int", "br-wire"))
+            counted = sorted(map(int, re.findall(r"n_packets=(\d+)", dumps)))
+            wait_for(lambda: sorted(rule["packets"] for rule in daemon.items("rules")) == counted, "every counter")
