@@ -207,6 +207,7 @@ impl Aggregate {
 }
 
 const OXS_DURATION: u32 = 0x8002_0008;
+const OXS_IDLE_TIME: u32 = 0x8002_0208;
 const OXS_RULES: u32 = 0x8002_0604;
 const OXS_PACKETS: u32 = 0x8002_0808;
 const OXS_BYTES: u32 = 0x8002_0a08;
@@ -236,6 +237,8 @@ pub(crate) fn write_oxs(w: &mut Writer, duration: Option<Duration>, counters: &A
     w.zeros(4);
     if duration.is_some() {
         w.u32(OXS_DURATION).duration(duration);
+        // Switches send the idle time with it. The model has none, but its entries must be as long as theirs.
+        w.u32(OXS_IDLE_TIME).duration(Some(Duration::ZERO));
     }
     if let Some(rules) = counters.rules {
         w.u32(OXS_RULES).u32(rules);

@@ -313,6 +313,7 @@ impl Collector {
     pub(crate) fn check(&mut self, cx: &mut Context, tracker: &mut Tracker) {
         let mut rules = std::mem::take(&mut self.checks);
         rules.retain(|&rule| tracker.claim_check(cx, rule));
+        let verifies = !self.verifications.is_empty();
         rules.extend(self.verifications.drain(..).filter(|&rule| tracker.get_rule(rule).is_some()));
         rules.sort_unstable_by_key(|&rule| (tracker.rule(rule).switch, rule));
         rules.dedup();
@@ -335,7 +336,14 @@ impl Collector {
                     channel.push(cx.now, Request::DUMP)
                 }
             } else {
-                rules.iter().for_each(|&rule| channel.push(cx.now, Request::Rule(rule)));
+                for &rule in rules {
+                    // Only an entry shows whether a rule has been reset. To compare counters, an aggregate is shorter.
+                    let is_counted = channel.idle_rules.is_proven()
+                        && tracker.has_unique_cookie(cx.network, rule)
+                        && !tracker.rule(rule).counter.may_be_reset();
+                    let count = Request::Count { rule, by_cookie: true };
+                    channel.push(cx.now, if is_counted && !verifies { count } else { Request::Rule(rule) });
+                }
             }
             self.busy.push(switch);
         }

@@ -125,7 +125,7 @@ impl Router {
         self.lay(cx, tracker, flow, &steps, &headers, self.cookie);
         let shared = Clone::clone(&tracker.rule(tracker.flow(flow.slot).rules[0]).headers);
         self.routed.insert(shared, Routed::new(flow, packet.unicast(Field::ETH_SRC), packet.unicast(Field::ETH_DST)));
-        self.strays.begun(cx, packet.from, flow);
+        self.note_new_flow(cx, tracker, &packet, flow);
         self.hold(cx, flow, packet);
     }
 

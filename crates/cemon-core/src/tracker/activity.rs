@@ -62,6 +62,11 @@ impl Activity {
         self.state = self.state.checked_add(1 << 4).unwrap_or(self.state);
     }
 
+    /// Has a rule that was never read count as one that is always busy, until its first reading.
+    pub(super) fn expect_packets(&mut self) {
+        self.bits = [u8::MAX; 2];
+    }
+
     fn bits(self) -> u16 {
         u16::from_le_bytes(self.bits)
     }
@@ -75,6 +80,7 @@ impl Activity {
 
     /// Amends the last reading by one that followed it at once.
     pub(super) fn amend(&mut self, moved: bool) {
+        self.bits = if self.readings() <= 1 { [0; 2] } else { self.bits };
         self.bits[0] |= u8::from(moved && self.readings() > 1);
         if self.readings() == 0 {
             self.count_reading();
@@ -104,8 +110,17 @@ pub(super) struct Wakes {
 impl Odds {
     pub(super) fn of(&self, activity: Activity, wakes: &Wakes) -> f32 {
         let Some((quiet, frequency)) = activity.history() else { return 1.0 };
-        let (readings, moves) = self.0[activity.protocol()][quiet][frequency];
-        match moves / readings {
+        let mut odds = f32::INFINITY;
+        // Rules that began together reach each history together. Until one has its own evidence, it is taken to be no
+        // busier than the one before.
+        for by_frequency in self.0[activity.protocol()][..=quiet].iter().rev() {
+            let (readings, moves) = by_frequency[frequency];
+            odds = odds.min(moves / readings);
+            if readings > GUESSED * 2.0 {
+                break;
+            }
+        }
+        match odds {
             odds @ ..UNLIKELY => (odds * (wakes.seen + 1.0) / (wakes.expected + 1.0)).min(1.0),
             odds => odds,
         }
@@ -113,6 +128,7 @@ impl Odds {
 
     pub(super) fn learn(&mut self, activity: &mut Activity, wakes: &mut Wakes, moved: bool, flows: usize) {
         if let Some((quiet, frequency)) = activity.history() {
+            activity.bits = if activity.readings() == 1 { [0; 2] } else { activity.bits };
             let (readings, moves) = &mut self.0[activity.protocol()][quiet][frequency];
             let (fade, seen) = (1.0 - 1.0 / MEMORY.max(flows as f32), f32::from(u8::from(moved)));
             if *moves < *readings * UNLIKELY {

@@ -118,7 +118,7 @@ impl Tracker {
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
         rule.value = rule.value.plus(added);
         let resized = rule.joint.is(Flag::Resized);
-        let unexpected = self.beyond_first_packets(slot, added);
+        let unexpected = self.beyond_first_packets(slot, added, sent);
         self.note_activity(cx, slot, unexpected != Count::ZERO);
         if resized {
             return;

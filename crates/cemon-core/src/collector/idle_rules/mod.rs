@@ -77,6 +77,8 @@ struct Batch {
     plain_price: Price,
     /// Its probes that have explained everything, and those that have not.
     probes: [u32; 2],
+    /// The nodes that have been probed a second time.
+    repeated: Vec<usize>,
 }
 
 impl IdleRules {
@@ -288,7 +290,8 @@ impl Channel {
         idle_rules.rests *= u32::from(idle_rules.credit < plain_price.bytes * 2.0);
         idle_rules.credit =
             idle_rules.credit.clamp(plain_price.bytes * 0.1, plain_price.bytes * 2.0) + plain_price.bytes;
-        idle_rules.batch = Some(Batch { prices, plain: plain.to_vec(), plain_price, probes: [0; 2] });
+        idle_rules.batch =
+            Some(Batch { prices, plain: plain.to_vec(), plain_price, probes: [0; 2], repeated: Vec::new() });
         Some(steps)
     }
 
@@ -343,11 +346,15 @@ impl Channel {
     /// Looks for the rules that have counted in a group.
     fn search(&mut self, node: usize, is_single: bool) {
         let idle_rules = &mut self.idle_rules;
-        let Some(batch) = &idle_rules.batch else { return };
+        let Some(batch) = &mut idle_rules.batch else { return };
         // When nearly every probe finds something, many rules have woken at once.
         let give_up = is_single || batch.probes[1] > 4 + batch.probes[0] * 3;
-        let mut steps = Steps::new();
-        idle_rules.strategy.go_on(&idle_rules.forest, node, give_up, &batch.prices, &mut steps);
+        let again = idle_rules.strategy.again(&idle_rules.forest, node, &batch.prices);
+        let mut steps = again.filter(|_| !give_up && !batch.repeated.contains(&node)).unwrap_or_default();
+        match steps.is_empty() {
+            true => idle_rules.strategy.go_on(&idle_rules.forest, node, give_up, &batch.prices, &mut steps),
+            false => batch.repeated.push(node),
+        }
         let work: f32 = steps.iter().map(|(_, price)| price.work).sum();
         if work <= idle_rules.work.for_search(batch.plain_price.work) {
             self.queue.extend(idle_rules.spend(steps));

@@ -11,6 +11,8 @@ use crate::collector::scope::Scope;
 /// A rule that is at least this likely to have counted is read alone, because finding it in a group costs several
 /// requests.
 const BUSY: f32 = 0.25;
+/// About how likely it is that Open vSwitch refreshes its counters while many busy rules are being read.
+const REFRESHED: f32 = 0.2;
 /// The odds are never 0, or every way to continue would look free.
 const LEAST_ODDS: f32 = 1e-6;
 /// What an aggregate adds to an empty reply.
@@ -224,6 +226,17 @@ impl Strategy {
                 self.step(forest, index, way, prices, steps);
             }
         }
+    }
+
+    /// The requests that read a node's busy rules and probe it once more, if that is the likelier cure for a probe that has
+    /// left packets unexplained. A switch may have refreshed its counters between those requests.
+    pub(super) fn again(&self, forest: &Forest, index: usize, prices: &Prices) -> Option<Steps> {
+        let (node, sums, mut steps) = (&forest.nodes[index], &self.0[index], Steps::new());
+        let is_cheap = (sums.busy + Self::probe(node, prices)).bytes < Self::list(node, sums, prices).bytes * REFRESHED;
+        (sums.first.0 == Way::Probe && sums.busy.bytes > 0.0 && sums.odds < REFRESHED && is_cheap).then(|| {
+            self.start(forest, index, prices, &mut steps);
+            steps
+        })
     }
 
     /// The requests that follow a probe which has left packets unexplained. With `give_up` there is no more searching.
