@@ -9,7 +9,7 @@ from lab.capture import capture
 from lab.daemon import cemon
 from lab.frames import host, udp
 from lab.ovn import open_virtual_network
-from lab.ovs import LINE
+from lab.ovs import LINE, link_port
 from lab.processes import each_second, free_port, wait_for
 from lab.routed import take_over, totals
 from lab.tenants import switch
@@ -58,11 +58,12 @@ def test_a_flow_shows_what_was_sent_though_a_later_switch_drops_it(ovs, tmp_path
     with cemon(tmp_path, *CONTROLLER, "--idle-timeout", "60s") as daemon:
         take_over(ovs, daemon)
         open_flows(ovs, daemon, range(1000, 1020))
-        ovs.ofctl("add-flow", "s2", "priority=500,udp,actions=drop")
+        ovs.ofctl("mod-port", "s2", link_port(1), "no-receive")
         ovs.revalidate()
         for flow in range(1000, 1020):
             send(ovs, flow, 3)
         wait_for(lambda: totals(daemon) == dict.fromkeys(range(1000, 1020), 4), "what was sent")
+        assert {rule.packets for rule in ovs.rules(2, "udp")} == {1}
 
 
 def test_a_burst_of_new_flows_over_cables_is_not_counted_above_what_was_sent(ovs, tmp_path):

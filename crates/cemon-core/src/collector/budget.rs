@@ -15,7 +15,7 @@ pub(super) const LONGEST_PAUSE: u32 = 512;
 /// An attempt that has lost bytes is repeated only when that loss is this share of the dumps since.
 const LOSS: f64 = 0.005;
 /// The share of a dump that events may add to every round.
-const TOLERANCE: f64 = 0.005;
+const TOLERANCE: f64 = 0.0025;
 /// The bytes that start and cancel the flow monitors, and that any switch may lose.
 const SMALL: f64 = 256.0;
 /// So many dumps of what has been saved can be spent again on requests, as when many rules wake at once.

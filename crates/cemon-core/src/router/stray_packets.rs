@@ -3,7 +3,7 @@
 //! A flow's first miss makes an entry in the switch's flow cache, which can be wide enough for other flows from the same
 //! port. Once the flow has its rules, the switch credits them with all packets that have hit that entry. Rules beyond a
 //! cable get none of those. So if other packets miss at a port while a flow from there is being set up, its total starts
-//! from the first rule beyond a cable.
+//! from the first rule beyond a cable, or from its last if no port on its path is known to be one.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -72,9 +72,9 @@ impl Router {
             tracker.expect_more_packets(tracker.flow(first.slot).rules[0]);
         }
         let rules = latest.map_or(&[][..], |flow| &tracker.flow(flow.slot).rules);
-        if let Some(beyond) =
-            rules.windows(2).find(|pair| leads_to_cable(cx, tracker.rule(pair[0]))).map(|pair| pair[1])
-        {
+        let mut onward = rules.windows(2);
+        let beyond = onward.clone().find(|pair| leads_to_cable(cx, tracker.rule(pair[0]))).or(onward.next_back());
+        if let Some(beyond) = beyond.map(|pair| pair[1]) {
             tracker.doubt_rules_before(beyond);
         }
     }

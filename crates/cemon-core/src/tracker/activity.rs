@@ -17,7 +17,7 @@ const MEMORY: f32 = 1024.0;
 const TINY: f32 = 1e-9;
 /// The first guess weighs as much as so many readings.
 const GUESSED: f32 = 8.0;
-/// Odds below this are corrected by what the rule's own switch has shown.
+/// Odds below this are corrected by how the rule's own switch differs from all.
 const UNLIKELY: f32 = 0.25;
 
 /// Whether a rule had counted at each of its last readings but its first, the latest in the lowest bit.
@@ -88,15 +88,22 @@ impl Activity {
     }
 }
 
-/// For each history: the readings that followed it, and how many of them showed new packets.
 #[derive(Debug)]
-pub(super) struct Odds([[[(f32, f32); FREQUENCIES]; QUIET]; PROTOCOLS]);
+pub(super) struct Odds {
+    /// For each history: the readings that followed it, and how many of them showed new packets.
+    by_history: [[[(f32, f32); FREQUENCIES]; QUIET]; PROTOCOLS],
+    /// The wakes on all switches together.
+    wakes: Wakes,
+}
 
 impl Default for Odds {
     /// Until there is evidence, the longer a rule has been quiet the likelier it is to stay so.
     fn default() -> Self {
         let guess = |quiet: usize| (GUESSED, GUESSED * 0.7 / (1 + quiet * quiet * 4) as f32);
-        Self([std::array::from_fn(|quiet| [guess(quiet); FREQUENCIES]); PROTOCOLS])
+        Self {
+            by_history: [std::array::from_fn(|quiet| [guess(quiet); FREQUENCIES]); PROTOCOLS],
+            wakes: Wakes::default(),
+        }
     }
 }
 
@@ -107,13 +114,23 @@ pub(super) struct Wakes {
     expected: f32,
 }
 
+impl Wakes {
+    fn ratio(&self) -> f32 {
+        (self.seen + 1.0) / (self.expected + 1.0)
+    }
+
+    fn add(&mut self, seen: f32, odds: f32, fade: f32) {
+        *self = Self { seen: (self.seen * fade + seen).max(TINY), expected: self.expected * fade + odds };
+    }
+}
+
 impl Odds {
     pub(super) fn of(&self, activity: Activity, wakes: &Wakes) -> f32 {
         let Some((quiet, frequency)) = activity.history() else { return 1.0 };
         let mut odds = f32::INFINITY;
         // Rules that began together reach each history together. Until one has its own evidence, it is taken to be no
         // busier than the one before.
-        for by_frequency in self.0[activity.protocol()][..=quiet].iter().rev() {
+        for by_frequency in self.by_history[activity.protocol()][..=quiet].iter().rev() {
             let (readings, moves) = by_frequency[frequency];
             odds = odds.min(moves / readings);
             if readings > GUESSED * 2.0 {
@@ -121,7 +138,7 @@ impl Odds {
             }
         }
         match odds {
-            odds @ ..UNLIKELY => (odds * (wakes.seen + 1.0) / (wakes.expected + 1.0)).min(1.0),
+            odds @ ..UNLIKELY => (odds * wakes.ratio() / self.wakes.ratio()).min(1.0),
             odds => odds,
         }
     }
@@ -129,13 +146,10 @@ impl Odds {
     pub(super) fn learn(&mut self, activity: &mut Activity, wakes: &mut Wakes, moved: bool, flows: usize) {
         if let Some((quiet, frequency)) = activity.history() {
             activity.bits = if activity.readings() == 1 { [0; 2] } else { activity.bits };
-            let (readings, moves) = &mut self.0[activity.protocol()][quiet][frequency];
+            let (readings, moves) = &mut self.by_history[activity.protocol()][quiet][frequency];
             let (fade, seen) = (1.0 - 1.0 / MEMORY.max(flows as f32), f32::from(u8::from(moved)));
             if *moves < *readings * UNLIKELY {
-                *wakes = Wakes {
-                    seen: (wakes.seen * fade + seen).max(TINY),
-                    expected: wakes.expected * fade + *moves / *readings,
-                };
+                [wakes, &mut self.wakes].into_iter().for_each(|wakes| wakes.add(seen, *moves / *readings, fade));
             }
             (*readings, *moves) = (*readings * fade + 1.0, (*moves * fade + seen).max(TINY));
             activity.bits = (activity.bits() << 1 | u16::from(moved)).to_le_bytes();

@@ -118,6 +118,9 @@ impl Tracker {
         let (switch, flow_slot, finished) = (rule.switch, rule.flow, rule.finished);
         rule.value = rule.value.plus(added);
         let resized = rule.joint.is(Flag::Resized);
+        if self.owns_cookies && self.rule(slot).activity.readings() == 0 {
+            self.compare_with_first_rule(slot);
+        }
         let unexpected = self.beyond_first_packets(slot, added, sent);
         self.note_activity(cx, slot, unexpected != Count::ZERO);
         if resized {

@@ -44,9 +44,8 @@ impl Tracker {
         let Some(expected) = expected else { return added };
         self.tables[rule.switch as usize].misses_first_packets |= added.max(expected) != added && sent > rule.seen;
         // A rule with just its own first packets has been credited with no other flow's.
-        let flow = &mut self.flows[rule.flow as usize];
-        if added == expected && sent - rule.seen >= CREDITED && !rule.late && flow.read == Time::NEVER {
-            flow.tally.anchor.take_if(|_| flow.tally.inherited.is_none());
+        if added == expected && sent - rule.seen >= CREDITED && !rule.late {
+            self.clear_doubt(slot);
         }
         added.minus(expected)
     }

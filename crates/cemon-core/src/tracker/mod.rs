@@ -7,7 +7,7 @@
 //! | The collector | `readings.rs`, `removal.rs` | `read_entries`, `read_count`, `report`, `removed`, `vanished` |
 //! | The engine | `departures.rs`, `checkpoint.rs`, `restart.rs` | `give_up_switch`, `take_checkpoint`, `restore` |
 //! | The joiner | `joining.rs` | `set_queued`, `take_proof` |
-//! | The router | `routing.rs`, `first_packets.rs`, `adoption.rs`, `removal.rs` | `begin_flow`, `route`, `confirm`, `steer`, `set_path`, `retire`, `adopt` |
+//! | The router | `routing.rs`, `first_packets.rs`, `entrances.rs`, `adoption.rs`, `removal.rs` | `begin_flow`, `route`, `confirm`, `steer`, `set_path`, `retire`, `adopt` |
 //! | The scheduler and tasks | `polling.rs`, `finals.rs` | `read_at`, `watch`, `ask_for_finals` |
 //! | The cluster | `sharing.rs` | `read_shared` |
 //!
@@ -23,6 +23,7 @@ mod checkpoint;
 mod counting;
 mod departures;
 mod description;
+mod entrances;
 mod finals;
 mod first_packets;
 #[cfg(test)]
@@ -87,6 +88,7 @@ pub(crate) struct Tracker {
     has_tasks: bool,
     changes: Changes,
     finals: finals::Finals,
+    comparisons: entrances::Comparisons,
     /// The packets that the controller has sent through rules which have yet to be read.
     first_packets: HashMap<RuleSlot, Count>,
     odds: activity::Odds,

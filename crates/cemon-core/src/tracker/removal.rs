@@ -222,6 +222,7 @@ impl Tracker {
         if self.owns_cookies {
             self.finals.asked.remove(&slot);
             self.first_packets.remove(&slot);
+            self.comparisons.open.remove(&slot);
         }
         if let Some(flow) = self.flows.get_mut(rule.flow as usize) {
             flow.rules.retain(|other| *other != slot);

@@ -83,13 +83,6 @@ impl Tracker {
         old
     }
 
-    /// Has a new flow's total follow this rule until the rules before it have been compared with it, since those may have
-    /// been credited with other flows' packets.
-    pub(crate) fn doubt_rules_before(&mut self, slot: RuleSlot) {
-        let flow = self.flow_mut(self.rule(slot).flow);
-        flow.tally.anchor.get_or_insert(slot);
-    }
-
     /// Leaves a flow out of the plan while its rules expire, or takes it in again.
     pub(crate) fn set_resting(&mut self, flow: FlowSlot, resting: bool) {
         self.flow_mut(flow).resting = resting;

@@ -77,6 +77,19 @@ fn a_total_is_exact_after_a_reroute() {
 }
 
 #[test]
+fn a_flow_that_is_rerouted_before_its_first_reading_keeps_its_first_packet() {
+    let mut config = controller(Scheme::Best);
+    config.controllers = vec![Dpid(2), Dpid(11)];
+    let mut sim = abilene(config, Version::V1_3);
+    send(&mut sim, udp(0, 2, 1), 1);
+    sim.run_for(SECOND / 10);
+    sim.network.set_link(0, false);
+    sim.run_for(SECOND * 3);
+    let [flow] = &flows(&sim, FlowState::Active)[..] else { panic!() };
+    assert_eq!((path(flow)[1], flow.packets), (10, 1));
+}
+
+#[test]
 fn a_total_is_exact_when_the_first_switch_is_lost() {
     for ((mut sim, setting), returns) in
         [false, true].into_iter().flat_map(|it| each_setting().map(move |sim| (sim, it)))

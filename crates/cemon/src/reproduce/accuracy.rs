@@ -90,7 +90,7 @@ impl Routed {
         self.flows.iter().for_each(|flow| cells.entry((flow.src, flow.dst)).or_default().push(shown(flow)));
         [
             mean(self.flows.iter().map(|flow| f64::from(u8::from(shown(flow) == 1.0)))),
-            mean(cells.into_values().map(|flows| 1.0 - (1.0 - mean(flows.into_iter())).abs())),
+            mean(cells.into_values().map(|flows| 1.0 - (1.0 - mean(flows)).abs())),
             mean(after.values().map(|&(_, switches)| theorem(switches, rate, lossy_share))),
         ]
     }
