@@ -33,7 +33,7 @@ def test_the_page_draws_every_plot_without_a_network_and_names_its_traffic(brows
     run(CEMON, "reproduce", "--small", "--seeds", 2, "--out", tmp_path, *flags)
     address = (tmp_path / "index.html").as_uri()
     with visit(browser, address, home=address) as page:
-        page.wait_for_function("document.querySelectorAll('.plots .ytitle').length == 34")
+        page.wait_for_function("document.querySelectorAll('.plots .ytitle').length == 36")
         assert ("the capture <b>x.pcap" if has_trace else "is generated") in page.inner_text("strong")
         assert page.locator("section").count() == 12
         assert "1776 and 1072" in page.inner_text("table")

@@ -113,7 +113,9 @@ def test_loss_and_lag_show_as_error():
         for flags in ([], ["--loss", "5%"], ["--lag", "500ms"])
     )
     assert (exact["error"], exact["exact_totals"]) == (0, 1)
-    assert 0.05 < lossy["error"] < 0.3
+    # Once there are enough flows, it is cheapest to read each at its source, before any loss.
+    assert 0 < lossy["error"] < 0.05 and all(it["measured"] == it["truth"] for it in lossy["intervals"][3:])
+    assert 0.05 < simulate("--duration", "8s", "--scheme", "mcps", "--loss", "5%")["runs"][0]["error"] < 0.3
     assert late["error"] > 0.05
     assert late["exact_totals"] < 0.95
 

@@ -106,7 +106,7 @@ def test_a_query_reads_now_and_loss_is_found_between_the_ends(ovs, tmp_path):
         ovs.inject(1, 1, [frame] * 30)
         time.sleep(1.2)
         assert daemon.items("flows")[0]["age"] is None
-        assert [it["packets"] for it in daemon.post("query", {"select": {"src_port": 1000}})["items"]] == [10]
+        assert [it["packets"] for it in daemon.post("query", {"select": {"src_port": 1000}})["items"]] == [40]
         loss = daemon.get(f"flows/{flow['id']}/loss?window=200ms")
         assert [loss[key] for key in ("sent", "received", "lost", "ratio", "margin")] == [40, 10, 30, 0.75, 0]
 

@@ -81,7 +81,10 @@ def test_each_question_is_answered_from_the_one_table_that_matches_on_it(ovs, tm
         ovs.ofctl("add-flows", f"s{n}", "-", stdin="\n".join(rules))
     with cemon(tmp_path, *(["--topology", ovs.topology_file()] if has_links else [])) as daemon:
         attach(ovs, daemon)
-        ledger = talk(pairs(ovs))
+        # Without links, switches are compared by their packets, so bytes are exact only if those are equally long.
+        ledger = talk(pairs(ovs)) if has_links else Ledger()
+        for n, pair in enumerate([] if has_links else pairs(ovs)):
+            ledger.send(*pair, 60, 500, (4000 + n, 9))
         expect(daemon, ledger, "src_mac", missed=0)
         expect(daemon, ledger, "dst", missed=0)
         expect(daemon, ledger, "link,dst", {"link": links}, missed=0)

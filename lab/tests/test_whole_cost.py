@@ -53,12 +53,12 @@ def test_a_flow_has_one_final_counter_and_leaves_no_rule_though_its_first_switch
 
 
 @both_versions
-def test_a_flow_shows_what_was_sent_though_a_later_switch_drops_it(ovs, tmp_path, version):
+def test_a_flow_shows_what_was_sent_though_it_is_lost_further_on(ovs, tmp_path, version):
     ovs.build(LINE, version, patch=False)
     with cemon(tmp_path, *CONTROLLER, "--idle-timeout", "60s") as daemon:
         take_over(ovs, daemon)
         open_flows(ovs, daemon, range(1000, 1020))
-        ovs.ofctl("mod-port", "s2", link_port(1), "no-receive")
+        ovs.ofctl("mod-port", "s1", link_port(2), "no-forward")
         ovs.revalidate()
         for flow in range(1000, 1020):
             send(ovs, flow, 3)

@@ -64,6 +64,9 @@ impl Tracker {
         for slot in silent {
             self.finals.asked.insert(slot, ());
             self.rule_mut(slot).counter.note_change();
+            // In OpenFlow 1.0 the rule loses its past, so the total must not begin to follow it.
+            let flow = self.flow_mut(self.rule(slot).flow);
+            flow.tally.anchor.get_or_insert(flow.rules[0]);
             self.changes.rules.push(RuleChange::FinalsWanted(self.reference(self.rule(slot).flow), slot));
         }
     }

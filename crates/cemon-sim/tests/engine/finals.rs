@@ -176,6 +176,13 @@ fn a_task_gets_the_final_counters_of_the_rules_under_its_aggregate() {
         sim.run_for(SECOND * 2);
         for second in 0..20 {
             (5..10).for_each(|port| send(&mut sim, udp(0, 2, port + second * 5), 2));
+            if second == 1 {
+                // The rule under the aggregate can be the first to end.
+                let is_wanted = |rule: &FlowStats| rule.matching.exact(Field::UDP_SRC) == Some(5);
+                let (_, rule) = routed_rules(&sim).into_iter().find(|(at, rule)| *at == 1 && is_wanted(rule)).unwrap();
+                let now = sim.now();
+                sim.network.switches[1].change(now, FlowMod::new(FlowCommand::DeleteStrict, 100, rule.matching));
+            }
             sim.run_for(SECOND);
         }
         sim.run_for(SECOND);

@@ -36,9 +36,10 @@ const WORTH_IT: f32 = 0.85;
 const CROWDED: f32 = 0.75;
 /// A table is large if fewer walks of it than this fit into the switch's work limit.
 const FEW_WALKS: f32 = 16.0;
-/// How long after a failed trial the next is sent, and how long probing pauses when it has saved nothing.
+/// How long after a failed trial the next is sent.
 const RETRIAL: Duration = Duration::from_secs(60);
-const REST: Duration = Duration::from_secs(10);
+/// When probing has saved nothing it pauses for a round, and so many times as long with each further failure.
+const REST: u32 = 4;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Trust {
@@ -217,7 +218,7 @@ impl Channel {
         let idle_rules = &mut self.idle_rules;
         if idle_rules.batch.take().is_some() && idle_rules.credit < 0.0 {
             (idle_rules.resting, idle_rules.rests) =
-                (cx.now + REST * (1 << idle_rules.rests), (idle_rules.rests + 1).min(5));
+                (cx.now + cx.config.interval * REST.pow(idle_rules.rests), (idle_rules.rests + 1).min(4));
         }
         let (mut prices, size) =
             (Prices { costs: cx.network[switch].costs(), work_price: 0.0 }, tracker.size_of(switch).0);
