@@ -72,10 +72,9 @@ impl Router {
             tracker.expect_more_packets(tracker.flow(first.slot).rules[0]);
         }
         let rules = latest.map_or(&[][..], |flow| &tracker.flow(flow.slot).rules);
-        let mut onward = rules.windows(2);
-        let beyond = onward.clone().find(|pair| leads_to_cable(cx, tracker.rule(pair[0]))).or(onward.next_back());
-        if let Some(beyond) = beyond.map(|pair| pair[1]) {
-            tracker.doubt_rules_before(beyond);
+        let cable = rules.windows(2).find(|pair| leads_to_cable(cx, tracker.rule(pair[0])));
+        if let Some(beyond) = cable.or(rules.windows(2).next_back()).map(|pair| pair[1]) {
+            tracker.doubt_rules_before(beyond, cable.is_some());
         }
     }
 }

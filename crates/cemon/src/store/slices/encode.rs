@@ -22,6 +22,9 @@ use crate::store::packing::{append, compress};
 pub(super) const MOST_ROWS: usize = 50_000;
 /// A block ends when it has so many keys, and else with the period of the next step.
 const MOST_KEYS: usize = 120_000;
+/// A block of a table's rows ends with so many already, if most of them have gone out of use. The rules of short flows
+/// would otherwise fill a block for each role.
+const MOST_UNUSED_KEYS: usize = 15_000;
 const FEW_ROWS: usize = 2_000;
 /// The rows that a run may have, however many the others have.
 const LEAST_OF_RUN: usize = 20;
@@ -63,13 +66,15 @@ pub(crate) struct Encoder {
     block: Option<(i64, i64)>,
     numbers: HashMap<Vec<u8>, u32>,
     chunks: Vec<Arc<[u8]>>,
+    /// How many rows of the last slice had keys that the block knew.
+    reused: usize,
     /// The period in which runs last came, and the bytes of their slices.
     taken: Option<(i64, u64)>,
 }
 
 impl Encoder {
     pub(crate) fn new(kind: Kind, step: i64) -> Self {
-        Self { kind, step, block: None, numbers: HashMap::default(), chunks: Vec::new(), taken: None }
+        Self { kind, step, block: None, numbers: HashMap::default(), chunks: Vec::new(), reused: 0, taken: None }
     }
 
     fn period(&self, ended: i64) -> i64 {
@@ -78,7 +83,10 @@ impl Encoder {
 
     /// Whether the slice that ends then will be the first of a block.
     pub(crate) fn starts_block(&self, ended: i64) -> bool {
-        self.block.is_none_or(|(_, period)| period != self.period(ended)) || self.numbers.len() > MOST_KEYS
+        let is_stale =
+            matches!(self.kind, Kind::Table(_)) && self.chunks.len() > 1 && self.reused < self.numbers.len() / 4;
+        self.block.is_none_or(|(_, period)| period != self.period(ended))
+            || self.numbers.len() > if is_stale { MOST_UNUSED_KEYS } else { MOST_KEYS }
     }
 
     /// `id` must be that of no other slice. A row that counts nothing only adds its key to the block.
@@ -121,6 +129,7 @@ impl Encoder {
     fn counts(&mut self, mut rows: Vec<Row>, chunk: &mut Vec<u8>) -> Vec<u8> {
         let mut numbered = Vec::with_capacity(rows.len());
         rows.retain(|(key, count)| self.numbers.get(key).map(|&number| numbered.push((number, *count))).is_none());
+        self.reused = numbered.len();
 
         // Keys in order are alike, and so compress well.
         rows.sort_unstable_by(|a, b| a.0.cmp(&b.0));
