@@ -56,8 +56,8 @@ fn optimal_says_when_its_time_ran_out() {
 #[test]
 fn switches_are_printed_by_label_if_the_flows_name_them_so() {
     let gml = r#"graph [ node [ id 0 label "New York" ] node [ id 1 label "Chicago" ] edge [ source 0 target 1 ] ]"#;
-    assert_eq!(plan(gml, "src,dst\nChicago,New York", "--scheme per-flow")["requests"][0]["switch"], "New York");
-    assert_eq!(plan(gml, "path\n1 0", "--scheme per-flow")["requests"][0]["switch"], "0");
+    assert_eq!(plan(gml, "src,dst\nChicago,New York", "--scheme per-flow")["requests"][0]["switch"], "Chicago");
+    assert_eq!(plan(gml, "path\n1 0", "--scheme per-flow")["requests"][0]["switch"], "1");
 }
 
 #[test]

@@ -17,7 +17,8 @@ const MEMORY: f32 = 1024.0;
 const TINY: f32 = 1e-9;
 /// The first guess weighs as much as so many readings.
 const GUESSED: f32 = 8.0;
-/// Odds below this are corrected by how the rule's own switch differs from all.
+/// Odds below this are corrected by what the rule's own switch has shown. Wakes on all switches are in the odds
+/// already, and do not raise them again.
 const UNLIKELY: f32 = 0.25;
 
 /// Whether a rule had counted at each of its last readings but its first, the latest in the lowest bit.
@@ -138,7 +139,7 @@ impl Odds {
             }
         }
         match odds {
-            odds @ ..UNLIKELY => (odds * wakes.ratio() / self.wakes.ratio()).min(1.0),
+            odds @ ..UNLIKELY => (odds * wakes.ratio() / self.wakes.ratio().max(1.0)).min(1.0),
             odds => odds,
         }
     }

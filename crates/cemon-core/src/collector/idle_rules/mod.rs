@@ -38,8 +38,8 @@ const CROWDED: f32 = 0.75;
 const FEW_WALKS: f32 = 16.0;
 /// How long after a failed trial the next is sent.
 const RETRIAL: Duration = Duration::from_secs(60);
-/// When probing has saved nothing it pauses for a round, and so many times as long with each further failure.
-const REST: u32 = 4;
+/// When probing has saved nothing it pauses for a round, and twice as long with each of so many further failures.
+const DOUBLINGS: u32 = 8;
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 enum Trust {
@@ -218,7 +218,7 @@ impl Channel {
         let idle_rules = &mut self.idle_rules;
         if idle_rules.batch.take().is_some() && idle_rules.credit < 0.0 {
             (idle_rules.resting, idle_rules.rests) =
-                (cx.now + cx.config.interval * REST.pow(idle_rules.rests), (idle_rules.rests + 1).min(4));
+                (cx.now + cx.config.interval * (1 << idle_rules.rests), (idle_rules.rests + 1).min(DOUBLINGS));
         }
         let (mut prices, size) =
             (Prices { costs: cx.network[switch].costs(), work_price: 0.0 }, tracker.size_of(switch).0);
