@@ -15,6 +15,9 @@ const STEP: Duration = Duration::from_millis(50);
 const WARMING: u32 = 1_200;
 const STEPS: u32 = 3_600;
 
+/// A flow's rules, with their switches.
+type Rules = Vec<(usize, FlowMod)>;
+
 /// Who adds the rules.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Router {
@@ -45,8 +48,8 @@ fn address(switch: usize) -> IpAddr {
     host(switch).to_be_bytes().into()
 }
 
-/// The rules of a flow between two hosts, with their switches. Hosts are at port 1, and the second of a lone switch at 2.
-fn rules(case: &Case, network: &Network, [src, dst]: [usize; 2], port: u16) -> Vec<(usize, FlowMod)> {
+/// The rules of a flow between two hosts. Hosts are at port 1, and the second of a lone switch at 2.
+fn rules(case: &Case, network: &Network, [src, dst]: [usize; 2], port: u16) -> Rules {
     let last = dst % network.switches.len();
     let (hops, mut rules) = (case.topology.hops_to_controller(last as u32), Vec::new());
     let mut at = Some((src % network.switches.len(), PortNo(1)));
@@ -85,7 +88,7 @@ impl Case<'_> {
             [cost.traffic.on(Purpose::Polling).bytes() + cost.traffic.on(Purpose::Tracking).bytes(), cost.wire.poll_all]
         };
         let (mut random, mut next_port, mut before) = (ChaCha8Rng::seed_from_u64(1), 0u16, [0; 2]);
-        let mut flows: Vec<Option<(FiveTuple, Vec<(usize, FlowMod)>)>> = vec![None; self.flows];
+        let mut flows: Vec<Option<(FiveTuple, Rules)>> = vec![None; self.flows];
         for step in 0..STEPS {
             sim.run_until(Time::ZERO + Duration::from_millis(1_525) + STEP * step);
             before = if step == WARMING { books(&sim) } else { before };
