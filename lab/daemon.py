@@ -79,10 +79,12 @@ def demo(folder: Path, *flags: object) -> Iterator[Daemon]:
 
 
 @contextmanager
-def cemon(folder: Path, *flags: object, port: int | None = None, env: dict[str, str] | None = None) -> Iterator[Daemon]:
+def cemon(
+    folder: Path, *flags: object, port: int | None = None, env: dict[str, str] | None = None, program: Path = CEMON
+) -> Iterator[Daemon]:
     """Runs the daemon on free ports, or with switches connecting to `port`."""
     port, http, log = port or free_port(), free_port(), folder / "cemon.log"
-    command = [CEMON, "run", "--listen", f"127.0.0.1:{port}", "--http", f"127.0.0.1:{http}", *flags]
+    command = [program, "run", "--listen", f"127.0.0.1:{port}", "--http", f"127.0.0.1:{http}", *flags]
     with background(command, log, env) as process:
         daemon = Daemon(process, port, http, log)
         wait_for(daemon.is_up, "answer from cemon")

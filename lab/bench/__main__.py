@@ -11,6 +11,7 @@ BENCHMARKS = [
     "mininet",
     "wire",
     "shapes",
+    "upgrade",
     "idle",
     "loss",
     "tuners",

@@ -13,15 +13,16 @@ from typing import Any
 
 from lab.agreement import HOST_PORTS, play
 from lab.bench.report import header, row, saving
-from lab.capture import Capture, capture
+from lab.capture import Message, capture
 from lab.daemon import Daemon, cemon
 from lab.frames import announcement
 from lab.ovs import ABILENE, open_vswitch
 from lab.processes import free_port, main_thread_seconds, wait_for
-from lab.routed import await_links
+from lab.repetition import round_seconds, tables
+from lab.routed import FLOW_REMOVED, await_links
 from lab.trace import Packet, uni1
 
-FLOW_REMOVED = 11
+INTERVAL = 5
 SERIAL = (1 << 46) - 1
 
 
@@ -54,10 +55,10 @@ class Watcher:
             self.flows[flow["id"]] = flow
 
 
-def final_counters(wire: Capture) -> dict[int, list[tuple[int, int]]]:
+def final_counters(messages: list[Message]) -> dict[int, list[tuple[int, int]]]:
     """The packets and bytes in the flow-removed messages of each flow's rules, by the serial number in their cookies."""
     counters = defaultdict(list)
-    for message in wire.messages():
+    for message in messages:
         if message.kind == FLOW_REMOVED:
             cookie_at, counters_at = (48, 72) if message.data[0] == 1 else (8, 32)
             serial = struct.unpack_from("!Q", message.data, cookie_at)[0] & SERIAL
@@ -70,7 +71,7 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as name, open_vswitch() as ovs:
         folder = Path(name)
         ovs.build(ABILENE, version, HOST_PORTS)
-        flags = ["--mode", "controller", "--interval", "5s", "--scheme", scheme]
+        flags = ["--mode", "controller", "--interval", f"{INTERVAL}s", "--scheme", scheme]
         with capture(folder, port) as wire, cemon(folder, *flags, port=port) as daemon:
             ovs.attach(port)
             await_links(ovs, daemon)
@@ -85,15 +86,17 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
             thread = threading.Thread(target=watcher.watch, daemon=True)
             thread.start()
             work = main_thread_seconds(ovs.pid)
-            seconds = play(ovs, packets, place)
+            seconds, ended = play(ovs, packets, place), time.time()
             time.sleep(0.5)
             after, work = daemon.get("cost"), main_thread_seconds(ovs.pid) - work
+            rules = tables(ovs)
             wait_for(lambda: not daemon.items("flows"), "end of the flows", 40)
             watcher.done.set()
             thread.join()
             watcher.look()
             flows, faults, booked = list(watcher.flows.values()), daemon.faults(), daemon.get("cost")["bytes"]
-        counters = final_counters(wire)
+        messages = wire.messages()
+        counters, polled = final_counters(messages), round_seconds(ovs, rules, messages, (ended - INTERVAL, ended))
         hops = [counters[int(flow["cookie"], 16) & SERIAL] for flow in flows]
         for flow, finals in zip(flows, hops, strict=True):
             if (flow["packets"], flow["bytes"]) not in finals:
@@ -108,6 +111,7 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
                 f"{sum(len(flow['path']) for flow in flows) / len(flows):.2f}",
                 f"{sum(map(len, hops)) / len(flows):.2f}",
                 f"{work:.1f} s",
+                *(f"{seconds * 1e3:.0f} ms" for seconds in polled),
                 watcher.falls,
                 f"{booked / wire.payload_bytes() - 1:+.3%}",
                 ", ".join(f"{count} {name}" for name, count in faults.items()) or "none",
@@ -129,6 +133,8 @@ def main() -> None:
         "Hops",
         "Flow-removed messages a flow",
         "The switches' time",
+        "Of that, a round's requests",
+        "If each segment wakes them",
         "Falls",
         "Books against tshark",
         "Faults",

@@ -11,24 +11,16 @@ from lab.frames import host, udp
 from lab.ovn import open_virtual_network
 from lab.ovs import LINE, link_port
 from lab.processes import each_second, free_port, wait_for
-from lab.routed import take_over, totals
+from lab.routed import FLOW_REMOVED, open_flows, take_over, totals
 from lab.tenants import switch
 from lab.traffic import watching
 
-FLOW_REMOVED = 11
 CONTROLLER = ["--mode", "controller", "--interval", "500ms"]
 both_versions = pytest.mark.parametrize("version", ["10", "13"])
 
 
 def send(ovs, port, count=1):
     ovs.inject(1, 1, [udp(host(1), host(3), port)] * count)
-
-
-def open_flows(ovs, daemon, ports):
-    for port in ports:
-        send(ovs, port)
-        wait_for(lambda: ovs.rules(1, f"udp,tp_src={port}"), "first rule")
-    wait_for(lambda: totals(daemon) == dict.fromkeys(ports, 1), "first packets")
 
 
 @both_versions
@@ -99,6 +91,35 @@ def test_a_busy_controller_does_without_the_flow_monitor_and_finds_another_progr
         assert [flow["match"]["ip_proto"] for flow in daemon.items("flows") if flow["priority"] == 500] == [6]
         wait_for(lambda: monitors() == [True] * 3, "return of all monitors")
         assert daemon.faults().keys() <= {"overrun"}
+
+
+@both_versions
+def test_an_observer_takes_final_counters_only_where_flows_are_read(root, ovs, tmp_path, version):
+    ovs.build(LINE, version)
+    ways = {1: (1, link_port(2)), 2: (link_port(1), link_port(3)), 3: (link_port(2), 1)}
+    match = lambda n, flow: f"in_port={ways[n][0]},udp,nw_src={host(1)},nw_dst={host(3)},tp_src={flow},tp_dst=9"
+    for n, (_, out) in ways.items():
+        lines = (f"send_flow_rem,{match(n, flow)},actions=output:{out}" for flow in range(1000, 1300))
+        ovs.ofctl("add-flows", f"s{n}", "-", stdin="\n".join(lines))
+    port, removed_at = free_port(), []
+    flags = ["--interval", "500ms", "--topology", ovs.topology_file()]
+    with capture(tmp_path, port) as wire, cemon(tmp_path, *flags, port=port) as daemon:
+        ovs.attach(port)
+        wait_for(lambda: [len(flow["path"]) for flow in daemon.items("flows")] == [3] * 300, "joined flows")
+        for flows in (range(1000, 1020), range(1020, 1040)):
+            rounds = daemon.get("cost")["rounds"]
+            wait_for(lambda: daemon.get("cost")["rounds"] > rounds + 6, "rounds")
+            removed_at.append(time.time())
+            for flow in flows:
+                send(ovs, flow, 3)
+            ovs.revalidate()
+            for flow in flows:
+                for n in ways:
+                    ovs.ofctl("del-flows", f"s{n}", match(n, flow))
+            wait_for(lambda: totals(daemon, "ended") == dict.fromkeys(range(1000, flows.stop), 3), "final counters")
+        assert not any(flow["tail_unmeasured"] for flow in daemon.items("flows?state=ended"))
+    later = [message for message in wire.messages() if message.kind == FLOW_REMOVED and message.time > removed_at[1]]
+    assert (len(later), len({message.connection for message in later})) == (20, 1)
 
 
 def test_all_rules_of_ovn_are_read_for_well_below_a_dump(tmp_path):

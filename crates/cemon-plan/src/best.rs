@@ -94,14 +94,15 @@ impl Planner<'_> {
             }
             is_far.into_iter().filter(|&is_far| is_far).count()
         };
-        let sent = |entry: Entry| Some(u64::from(entry.bytes) * u64::from(problem.nearest[entry.switch as usize]?.1));
-        let least: u64 = problem.wanted_flows().filter_map(|flow| sent(problem.entries_of(flow).next()?)).sum();
-        if least > plan.cost || far_from_source(&plan) == 0 {
+        let at_source = |flow| problem.cost_of_entry(problem.entries_of(flow).next()?);
+        let may_be_as_cheap = problem.wanted_flows().filter_map(at_source).sum::<u64>() <= plan.cost;
+        let far = if may_be_as_cheap { far_from_source(&plan) } else { 0 };
+        if far == 0 {
             return plan;
         }
         let other = self.solve_at(self.options.effort / 8.0, None, |entry| entry.is_first);
         let is_as_good = other.cost <= plan.cost && other.overloaded.len() <= plan.overloaded.len();
-        match is_as_good && far_from_source(&other) < far_from_source(&plan) {
+        match is_as_good && far_from_source(&other) < far {
             true => Plan { lower_bound: plan.lower_bound.min(other.cost), ..other },
             false => plan,
         }

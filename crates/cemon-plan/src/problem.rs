@@ -68,8 +68,8 @@ impl Problem {
             is_last: at + 1 == flow.hops.len(),
         }));
         self.entries[index].iter().for_each(|&entry| self.loads[entry.switch as usize].add(entry));
-        let sent = |entry: &Entry| Some(u64::from(entry.bytes) * u64::from(self.nearest[entry.switch as usize]?.1));
-        self.floor += self.entries[index].iter().filter_map(sent).min().filter(|_| flow.wanted).unwrap_or(0);
+        let least = self.entries[index].iter().filter_map(|&entry| self.cost_of_entry(entry)).min();
+        self.floor += least.filter(|_| flow.wanted).unwrap_or(0);
         self.plain &= flow.hops.iter().all(|hop| !hop.unique_cookie && hop.covered_rules == 0 && hop.entry_bytes == 0);
         if flow.addresses() != [None; 2] {
             self.addresses.resize(index, [None; 2]);
@@ -83,6 +83,11 @@ impl Problem {
     /// The bytes that no plan can go below: each wanted flow's entry sent once, from its nearest switch.
     pub fn floor(&self) -> u64 {
         self.floor
+    }
+
+    /// An entry's bytes times the hops to its switch's nearest controller, if one can be reached.
+    pub(crate) fn cost_of_entry(&self, entry: Entry) -> Option<u64> {
+        Some(u64::from(entry.bytes) * u64::from(self.nearest[entry.switch as usize]?.1))
     }
 
     pub(crate) fn wanted_flows(&self) -> impl Iterator<Item = usize> + Clone {

@@ -80,13 +80,8 @@ impl Budget {
         let loss = (excess + SMALL - self.saved).min(dump * LOSS * f64::from(LONGEST_PAUSE) + 4.0 * SMALL);
         let failed_soon = self.last_pause > 0 && self.calm_rounds <= PAUSE;
         self.last_pause = if failed_soon { (self.last_pause * 2).min(LONGEST_PAUSE) } else { PAUSE };
-        (self.pause, self.calm_rounds, self.saved, self.removals) = (Some((self.last_pause, loss)), 0, 0.0, 0.0);
+        (self.pause, self.calm_rounds) = (Some((self.last_pause, loss)), 0);
     }
-}
-
-pub(super) fn dump_bytes(cx: &Context, tracker: &Tracker, switch: SwitchId) -> f64 {
-    let costs = cx.network[switch].costs();
-    f64::from(costs.request + costs.reply) + tracker.size_of(switch).1 as f64
 }
 
 /// A controller's other schemes are left as the paper has them. In a cluster, its instances need their monitors.
@@ -105,7 +100,7 @@ impl Collector {
         // A controller needs its flow-removed messages however it polls.
         budget.round.events += (traffic.events - if is_observer { 0 } else { traffic.removals }) as f64;
         budget.removals += traffic.removals as f64;
-        let dump = dump_bytes(cx, tracker, switch).max(budget.round.dump);
+        let dump = (tracker.dump_bytes(cx.network, switch) as f64).max(budget.round.dump);
         let Some(loss) = budget.loss(cx, dump).filter(|_| has_budget(cx)) else { return };
 
         let excess = budget.round.requests.min(dump) + budget.round.events - dump;
@@ -128,7 +123,7 @@ impl Collector {
     /// Carries a switch's overdrafts into the next round, and ends its pause if that is over.
     pub(super) fn roll_over_budget(&mut self, cx: &mut Context, tracker: &Tracker, switch: SwitchId) {
         let channel = &mut self.channels[switch as usize];
-        let (budget, dump) = (&mut channel.budget, dump_bytes(cx, tracker, switch));
+        let (budget, dump) = (&mut channel.budget, tracker.dump_bytes(cx.network, switch) as f64);
         [budget.events_overdraft, budget.overdraft] = budget.overdrafts(cx, dump.max(budget.round.dump));
         budget.saved += budget.round.dump.max(dump) - budget.round.requests - budget.round.events;
         budget.round = Round { dump, ..Round::default() };

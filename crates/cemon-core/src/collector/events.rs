@@ -3,7 +3,7 @@
 use cemon_openflow::{AsyncConfig, Message, Version};
 use cemon_plan::Scheme;
 
-use super::budget::{LONGEST_PAUSE, dump_bytes};
+use super::budget::LONGEST_PAUSE;
 use super::channel::Channel;
 use super::{Collector, Request};
 use crate::base::{Mode, Purpose, SwitchId, Traffic};
@@ -102,7 +102,7 @@ impl Collector {
     /// Chooses a switch's events for the round that is starting.
     pub(super) fn review_events(&mut self, cx: &mut Context, tracker: &Tracker, plan: &Scheduler, switch: SwitchId) {
         let events = &mut self.channels[switch as usize].events;
-        let refill = OVERHEARING.1.max(dump_bytes(cx, tracker, switch) as u64 / 100);
+        let refill = OVERHEARING.1.max(tracker.dump_bytes(cx.network, switch) / 100);
         (events.overheard, events.packet_ins_off) =
             (events.overheard.saturating_sub(refill), events.packet_ins_off.saturating_sub(1));
         // Final counters are needed wherever a flow is read, and tasks may need them anywhere.

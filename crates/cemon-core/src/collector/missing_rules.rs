@@ -3,8 +3,6 @@
 //! Only a whole dump ends a rule, and only a moment later: the rule's flow-removed message, or more
 //! parts of the dump, may still come. A rule that a filtered request lacks brings the next dump forward.
 
-use std::time::Duration;
-
 use cemon_plan::Filter;
 
 use super::channel::{InFlight, MOST_PATIENCE, MissingRules, PATIENCE};
@@ -12,9 +10,7 @@ use super::{Collector, Request};
 use crate::base::SwitchId;
 use crate::network::{Context, Notice};
 use crate::tracker::rule::State;
-use crate::tracker::{RuleSlot, Tracker};
-
-const GRACE: Duration = Duration::from_secs(1);
+use crate::tracker::{MISSING_GRACE, RuleSlot, Tracker};
 
 impl Collector {
     pub(super) fn dump_done(&mut self, cx: &mut Context, tracker: &Tracker, switch: SwitchId, pending: &InFlight) {
@@ -69,7 +65,7 @@ impl Collector {
         });
         missing.sort_unstable();
         if !missing.is_empty() {
-            let until = cx.now + GRACE;
+            let until = cx.now + MISSING_GRACE;
             let missing =
                 MissingRules { until, xid: pending.xid, sent: pending.sent, request: pending.request, rules: missing };
             self.channels[switch as usize].missing.push_back(missing);

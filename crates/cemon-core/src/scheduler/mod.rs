@@ -211,10 +211,9 @@ impl Scheduler {
         self.wire.floor += self.sums.entry_bytes;
         self.wire.per_flow += self.sums.entry_bytes + self.sums.overhead_bytes;
         for switch in cx.network.ids().filter(|&switch| cx.network[switch].is_readable()) {
-            let ((rules, bytes), costs) = (tracker.size_of(switch), cx.network[switch].costs());
             let hops = u64::from(cx.network[switch].distance());
-            self.paper.poll_all += (overhead + entry * rules as u64) * hops;
-            self.wire.poll_all += (u64::from(costs.request + costs.reply) + bytes) * hops;
+            self.paper.poll_all += (overhead + entry * tracker.size_of(switch).0 as u64) * hops;
+            self.wire.poll_all += tracker.dump_bytes(cx.network, switch) * hops;
         }
     }
 }

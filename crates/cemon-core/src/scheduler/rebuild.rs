@@ -120,18 +120,18 @@ impl Scheduler {
         let dearer = ratio.zip(state.best_ratio).is_some_and(|(ratio, best)| ratio > best * (1.0 + DRIFT));
         state.best_ratio = ratio.into_iter().chain(state.best_ratio).reduce(f64::min);
 
-        let flows = self.sums.flows;
+        let (flows, left) = (self.sums.flows, state.planned.saturating_sub(state.ended) as f64);
         // With no flows in the last plan the paper's share is 0/0; any flow then calls for a new one.
         let too_few_left = |share: f64| match state.planned {
             0 => flows > 0,
-            planned => (planned.saturating_sub(state.ended) as f64) < share * planned as f64,
+            planned => left < share * planned as f64,
         };
         let due = match cx.config.rebuild {
             Rebuild::Every(period) => {
                 too_few_left(0.0) || state.begun.is_none_or(|begun| cx.now - begun + cx.config.interval / 2 >= period)
             }
             Rebuild::Ari(share) => too_few_left(share),
-            Rebuild::AriOfPresent(share) => (state.planned.saturating_sub(state.ended) as f64) < share * flows as f64,
+            Rebuild::AriOfPresent(share) => left < share * flows as f64,
             Rebuild::Adaptive => too_few_left(ARI) || dearer || state.patched as f64 > DRIFT * flows as f64,
         };
         let plans = self.options.scheme.searches() || self.options.scheme == Scheme::Mcps;

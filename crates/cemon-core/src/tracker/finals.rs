@@ -16,8 +16,8 @@ use super::{FlowRef, Origin, RuleChange, RuleSlot, Tracker};
 use crate::base::{HashMap, SwitchId, Time, cookie};
 use crate::network::Context;
 
-/// How long before a rule is given up it was missing from a dump.
-const MISSED: Duration = Duration::from_secs(1);
+/// How long a rule that a dump has lacked is kept, in case its flow-removed message or more of the dump still comes.
+pub(crate) const MISSING_GRACE: Duration = Duration::from_secs(1);
 
 #[derive(Debug, Default)]
 pub(super) struct Finals {
@@ -85,7 +85,7 @@ impl Tracker {
             && flow.read != Time::NEVER
             && flow.read > flow.grown
             && cx.now - flow.grown + cx.config.interval >= idle
-            && cx.now - flow.read < idle + MISSED
+            && cx.now - flow.read < idle + MISSING_GRACE
     }
 
     /// Drops the silent rules of a flow, now that its rule `expired` has had no packet since `quiet_since`. If the total

@@ -54,6 +54,7 @@ pub use self::apart::Apart;
 pub(crate) use self::changes::{Changes, Edit, Ending, FlowChange, PathChange, RuleChange};
 pub use self::checkpoint::{Checkpoint, SavedFlow, SavedRule};
 pub(crate) use self::description::{Counters, Description, Details};
+pub(crate) use self::finals::MISSING_GRACE;
 pub(crate) use self::flow::{Flow, FlowRef, FlowSlot, Origin, Placed};
 pub use self::invariants::Violation;
 pub(crate) use self::joining::{Joint, Proof};

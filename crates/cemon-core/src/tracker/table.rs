@@ -59,6 +59,12 @@ impl Tracker {
         self.tables.get(switch as usize).map_or((0, 0), |table| (table.rules, table.bytes))
     }
 
+    /// The bytes of a request for all rules of a switch, and of its reply.
+    pub(crate) fn dump_bytes(&self, network: &Network, switch: SwitchId) -> u64 {
+        let costs = network[switch].costs();
+        u64::from(costs.request + costs.reply) + self.size_of(switch).1
+    }
+
     pub(crate) fn has_foreign_rules(&self, switch: SwitchId) -> bool {
         self.tables.get(switch as usize).is_some_and(|table| table.foreign > 0)
     }

@@ -184,12 +184,13 @@ impl Channel {
         let (mut replaced, lookup) = (Vec::new(), Lookup::new(cx, tracker, switch, false));
         for request in singles {
             self.idle_rules.charge(cx, tracker, switch, request, 1);
-            match request {
-                Request::Rule(rule) if usable && lookup.alone(rule) != Alone::No => {
-                    self.queue.push_back((lookup.alone(rule).request(rule), false));
+            let Request::Rule(rule) = request else { continue };
+            match if usable { lookup.alone(rule) } else { Alone::No } {
+                Alone::No => self.queue.push_back((request, false)),
+                alone => {
+                    self.queue.push_back((alone.request(rule), false));
                     replaced.push(request);
                 }
-                _ => self.queue.push_back((request, false)),
             }
         }
         let under_way = self.awaits(|request| matches!(request, Request::Probe(_) | Request::Part(_)));
