@@ -20,11 +20,13 @@ class Nats:
     ports: list[tuple[int, int]]
     settings: str
     processes: dict[int, "subprocess.Popen[bytes]"] = field(default_factory=dict)
+    domain: str | None = None
 
     def start(self, index: int) -> None:
         (port, route), name = self.ports[index], self.folder / f"nats{index}"
         routes = ", ".join(f"nats://127.0.0.1:{other}" for _, other in self.ports if other != route)
-        lines = [f"server_name: n{index}", f"listen: 127.0.0.1:{port}", f'jetstream {{ store_dir: "{name}" }}']
+        store = f'store_dir: "{name}"' + (f", domain: {self.domain}" if self.domain else "")
+        lines = [f"server_name: {self.domain or 'n'}{index}", f"listen: 127.0.0.1:{port}", f"jetstream {{ {store} }}"]
         lines += [f"cluster {{ name: lab, listen: 127.0.0.1:{route}, routes: [{routes}] }}"] * bool(routes)
         name.with_suffix(".conf").write_text("\n".join([*lines, self.settings]))
         command: list[object] = ["nats-server", "-c", name.with_suffix(".conf")]

@@ -1,8 +1,9 @@
-"""OVN: its databases, `ovn-northd`, and two hypervisors that Geneve joins on the user-space datapath."""
+"""OVN: its databases, `ovn-northd`, and hypervisors that Geneve joins on the user-space datapath."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from itertools import permutations
 from pathlib import Path
 
 from lab.frames import mac
@@ -20,7 +21,7 @@ def underlay(hypervisor: int) -> str:
 
 @dataclass
 class Ovn:
-    """Hypervisor `n` is the chassis `hv<n>`. Its `br-int` has the tunnel, and its `br-wire` the cable, `wire`."""
+    """Hypervisor `n` is the chassis `hv<n>`. Its `br-int` has the tunnels, and its `br-wire` the cable, `wire`."""
 
     folder: Path
     env: dict[str, str]
@@ -40,11 +41,10 @@ class Ovn:
         """Runs commands of `ovn-nbctl` as one transaction, and waits for the hypervisors. A `~` stands for a space."""
         self.nbctl("--wait=hv", "--", *(word.replace("~", " ") for word in " -- ".join(steps).split()))
 
-    def tunnel(self, hypervisor: int) -> str:
-        """The interface that leads to the other hypervisor."""
-        return (
-            self.hypervisors[hypervisor].vsctl("--bare", "--columns=name", "find", "interface", "type=geneve").strip()
-        )
+    def tunnel(self, hypervisor: int, to: int | None = None) -> str:
+        """The interface that leads to another hypervisor. Of the first two, that is the other unless it is given."""
+        wanted = ("type=geneve", f'options:remote_ip="{underlay(to or 3 - hypervisor)}"')
+        return self.hypervisors[hypervisor].vsctl("--bare", "--columns=name", "find", "interface", *wanted).strip()
 
     def vm(self, name: str, address: str, hypervisor: int, router: str | None = None) -> Host:
         """A machine for `plug`, whose logical port has that name."""
@@ -68,6 +68,17 @@ class Ovn:
         wait_for(are_up, "binding of the ports", 120)
         self.nbctl("--wait=hv", "sync")
 
+    def migrate(self, vm: Host, hypervisor: int) -> Host:
+        """Moves a machine, and returns it as it is then."""
+        moved = self.vm(vm.name, vm.address, hypervisor, vm.router)
+        vm.ovs.vsctl("del-port", vm.interface)
+        moved.ovs.configure(_interface(moved))
+        chassis = self.sbctl("--bare", "--columns=_uuid", "find", "chassis", f"name=hv{hypervisor}")
+        bound = ("--bare", "--columns=chassis", "find", "port_binding", f"logical_port={vm.name}")
+        wait_for(lambda: self.sbctl(*bound) == chassis, "binding of the port", 120)
+        self.nbctl("--wait=hv", "sync")
+        return moved
+
     def label(self, vm: Host, labels: Mapping[str, str]) -> None:
         """Sets the `external_ids` of a logical port, as a cloud's management does."""
         settings = (f'external_ids:"{key}"="{value}"' for key, value in labels.items())
@@ -79,10 +90,34 @@ def _interface(vm: Host) -> str:
     return f"add-port br-int {vm.interface} -- set interface {vm.interface} type=dummy {labels}"
 
 
-def _join(ovn: Ovn, n: int) -> None:
+def join_underlay(ovs: Ovs, n: int, others: Iterable[int], cable: str) -> None:
+    """Gives machine `n` the bridge `br-wire` with its tunnel address, and the way to the others' by a stream port."""
+    ovs.configure(
+        f"add-br br-wire -- set bridge br-wire datapath_type=dummy other-config:hwaddr={mac(underlay(n)).hex(':')}",
+        f"add-port br-wire wire -- set interface wire type=dummy mtu_request=1600 options:{cable}",
+    )
+    ovs.appctl("netdev-dummy/ip4addr", "br-wire", f"{underlay(n)}/24")
+    ovs.appctl("tnl/neigh/aging", "3600")
+    for other in (underlay(it) for it in others if it != n):
+        ovs.appctl("ovs/route/add", f"{other}/32", "br-wire")
+        ovs.appctl("tnl/neigh/set", "br-wire", other, mac(other).hex(":"))
+
+
+def _cables(folder: Path, count: int, stack: ExitStack) -> dict[int, str]:
+    """Each hypervisor's end of its cable. Two are wired to each other, and more to a switch that nobody monitors."""
+    if count == 2:
+        return {1: f"pstream=punix:{folder}/wire", 2: f"stream=unix:{folder}/wire"}
+    switch, numbers = stack.enter_context(open_vswitch()), range(1, count + 1)
+    port = "add-port s1 to{0} -- set interface to{0} type=dummy ofport_request={0} mtu_request=1600 options:pstream=punix:{1}/wire{0}"
+    switch.configure(*switch.bridge(1, 0), *(port.format(n, folder) for n in numbers))
+    switch.ofctl(
+        "add-flows", "s1", "-", stdin="\n".join(f"dl_dst={mac(underlay(n)).hex(':')},actions={n}" for n in numbers)
+    )
+    return {n: f"stream=unix:{folder}/wire{n}" for n in numbers}
+
+
+def _join(ovn: Ovn, n: int, cable: str) -> None:
     """Sets hypervisor `n` up for `ovn-controller`."""
-    ovs, other = ovn.hypervisors[n], underlay(3 - n)
-    cable = f"pstream=punix:{ovn.folder}/wire" if n == 1 else f"stream=unix:{ovn.folder}/wire"
     chassis = {
         "system-id": f"hv{n}",
         "hostname": f"hv{n}",
@@ -91,30 +126,25 @@ def _join(ovn: Ovn, n: int) -> None:
         "ovn-encap-ip": underlay(n),
         "ovn-bridge-datapath-type": "dummy",
     }
-    ovs.configure(
-        f"add-br br-wire -- set bridge br-wire datapath_type=dummy other-config:hwaddr={mac(underlay(n)).hex(':')}",
-        f"add-port br-wire wire -- set interface wire type=dummy mtu_request=1600 options:{cable}",
-        *(f"set open_vswitch . external_ids:{key}={value}" for key, value in chassis.items()),
-    )
-    ovs.appctl("netdev-dummy/ip4addr", "br-wire", f"{underlay(n)}/24")
-    ovs.appctl("ovs/route/add", f"{other}/32", "br-wire")
-    ovs.appctl("tnl/neigh/aging", "3600")
-    ovs.appctl("tnl/neigh/set", "br-wire", other, mac(other).hex(":"))
+    join_underlay(ovn.hypervisors[n], n, ovn.hypervisors, cable)
+    ovn.hypervisors[n].configure(*(f"set open_vswitch . external_ids:{key}={it}" for key, it in chassis.items()))
 
 
 @contextmanager
-def open_virtual_network() -> Iterator[Ovn]:
-    """Yields once the tunnel is up. There are no logical switches yet."""
+def open_virtual_network(hypervisors: int = 2) -> Iterator[Ovn]:
+    """Yields once the tunnels are up. There are no logical switches yet."""
     with private_folder() as (folder, env), ExitStack() as stack:
         for name in ("nb", "sb"):
             run("ovsdb-tool", "create", folder / f"{name}.db", SCHEMAS / f"ovn-{name}.ovsschema", env=env)
             stack.enter_context(database(folder / f"{name}.db", folder / f"ovn{name}_db.sock", env))
-        ovn = Ovn(folder, env, {n: stack.enter_context(open_vswitch()) for n in (1, 2)})
+        cables = _cables(folder, hypervisors, stack)
+        ovn = Ovn(folder, env, {n: stack.enter_context(open_vswitch()) for n in cables})
         ovn.nbctl("init")
         stack.enter_context(background(["ovn-northd"], folder / "northd.log", env))
         for n, ovs in ovn.hypervisors.items():
-            _join(ovn, n)
+            _join(ovn, n, cables[n])
             stack.enter_context(background(["ovn-controller"], ovs.folder / "controller.log", ovs.env))
-        ovn.hypervisors[2].await_cables(1)
-        wait_for(lambda: all(ovn.tunnel(n) for n in ovn.hypervisors), "tunnels", 60)
+        for n in (n for n, cable in cables.items() if cable.startswith("stream")):
+            ovn.hypervisors[n].await_cables(1)
+        wait_for(lambda: all(ovn.tunnel(a, b) for a, b in permutations(cables, 2)), "tunnels", 60)
         yield ovn

@@ -53,7 +53,9 @@ def await_sources(daemon: Daemon, ovs: Ovs) -> None:
     bridges = len(ovs.vsctl("list-br").split())
 
     def are_read() -> bool:
-        sources, switches = daemon.get("status")["sources"], daemon.items("switches")
+        status = daemon.get("status")
+        own = f"?instance={status['cluster']['instance']}" if status["cluster"] else ""
+        sources, switches = status["sources"], daemon.items(f"switches{own}")
         attached = sum(switch["connected"] for switch in switches) == bridges
         return bool(sources["database"]["connected"] and sources["cache"]["read"] and attached)
 

@@ -18,8 +18,9 @@ use crate::api::access::Access;
 use crate::api::{self, MetricOptions, Services};
 use crate::base::Clock;
 use crate::base::failure::{Doing, Failure};
-use crate::cluster::{self, Membership};
+use crate::cluster::{self, Cluster, Membership};
 use crate::driver;
+use crate::fleet::{self, Fleet};
 use crate::ipfix::{Collector, Exporter};
 use crate::live::traffic::{Exported, Readings};
 use crate::live::{ListCache, ReadModel, Receivers, Recorder, TaskRegistry, TrafficHistory};
@@ -103,8 +104,11 @@ impl Daemon {
         let (listener, http) = bind(&runtime, *http).doing(format_args!("serve HTTP on {http}"))?;
         config.clustered = cluster.is_some();
         let (shared, outbox) = mpsc::channel(cluster::OUTBOX);
-        let (services, anomalies) =
-            start_services(config, clock, (store, &mut previous), (ipfix, alerts), shared).doing("start the engine")?;
+        let joined = cluster.clone().map(|membership| Cluster::new(membership, clock));
+        let (mut services, anomalies) =
+            start_services(config, clock, (store, &mut previous), (ipfix, alerts), (joined.clone(), shared))
+                .doing("start the engine")?;
+        let cluster = joined.map(|joined| join(joined, outlets, &mut services, outbox));
         let engine = &services.engine;
         if collect.is_some() {
             engine.tell(Engine::expect_flow_export);
@@ -118,16 +122,12 @@ impl Daemon {
             tasks: services.tasks.clone(),
             store: services.store.clone(),
             recent: Box::new(move |interval| status.borrow().recent(interval)),
-            instance: cluster.as_ref().map_or(machine, |membership| membership.instance.clone()),
+            instance: services.instance().to_string(),
             page: page_url.as_ref().map_or_else(|| format!("{}://{host}", scheme(&reloadable.access)), Url::to_string),
             last_id: previous.last_alert_id,
             open: previous.open_alerts,
         };
         let watcher = runtime.spawn(alerts::watch(services.alerts.clone(), surroundings, anomalies));
-        let cluster = cluster.clone().map(|membership| {
-            let (leave, left) = oneshot::channel();
-            (leave, runtime.spawn(cluster::join(membership, engine.clone(), services.cluster.clone(), outbox, left)))
-        });
         services.metrics.send_replace(reloadable.metrics);
         let access = watch::Sender::new(reloadable.access);
 
@@ -274,7 +274,7 @@ fn start_services(
     clock: Clock,
     (store, previous): (Store, &mut PreviousRun),
     (ipfix, alerts): (Option<Exporter>, Alerts),
-    shared: mpsc::Sender<Vec<u8>>,
+    (cluster, shared): (Option<Cluster>, mpsc::Sender<Vec<u8>>),
 ) -> std::io::Result<(Services, mpsc::UnboundedReceiver<Anomaly>)> {
     (config.last_flow_id, config.last_anomaly_id) = (previous.last_flow_id, previous.last_anomaly_id);
     let (mut engine, tasks) = (Engine::new(config), TaskRegistry::new(store.clone(), previous.last_task_id));
@@ -286,9 +286,8 @@ fn start_services(
     }
     tasks.restore(&mut engine, clock.now(), std::mem::take(&mut previous.tasks));
     let traffic = TrafficHistory::start(store.clone(), clock, engine.directory().clone(), previous)?;
-    let (sources, cluster, (anomalies, found)) =
-        (sources::Shared::default(), watch::Sender::default(), mpsc::unbounded_channel());
-    let statuses = (sources.clone(), cluster.clone());
+    let (sources, (anomalies, found)) = (sources::Shared::default(), mpsc::unbounded_channel());
+    let statuses = (sources.clone(), cluster);
     let receivers = Receivers {
         store: store.clone(),
         traffic: traffic.clone(),
@@ -296,7 +295,7 @@ fn start_services(
         ipfix: ipfix.clone(),
         anomalies,
     };
-    let is_partial = Box::new(move || api::is_partial(&statuses.0, &statuses.1));
+    let is_partial = Box::new(move || api::is_partial(&statuses.0, statuses.1.as_ref()));
     let recorder = Recorder::new(clock, receivers, std::mem::take(&mut previous.saved.links), is_partial);
     let engine = driver::start(engine, clock, Box::new(recorder), shared)?;
     let (model, (lists, metrics, listening)) = (ReadModel::new(engine.clone()), Default::default());
@@ -312,10 +311,28 @@ fn start_services(
         sources,
         ipfix,
         metrics,
-        cluster,
+        fleet: None,
         listening,
     };
     Ok((services, found))
+}
+
+/// Makes the daemon a member of a cluster. Returns what makes it leave, and the task that ends when it has.
+fn join(
+    cluster: Cluster,
+    Outlets { data_dir, collect, cluster: membership, .. }: &Outlets,
+    services: &mut Services,
+    outbox: mpsc::Receiver<Vec<u8>>,
+) -> (oneshot::Sender<()>, JoinHandle<()>) {
+    let Services { engine, sources, store, traffic, .. } = services.clone();
+    let archives = membership.as_ref().is_some_and(|it| it.archives);
+    let (collects, archive) = (collect.is_some(), data_dir.as_ref().filter(|_| archives).map(|it| it.join("archive")));
+    let (fleet, calls) =
+        Fleet::start(cluster.clone(), fleet::Surroundings { engine, sources, store, traffic, collects, archive });
+    let ((leave, left), taken) = (oneshot::channel(), fleet.calls.clone());
+    services.fleet = Some(fleet.clone());
+    tokio::spawn(api::answer_calls(services.clone(), fleet, calls));
+    (leave, tokio::spawn(cluster.join(services.engine.clone(), outbox, taken, left)))
 }
 
 fn cache_listener(services: &Services) -> CacheListener {

@@ -16,6 +16,7 @@ mod live;
 mod sources;
 
 mod alerts;
+mod fleet;
 
 mod api;
 

@@ -2,7 +2,7 @@
 
 import { call } from "./api.js";
 import { chart, colour, draw, drawRates, literal } from "./charts.js";
-import { advice, estimates, marked } from "./conversations.js";
+import { advice, estimates, gaps, marked } from "./conversations.js";
 import { isHost, titleOf } from "./dimensions.js";
 import { h, note, show, table } from "./dom.js";
 import { count, moment, percent, rate, size } from "./format.js";
@@ -145,11 +145,11 @@ function groupTable(groups, found, name, open) {
 
 /** @param {Traffic} found */
 function remarks(found) {
-  const { from, to, bytes, partial, items } = found;
+  const { from, to, bytes, items } = found;
   const hasUnknown = items.some(({ key }) => Object.values(key).includes(null));
   return note(
     `${size(bytes)} from ${moment(from)} to ${moment(to)}.` +
-      (partial ? " A switch, a source or CeMon itself was missing for some of that time." : "") +
+      gaps(found) +
       estimates(found) +
       (hasUnknown
         ? " A value is unknown if the switch did not look at it, or if its traffic was too small to keep."

@@ -11,6 +11,14 @@ import { href, range } from "./place.js";
 /** Whether the switches' flow cache tells the traffic, so that their rules need not be read. @param {Network} network */
 export const hasCache = ({ status }) => Boolean(status.sources.cache?.read);
 
+/** Sentences about what an answer lacks, with a space before them. @param {Traffic} found */
+export function gaps({ partial, missing, bound }) {
+  const more = missing.length > 5 ? ` and ${missing.length - 5} more` : "";
+  const absent = missing.length ? ` There is no answer from ${missing.slice(0, 5).join(", ")}${more}.` : "";
+  const lacking = absent || (partial ? " A switch, a source or CeMon itself was missing for some of that time." : "");
+  return lacking + (bound ? ` A group that is not listed could have up to ${size(bound)}.` : "");
+}
+
 /**
  * The traffic of the chosen time. "Now" is the last seconds, and long enough to have a reading or a report.
  * @param {Network} network
@@ -49,10 +57,9 @@ export function advice({ advice }) {
 
 /** What time an answer is of, and what it lacks. @param {Traffic} found */
 function coverage(found) {
-  const { from, to, partial } = found;
+  const { from, to } = found;
   const time = range() ? `From ${moment(from)} to ${moment(to)}.` : `In the last ${duration(to - from)}.`;
-  const missing = partial ? " A switch, a source or CeMon itself was missing for some of that time." : "";
-  return note(time + missing + estimates(found));
+  return note(time + gaps(found) + estimates(found));
 }
 
 /** Pairs of hosts or single hosts, and what a port's counter has beyond them. @param {Traffic} found @param {string} title */

@@ -16,11 +16,18 @@ function directions(edge) {
   ];
 }
 
-/** Both directions of every link and edge port. A bridge's own port is left out unless the machine sends through it. */
-export async function allLinks() {
+/**
+ * Both directions of every link and edge port. A bridge's own port is left out unless the machine sends through it, and so
+ * is a tunnel that is among the links.
+ * @param {string | undefined} instance The only member of a cluster.
+ */
+export async function allLinks(instance) {
+  const query = { instance, ...range() };
   /** @type {[Link[], Edge[]]} */
-  const [links, edges] = await Promise.all([all("links", range() ?? {}), all("edges", range() ?? {})]);
-  return [...links, ...edges.filter((edge) => edge.kind !== "internal" || edge.received.bytes).flatMap(directions)];
+  const [links, edges] = await Promise.all([all("links", query), all("edges", query)]);
+  const linked = new Set(links.map((link) => portKey(link.src)));
+  const shown = edges.filter((edge) => (edge.kind !== "internal" || edge.received.bytes) && !linked.has(portKey(edge)));
+  return [...links, ...shown.flatMap(directions)];
 }
 
 /** The switch's port that stands for a link. @param {Link} link */

@@ -16,9 +16,9 @@ export function largest(query) {
   return some("top", { ...query, ...range(), by: range() ? "bytes" : query.by });
 }
 
-/** @param {{id: number, match: Flow["match"]}} flow */
-export function flowLink(flow) {
-  return h("a", { href: href("map", { flow: flow.id }) }, describe(flow.match));
+/** @param {{id: number, match: Flow["match"]}} flow @param {string} [machine] The member of a cluster that has it. */
+export function flowLink(flow, machine) {
+  return h("a", { href: href("map", { flow: flow.id, ...(machine && { machine }) }) }, describe(flow.match));
 }
 
 /** @param {Flow[]} flows @param {Network?} network With it the table is wide, and has the paths. */

@@ -4,6 +4,7 @@ import { Refusal, all, call, useToken } from "./api.js";
 import { forget } from "./charts.js";
 import { card, h, note, show, valuesOf } from "./dom.js";
 import { count, counted, duration, moment, size } from "./format.js";
+import { machinesOf } from "./machines.js";
 import { change, href, params, range, viewName } from "./place.js";
 import { cost } from "./views/cost.js";
 import { alerts, anomalies } from "./views/events.js";
@@ -24,6 +25,9 @@ const LISTED = { explore, map, flows, matrix, sizes, alerts, anomalies, switches
 /** @type {Map<string, View>} */
 const VIEWS = new Map(Object.entries({ ...LISTED, host, search }));
 
+/** The views that are never put together from several machines. */
+const OF_ONE = ["flows", "matrix", "sizes", "tasks", "cost"];
+
 /** @param {string} selector */
 const find = (selector) => /** @type {HTMLInputElement} */ (document.querySelector(selector));
 /** @param {string} name */
@@ -32,6 +36,7 @@ const main = find("main");
 
 /** What is open: its address, and the function that refreshes it. */
 let open = { key: "", refresh: /** @type {ReturnType<View>} */ (async () => {}) };
+let known = { switches: /** @type {Switch[]} */ ([]), until: -1 };
 let timer = 0;
 let turn = 0;
 
@@ -53,11 +58,42 @@ function howToAttach({ mode, listen }) {
   );
 }
 
+/** The switches. Those of many machines are a long list that seldom changes, so it is fetched only now and then. */
+async function currentSwitches() {
+  if (performance.now() > known.until) {
+    /** @type {Switch[]} */
+    const switches = await all("switches");
+    known = { switches, until: performance.now() + (switches[0]?.instance ? switches.length * 10 : 0) };
+  }
+  return known.switches;
+}
+
+/** The switches' names. One that several machines have gets its machine's before it. @param {Switch[]} switches */
+function namesOf(switches) {
+  /** @type {Map<string?, number>} */
+  const uses = new Map();
+  switches.forEach(({ name }) => uses.set(name, (uses.get(name) ?? 0) + 1));
+  const isShared = (/** @type {Switch} */ { name, instance }) => name && instance && uses.get(name) !== 1;
+  return new Map(switches.map((it) => [it.dpid, isShared(it) ? `${it.instance}/${it.name}` : it.name]));
+}
+
+/** Fills the choice of a machine, which only a cluster of several has. @param {Network} network */
+function offerMachines(network) {
+  const [select, chosen] = [find("#machine"), params().machine ?? ""];
+  const names = [...new Set(["", ...machinesOf(network), chosen])];
+  /** @type {HTMLElement} */ (select.parentElement).hidden = names.length < 2;
+  if (select.dataset.names !== JSON.stringify(names)) {
+    select.replaceChildren(...names.map((name) => h("option", { value: name }, name || "All")));
+    select.dataset.names = JSON.stringify(names);
+  }
+  if (document.activeElement !== select) select.value = chosen;
+}
+
 /** @returns {Promise<Network>} */
 async function survey() {
   /** @type {[Status, Switch[]]} */
-  const [status, switches] = await Promise.all([call("status"), all("switches")]);
-  const names = new Map(switches.map(({ dpid, name }) => [dpid, name]));
+  const [status, switches] = await Promise.all([call("status"), currentSwitches()]);
+  const [names, machines] = [namesOf(switches), new Map(switches.map((it) => [it.dpid, it.instance]))];
   const { on_disk, bytes } = status.history;
   show(
     find("footer"),
@@ -69,12 +105,17 @@ async function survey() {
     status.cluster ? `This is ${status.cluster.instance}, one of ${status.cluster.instances.length} instances. ` : "",
     `History: ${size(bytes)} ${on_disk ? "on disk" : "in memory only"}. As of ${moment(status.now)}.`,
   );
-  return { status, switches, name: (dpid) => names.get(dpid) ?? `0x${dpid.replace(/^0+(?=.)/, "")}` };
+  return {
+    status,
+    switches,
+    name: (dpid) => names.get(dpid) ?? `0x${dpid.replace(/^0+(?=.)/, "")}`,
+    machine: (dpid) => machines.get(dpid),
+  };
 }
 
 /** Opens the view of the address, unless it is open. A field that had the focus gets it back. @param {Network} network */
 function mount({ status, switches }) {
-  const isEmpty = !switches.length && viewName() === "map";
+  const isEmpty = !switches.length && !status.cluster?.divided && viewName() === "map";
   const key = isEmpty ? "empty" : location.hash || "#";
   if (key === open.key) return;
   const [hadFocus, field] = [main.contains(document.activeElement), document.activeElement?.getAttribute("name")];
@@ -104,15 +145,21 @@ async function refresh() {
     find("#login").hidden = true;
     if (await opensExplore()) return location.replace(href("explore"));
     if (own !== turn) return;
+    offerMachines(network);
     mount(network);
     find('nav a[href^="#/alerts"]').classList.toggle("bad", network.status.open_alerts > 0);
     await open.refresh(network);
-    const { history, unread_flows, cluster, stretched, sources, alert_fault } = network.status;
+    const { history, unread_flows, cluster, stretched, sources, alert_fault, archive } = network.status;
     const notices = [
       cluster?.partial && `This view is partial: ${cluster.partial}.`,
       stretched && `CeMon is overloaded, and polls only every ${duration(stretched)}.`,
       history.fault,
       alert_fault,
+      archive?.fault && `${titleOf(archive.fault)}.`,
+      cluster?.divided &&
+        OF_ONE.includes(viewName()) &&
+        (viewName() === "tasks" || !params().machine) &&
+        `This view has only what ${cluster.instance} measures.`,
       ...sources.notes,
       unread_flows && `${count(unread_flows)} flows cannot be read just now.`,
     ];
@@ -164,6 +211,9 @@ for (const end of ["from", "to"]) {
     if (time > 0) change({ [end]: time });
   });
 }
+find("#machine").addEventListener("change", () =>
+  change({ machine: find("#machine").value, link: null, switch: null, flow: null }),
+);
 find("#search").addEventListener("submit", (event) => {
   event.preventDefault();
   location.hash = href("search", valuesOf(find("#search")));

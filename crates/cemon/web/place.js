@@ -4,7 +4,8 @@ import { h, valuesOf } from "./dom.js";
 
 /** @import {Query} from "./api.js" */
 
-const OF_TIME = ["range", "from", "to"];
+/** The parameters that go along from one view to the next. */
+const KEPT = ["range", "from", "to", "machine"];
 
 export function viewName() {
   const name = location.hash.match(/^#\/(\w+)/)?.[1] ?? "map";
@@ -17,10 +18,10 @@ export function params() {
   return Object.fromEntries(new URLSearchParams(location.hash.split("?")[1] ?? ""));
 }
 
-/** The address of a view, within the same time range. @param {string} view @param {Query} more */
+/** The address of a view, for the same time range and machine. @param {string} view @param {Query} more */
 export function href(view, more = {}) {
-  const time = Object.fromEntries(Object.entries(params()).filter(([key]) => OF_TIME.includes(key)));
-  const given = Object.entries({ ...time, ...more }).flatMap(([key, value]) => (value ? [[key, String(value)]] : []));
+  const kept = Object.fromEntries(Object.entries(params()).filter(([key]) => KEPT.includes(key)));
+  const given = Object.entries({ ...kept, ...more }).flatMap(([key, value]) => (value ? [[key, String(value)]] : []));
   const search = String(new URLSearchParams(given)).replaceAll("%3A", ":");
   return `#/${view}${search && "?"}${search}`;
 }

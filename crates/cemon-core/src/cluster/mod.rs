@@ -1,7 +1,7 @@
 //! Several engines as one monitor. This joins CeMon's own crates, and is not promised to other programs.
 //!
-//! Every instance is attached to every switch, and follows its rules. Only the rounds are divided: each switch
-//! is polled by one instance, which shares what it reads. So no total depends on a message between instances,
+//! Every instance follows the rules of the switches that are attached to it. Only the rounds are divided: a switch that
+//! several have is polled by one instance, which shares what it reads. So no total depends on a message between instances,
 //! and a flow whose readings fail to come can be read directly.
 
 pub(crate) mod plan;
@@ -40,14 +40,15 @@ pub struct Standing {
 
 impl Standing {
     /// Whether the plan comes from another instance.
-    pub(crate) fn follows(&self) -> bool {
+    pub fn follows(&self) -> bool {
         self.generation != 0 && !self.leads
     }
 
-    /// How many of the cluster's switches this instance gets no readings about.
+    /// How many of the switches that it shares this instance gets no readings about.
     pub(crate) fn missing(&self, network: &Network) -> usize {
         let is_heard = |switch: SwitchId| network[switch].is_readable() && !network[switch].is_silent();
-        self.duties.keys().filter(|&&dpid| !network.find(dpid).is_some_and(is_heard)).count()
+        let own = self.duties.keys().filter_map(|&dpid| network.find(dpid)).filter(|&it| network[it].version.is_some());
+        own.filter(|&switch| !is_heard(switch)).count()
     }
 }
 

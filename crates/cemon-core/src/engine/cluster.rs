@@ -1,11 +1,14 @@
 //! The engine as one instance of a cluster.
 
+use std::sync::Arc;
+
 use cemon_openflow::{Dpid, ErrorMessage, RoleChange};
 
 use super::{Engine, Output};
-use crate::base::{Mode, SwitchId, Time};
+use crate::base::{Endpoint, Mode, SwitchId, Time};
 use crate::cluster::plan::Plan;
 use crate::cluster::{self, Standing};
+use crate::traffic::Remote;
 
 /// An engine's side of a cluster.
 #[derive(Debug)]
@@ -92,7 +95,31 @@ impl Member<'_> {
         switches.map(|switch| (switch.dpid, switch.own_distance())).collect()
     }
 
-    /// The switches of the cluster about which this instance gets no readings.
+    /// The switches that are connected to this instance, or that its database has.
+    pub fn attached(&self) -> Vec<Dpid> {
+        let network = &self.0.env.network;
+        let attached = network.ids().filter(|&id| network[id].connection.is_some() || network.is_described(id));
+        attached.map(|id| network[id].dpid).collect()
+    }
+
+    /// The directions of links that this instance knows to lead from or to switches that it has never had.
+    pub fn borders(&self) -> Vec<[Endpoint; 2]> {
+        let (env, overheard) = (&self.0.env, &self.0.overheard);
+        env.network.declared_borders(&env.config).chain(overheard.borders(&env.network)).collect()
+    }
+
+    /// Takes the links that the members know between their switches.
+    pub fn set_borders(&mut self, links: &[[Endpoint; 2]]) {
+        self.0.env.network.set_borders(links);
+        self.0.deliver();
+    }
+
+    /// Takes the hosts and the machines of the other members.
+    pub fn set_remote(&mut self, remote: Arc<Remote>) {
+        self.0.traffic.directory.set_remote(remote);
+    }
+
+    /// The switches that it shares about which this instance gets no readings.
     pub fn missing(&self) -> usize {
         self.0.standing.missing(&self.0.env.network)
     }

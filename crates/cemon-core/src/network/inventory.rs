@@ -79,6 +79,8 @@ pub struct Inventory {
     pub exports: BTreeMap<Dpid, Exports>,
     /// The bridge that OVN programs.
     pub integration_bridge: Option<Dpid>,
+    /// The addresses that it is told to end tunnels at.
+    pub tunnel_addresses: Vec<IpAddr>,
 }
 
 impl Network {

@@ -3,6 +3,7 @@
 //! Only the engine changes these. The other parts read them through a [`Context`], and report what they find out
 //! as a [`Notice`].
 
+mod borders;
 mod connections;
 mod context;
 pub(crate) mod inventory;
@@ -131,6 +132,8 @@ pub(crate) struct Network {
     pub(crate) switches: Vec<Switch>,
     pub(crate) links: links::Links,
     pub(crate) inventory: Arc<inventory::Inventory>,
+    /// The links that are believed only because other members of a cluster know them, each from its end here.
+    borders: std::collections::BTreeSet<[Endpoint; 2]>,
     /// Whether the flow cache of any switch is read.
     pub(crate) has_cache: bool,
     /// Whether flow export is collected. Its samples are scaled to the counters of the ports.

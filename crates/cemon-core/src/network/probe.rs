@@ -59,7 +59,7 @@ pub(super) fn sender(network: &Network, frame: &[u8]) -> Option<Place> {
 }
 
 /// The ports that a probe names, the surest first.
-fn named_sender(frame: &[u8]) -> impl Iterator<Item = Endpoint> {
+pub(super) fn named_sender(frame: &[u8]) -> impl Iterator<Item = Endpoint> {
     // OpenDaylight's port ids are hexadecimal, but it spells the whole port in decimal as well.
     let whole = elements(frame).find_map(|(_, value)| {
         let text = String::from_utf8_lossy(value);

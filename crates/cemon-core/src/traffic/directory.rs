@@ -8,7 +8,7 @@ use smallvec::SmallVec;
 
 use super::{CacheReading, Headers, Host, Mac, Named, Observation, Route, TunnelKey};
 use crate::base::{Endpoint, KeyedMap};
-use crate::network::inventory::{Inventory, PortKind};
+use crate::network::inventory::{Inventory, PortInfo, PortKind};
 
 /// The most Ethernet addresses that are remembered, since hosts can make up any number. Beyond it the older half goes.
 const MOST_LEARNED: usize = 20_000;
@@ -59,6 +59,16 @@ impl Identity {
     }
 }
 
+/// What the other members of a cluster say about their hosts and machines.
+#[derive(Debug, Default)]
+pub struct Remote {
+    pub hosts: KeyedMap<Mac, Identity>,
+    /// Tenants may share an address, which then leads to no host.
+    pub by_address: KeyedMap<IpAddr, Option<Mac>>,
+    /// The names of members, by the addresses of their tunnel ends.
+    pub machines: KeyedMap<IpAddr, String>,
+}
+
 /// What has been seen of one Ethernet address.
 #[derive(Debug, Clone, Default, PartialEq)]
 struct Station {
@@ -84,6 +94,7 @@ struct Learned {
 pub struct Directory {
     inventory: Arc<Inventory>,
     logical: Arc<LogicalNetwork>,
+    remote: Arc<Remote>,
     configured: Arc<BTreeMap<Named, String>>,
     /// The host that each port's name stands for, and the port of each such host.
     attached: Arc<KeyedMap<Endpoint, Arc<str>>>,
@@ -122,6 +133,10 @@ impl Directory {
 
     pub(crate) fn set_logical(&mut self, logical: Arc<LogicalNetwork>) {
         self.logical = logical;
+    }
+
+    pub(crate) fn set_remote(&mut self, remote: Arc<Remote>) {
+        self.remote = remote;
     }
 
     /// Changes a station. The shared table is copied only if the station really changes.
@@ -264,13 +279,44 @@ impl Directory {
 
     /// A host's own IP address.
     pub(crate) fn address(&self, host: &Host) -> Option<IpAddr> {
-        self.facts(host).2
+        let (id, mac, address) = self.facts(host);
+        address.or_else(|| self.elsewhere(id, mac, None)?.address)
+    }
+
+    /// What another member knows of a host, unless that is another logical port with the same address.
+    fn elsewhere(&self, id: Option<&Arc<str>>, mac: Option<Mac>, address: Option<IpAddr>) -> Option<&Identity> {
+        let known = self.remote.hosts.get(&mac.or_else(|| *self.remote.by_address.get(&address?)?)?)?;
+        (id.is_none() || id == known.id.as_ref()).then_some(known)
     }
 
     pub fn identity(&self, host: &Host) -> Identity {
         let (id, mac, address) = self.facts(host);
         let name = id.and_then(|id| self.logical.ports.get(id)).map(|port| port.name.clone());
-        Identity { id: id.cloned(), name, mac, address }
+        let own = Identity { id: id.cloned(), name, mac, address };
+        match self.elsewhere(id, mac, address) {
+            Some(known) => own.or(known),
+            None => own,
+        }
+    }
+
+    /// The hosts that have a port of their own here, each with that port and with what this instance alone knows of it.
+    /// A configured name stands in the place of OVN's.
+    pub fn residents(&self) -> Vec<(Endpoint, Identity)> {
+        let own = Self { remote: Arc::default(), ..self.clone() };
+        let resident = |(&port, info): (&Endpoint, &PortInfo)| {
+            let only_sender = || if let [mac] = self.senders(port) { Some(Host::Mac(*mac)) } else { None };
+            let is_edge = matches!(info.kind, PortKind::Host | PortKind::Internal);
+            let identity = own.identity(&is_edge.then(|| own.attached(Some(port)).or_else(only_sender))??);
+            let name = own.configured_name(&identity).or(identity.name.clone());
+            Some((port, Identity { name, ..identity }))
+        };
+        self.inventory.ports.iter().filter_map(resident).collect()
+    }
+
+    pub fn configured_name(&self, Identity { id, mac, address, .. }: &Identity) -> Option<String> {
+        let keys =
+            [id.as_ref().map(|id| Named::Id(id.to_lowercase())), mac.map(Named::Mac), address.map(Named::Address)];
+        keys.iter().flatten().find_map(|key| self.configured.get(key)).cloned()
     }
 
     /// A host's identity, with what is not known now taken from an earlier one. An address that it has lost stays lost.
@@ -282,10 +328,8 @@ impl Directory {
     }
 
     /// Everything that a host can be called, the best first: its configured name, its logical port, its IP address, its MAC.
-    pub fn names(&self, Identity { id, name, mac, address }: Identity) -> impl Iterator<Item = String> + use<> {
-        let keys =
-            [id.as_ref().map(|id| Named::Id(id.to_lowercase())), mac.map(Named::Mac), address.map(Named::Address)];
-        let configured = keys.iter().flatten().find_map(|key| self.configured.get(key)).cloned();
+    pub fn names(&self, identity: Identity) -> impl Iterator<Item = String> + use<> {
+        let (configured, Identity { id, name, mac, address }) = (self.configured_name(&identity), identity);
         let plain = [id.map(|it| it.to_string()), address.map(|it| it.to_string()), mac.map(|it| it.to_string())];
         [configured, name].into_iter().chain(plain).flatten()
     }
@@ -309,6 +353,7 @@ impl Directory {
         let far_end = || {
             let remote = info.remote?;
             let name = self.configured.get(&Named::Address(remote)).or(self.logical.machines.get(&remote));
+            let name = name.or(self.remote.machines.get(&remote));
             Some(name.or(info.chassis.as_ref()).cloned().unwrap_or_else(|| remote.to_string()))
         };
         let only_sender = || match self.senders(port) {

@@ -17,7 +17,7 @@ use std::net::IpAddr;
 pub use self::absence::Reported;
 pub(crate) use self::credits::PastPairs;
 use self::dedup::Dedup;
-pub use self::directory::{Directory, Identity, LogicalNetwork, LogicalPort};
+pub use self::directory::{Directory, Identity, LogicalNetwork, LogicalPort, Remote};
 pub use self::pairs::Exchange;
 pub(crate) use self::pairs::Pairs;
 pub use self::row::{Batch, CacheReading, Conversation, Host, Observation, Outcome, Route, Row, TunnelKey};

@@ -66,7 +66,13 @@ fn route_of(network: &Network, flow: &Outline) -> Route {
         route.links.extend(port.map(|port| Endpoint { dpid, port }));
         route.switches.extend((!route.switches.contains(&dpid)).then_some(dpid));
     }
-    let entrance = flow.edges[0].filter(|_| flow.in_port != PortNo::ANY);
+    // What comes over a link from a switch that is not attached here enters the network as far as this instance sees it.
+    let from_beyond = || {
+        let switch = flow.legs.first()?.switch;
+        let far = network.links.peer(Place { switch, port: flow.in_port })?;
+        (!network.is_own(network[far.switch].dpid)).then_some(switch)
+    };
+    let entrance = flow.edges[0].or_else(from_beyond).filter(|_| flow.in_port != PortNo::ANY);
     route.ingress = entrance.map(|switch| network.endpoint(Place { switch, port: flow.in_port }));
     route.exit = route.links.last().copied().filter(|_| flow.edges[1].is_some() && flow.fate == Fate::Sent);
     route.outcome = match flow.fate {

@@ -225,7 +225,11 @@ impl Vswitch {
         };
         let mut links: Vec<_> = all.iter().filter_map(link).collect();
         links.sort_unstable();
+        let of_ovn = self.setting("ovn-encap-ip").into_iter().flat_map(|list| list.split(','));
+        let given = of_ovn.chain(all.iter().filter_map(|it| it.option("local_ip")));
+        let addresses = BTreeSet::from_iter(given.filter_map(|text| text.trim().parse().ok()));
         let inventory = Inventory {
+            tunnel_addresses: addresses.into_iter().collect(),
             switches: self.running().map(|(dpid, name, ..)| (dpid, name.to_owned())).collect(),
             ports: all.iter().map(|it| (it.at, it.info(tunnels.get(&it.at), outward.contains(&it.at.dpid)))).collect(),
             links,

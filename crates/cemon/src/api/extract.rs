@@ -19,14 +19,19 @@ const BODY_TIME: std::time::Duration = std::time::Duration::from_secs(10);
 /// A query string whose errors are [`Problem`]s.
 pub(super) struct Query<T>(pub(super) T);
 
+impl<T: DeserializeOwned> Query<T> {
+    pub(super) fn of(uri: &axum::http::Uri) -> Result<Self, Problem> {
+        axum::extract::Query::try_from_uri(uri).map(|query| Self(query.0)).map_err(|rejection| {
+            Problem::bad_request(rejection.body_text().trim_start_matches("Failed to deserialize query string: "))
+        })
+    }
+}
+
 impl<T: DeserializeOwned, S: Sync> FromRequestParts<S> for Query<T> {
     type Rejection = Problem;
 
     async fn from_request_parts(parts: &mut Parts, _: &S) -> Result<Self, Problem> {
-        let query = axum::extract::Query::try_from_uri(&parts.uri);
-        query.map(|query| Self(query.0)).map_err(|rejection| {
-            Problem::bad_request(rejection.body_text().trim_start_matches("Failed to deserialize query string: "))
-        })
+        Self::of(&parts.uri)
     }
 }
 

@@ -168,7 +168,7 @@ impl Figures {
 
 /// How the history, the IPFIX export and the cluster are doing.
 fn outputs(services: &Services) -> [MetricFamily; 6] {
-    let cluster = services.cluster.borrow();
+    let cluster = services.fleet.as_ref().map(crate::fleet::Fleet::last_status);
     let of_cluster = |value: fn(&ClusterStatus) -> usize| [(Vec::new(), cluster.as_ref().map(|it| value(it) as f64))];
     let history = services.store.health();
     let records = services.ipfix.iter().flat_map(|ipfix| ["sent", "dropped"].into_iter().zip(ipfix.counts.iter()));

@@ -9,6 +9,7 @@ mod counters;
 mod edges;
 mod extract;
 mod families;
+mod fleet;
 mod flows;
 mod gauge;
 mod guard;
@@ -31,9 +32,10 @@ mod tasks;
 mod traffic;
 mod traffic_metrics;
 
+use axum::Router;
 use axum::extract::DefaultBodyLimit;
+use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
-use axum::{Json, Router};
 use cemon_core::view::Snapshot;
 use utoipa::openapi::{Info, OpenApi, Paths};
 use utoipa_axum::router::OpenApiRouter;
@@ -43,6 +45,7 @@ use self::access::Access;
 pub(crate) use self::advice::Advice;
 pub(crate) use self::cost::{Comparison, Cost};
 pub(crate) use self::edges::Edge;
+pub(crate) use self::fleet::answer_calls;
 pub(crate) use self::metrics::MetricOptions;
 pub(crate) use self::network::{Link, Switch};
 pub(crate) use self::paging::{MOST_ITEMS, Page};
@@ -52,7 +55,8 @@ pub(crate) use self::services::{Services, is_partial};
 pub(crate) use self::traffic::{Options as TrafficOptions, Traffic, TrafficItem, dimensions};
 use crate::live::Built;
 
-pub(crate) fn router(services: Services, access: tokio::sync::watch::Receiver<Access>) -> Router {
+/// The routes as one instance answers them, and their description.
+fn own_routes() -> (Router<Services>, OpenApi) {
     let v1 = OpenApiRouter::new()
         .routes(routes!(network::switches))
         .routes(routes!(status::status))
@@ -81,11 +85,20 @@ pub(crate) fn router(services: Services, access: tokio::sync::watch::Receiver<Ac
         .routes(routes!(cost::plan))
         .routes(routes!(cost::cost));
     let about = OpenApi::new(Info::new("CeMon", env!("CARGO_PKG_VERSION")), Paths::new());
-    let (router, document) = OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts();
+    OpenApiRouter::with_openapi(about).nest("/api/v1", v1).split_for_parts()
+}
+
+pub(crate) fn router(services: Services, access: tokio::sync::watch::Receiver<Access>) -> Router {
+    let (router, mut document) = own_routes();
+    fleet::add_parameters(&mut document);
+    let (parameters, mut document) = (parameters::Parameters::of(&document), serde_json::json!(document));
+    fleet::add_fields(&mut document);
+    let document = axum::body::Bytes::from(document.to_string());
     router
-        .route_layer(axum::middleware::from_fn_with_state(parameters::Parameters::of(&document), parameters::check))
+        .route_layer(axum::middleware::from_fn_with_state(services.clone(), fleet::dispatch))
+        .route_layer(axum::middleware::from_fn_with_state(parameters, parameters::check))
         .merge(page::routes())
-        .route("/api/v1/openapi.json", get(async move || Json(document)))
+        .route("/api/v1/openapi.json", get(async move || ([(CONTENT_TYPE, "application/json")], document)))
         .route("/healthz", get(health))
         .route("/metrics", get(metrics::metrics))
         .fallback(async || Problem::not_found("there is no such route; /api/v1/openapi.json lists them"))

@@ -26,6 +26,7 @@ pub(super) fn routes() -> Router<Services> {
         "flow-table.js",
         "format.js",
         "layout.js",
+        "machines.js",
         "place.js",
         "views/cost.js",
         "views/details.js",

@@ -8,8 +8,9 @@ use tokio::sync::watch;
 use super::MetricOptions;
 use crate::alerts::Alerts;
 use crate::base::Clock;
-use crate::cluster::ClusterStatus;
+use crate::cluster::Cluster;
 use crate::driver::Handle;
+use crate::fleet::Fleet;
 use crate::ipfix::Exporter;
 use crate::live::{ListCache, ReadModel, TaskRegistry, TrafficHistory};
 use crate::sources;
@@ -28,24 +29,24 @@ pub(crate) struct Services {
     pub(crate) sources: sources::Shared,
     pub(crate) ipfix: Option<Exporter>,
     pub(crate) metrics: watch::Sender<MetricOptions>,
-    pub(crate) cluster: watch::Sender<Option<ClusterStatus>>,
+    pub(crate) fleet: Option<Fleet>,
     /// The address that switches connect to, once it is open.
     pub(crate) listening: Arc<OnceLock<SocketAddr>>,
 }
 
 impl Services {
     /// The cluster's name for this instance, or else the machine's name.
-    pub(super) fn instance(&self) -> Arc<str> {
-        let member = self.cluster.borrow().as_ref().map(|cluster| Arc::from(&*cluster.instance));
+    pub(crate) fn instance(&self) -> Arc<str> {
+        let member = self.fleet.as_ref().map(|fleet| Arc::from(&*fleet.cluster().profile().name));
         member.unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into())
     }
 
     pub(super) fn is_partial(&self) -> bool {
-        is_partial(&self.sources, &self.cluster)
+        is_partial(&self.sources, self.fleet.as_ref().map(Fleet::cluster))
     }
 }
 
-/// Whether a source beside OpenFlow, or a member of the cluster, is missing now.
-pub(crate) fn is_partial(sources: &sources::Shared, cluster: &watch::Sender<Option<ClusterStatus>>) -> bool {
-    sources.status.borrow().is_partial() || cluster.borrow().as_ref().is_some_and(|it| it.partial.is_some())
+/// Whether a source beside OpenFlow, or the readings of a switch that another instance polls, are missing now.
+pub(crate) fn is_partial(sources: &sources::Shared, cluster: Option<&Cluster>) -> bool {
+    sources.status.borrow().is_partial() || cluster.is_some_and(|it| it.gap().is_some())
 }

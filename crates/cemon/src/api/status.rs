@@ -9,6 +9,7 @@ use super::access::Rights;
 use super::{Answer, Services, ask};
 use crate::base::values::{self, name_of};
 use crate::cluster::ClusterStatus;
+use crate::fleet::{ArchiveStatus, Fleet};
 use crate::sources::SourceStatus;
 use crate::store::Health;
 
@@ -36,6 +37,8 @@ pub(super) struct Status {
     sources: SourceStatus,
     /// The other instances, if this is one of several.
     cluster: Option<ClusterStatus>,
+    /// The cluster's archive, if a member keeps one.
+    archive: Option<ArchiveStatus>,
     /// Whether whoever asks may create and delete tasks.
     may_change: bool,
 }
@@ -51,6 +54,7 @@ pub(super) async fn status(State(services): State<Services>, Extension(rights): 
         )
     })
     .await?;
+    let cluster = if let Some(fleet) = &services.fleet { Some(fleet.status().await) } else { None };
     Ok(Json(Status {
         version: env!("CARGO_PKG_VERSION"),
         now: services.clock.unix(services.clock.now()),
@@ -65,7 +69,8 @@ pub(super) async fn status(State(services): State<Services>, Extension(rights): 
         open_alerts: services.alerts.open_count(),
         alert_fault: services.alerts.fault(),
         sources: services.sources.status.borrow().clone(),
-        cluster: services.cluster.borrow().clone(),
+        cluster,
+        archive: services.fleet.as_ref().and_then(Fleet::archive_status),
         may_change: rights == Rights::Change,
     }))
 }

@@ -12,10 +12,11 @@ use utoipa::{IntoParams, ToSchema};
 use super::advice::{Advice, advice};
 use super::extract::Query;
 use super::paging::{Paging, continued};
-use super::{Answer, Problem, Services, copy};
+use super::{Answer, Problem, Services, fleet};
 use crate::base::{Span, times, values};
+use crate::fleet::Merged;
+use crate::live::Built;
 use crate::live::traffic::{Cell, Dimension, Findings, Group, Question};
-use crate::live::{Built, places};
 
 const MOST_DIMENSIONS: usize = 16;
 
@@ -94,6 +95,13 @@ pub(crate) struct Traffic {
     pub(crate) unattributed: Option<u64>,
     /// Whether a switch, a source, a member or CeMon itself was missing at some time in the range.
     pub(crate) partial: bool,
+    /// The members of a cluster that have not answered.
+    #[serde(default)]
+    pub(crate) missing: Vec<String>,
+    /// If the members of a cluster have too many groups to be sure of the largest: the most bytes that one can have which is
+    /// left out. Otherwise null.
+    #[serde(default)]
+    pub(crate) bound: Option<u64>,
     /// If a dimension that was asked for is unknown for most bytes: why, and how to get it.
     #[serde(default)]
     pub(crate) advice: Option<Advice>,
@@ -157,13 +165,13 @@ fn step(text: &str) -> Result<i64, String> {
 
 /// Reads the filters among the parameters.
 async fn filters(services: &Services, given: Vec<(String, String)>) -> Result<Vec<(Dimension, Cell)>, Problem> {
-    let mut filters = Vec::new();
+    let (mut filters, instance) =
+        (Vec::new(), given.iter().find(|(name, _)| name == "instance").map(|it| it.1.clone()));
     for (dimension, text) in given.into_iter().filter_map(|(name, text)| Some((name.parse::<Dimension>().ok()?, text)))
     {
         let mut value = dimension.value(&text);
         if let Some(cause) = value.as_ref().err().filter(|_| dimension.is_of_network()) {
-            let place =
-                copy(services, move |engine| places::by_number(engine, text.trim(), dimension != Dimension::Link));
+            let place = fleet::place(services, (text.trim(), instance.as_deref()), dimension != Dimension::Link);
             let found = place.await?.and_then(|place| dimension.value(&place).ok());
             value = found.ok_or(format!("{cause}, or the name of just one switch or interface"));
         }
@@ -183,6 +191,23 @@ fn question(services: &Services, options: &Options) -> Result<(Question, [f64; 2
     Ok((Question { group_by, step, ..Question::of_pairs(during, 0, services.instance()) }, [from.min(to), to]))
 }
 
+/// Answers from this instance's history, or from those of all members that the question concerns.
+async fn find(services: Services, question: Question) -> Result<Built<Merged>, Problem> {
+    let mut list = match services.fleet.as_ref().filter(|fleet| fleet.concerns(&question)) {
+        Some(fleet) => fleet.traffic(&question).await?,
+        None => own_traffic(&services, question).await?,
+    };
+    list.findings.is_partial |= services.fleet.as_ref().is_some_and(|fleet| fleet.cluster().is_joining());
+    Ok(Built { size: list.findings.groups.iter().map(|group| 2 + group.series.len() / 4).sum(), work: 0, list })
+}
+
+pub(super) async fn own_traffic(services: &Services, question: Question) -> Result<Merged, Problem> {
+    let mut findings = services.traffic.answer(question.clone()).await?;
+    findings.is_partial |= question.is_now() && services.is_partial();
+    let advice = advice(services, &question, &findings).await?.and_then(|advice| serde_json::to_string(&advice).ok());
+    Ok(Merged { findings, advice, ..Merged::default() })
+}
+
 /// What was carried in a time range, in groups. Each packet counts once, but for each link and switch that it crossed
 #[utoipa::path(get, path = "/traffic", params(Options, Paging), responses((status = OK, body = Traffic)))]
 pub(super) async fn traffic(
@@ -197,25 +222,19 @@ pub(super) async fn traffic(
     question.filters = filters(&services, given).await?;
     let (first, limit) = (paging.cursor::<usize>()?.unwrap_or(0), paging.limit()?);
     let (names, step) = (question.group_by.iter().map(ToString::to_string).collect::<Vec<_>>(), question.step);
-    let is_now = question.during.end == Span::ALWAYS.millis().end;
-    let find = |wanted| {
-        let (traffic, question) = (services.traffic.clone(), Question { wanted, ..question.clone() });
-        async move {
-            let list = traffic.answer(question).await?;
-            Ok(Built { size: list.groups.iter().map(|group| 2 + group.series.len() / 4).sum(), work: 0, list })
-        }
-    };
+    let find = |wanted| find(services.clone(), Question { wanted, ..question.clone() });
     // The second page sorts all groups, and the later ones are cut from those. Series are too long to be kept for all.
     let start = if step.is_some() { first } else { 0 };
     let (wanted, skipped) = (start..start.saturating_add(limit), first - start);
     let mut found = paging.ranking(&services, ("traffic", asked_for, start), limit, find(wanted)).await?;
-    if skipped > 0 && found.has_more {
+    if skipped > 0 && found.findings.has_more {
         let mut all = find(0..usize::MAX).await?;
-        let had = found.groups.get(..first).unwrap_or_default();
-        all.list.groups = continued(had, all.list.groups, |group| group.key.clone());
+        let had = found.findings.groups.get(..first).unwrap_or_default();
+        all.list.findings.groups = continued(had, all.list.findings.groups, |group| group.key.clone());
         found = found.replaced_by(all);
     }
-    let Findings { ref covered, total, unattributed, is_partial, ref groups, has_more, first_step, .. } = *found;
+    let Findings { ref covered, total, unattributed, is_partial, ref groups, has_more, first_step, .. } =
+        found.findings;
     let groups = groups.get(skipped..).unwrap_or_default();
     let [from, to] =
         covered.as_ref().map_or(asked, |covered| [covered.start, covered.end].map(|time| time as f64 / 1e3));
@@ -239,8 +258,10 @@ pub(super) async fn traffic(
         to,
         bytes: total.unsigned().1,
         unattributed: unattributed.map(|bytes| bytes as u64),
-        partial: is_partial || is_now && services.is_partial(),
-        advice: advice(&services, &question, &found).await?,
+        partial: is_partial,
+        missing: found.missing.clone(),
+        bound: found.bound.map(|bytes| bytes as u64),
+        advice: found.advice.as_deref().and_then(|advice| serde_json::from_str(advice).ok()),
         next: (has_more || groups.len() > limit).then(|| (first + limit.min(groups.len())).to_string()),
         items: groups.iter().take(limit).map(item).collect(),
     };

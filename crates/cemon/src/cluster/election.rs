@@ -1,7 +1,7 @@
 //! What the key-value store says about the instances, and what follows from that. The store orders all writes, and
 //! refuses one that was based on an old value; no clocks are compared.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::time::{Duration, Instant};
 
@@ -43,6 +43,9 @@ pub(super) struct Assignment {
 pub(super) struct Election {
     pub(super) id: String,
     pub(super) settings: String,
+    /// Whether this instance takes part, or only looks on, and whether it is a controller.
+    pub(super) takes_part: bool,
+    pub(super) routes: bool,
     pub(super) members: BTreeMap<String, (Instant, Heartbeat)>,
     /// The lease, unless it was given back; its revision; and when that was first seen.
     pub(super) lease: Option<Lease>,
@@ -56,8 +59,20 @@ pub(super) struct Election {
 
 impl Election {
     pub(super) fn new(now: Instant, id: String, settings: String) -> Self {
-        let (members, lease, revision, assignment, generation) = Default::default();
-        Self { id, settings, members, lease, revision, renewed: now, assignment, since: now, generation }
+        let (takes_part, routes, members, lease, revision, assignment, generation) = Default::default();
+        Self {
+            id,
+            settings,
+            takes_part,
+            routes,
+            members,
+            lease,
+            revision,
+            renewed: now,
+            assignment,
+            since: now,
+            generation,
+        }
     }
 
     /// Starts the clocks anew after a break. The store may be a new one, whose revisions start again.
@@ -121,14 +136,33 @@ impl Election {
             .then_some(Assignment { generation: self.generation, shares })
     }
 
+    /// Whether any switch answers any of the instances.
+    pub(super) fn has_switches(&self) -> bool {
+        self.members.values().any(|(_, beat)| !beat.reach.is_empty())
+    }
+
+    /// Whether the planner lacks most of this instance's switches, so that its plan is of no use here.
+    fn is_apart_from_planner(&self) -> bool {
+        let reach = |id: &String| Some(&self.members.get(id)?.1.reach);
+        let both = reach(&self.id).zip(self.lease.as_ref().and_then(|lease| reach(&lease.holder)));
+        both.is_some_and(|(own, theirs)| {
+            let theirs = HashSet::<u64>::from_iter(theirs.iter().map(|&(dpid, _)| dpid));
+            own.iter().filter(|(dpid, _)| theirs.contains(dpid)).count() * 2 < own.len()
+        })
+    }
+
     pub(super) fn standing(&self) -> Standing {
+        if !self.takes_part {
+            return Standing::default();
+        }
         let shares = self.assignment.shares.iter().filter(|_| self.mismatch().is_none());
         let duties = shares.flat_map(|(id, switches)| {
             switches
                 .iter()
                 .map(move |&(dpid, hops)| (Dpid(dpid), Duty { is_mine: *id == self.id, hops: hops.clamp(1, 10_000) }))
         });
-        let generation = if self.mismatch().is_some() { 0 } else { self.generation };
+        let plans_alone = self.mismatch().is_some() || !self.routes && self.is_apart_from_planner();
+        let generation = if plans_alone { 0 } else { self.generation };
         Standing { leads: self.leads(), generation, duties: duties.collect() }
     }
 }
@@ -160,6 +194,7 @@ mod tests {
     fn a_switch_goes_to_its_nearest_live_instance_and_a_former_planner_changes_nothing() {
         let start = Instant::now();
         let mut election = Election::new(start, "a".to_owned(), String::new());
+        election.takes_part = true;
         election.see_lease(start, 1, lease("a", 9));
         for (id, heard, reach) in
             [("a", start + LIFE, vec![(1, 1), (2, 3)]), ("b", start, vec![(1, 2), (2, 1), (3, 1)])]

@@ -9,7 +9,7 @@ use crate::base::failure::Failure;
 use crate::base::files;
 use crate::base::tls::nats_tls;
 
-/// As the table `[cluster]`, and the first two as flags.
+/// As the table `[cluster]`, and the first three as flags.
 #[derive(Debug, Clone, Default, PartialEq, clap::Args, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[command(next_help_heading = "Cluster")]
@@ -20,6 +20,11 @@ pub(crate) struct ClusterKeys {
     /// What to call this instance [default: the host's name]
     #[arg(long, value_name = "NAME")]
     instance: Option<String>,
+    /// Keep the traffic of all members in --data-dir, so that it outlives their machines
+    #[arg(long)]
+    archive: bool,
+    #[arg(skip)]
+    domain: Option<String>,
     #[arg(skip)]
     name: Option<String>,
     #[arg(skip)]
@@ -46,6 +51,8 @@ pub(crate) struct Membership {
     pub(super) servers: Vec<ServerAddr>,
     pub(super) cluster: String,
     pub(crate) instance: String,
+    pub(crate) archives: bool,
+    pub(super) domain: Option<String>,
     pub(super) replicas: Option<usize>,
     keys: ClusterKeys,
 }
@@ -67,14 +74,18 @@ impl ClusterKeys {
     ) -> Result<Option<Membership>, Failure> {
         keys.nats = if self.nats.is_empty() { keys.nats } else { self.nats.clone() };
         keys.instance = self.instance.clone().or(keys.instance);
+        keys.archive |= self.archive;
         let Self { credentials, password_file, token_file, ca, cert, key, .. } = &mut keys;
         [credentials, password_file, token_file, ca, cert, key].into_iter().for_each(|file| *file = path(&None, file));
         let cluster = keys.name.clone().unwrap_or("cemon".to_owned());
         let is_name =
             (1..=64).contains(&cluster.len()) && cluster.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'-');
+        let is_token =
+            |text: &str| !text.is_empty() && !text.contains(|c: char| c.is_whitespace() || ".*>".contains(c));
         let faults = [
             (keys.nats.is_empty() && keys != Self::default(), "a cluster needs a server: give --nats, or `nats`"),
             (!is_name, "the cluster's `name` may have up to 64 letters, digits and hyphens"),
+            (!keys.domain.as_deref().is_none_or(is_token), "`domain` must be one word, without dots or wildcards"),
             (keys.replicas.is_some_and(|count| !(1..=5).contains(&count)), "`replicas` must be from 1 to 5"),
             (keys.user.is_some() != keys.password_file.is_some(), "`user` and `password_file` go together"),
             (keys.cert.is_some() != keys.key.is_some(), "`cert` and `key` go together"),
@@ -89,7 +100,8 @@ impl ClusterKeys {
         let servers = keys.nats.iter().map(|url| server(url)).collect::<Result<_, _>>()?;
         let instance =
             keys.instance.clone().unwrap_or_else(|| gethostname::gethostname().to_string_lossy().into_owned());
-        let membership = Membership { servers, cluster, instance, replicas: keys.replicas, keys };
+        let (archives, domain, replicas) = (keys.archive, keys.domain.clone(), keys.replicas);
+        let membership = Membership { servers, cluster, instance, archives, domain, replicas, keys };
         membership.options().map(|_| Some(membership))
     }
 }

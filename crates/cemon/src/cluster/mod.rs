@@ -1,128 +1,179 @@
-//! Joins this daemon to others through NATS JetStream. Whenever that fails, the last agreement stays in force.
+//! Joins this daemon to others through NATS. Whenever that fails, the last agreement stays in force.
+//!
+//! Every member keeps a profile in the `roster` and takes `calls`. Only those that share switches, and those that have
+//! none, also hold an `election` and exchange `readings`.
 
+mod calls;
+mod connection;
 mod election;
 mod jetstream;
 mod keys;
+mod minutes;
+mod packing;
+mod profile;
+mod readings;
+mod roster;
 mod session;
+mod status;
 
+use std::collections::HashMap;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use async_nats::Client;
-use cemon_core::Config;
-use cemon_openflow::Dpid;
-use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot, watch};
 use tokio::time::{sleep, timeout};
-use utoipa::ToSchema;
 
+pub(crate) use self::calls::{Call, Silence};
+use self::connection::Connection;
 use self::election::Election;
 pub(crate) use self::keys::{ClusterKeys, Membership};
+pub(crate) use self::profile::{Attachment, Port, Profile, Resident};
+pub(crate) use self::readings::QUEUE as OUTBOX;
+use self::roster::Roster;
+pub(crate) use self::roster::is_key;
 use self::session::Session;
+use self::status::Agreement;
+pub(crate) use self::status::ClusterStatus;
+use crate::base::{Clock, locked};
 use crate::driver::Handle;
 
-const RETRY: Duration = Duration::from_millis(500);
-/// Messages of readings that may wait to be sent. More are dropped: the next round makes up for them.
-pub(crate) const OUTBOX: usize = 256;
+pub(crate) const RETRY: Duration = Duration::from_millis(500);
 
-/// How the cluster is doing, as this instance sees it.
-#[derive(Debug, Clone, Default, Serialize, Deserialize, ToSchema)]
-pub(crate) struct ClusterStatus {
-    /// This instance's name.
-    pub(crate) instance: String,
-    /// The live instances.
-    pub(crate) instances: Vec<Instance>,
-    /// Why this instance may not see the whole network, if it may not.
-    pub(crate) partial: Option<String>,
-}
-
-#[derive(Debug, Clone, Serialize, Deserialize, ToSchema)]
-pub(crate) struct Instance {
-    pub(crate) name: String,
-    /// Whether it plans, and in controller mode routes.
-    pub(crate) planner: bool,
-    /// The switches that it polls.
-    pub(crate) switches: Vec<String>,
-}
-
-/// What instances must have in common.
-fn settings(config: &Config) -> String {
-    let Config { mode, scheme, poll, interval, .. } = config;
-    format!("{mode:?}, {scheme}, polling {poll:?} every {}", humantime::format_duration(*interval)).to_lowercase()
-}
-
-/// This instance, between its sessions with the servers.
-struct Member {
+#[derive(Debug)]
+pub(crate) struct Shared {
     membership: Membership,
-    handle: Handle,
-    status: watch::Sender<Option<ClusterStatus>>,
-    election: Election,
-    outbox: mpsc::Receiver<Vec<u8>>,
+    /// The id of this run.
+    id: String,
+    /// The client, or why there is none. That is empty until the first attempt has failed.
+    client: watch::Sender<Result<Client, String>>,
+    profile: watch::Sender<Arc<Profile>>,
+    roster: watch::Sender<Roster>,
+    agreement: watch::Sender<Agreement>,
+    /// How many of this instance's switches it gets no readings about.
+    unread: AtomicUsize,
+    /// The members that the last call has not reached, by their ids.
+    silent: Mutex<HashMap<String, Silence>>,
 }
 
-impl Member {
-    /// Publishes the status, and logs when the view becomes partial or whole.
-    fn report(&self, partial: Option<String>) {
-        let Election { members, assignment, lease, .. } = &self.election;
-        let instances = members.iter().map(|(id, (_, beat))| Instance {
-            name: beat.name.clone(),
-            planner: lease.as_ref().is_some_and(|lease| lease.holder == *id),
-            switches: assignment
-                .shares
-                .get(id)
-                .into_iter()
-                .flatten()
-                .map(|&(dpid, _)| Dpid(dpid).to_string())
-                .collect(),
-        });
-        let mut instances: Vec<_> = instances.collect();
-        instances.sort_by(|a, b| a.name.cmp(&b.name));
-        let status = ClusterStatus { instance: self.membership.instance.clone(), instances, partial: partial.clone() };
-        match (self.status.send_replace(Some(status)).map(|old| old.partial), partial) {
-            (Some(Some(_)), None) => tracing::info!("this instance sees the whole network"),
-            (Some(old), Some(why)) if old.as_ref().is_none_or(|old| old[..8] != why[..8]) => {
-                tracing::warn!("the view is partial: {why}")
+/// This daemon's membership, as the rest of it sees that.
+#[derive(Debug, Clone)]
+pub(crate) struct Cluster(Arc<Shared>);
+
+impl std::ops::Deref for Cluster {
+    type Target = Shared;
+
+    fn deref(&self) -> &Shared {
+        &self.0
+    }
+}
+
+/// Notes why an attempt has failed, and waits before the next.
+async fn pause<T>(attempt: Result<T, async_nats::Error>, note: impl FnOnce(String)) {
+    let why = attempt.err().map(|error| error.to_string()).unwrap_or_default();
+    tracing::debug!("NATS: {why}");
+    note(why);
+    sleep(RETRY).await;
+}
+
+impl Cluster {
+    pub(crate) fn new(membership: Membership, clock: Clock) -> Self {
+        let id = format!("{:016x}", getrandom::u64().unwrap_or(std::process::id().into()));
+        let (name, now) = (membership.instance.clone(), clock.millis(clock.now()));
+        let profile = Profile { id: id.clone(), name, since: now, written: i64::MAX, ..Profile::default() };
+        let (client, profile) = (watch::Sender::new(Err(String::new())), watch::Sender::new(Arc::new(profile)));
+        let (roster, agreement, unread, silent) = Default::default();
+        Self(Arc::new(Shared { membership, id, client, profile, roster, agreement, unread, silent }))
+    }
+
+    pub(crate) fn profile(&self) -> Arc<Profile> {
+        Arc::clone(&self.profile.borrow())
+    }
+
+    pub(crate) fn roster(&self) -> watch::Receiver<Roster> {
+        self.roster.subscribe()
+    }
+
+    /// Takes what this member has now, and how many of its switches it gets no readings about. `present` must begin now.
+    /// Returns whether its profile has changed.
+    pub(crate) fn describe(&self, present: Profile, unread: usize, is_there: impl Fn(Port) -> bool) -> bool {
+        self.unread.store(unread, Relaxed);
+        self.profile.send_if_modified(|own| {
+            let (now, mut new) = (
+                present.since,
+                Profile { id: own.id.clone(), name: own.name.clone(), written: own.written, ..present },
+            );
+            new.continue_from(own, now, is_there);
+            **own != new && (true, *own = Arc::new(new)).0
+        })
+    }
+
+    /// Does all that needs a connection, for as long as this one lasts.
+    async fn serve(
+        &self,
+        client: &Client,
+        (election, handle): (&mut Election, &Handle),
+        outbox: &mut mpsc::Receiver<Vec<u8>>,
+        calls: &mpsc::Sender<Call>,
+    ) {
+        let roster = async {
+            loop {
+                let note = |why| self.roster.send_if_modified(|it| (it.fault = Some(why), false).1);
+                pause(self.keep_roster(client, handle.clock).await, |why| _ = note(why)).await;
             }
-            _ => {}
-        }
-    }
-
-    /// Connects to the servers and runs one session, and returns why it ended. The client is made anew each time, since
-    /// a server that hangs would hold it for minutes.
-    async fn run_session(&mut self, client: &mut Option<Client>) -> async_nats::Error {
-        let attempt = async {
-            let options = self.membership.options().map_err(|failure| failure.to_string())?;
-            let connecting = options.connection_timeout(jetstream::TIMEOUT).connect(&self.membership.servers);
-            let client = client.insert(timeout(jetstream::TIMEOUT * 3, connecting).await??).clone();
-            let channels = timeout(jetstream::TIMEOUT * 2, jetstream::open(&client, &self.membership)).await??;
-            Session::run(self, client, channels).await
         };
-        let Err(error) = attempt.await;
-        error
+        let sessions = async {
+            loop {
+                let note = |why| self.agreement.send_modify(|it| it.fault = Some(why));
+                pause(Session::run(self, client, election, handle).await, note).await;
+            }
+        };
+        let readings = async {
+            loop {
+                pause(readings::exchange(self, client, handle, outbox).await, drop).await;
+            }
+        };
+        // Calls are taken first, since a namesake that starts meanwhile pings whoever is in the roster.
+        tokio::select! { biased; _ = self.take_calls(client, calls) => {}, () = roster => {}, () = sessions => {}, () = readings => {} }
     }
-}
 
-/// Takes part in the cluster until `leave` comes, and then resigns, so that the others take over at once.
-pub(crate) async fn join(
-    membership: Membership,
-    handle: Handle,
-    status: watch::Sender<Option<ClusterStatus>>,
-    outbox: mpsc::Receiver<Vec<u8>>,
-    mut leave: oneshot::Receiver<()>,
-) {
-    let id = format!("{:016x}", getrandom::u64().unwrap_or(std::process::id().into()));
-    let mut member =
-        Member { membership, handle, status, election: Election::new(Instant::now(), id, String::new()), outbox };
-    let mut client = None;
-    member.report(Some("joining the cluster".to_owned()));
-    let stay = async {
-        loop {
-            let error = member.run_session(&mut client).await;
-            member.report(Some(format!("NATS cannot be used ({error}), so this instance polls only its last share")));
-            sleep(RETRY).await;
+    /// Takes part in the cluster until `leave` comes, and then resigns, so that the others take over at once.
+    pub(crate) async fn join(
+        self,
+        handle: Handle,
+        mut outbox: mpsc::Receiver<Vec<u8>>,
+        calls: mpsc::Sender<Call>,
+        leave: oneshot::Receiver<()>,
+    ) {
+        let mut election = Election::new(Instant::now(), self.id.clone(), String::new());
+        let stay = async {
+            let mut server = getrandom::u32().unwrap_or(0) as usize % self.membership.servers.len().max(1);
+            loop {
+                let mut connection = match Connection::open(&self.membership, &mut server).await {
+                    Ok(connection) => connection,
+                    failure => {
+                        pause(failure, |why| _ = self.client.send_replace(Err(why))).await;
+                        continue;
+                    }
+                };
+                let (client, rested) = (connection.client.clone(), sleep(RETRY));
+                _ = self.client.send_replace(Ok(client.clone()));
+                locked(&self.silent).clear();
+                tokio::select! {
+                    () = self.serve(&client, (&mut election, &handle), &mut outbox, &calls) => {}
+                    () = connection.broken() => {}
+                }
+                _ = self.client.send_replace(Err("the connection has broken".to_owned()));
+                rested.await;
+            }
+        };
+        tokio::select! { () = stay => {}, _ = leave => {} }
+        let client = self.client.borrow().clone();
+        if let Some(client) = client.ok().filter(|_| election.takes_part) {
+            let resign = async { session::resign(&election, &session::bucket(&self, &client).await?).await };
+            timeout(Duration::from_secs(1), resign).await.ok();
         }
-    };
-    tokio::select! { () = stay => {}, _ = &mut leave => {} }
-    if let Some(client) = client {
-        timeout(Duration::from_secs(1), session::resign(&member, client)).await.ok();
     }
 }

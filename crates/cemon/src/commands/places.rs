@@ -1,6 +1,9 @@
 //! What tables call switches and ports. The filters of `cemon traffic` take the same names.
 
+use std::collections::{HashMap, HashSet};
+
 use cemon_openflow::PortNo;
+use serde::Deserialize;
 use serde_json::Value;
 
 use crate::api::{Edge, Link, Switch};
@@ -10,7 +13,29 @@ use crate::client::{Client, Fetched};
 pub(super) struct Places {
     pub(super) switches: Vec<Switch>,
     pub(super) links: Vec<Link>,
+    /// Without the tunnels that are among the links.
     pub(super) edges: Vec<Edge>,
+    /// The switches' names, by their datapath ids.
+    names: HashMap<String, String>,
+}
+
+/// A switch, with the member of a cluster that has it if several have answered.
+#[derive(Deserialize)]
+struct Listed {
+    #[serde(flatten)]
+    switch: Switch,
+    instance: Option<String>,
+}
+
+/// The switches' names. One that several members have gets its member's before it.
+fn names(switches: &[Listed]) -> HashMap<String, String> {
+    let mut uses = HashMap::<_, usize>::new();
+    switches.iter().for_each(|it| *uses.entry(&it.switch.name).or_default() += 1);
+    let name = |Listed { switch, instance }: &Listed| {
+        let (name, instance) = (switch.name.as_ref()?, instance.as_ref().filter(|_| uses[&switch.name] > 1));
+        Some((switch.dpid.clone(), instance.map_or_else(|| name.clone(), |instance| format!("{instance}/{name}"))))
+    };
+    switches.iter().filter_map(name).collect()
 }
 
 /// One direction of a link or of another port.
@@ -27,11 +52,11 @@ pub(super) struct Direction {
 impl Places {
     /// `range` has the time that the loads are of, or is null for now.
     pub(super) fn fetch(client: &Client, range: &Value) -> Fetched<Self> {
-        Ok(Self {
-            switches: client.all("switches", &Value::Null)?,
-            links: client.all("links", range)?,
-            edges: client.all("edges", range)?,
-        })
+        let switches: Vec<Listed> = client.all("switches", &Value::Null)?;
+        let (links, mut edges): (Vec<Link>, Vec<Edge>) = (client.all("links", range)?, client.all("edges", range)?);
+        let linked = HashSet::<_>::from_iter(links.iter().map(|link| (link.src.dpid.clone(), link.src.port)));
+        edges.retain(|edge| !linked.contains(&(edge.dpid.clone(), edge.port)));
+        Ok(Self { names: names(&switches), switches: switches.into_iter().map(|it| it.switch).collect(), links, edges })
     }
 
     /// The links between switches, and those directions of the other ports that have carried something.
@@ -63,8 +88,7 @@ impl Places {
     }
 
     pub(super) fn switch(&self, dpid: &str) -> String {
-        let named = self.switches.iter().find(|switch| switch.dpid == dpid).and_then(|switch| switch.name.clone());
-        named.unwrap_or_else(|| format!("0x{:0>1}", dpid.trim_start_matches('0')))
+        self.names.get(dpid).cloned().unwrap_or_else(|| format!("0x{:0>1}", dpid.trim_start_matches('0')))
     }
 
     pub(super) fn port(&self, dpid: &str, port: u32) -> String {

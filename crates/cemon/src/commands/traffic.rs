@@ -115,6 +115,16 @@ pub(super) fn unattributed(traffic: &Traffic) -> Option<String> {
     Some(format!(" The port's counter has {} more.", scaled(Some(bytes as f64), "B")))
 }
 
+/// Sentences about what an answer lacks.
+pub(super) fn gaps(traffic: &Traffic) -> impl Iterator<Item = String> {
+    let why = match &traffic.missing[..] {
+        [] => "a switch, a source or CeMon itself was missing for some of the time".to_owned(),
+        names => plain(&format!("there is no answer from {}", crate::fleet::listed(names))),
+    };
+    let bound = |bytes| format!("A group that is not listed could have up to {}.", scaled(Some(bytes as f64), "B"));
+    traffic.partial.then(|| format!("This answer is partial: {why}.")).into_iter().chain(traffic.bound.map(bound))
+}
+
 /// A figure with a mark before it if it is an estimate.
 pub(super) fn marked(figure: String, is_estimate: bool) -> String {
     if is_estimate { format!("~{figure}") } else { figure }
@@ -161,9 +171,7 @@ pub(crate) fn main(args: &Args) -> Result<(), Failure> {
     };
     let status: Value = client.get("status").doing(client.asking())?;
     status["sources"]["notes"].as_array().into_iter().flatten().for_each(|it| note(&plain(&text(it))));
-    if traffic.partial {
-        note("This answer is partial: a switch, a source or CeMon itself was missing for some of the time.");
-    }
+    gaps(&traffic).for_each(|gap| note(&gap));
     if status["now"].as_f64().is_some_and(|now| traffic.from > now) {
         note("That time is still to come. A time without an offset is in UTC.");
     } else if traffic.items.is_empty() {

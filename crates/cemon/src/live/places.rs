@@ -7,7 +7,7 @@ use cemon_openflow::{Dpid, PortNo};
 
 use crate::schema::records::port_text;
 
-fn only<T: Ord>(found: impl Iterator<Item = T>) -> Option<T> {
+pub(crate) fn only<T: Ord>(found: impl Iterator<Item = T>) -> Option<T> {
     let mut found: std::collections::BTreeSet<_> = found.collect();
     found.pop_first().filter(|_| found.is_empty())
 }

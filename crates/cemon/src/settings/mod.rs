@@ -194,6 +194,9 @@ impl Flags {
         let alertmanagers =
             Some(given.collect::<Result<Vec<_>, _>>()?).filter(|urls| !urls.is_empty()).unwrap_or(file.alertmanager);
         let (data_dir, page_url) = (path(&self.data_dir, &file.data_dir), file.page_url);
+        if cluster.as_ref().is_some_and(|it| it.archives) && data_dir.is_none() {
+            return Err(Failure::Input("--archive needs --data-dir, the folder to keep the archive in".to_owned()));
+        }
         let collect = self.collect.or(file.collect);
         if collect.is_none() && !self.collect_from.is_empty() {
             return Err(Failure::Input(

@@ -16,6 +16,7 @@ use super::control::{Control, PATIENCE, Run};
 use super::pace::{Pace, Spent};
 use super::status::CacheStatus;
 use super::{CacheListener, SavedCache, Shared, Sources, netlink};
+use crate::base::locked;
 use crate::driver::Handle;
 
 /// The most entries that are read from the kernel's cache, unless the configured limit is higher. This is more than
@@ -27,6 +28,9 @@ const TRACING: Duration = Duration::from_millis(5);
 const GRACE: Duration = Duration::from_secs(5);
 /// The most hosts for which a search for their addresses is remembered. Beyond that all are forgotten.
 const MOST_ADDRESSED: usize = 20_000;
+
+/// How often the switch's routes are read for its own addresses.
+const ROUTES: Duration = Duration::from_secs(30);
 
 /// One type of datapath. Its place in the list stays the same.
 #[derive(Debug, Default)]
@@ -61,6 +65,7 @@ struct State {
     wired: Option<(Arc<Bridges>, Vec<[Endpoint; 2]>)>,
     links: Vec<[Endpoint; 2]>,
     addressed: HashSet<Mac>,
+    routes_read: Option<Instant>,
     pace: Pace,
     spent: Spent,
     status: CacheStatus,
@@ -116,6 +121,13 @@ impl Reader {
         let state = &mut self.state;
         state.folder = folder.to_owned();
         let (reading, is_fresh) = state.read(bridges, most);
+        let is_due = !bridges.tunnels.is_empty() && state.routes_read.is_none_or(|read| read.elapsed() > ROUTES);
+        if is_fresh && is_due && locked(&self.shared.addresses).is_some() {
+            state.routes_read = Some(Instant::now());
+            if let Ok(routes) = state.ask("ovs/route/show", &[], Duration::from_millis(5)) {
+                *locked(&self.shared.addresses) = Some(control::own_addresses(&routes));
+            }
+        }
         let pause = state.pace.next(interval, &std::mem::take(&mut state.spent));
         if is_fresh && pause > Pace::usual(interval).mul_f64(1.1) {
             let entries = state.status.entries.unwrap_or(0);

@@ -11,7 +11,8 @@ mod pace;
 mod status;
 mod target;
 
-use std::sync::{Arc, mpsc};
+use std::net::IpAddr;
+use std::sync::{Arc, Mutex, mpsc};
 use std::time::Duration;
 
 use cemon_core::Time;
@@ -24,6 +25,7 @@ use tokio::task::JoinSet;
 pub(crate) use self::export::{Collecting, ExportStatus, TakeExport, machine_of};
 pub(crate) use self::status::SourceStatus;
 pub(crate) use self::target::{Sources, Target, accept, call};
+use crate::base::locked;
 use crate::driver::Handle;
 
 /// How the flow cache is read.
@@ -52,9 +54,16 @@ pub(crate) struct Shared {
     /// Whether somebody has asked what OVN's rules are for, and the answer.
     wants_pipelines: watch::Sender<bool>,
     pipelines: watch::Sender<Option<Arc<Pipelines>>>,
+    addresses: Arc<Mutex<Option<Vec<IpAddr>>>>,
 }
 
 impl Shared {
+    /// The addresses of the switch's machine, by its routes. They are looked up only from the first call on, and only if it
+    /// has tunnels.
+    pub(crate) fn own_addresses(&self) -> Vec<IpAddr> {
+        locked(&self.addresses).get_or_insert_default().clone()
+    }
+
     /// What OVN's rules are for. Its logical flows are many, so they are followed only from the first call on.
     pub(crate) async fn pipelines(&self, patience: Duration) -> Option<Arc<Pipelines>> {
         let is_connected = self.status.borrow().southbound.as_ref()?.connected;

@@ -138,13 +138,14 @@ fn create(path: &Path, steps: &[&str]) -> Result<(), OpenError> {
     made.map_err(explain(path)).and_then(|()| std::fs::rename(&fresh, path).map_err(explain_io(path)))
 }
 
-fn open_with(folder: &Path, steps: &[&str]) -> Result<Connection, OpenError> {
+/// A file of up to `checked` bytes is read through first.
+fn open_with(folder: &Path, steps: &[&str], checked: u64) -> Result<Connection, OpenError> {
     let path = folder.join(FILE);
     if !path.exists() {
         create(&path, steps)?;
     }
     let (reader, format) = inspect(&path, steps.len())?;
-    if path.metadata().map_err(explain_io(&path))?.len() <= CHECKED_UP_TO {
+    if path.metadata().map_err(explain_io(&path))?.len() <= checked {
         let verdict: String =
             reader.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(explain(&path))?;
         if verdict != "ok" {
@@ -163,7 +164,12 @@ fn open_with(folder: &Path, steps: &[&str]) -> Result<Connection, OpenError> {
 }
 
 pub(super) fn open_to_write(folder: &Path) -> Result<Connection, OpenError> {
-    open_with(folder, MIGRATIONS)
+    open_with(folder, MIGRATIONS, CHECKED_UP_TO)
+}
+
+/// Like [`open_to_write`], for a history that is opened too often to be read through each time.
+pub(super) fn reopen_to_write(folder: &Path) -> Result<Connection, OpenError> {
+    open_with(folder, MIGRATIONS, 0)
 }
 
 pub(super) fn in_memory() -> rusqlite::Result<Connection> {
@@ -174,7 +180,7 @@ pub(super) fn in_memory() -> rusqlite::Result<Connection> {
 #[test]
 fn a_migration_keeps_the_rows_and_one_that_fails_changes_nothing() {
     let folder = tempfile::tempdir().unwrap();
-    let open = |more: &[&str]| open_with(folder.path(), &[MIGRATIONS, more].concat());
+    let open = |more: &[&str]| open_with(folder.path(), &[MIGRATIONS, more].concat(), CHECKED_UP_TO);
     open(&[]).unwrap().execute("INSERT INTO names VALUES ('1', 'core')", []).unwrap();
     assert!(open(&["DELETE FROM names", "nonsense"]).is_err());
     open(&[]).unwrap();

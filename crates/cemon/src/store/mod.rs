@@ -1,5 +1,6 @@
 //! History, in SQLite. Without a folder it is kept in memory, and less of it.
 
+mod archive;
 pub(crate) mod checkpoint;
 pub(crate) mod events;
 pub(crate) mod flows;
@@ -24,8 +25,10 @@ use rusqlite::{Connection, OptionalExtension};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+pub(crate) use self::archive::{Archive, Holding, Minute};
 use self::format::OpenError;
 pub(crate) use self::format::open_to_read;
+pub(crate) use self::packing::expand;
 pub(crate) use self::previous_run::{PreviousRun, StoredTask};
 pub(crate) use self::retention::Retention;
 pub(crate) use self::rounds::{Absence, Carried, Round};
@@ -55,6 +58,15 @@ fn mark(db: &Connection, name: &str) -> rusqlite::Result<i64> {
         .query_row([name], |row| row.get(0))
         .optional()
         .map(Option::unwrap_or_default)
+}
+
+fn publication(step: i64) -> String {
+    format!("published/{step}")
+}
+
+/// The id of the last slice of a step that has been sent to a cluster's archive.
+pub(crate) fn published(db: &Connection, step: i64) -> rusqlite::Result<i64> {
+    mark(db, &publication(step))
 }
 
 #[derive(Debug, Default)]
@@ -197,9 +209,8 @@ impl Store {
         self.read_apart(read).await
     }
 
-    /// The bytes that the history may take.
-    pub(crate) fn limit(&self) -> u64 {
-        locked(&self.shared.retention).bytes
+    pub(crate) fn retention(&self) -> Retention {
+        *locked(&self.shared.retention)
     }
 
     pub(crate) fn health(&self) -> Health {

@@ -48,7 +48,7 @@ pub(super) fn compress(bytes: &[u8]) -> Vec<u8> {
     lz4_flex::compress_prepend_size(bytes)
 }
 
-pub(super) fn expand(bytes: &[u8]) -> Result<Vec<u8>> {
+pub(crate) fn expand(bytes: &[u8]) -> Result<Vec<u8>> {
     let (length, rest) = lz4_flex::block::uncompressed_size(bytes).map_err(damaged)?;
     if length / MOST_GAIN > rest.len() {
         return Err(damaged("a compressed value has a wrong length"));

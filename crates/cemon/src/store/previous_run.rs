@@ -7,6 +7,8 @@ use super::checkpoint::{self, Saved};
 use super::events::parsed;
 use super::hosts::{self, KnownHost};
 use super::mark;
+use super::published;
+use super::slices::PASSED_ON;
 use super::write::raise_mark;
 use crate::base::Clock;
 use crate::schema::records::Alert;
@@ -75,12 +77,16 @@ impl PreviousRun {
         let mut tasks =
             db.prepare("SELECT id, spec, configured, last_report FROM tasks WHERE ended IS NULL ORDER BY id")?;
         let mut alerts = db.prepare("SELECT record FROM alerts WHERE ended IS NULL ORDER BY id")?;
+        // An id that has been sent to an archive is not used again, even if its slice has been deleted.
+        let last_slice_id = db.query_row("SELECT coalesce(max(id), 0) FROM slice_counts", [], |row| row.get(0))?;
         Ok(Self {
             last_flow_id,
             last_anomaly_id,
             last_alert_id,
             last_task_id,
-            last_slice_id: db.query_row("SELECT coalesce(max(id), 0) FROM slice_counts", [], |row| row.get(0))?,
+            last_slice_id: PASSED_ON
+                .into_iter()
+                .try_fold(last_slice_id, |last, step| published(db, step).map(|id| id.max(last)))?,
             ended: db.query_row("SELECT max(ended) FROM slices", [], |row| row.get(0))?,
             tasks: tasks.query_map([], task)?.collect::<Result<_>>()?,
             open_alerts: alerts.query_map([], |row| parsed(row, 0))?.collect::<Result<_>>()?,

@@ -12,7 +12,7 @@ use super::hosts::{self, KnownHost};
 use super::previous_run::RUNNING;
 use super::rounds::{Absence, LinkIds, Round};
 use super::slices::Slice;
-use super::{checkpoint, millis};
+use super::{checkpoint, millis, publication};
 use crate::base::Clock;
 use crate::schema::records;
 
@@ -41,6 +41,8 @@ pub(crate) enum Record {
     Together(Vec<Record>),
     /// The last record of a run that stops cleanly, with the highest flow id.
     Stop(u64),
+    /// The slices of a step have been sent to a cluster's archive, up to the one with this id.
+    Published(i64, i64),
     /// A task's id, its JSON, and whether it is from the configuration.
     Task(u64, String, bool),
     TaskEnded(u64),
@@ -101,6 +103,7 @@ impl Record {
                 raise_mark(db, "flows", *last_flow_id as i64)?;
                 db.execute("DELETE FROM marks WHERE name = ?", [RUNNING])?;
             }
+            Self::Published(step, id) => _ = raise_mark(db, &publication(*step), *id)?,
             Self::Task(id, spec, configured) => {
                 db.execute(
                     "INSERT OR IGNORE INTO tasks (id, spec, configured) VALUES (?, ?, ?)",

@@ -8,6 +8,7 @@ import { facts, h, note, show, table } from "../dom.js";
 import { isChosen, linkHref, linkName, portOf } from "../edges.js";
 import { flowTable, largest } from "../flow-table.js";
 import { count, describe, duration, fieldsText, moment, percent, portKey, rate, size } from "../format.js";
+import { chosenMachine } from "../machines.js";
 import { chartRange, href, params, range } from "../place.js";
 import { healthOf } from "./switches.js";
 
@@ -22,7 +23,11 @@ async function linkTable(network, links) {
   const [sent, received] = await Promise.all(
     ["link", "ingress"].map(async (port) => {
       if (!busiest.some((link) => Boolean(link.inward) === (port === "ingress"))) return new Map();
-      const { items } = await traffic(network, { group_by: `${port},src_host,dst_host`, limit: 500 });
+      const { items } = await traffic(network, {
+        group_by: `${port},src_host,dst_host`,
+        instance: params().machine,
+        limit: 500,
+      });
       return new Map(items.reverse().map((item) => [item.key[port], pairName(item)]));
     }),
   );
@@ -42,18 +47,35 @@ async function linkTable(network, links) {
 
 /** @param {HTMLElement} title @param {HTMLElement} body @returns {Refresh} */
 function ofNetwork(title, body) {
+  const { machine } = params();
   return async (network, links) => {
-    const [busiest, found] = await Promise.all([linkTable(network, links), conversationTable(network, { limit: 8 })]);
-    show(title, "Busiest links");
-    show(body, busiest, h("h2", {}, h("a", { href: href("explore") }, "Conversations")), found);
+    const [busiest, found] = await Promise.all([
+      linkTable(network, links),
+      conversationTable(network, { instance: machine, limit: 8 }),
+    ]);
+    show(title, machine ? `Busiest links of ${machine}` : "Busiest links");
+    show(
+      body,
+      busiest,
+      h(
+        "h2",
+        {},
+        h(
+          "a",
+          { href: href("explore", { instance: machine }) },
+          machine ? "Conversations that start there" : "Conversations",
+        ),
+      ),
+      found,
+    );
   };
 }
 
 /** The flows of a link or a switch. Beside a flow cache they are only pointed to, since listing them has all rules read.
  * @param {Network} network @param {string} title @param {Query} select */
 async function flowsOf(network, title, select) {
-  const heading = h("a", { href: href("flows", select) }, title);
-  if (hasCache(network)) return h("p", {}, heading);
+  const heading = h("a", { href: href("flows", { ...select, machine: chosenMachine(network) }) }, title);
+  if (hasCache(network) || network.status.cluster?.divided) return h("p", {}, heading);
   return h("div", {}, h("h2", {}, heading), flowTable(await largest({ ...select, limit: 8 }), null));
 }
 
@@ -182,6 +204,10 @@ export function details(root) {
   const { link, flow, switch: dpid } = params();
   const [title, body] = [h("h1", { tabindex: -1, "data-start": "" }), h("div")];
   const kind = (link && ofLink) || (flow && ofFlow) || (dpid && ofSwitch) || ofNetwork;
-  root.append(title, body, ...(kind === ofNetwork ? [] : [h("p", {}, h("a", { href: href("map") }, "All links"))]));
+  root.append(
+    title,
+    body,
+    ...(kind === ofNetwork ? [] : [h("p", {}, h("a", { href: href("map", { machine: null }) }, "All links"))]),
+  );
   return kind(title, body);
 }

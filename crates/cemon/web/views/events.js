@@ -11,7 +11,7 @@ import { href, range } from "../place.js";
 /** @import {Flow, Network, Query, View} from "../api.js" */
 /**
  * @typedef {{src_host: string?, dst_host: string?, bps: number}} Talker
- * @typedef {{started: number, ended: number?, talkers: Talker[]}} Event
+ * @typedef {{started: number, ended: number?, talkers: Talker[], instance?: string}} Event
  * @typedef {{at: string, unit: string, observed: number, usual: number}} Evidence
  * @typedef {Event & {kind: string, evidence: Evidence[], flows: Flow[]}} Anomaly
  * @typedef {Event & {name: string, summary: string, filter: Record<string, string>}} Alert
@@ -78,9 +78,9 @@ function talkers(event) {
 }
 
 /** The first three columns. @param {string} title @param {Event} event */
-function times(title, { started, ended }) {
+function times(title, { started, ended, instance }) {
   return [
-    h("span", { class: ended ? null : "bad" }, title),
+    h("span", { class: ended ? null : "bad" }, title, instance ? ` on ${instance}` : null),
     moment(started),
     ended ? duration(ended - started) : "going on",
   ];
@@ -96,7 +96,7 @@ export function anomalies(root) {
     const rows = found.map((it) => [
       ...times(it.kind, it),
       few(it.evidence.map((evidence) => line(network, it, evidence))),
-      few(it.flows.map((flow) => h("div", {}, flowLink(flow)))),
+      few(it.flows.map((flow) => h("div", {}, flowLink(flow, it.instance)))),
       talkers(it),
     ]);
     const titles = ["Kind", ">Started", ">Lasted", "Evidence", "Flows behind it", "Top talkers"];

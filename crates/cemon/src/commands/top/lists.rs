@@ -9,7 +9,7 @@ use crate::api::{Traffic, TrafficItem};
 use crate::base::output::{plain, scaled};
 use crate::client::{Client, Fetched};
 use crate::commands::places::Places;
-use crate::commands::traffic::{estimates, marked, named, text, unattributed};
+use crate::commands::traffic::{estimates, gaps, marked, named, text, unattributed};
 use crate::sources::SourceStatus;
 
 /// The largest groups that are fetched.
@@ -108,13 +108,11 @@ fn of_traffic(client: &Client, places: &Places, from: &str, group_by: &str, filt
     summary.extend(found.next.as_ref().map(|_| format!(" These are the {MOST} largest.")));
     let titles =
         ["RATE", "BYTES", "PACKETS"].into_iter().chain(group_by.split(',')).map(|title| title.trim().to_uppercase());
-    let missing =
-        found.partial.then(|| "A switch, a source or CeMon itself was missing for some of this time.".to_owned());
     Ok(List {
         titles: titles.collect(),
         rows: found.items.iter().map(row).collect(),
         summary,
-        warnings: Vec::from_iter(missing),
+        warnings: gaps(&found).collect(),
     })
 }
 

@@ -32,7 +32,7 @@ pub(crate) struct Snapshot {
     /// The bytes of the flow cache's dumps, if it is read. The flows are then not shown.
     #[serde(skip)]
     cache_bytes: Option<u64>,
-    /// Whether the conversations come from exporters, or from tables that name no pair.
+    /// Whether the conversations come from exporters, from tables that name no pair, or from other members of a cluster.
     #[serde(skip)]
     has_more_than_flows: bool,
     cost: Cost,
@@ -56,8 +56,10 @@ impl Snapshot {
         let query =
             json!({ "from": if by == "bps" { format!("-{recent}s") } else { "-15m".to_owned() }, "limit": limit });
         let found: Traffic = client.get_with("traffic", &query)?;
-        let has_more_than_flows =
-            !wants_flows && (is_one_sided(&found) || sources.export.is_some_and(|it| it.records > 0));
+        let has_more_than_flows = !wants_flows
+            && (is_one_sided(&found)
+                || status["cluster"]["divided"] == true
+                || sources.export.is_some_and(|it| it.records > 0));
         let Traffic { items: conversations, from, to, .. } = found;
         let cache_bytes = sources.cache.as_ref().filter(|cache| cache.read).map(|cache| cache.bytes);
         let items = match wants_flows || cache_bytes.is_none() {
@@ -151,7 +153,8 @@ pub(super) fn warnings(status: &Value) -> Vec<String> {
     let slow =
         status["stretched"].as_f64().map(|time| format!("The daemon is overloaded, and polls only every {time:.1} s."));
     let notes = status["sources"]["notes"].as_array().into_iter().flatten().filter_map(Value::as_str).map(plain);
-    partial.into_iter().chain(slow).chain(notes).collect()
+    let archive = status["archive"]["fault"].as_str().map(|why| plain(&format!("The archive lacks something: {why}.")));
+    partial.into_iter().chain(slow).chain(archive).chain(notes).collect()
 }
 
 /// A five-tuple as `udp 10.0.0.1:53 > 10.0.0.2:4000`, and any other match field by field.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use cemon_core::traffic::Count;
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use rusqlite::Result;
 use smallvec::SmallVec;
 
@@ -14,7 +14,8 @@ use super::blend::{Blend, Figure, Origin};
 use super::cells::Key;
 use super::dimension::{Cell, Dimension};
 use super::entries::{Entries, Purpose};
-use crate::base::STEPS;
+use super::scope::Scope;
+use crate::base::{STEPS, Span};
 use crate::store::slices::{Kind, Part, Reader, Weight, key};
 
 /// The points of all series of one answer. With long series it has fewer groups than were wanted.
@@ -32,13 +33,22 @@ pub(crate) struct Question {
     /// The seconds of a series' steps.
     pub(crate) step: Option<i64>,
     pub(crate) instance: Arc<str>,
+    /// In a cluster: which rows count here, and if not all groups are wanted, their [spelled](Cell::spelled) keys.
+    pub(crate) scope: Scope,
+    pub(crate) only: Option<Arc<HashSet<Key>>>,
 }
 
 impl Question {
     /// A question about the largest pairs of sender and receiver.
     pub(crate) fn of_pairs(during: Range<i64>, most: usize, instance: Arc<str>) -> Self {
         let group_by = vec![Dimension::Host(0), Dimension::Host(1)];
-        Self { during, group_by, filters: Vec::new(), wanted: 0..most, step: None, instance }
+        let (filters, step, scope, only) = Default::default();
+        Self { during, group_by, filters, wanted: 0..most, step, instance, scope, only }
+    }
+
+    /// Whether it is about a time that has not ended.
+    pub(crate) fn is_now(&self) -> bool {
+        self.during.end == Span::ALWAYS.millis().end
     }
 }
 
@@ -69,6 +79,8 @@ pub(crate) struct Findings {
     pub(crate) is_partial: bool,
     pub(crate) groups: Vec<Group>,
     pub(crate) has_more: bool,
+    /// How many groups there are in all.
+    pub(crate) all_groups: usize,
     /// The number of the series' first step, counted from 1970.
     pub(crate) first_step: i64,
     pub(crate) unknown: Option<Unknown>,
@@ -89,10 +101,17 @@ impl Findings {
     }
 }
 
-/// The places of the `most` largest groups, in order.
-fn largest(blend: &Blend, most: usize) -> Vec<u32> {
+/// The places of the groups that a question is about.
+fn chosen(blend: &Blend, question: &Question) -> Vec<u32> {
+    let is_chosen = |key: &Key| {
+        question.only.as_ref().is_none_or(|only| only.contains(&Key::from_iter(key.iter().map(Cell::spelled))))
+    };
+    blend.groups.keys().zip(0..).filter(|(key, _)| is_chosen(key)).map(|(_, place)| place).collect()
+}
+
+/// The places of the `most` largest of some groups, in order.
+fn largest(blend: &Blend, mut places: Vec<u32>, most: usize) -> Vec<u32> {
     let rank = |&place: &u32| blend.groups.get_index(place as usize).map(|(key, it)| (Reverse(it.count.bytes), key));
-    let mut places = Vec::from_iter(0..blend.groups.len() as u32);
     if most < places.len() {
         places.select_nth_unstable_by_key(most, rank);
         places.truncate(most);
@@ -159,6 +178,20 @@ fn steps_of(during: &Range<i64>, step: i64) -> Range<i64> {
     during.start.min(during.end - 1) / (step * 1000)..(during.end - 1) / (step * 1000) + 1
 }
 
+/// The numbers of a series' steps over a time, and as many of the `wanted` groups as there are points for.
+pub(crate) fn fitting_steps(
+    during: Option<Range<i64>>,
+    step: Option<i64>,
+    Range { start, end }: Range<usize>,
+) -> Result<(Range<i64>, Range<usize>), Unanswered> {
+    let steps = during.zip(step).map_or(0..0, |(during, step)| steps_of(&during, step));
+    let points = steps.end.saturating_sub(steps.start).max(0) as usize;
+    if points > MOST_POINTS {
+        return Err(Unanswered::TooFine(points));
+    }
+    Ok((steps, start..end.min(start.saturating_add(MOST_POINTS.checked_div(points).unwrap_or(usize::MAX)))))
+}
+
 /// Spreads a count evenly over the steps of its time, without losing a byte.
 fn spread(series: &mut [Count], first: i64, step: i64, during: Range<i64>, count: Count) {
     let mut assigned = Count::ZERO;
@@ -182,7 +215,7 @@ fn rests(
     let link = question.filters.iter().find(|(dimension, _)| *dimension == Dimension::Link).map(|(_, port)| port);
     if link.is_some() || entries.sources.len() > 1 && question.group_by.contains(&Dimension::Link) {
         reader.totals(ports, |key, count| {
-            let Some(port) = key::port(key)? else { return Ok(()) };
+            let Some(port) = key::port(key)?.filter(|it| !question.scope.excludes(it.dpid)) else { return Ok(()) };
             if link == Some(&Cell::Port(port)) {
                 of_filter = Some(count.bytes.saturating_add(of_filter.unwrap_or(0)));
             }
@@ -226,11 +259,13 @@ pub(super) fn traffic(reader: &Reader, shared: &Shared, question: &Question) -> 
         slices.sources.clone_from(&fine.sources);
     }
     let start = fine.iter().flat_map(Slices::parts).map(|part| part.spread_over().start).min().unwrap_or(covered.start);
-    let steps = question.step.map_or(0..0, |step| steps_of(&(start..covered.end), step));
-    let points = (steps.end - steps.start) as usize;
-    if points > MOST_POINTS {
-        return Ok(Err(Unanswered::TooFine(points)));
-    }
+    let (steps, mut wanted) = match fitting_steps(Some(start..covered.end), question.step, question.wanted.clone()) {
+        Ok(fitting) => fitting,
+        Err(why) => return Ok(Err(why)),
+    };
+    // The member that asks has made the groups fit its own steps, which can be one or two fewer.
+    wanted.end =
+        if question.only.is_some() { question.wanted.end.min(wanted.end.saturating_mul(3)) } else { wanted.end };
 
     let mut entries = Entries::new(question, shared, &kinds);
     slices.sources.iter().enumerate().try_for_each(|(source, (_, parts))| entries.add(reader, source, parts))?;
@@ -238,9 +273,9 @@ pub(super) fn traffic(reader: &Reader, shared: &Shared, question: &Question) -> 
     let mut blend = Blend::new(question, &entries);
     (0..entries.strata.len() as u32).for_each(|stratum| blend.resolve(stratum, rests.get(&stratum).copied()));
 
-    let Range { start, end } = question.wanted;
-    let end = end.min(start.saturating_add(MOST_POINTS.checked_div(points).unwrap_or(usize::MAX)));
-    let places = largest(&blend, end).split_off(start.min(blend.groups.len()).min(end));
+    let (Range { start, end }, places) = (wanted, chosen(&blend, question));
+    let all_groups = places.len();
+    let places = largest(&blend, places, end).split_off(start.min(all_groups).min(end));
     let group = |&place: &u32| {
         let (key, &Figure { count, is_estimate }) = blend.groups.get_index(place as usize)?;
         Some(Group { key: key.clone(), count, is_estimate, series: Vec::new() })
@@ -254,7 +289,8 @@ pub(super) fn traffic(reader: &Reader, shared: &Shared, question: &Question) -> 
         unattributed,
         is_partial: is_partial || used().any(Part::is_partial),
         groups: places.iter().filter_map(group).collect(),
-        has_more: blend.groups.len() > end,
+        has_more: all_groups > end,
+        all_groups,
         first_step: steps.start,
         // What the history has dropped is not for lack of a source.
         unknown: unknown(&blend, &entries.shape.dimensions, unattributed.unwrap_or(0))

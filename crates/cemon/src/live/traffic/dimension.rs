@@ -91,6 +91,15 @@ pub(crate) enum Cell {
 }
 
 impl Cell {
+    /// The text, number or null that it is in JSON. Members of a cluster compare their groups in that form.
+    pub(crate) fn spelled(&self) -> Self {
+        match self {
+            Self::Text(_) | Self::Number(_) | Self::Unknown => self.clone(),
+            Self::Protocol(number) if self.json().is_number() => Self::Number((*number).into()),
+            _ => Self::Text(self.json().as_str().unwrap_or_default().into()),
+        }
+    }
+
     pub(crate) fn json(&self) -> Value {
         match self {
             Self::Text(text) => (**text).into(),

@@ -13,6 +13,7 @@ use smallvec::{SmallVec, smallvec};
 
 use super::cells::{Cells, Party, places};
 use super::dimension::{Cell, Dimension};
+use super::scope::Judge;
 use super::{Question, Shared};
 use crate::store::slices::key::{self, Counted};
 use crate::store::slices::{Kind, Part, Reader};
@@ -107,6 +108,7 @@ impl Shape {
 pub(super) struct Entries<'a> {
     question: &'a Question,
     cells: Cells<'a>,
+    judge: Judge<'a>,
     pub(super) shape: Shape,
     pub(super) strata: IndexSet<Stratum, Hasher>,
     pub(super) pairs: IndexSet<[Party; 2], Hasher>,
@@ -134,6 +136,7 @@ impl<'a> Entries<'a> {
         Self {
             question,
             cells: Cells::new(question, shared),
+            judge: question.scope.judge(question.during.clone()),
             shape: Shape { filters, dimensions },
             strata: IndexSet::default(),
             pairs: IndexSet::from_iter([Default::default()]),
@@ -244,7 +247,8 @@ impl<'a> Entries<'a> {
         if let Some(known) = self.sources[source].known.get(key) {
             return Ok(known.clone());
         }
-        let (kind, (mut it, counted)) = (self.sources[source].kind, key::conversation(key)?);
+        let (kind, (mut it, mut counted)) = (self.sources[source].kind, key::conversation(key)?);
+        self.judge.apply(&mut it, &mut counted);
         if kind.is_exported() {
             self.cells.name_by_headers(&mut it);
         }
@@ -290,6 +294,9 @@ impl<'a> Entries<'a> {
 
     /// Adds up a source's slices. The sources must be added in their order.
     pub(super) fn add(&mut self, reader: &Reader, source: usize, parts: &[Part]) -> Result<()> {
+        if self.judge.needs_survey() {
+            reader.totals(parts, |key, _| key::conversation(key).map(|(it, _)| self.judge.note(&it)))?;
+        }
         reader.totals(parts, |key, count| {
             if count != Count::ZERO {
                 let (numbers, one_in) = self.of(source, key)?;

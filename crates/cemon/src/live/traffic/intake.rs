@@ -89,7 +89,7 @@ impl Intake {
     fn of_exported(&mut self, exported: &Exported, directory: &Directory, records: &mut Vec<Record>) {
         let counted = exported.rows.iter().filter(|row| !row.is_repeat).map(|row| &row.conversation);
         records.extend(locked(&self.shared.hosts).learn(exported.at, counted, directory));
-        let room = self.store.limit() / 3;
+        let room = self.store.retention().bytes / 3;
         for (kind, runs) in exported.minutes(&mut self.keys) {
             let (id, is_partial) = (self.store.next_slice_id(), exported.is_partial && kind == Kind::Records);
             records.push(Record::Slice(Arc::new(self.encoder(kind).encode_runs(

@@ -1,6 +1,7 @@
 //! Traffic by interval: it goes into the history on a thread of its own, and questions are answered from there.
 
 mod answer;
+mod archive;
 mod blend;
 mod cells;
 mod dimension;
@@ -9,6 +10,7 @@ mod exported;
 mod hosts;
 mod intake;
 mod ports;
+mod scope;
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -19,12 +21,13 @@ use std::sync::{Arc, Mutex, mpsc};
 use cemon_core::traffic::{Directory, Outcome};
 use tokio::sync::{Semaphore, oneshot};
 
-pub(crate) use self::answer::{Findings, Group, Question, Unanswered, Unknown};
+pub(crate) use self::answer::{Findings, Group, Question, Unanswered, Unknown, fitting_steps};
 pub(crate) use self::dimension::{Cell, Dimension, OUTCOMES};
 pub(crate) use self::exported::Exported;
 pub(crate) use self::hosts::NamedHost;
 use self::intake::Intake;
 pub(crate) use self::intake::{Counts, Readings};
+pub(crate) use self::scope::{Borders, Scope};
 use crate::base::{Clock, locked};
 use crate::store::{PreviousRun, Store};
 

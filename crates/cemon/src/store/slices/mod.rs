@@ -7,6 +7,7 @@ mod encode;
 pub(crate) mod key;
 mod read;
 mod rollup;
+mod sums;
 #[cfg(test)]
 mod tests;
 
@@ -21,6 +22,8 @@ use rusqlite::{Connection, Result, params};
 pub(crate) use self::encode::{Encoder, Run};
 pub(crate) use self::read::{Part, Reader, Weight};
 pub(super) use self::rollup::Rollup;
+pub(super) use self::sums::forgo_readings;
+pub(crate) use self::sums::{PASSED_ON, Sum};
 use super::write::raise_mark;
 use crate::base::STEPS;
 
@@ -57,6 +60,10 @@ impl Kind {
     pub(crate) fn all() -> impl Iterator<Item = Self> {
         let tables = Role::ALL.map(Self::Table);
         [Self::Conversations, Self::Ports, Self::Flows].into_iter().chain(tables).chain([Self::Records, Self::Samples])
+    }
+
+    fn of(number: i64) -> Option<Self> {
+        Self::all().find(|kind| kind.number() == number)
     }
 
     /// The number that is stored.

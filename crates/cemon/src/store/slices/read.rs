@@ -54,11 +54,17 @@ impl Part {
 pub(crate) struct Reader<'a> {
     db: Option<&'a Connection>,
     unwritten: &'a [Arc<Slice>],
+    /// Slices that end after this time are passed over.
+    until: i64,
 }
 
 impl<'a> Reader<'a> {
     pub(in crate::store) fn new(db: Option<&'a Connection>, unwritten: &'a [Arc<Slice>]) -> Self {
-        Self { db, unwritten }
+        Self { db, unwritten, until: i64::MAX }
+    }
+
+    pub(in crate::store) fn until(self, until: i64) -> Self {
+        Self { until, ..self }
     }
 
     /// Whether it has the database. Without, only the latest slices are there.
@@ -68,7 +74,7 @@ impl<'a> Reader<'a> {
 
     /// The slices that end after the start of a range, and not after its end.
     pub(super) fn list(&self, kind: Kind, step: i64, ends: Range<i64>) -> Result<Vec<Heading>> {
-        let mut found = Vec::new();
+        let (mut found, ends) = (Vec::new(), ends.start..ends.end.min(self.until));
         if let Some(db) = self.db {
             let mut select = db.prepare_cached(
                 "SELECT id, started, ended, block, partial, folded, rolled_up FROM slices
