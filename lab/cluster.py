@@ -14,7 +14,7 @@ from lab.daemon import CEMON, Daemon
 from lab.frames import announcement, host, udp
 from lab.nats import Nats, instances, is_whole, nats, planner, view
 from lab.ovs import Ovs, link_port
-from lab.processes import run, wait_for
+from lab.processes import frozen, run, wait_for
 from lab.routed import await_links
 
 SWITCHES, SITES = 9, (1, 4, 7)
@@ -109,21 +109,35 @@ class Trial:
         return self.await_recovery(self.daemons)
 
     def freeze_planner(self) -> float:
-        frozen, others = self.without_planner(signal.SIGSTOP)
+        leader, others = self.without_planner(signal.SIGSTOP)
         try:
             taken = self.await_recovery(others)
         finally:
-            frozen.process.send_signal(signal.SIGCONT)
+            leader.process.send_signal(signal.SIGCONT)
         self.await_recovery(self.daemons)
         return taken
 
     def kill_server(self) -> float:
         self.servers.stop(0, signal.SIGKILL)
-        start = time.monotonic()
-        # An instance takes this long to notice.
-        time.sleep(4)
+        return self.await_freshness()
+
+    def freeze_server(self) -> float:
+        with frozen(self.servers.processes[1]):
+            taken = self.await_freshness()
         self.await_recovery(self.daemons)
-        return time.monotonic() - start
+        return taken
+
+    def await_freshness(self, watched: float = 12) -> float:
+        """Watches for some seconds and then until all is well. Returns until when an answer was partial or old."""
+        start, last = time.monotonic(), 0.0
+        while (now := time.monotonic() - start) < max(watched, last + 1):
+            if any(view(it)["partial"] or max(ages(it)) >= 1.5 for it in self.daemons):
+                last = now
+            if now > 60:
+                raise TimeoutError("no fresh answers within 60 s")
+            time.sleep(0.1)
+        self.await_recovery(self.daemons)
+        return last
 
     def stop_servers(self) -> None:
         for index, process in self.servers.processes.items():

@@ -25,14 +25,14 @@ def member(folder: Path, servers: Nats, name: str, *flags: object, ovs: Ovs | No
         yield it
 
 
-def await_fleet(daemons: Sequence[Daemon], switches: int, seconds: float = 60) -> None:
-    """Waits until each knows just these members, and lists so many switches."""
+def await_fleet(daemons: Sequence[Daemon], switches: int, members: int | None = None) -> None:
+    """Waits until each knows so many members, or else just these, and lists so many switches."""
 
     def is_whole(daemon: Daemon) -> bool:
         seen, connected = view(daemon), sum(it["connected"] for it in daemon.items("switches"))
-        return seen["partial"] is None and len(seen["instances"]) == len(daemons) and connected == switches
+        return seen["partial"] is None and len(seen["instances"]) == (members or len(daemons)) and connected == switches
 
-    wait_for(lambda: all(map(is_whole, daemons)), "fleet", seconds)
+    wait_for(lambda: all(map(is_whole, daemons)), "fleet", 60)
 
 
 @contextmanager

@@ -3,7 +3,7 @@
 import json
 import subprocess
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -30,20 +30,30 @@ class Load:
 
 
 @contextmanager
-def loaded(folder: Path, switches: int, flows: int, *flags: object, **more: int) -> Iterator[tuple[Daemon, Load]]:
-    """`flags` go to the daemon, and `more` to the generator."""
-    port, links, routed = free_port(), folder / "links.csv", "controller" in flags
-    options = {"port": port, "links": links, "switches": switches, "flows": flows} | more
-    command = [str(BUILD / "examples/load"), *(f"--{key}={it}" for key, it in options.items()), *["--routed"] * routed]
+def generating(links: Path, ports: Sequence[int], switches: int, flows: int, *flags: str) -> Iterator[Load]:
+    """Runs the generator, whose switches are divided among the daemons at these ports. It writes the file `links`."""
+    options = [f"--links={links}", f"--switches={switches}", f"--flows={flows}", *(f"--port={it}" for it in ports)]
+    command = [str(BUILD / "examples/load"), *options, *flags]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
         load = Load(process)
         threading.Thread(target=load.follow, daemon=True).start()
         try:
             wait_for(lambda: load.seconds, "generator", 60)
-            with cemon(folder, *([] if routed else ["--topology", links]), *flags, port=port) as daemon:
-                yield daemon, load
+            yield load
         finally:
             process.kill()
+
+
+@contextmanager
+def loaded(folder: Path, switches: int, flows: int, *flags: object, **more: int) -> Iterator[tuple[Daemon, Load]]:
+    """`flags` go to the daemon, and `more` to the generator."""
+    port, links, routed = free_port(), folder / "links.csv", "controller" in flags
+    options = [f"--{key}={it}" for key, it in more.items()] + ["--routed"] * routed
+    with (
+        generating(links, [port], switches, flows, *options) as load,
+        cemon(folder, *([] if routed else ["--topology", links]), *flags, port=port) as daemon,
+    ):
+        yield daemon, load
 
 
 def megabytes(pid: int, key: str = "VmRSS") -> float:

@@ -28,6 +28,7 @@ BENCHMARKS = [
     "removal",
     "soak",
     "cluster",
+    "fleet",
     "planning",
     "quality",
 ]

@@ -24,7 +24,7 @@ def cost(folder: Path, sites: tuple[int, ...]) -> None:
 
 def faults(folder: Path, mode: str) -> None:
     with open_vswitch() as ovs, trial(folder, ovs, mode) as it:
-        times = [it.freeze_planner(), it.kill_server()]
+        times = [it.freeze_planner(), it.freeze_server(), it.kill_server()]
         it.stop_servers()
         times += [it.restart_servers(), it.kill_planner()]
         it.check_totals()
@@ -36,7 +36,7 @@ def main() -> None:
     for count in (1, 2, 3):
         with tempfile.TemporaryDirectory() as folder:
             cost(Path(folder), SITES[:count])
-    header("Mode", "Planner frozen", "One server killed", "All servers back", "Planner killed")
+    header("Mode", "Planner frozen", "One server frozen", "One server killed", "All servers back", "Planner killed")
     for mode in ("observer", "controller"):
         with tempfile.TemporaryDirectory() as folder:
             faults(Path(folder), mode)

@@ -77,12 +77,12 @@ def record(folder: Path, conversations: int) -> None:
     )
 
 
-def stretch(db: sqlite3.Connection) -> None:
-    """Makes a day of minutes and two hours of seconds out of the last whole minute. The daemon then sums the hours."""
+def stretch(db: sqlite3.Connection, minutes: int = DAY, seconds: int = 2 * HOUR) -> None:
+    """Makes so many milliseconds of minutes and of seconds out of the last whole minute. The daemon then sums the hours."""
     last = db.execute("SELECT max(ended) FROM slices WHERE step = 60").fetchone()[0]
     start, end = (last - 1) // MINUTE * MINUTE, int(time.time() * 1000) // MINUTE * MINUTE
     number = first = db.execute("SELECT max(id) FROM slices").fetchone()[0]
-    for step, length, block_length in ((60, DAY, HOUR), (1, 2 * HOUR, MINUTE)):
+    for step, length, block_length in ((60, minutes, HOUR), (1, seconds, MINUTE)):
         blocks: dict[tuple[int, int], int] = {}
         select = "SELECT id, block, started, ended FROM slices WHERE step = ? AND ended > ? AND ended <= ? AND id <= ?"
         originals = db.execute(select, (step, start, start + MINUTE, first)).fetchall()
@@ -100,7 +100,7 @@ def stretch(db: sqlite3.Connection) -> None:
                     (ended - start + minute, number, started - start + minute, block, step, ended, old),
                 )
     db.execute("DELETE FROM slices WHERE id <= ?", [first])
-    db.execute("INSERT OR REPLACE INTO marks VALUES ('slices/1', ?)", [end - 2 * HOUR])
+    db.execute("INSERT OR REPLACE INTO marks VALUES ('slices/1', ?)", [end - seconds])
 
 
 def median_ms(daemon: Daemon, route: str) -> str:

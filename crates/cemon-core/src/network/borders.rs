@@ -11,13 +11,15 @@ impl Network {
         self.find(dpid).is_some_and(|switch| self[switch].version.is_some() || self[switch].was_described)
     }
 
-    /// Both directions of the configuration's links that have an end elsewhere. So one topology file can serve a whole cluster.
+    /// Both directions of the configuration's links that have just one end here. An instance that has no switch gives all,
+    /// so that one topology file can serve a whole cluster.
     pub(crate) fn declared_borders<'a>(&'a self, config: &'a Config) -> impl Iterator<Item = [Endpoint; 2]> {
+        let has_none = !self.switches.iter().any(|switch| self.is_own(switch.dpid));
         let ends = config.links.iter().filter_map(|link| {
             let [a, b] = link.ends.map(|(dpid, port)| Some(Endpoint { dpid, port: port? }));
             a.zip(b)
         });
-        let borders = ends.filter(|(a, b)| !self.is_own(a.dpid) || !self.is_own(b.dpid));
+        let borders = ends.filter(move |(a, b)| has_none || self.is_own(a.dpid) != self.is_own(b.dpid));
         borders.flat_map(|(a, b)| [[a, b], [b, a]])
     }
 

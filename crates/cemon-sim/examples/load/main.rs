@@ -23,9 +23,9 @@ const DISCOVERY: u32 = 8_000;
 
 #[derive(Parser)]
 struct Args {
-    /// The daemon's port for switches
-    #[arg(long)]
-    port: u16,
+    /// The daemon's port for switches. With several, each gets an equal share of them
+    #[arg(long, required = true)]
+    port: Vec<u16>,
     #[arg(long, value_parser = clap::value_parser!(u32).range(2..=10_000))]
     switches: u32,
     #[arg(long)]
@@ -68,7 +68,8 @@ impl Load {
     }
 
     fn connect(&mut self, index: usize) -> std::io::Result<()> {
-        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, self.args.port))?;
+        let port = self.args.port[index * self.args.port.len() / self.fabric.switches.len()];
+        let stream = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
         stream.set_nodelay(true).and_then(|()| stream.set_nonblocking(true))?;
         let switch = &mut self.fabric.switches[index];
         let stream = switch.stream.insert(mio::net::TcpStream::from_std(stream));
