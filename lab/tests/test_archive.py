@@ -10,7 +10,7 @@ from contextlib import ExitStack, closing
 from lab.daemon import CEMON
 from lab.fleet import Senders, await_fleet, member
 from lab.nats import nats
-from lab.processes import wait_for
+from lab.processes import frozen, wait_for
 from lab.traffic import shown
 
 A, B = ("10.0.0.1", "10.0.0.2"), ("10.0.0.3", "10.0.0.4")
@@ -31,6 +31,7 @@ def test_traffic_outlives_a_machine_and_a_history_in_memory(tmp_path):
         first, second = Senders(1, [A]).attach(disk), Senders(2, [B]).attach(memory)
         await_fleet([disk, memory, keeper], 2)
         wait_for(lambda: disk.get("status")["archive"], "archive")
+        time.sleep(5)
         first.send({A: 1_000})
         second.send({B: 20_000})
         wait_for(lambda: shown(keeper, "src,dst") == {A: 1_000, B: 20_000}, "traffic")
@@ -73,6 +74,9 @@ def test_traffic_outlives_a_machine_and_a_history_in_memory(tmp_path):
 
         wait_for(lambda: has_last_minute("disk") and has_last_minute("memory"), "last minute", 60)
         assert shown(memory, "src_host,dst_host") == due
+        with frozen(keeper.process):
+            lacking = disk.get("traffic?from=-10m")
+            assert (lacking["bytes"], lacking["partial"], lacking["missing"]) == (305_000, True, ["keeper"])
         for daemon in (disk, memory):
             daemon.process.kill()
             daemon.process.wait()

@@ -57,6 +57,7 @@ def test_three_hypervisors_and_a_vm_that_migrates(servers, tmp_path, browser):
             expect(head, ledger.only(lambda it: it.dst == vm[1]), NAMES, link=vm[1].interface)
             between = ledger.only(lambda it: (machine(it.src), machine(it.dst)) == (2, 3))
             expect(hv1, between, NAMES, link=f"hv2/br-int:{tunnel[2, 3].split(':')[1]}")
+            expect(head, between, NAMES, ingress=tunnel[3, 2])
 
             links = {ends(link): link for link in head.items("links")}
             assert links.keys() == {(tunnel[a, b], tunnel[b, a]) for a, b in tunnel}
@@ -127,6 +128,27 @@ def test_plain_bridges_on_two_machines(servers, tmp_path, joint, each):
                 expect(daemon, ledger, NAMES, noise=2 * len(hosts))
             tunnels = {(f"{n:016x}:9", f"{3 - n:016x}:9") for n in machines if joint == "vxlan"}
             assert {ends(link) for link in daemons[-1].items("links")} == tunnels
+
+
+@pytest.mark.parametrize("is_logical", [False, True], ids=["plain", "logical"])
+def test_the_only_host_beyond_a_cable_belongs_to_its_own_machine(servers, tmp_path, is_logical):
+    with open_vswitch() as first, open_vswitch() as second:
+        cable = f"unix:{first.folder}/wire"
+        for n, ovs, end in ((1, first, f"pstream=p{cable}"), (2, second, f"stream={cable}")):
+            joining = f"add-port s{n} out -- set interface out ofport_request=9 type=dummy options:{end}"
+            ovs.configure(*ovs.bridge(n, 3 - n), joining, f"clear bridge s{n} protocols")
+            ovs.configure(f"clear bridge s{n} fail_mode")
+        second.await_cables(1)
+        hosts = [on_port(first, 1, 1), on_port(first, 1, 2), lone := on_port(second, 2, 1)]
+        if is_logical:
+            second.vsctl("set", "interface", lone.interface, f"external_ids:iface-id={lone.name}")
+        with on_machines(tmp_path, servers, {1: first, 2: second}) as daemons:
+            announce(hosts)
+            ledger = talk(list(permutations(hosts, 2)))
+            machine = {"instance": lambda it: "hv2" if it.src == lone else "hv1"}
+            expect(daemons[0], ledger, f"instance,{NAMES}", machine, noise=2 * len(hosts))
+            [found] = daemons[0].items(f"hosts?search={lone.name}")
+            assert (found["instance"], found["port"]) == ("hv2", lone.place)
 
 
 @pytest.mark.parametrize("matches_ports", [True, False], ids=["with ports", "without"])

@@ -2,6 +2,7 @@
 
 import signal
 import struct
+import time
 from collections import Counter
 from contextlib import ExitStack
 
@@ -115,6 +116,20 @@ def test_without_nats_a_member_answers_for_itself_and_names_the_others(tmp_path)
         assert "NATS cannot be used" in view(daemons[0])["partial"]
         servers.start(0)
         wait_for(lambda: answer() == [21_000, False, []], "whole answer")
+
+
+def test_an_answer_is_partial_for_the_time_that_a_member_has_forgotten(tmp_path):
+    with nats(tmp_path, 1) as servers, ExitStack() as stack:
+        (first, second), senders = fleet_of(stack, tmp_path, servers, [{PAIR: 1_000}, {PAIR: 20_000}])
+        time.sleep(6)
+        assert not first.get("traffic?from=-10m")["partial"]
+        second.process.kill()
+        second.process.wait()
+        second = stack.enter_context(member(tmp_path, servers, "m1"))
+        senders[1].attach(second)
+        await_fleet([first, second], 2)
+        assert [first.get("traffic?from=-10m")[key] for key in ("bytes", "partial", "missing")] == [1_000, True, []]
+        wait_for(lambda: not first.get("traffic?from=-3s")["partial"], "whole answer about the present")
 
 
 def test_members_meet_through_a_leaf_node_and_its_hub(tmp_path):

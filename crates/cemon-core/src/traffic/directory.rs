@@ -313,6 +313,13 @@ impl Directory {
         self.inventory.ports.iter().filter_map(resident).collect()
     }
 
+    /// The senders at the ports that seem to lead to a host, and have several.
+    pub fn sharing_senders(&self) -> impl Iterator<Item = Mac> {
+        let shared =
+            self.inventory.ports.iter().filter(|&(&port, it)| it.kind == PortKind::Host && self.is_shared(port));
+        shared.flat_map(|(&port, _)| self.senders(port)).copied()
+    }
+
     pub fn configured_name(&self, Identity { id, mac, address, .. }: &Identity) -> Option<String> {
         let keys =
             [id.as_ref().map(|id| Named::Id(id.to_lowercase())), mac.map(Named::Mac), address.map(Named::Address)];

@@ -173,7 +173,9 @@ async fn filters(services: &Services, given: Vec<(String, String)>) -> Result<Ve
         if let Some(cause) = value.as_ref().err().filter(|_| dimension.is_of_network()) {
             let place = fleet::place(services, (text.trim(), instance.as_deref()), dimension != Dimension::Link);
             let found = place.await?.and_then(|place| dimension.value(&place).ok());
-            value = found.ok_or(format!("{cause}, or the name of just one switch or interface"));
+            let hint =
+                if services.fleet.is_some() { ", which may have its member before it, as in hv1/br-int:2" } else { "" };
+            value = found.ok_or(format!("{cause}, or the name of just one switch or interface{hint}"));
         }
         filters.push((dimension, value.map_err(Problem::bad_request)?));
     }

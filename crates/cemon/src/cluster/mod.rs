@@ -82,7 +82,8 @@ impl Cluster {
     pub(crate) fn new(membership: Membership, clock: Clock) -> Self {
         let id = format!("{:016x}", getrandom::u64().unwrap_or(std::process::id().into()));
         let (name, now) = (membership.instance.clone(), clock.millis(clock.now()));
-        let profile = Profile { id: id.clone(), name, since: now, written: i64::MAX, ..Profile::default() };
+        let profile =
+            Profile { id: id.clone(), name, since: now, started: now, written: i64::MAX, ..Profile::default() };
         let (client, profile) = (watch::Sender::new(Err(String::new())), watch::Sender::new(Arc::new(profile)));
         let (roster, agreement, unread, silent) = Default::default();
         Self(Arc::new(Shared { membership, id, client, profile, roster, agreement, unread, silent }))
@@ -103,7 +104,13 @@ impl Cluster {
         self.profile.send_if_modified(|own| {
             let (now, mut new) = (
                 present.since,
-                Profile { id: own.id.clone(), name: own.name.clone(), written: own.written, ..present },
+                Profile {
+                    id: own.id.clone(),
+                    name: own.name.clone(),
+                    started: own.started,
+                    written: own.written,
+                    ..present
+                },
             );
             new.continue_from(own, now, is_there);
             **own != new && (true, *own = Arc::new(new)).0

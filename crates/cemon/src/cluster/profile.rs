@@ -1,6 +1,6 @@
 //! What a member tells the others about itself. It is stored as JSON, so that a later release can add to it.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 const EXPECTED: i64 = 86_400_000;
 /// For so many milliseconds two members may seem to have a switch that is moving from one to the other.
 const HANDOVER: i64 = 2_000;
-/// The most switches and hosts that are remembered after they have gone.
+/// The most switches, hosts and addresses that are remembered from earlier profiles.
 const MOST_FORMER: usize = 1_000;
 
 /// A datapath id and a port number.
@@ -57,8 +57,9 @@ pub(crate) struct Profile {
     /// The id of the member's present run, by which it is called.
     pub(crate) id: String,
     pub(crate) name: String,
-    /// When it first joined, and when this was written, in milliseconds since 1970.
+    /// When it first joined, when this run began, and when this was written, in milliseconds since 1970.
     pub(crate) since: i64,
+    pub(crate) started: i64,
     pub(crate) written: i64,
     /// Whether it takes flow export, and whether it keeps the archive.
     pub(crate) collects: bool,
@@ -69,6 +70,8 @@ pub(crate) struct Profile {
     /// The addresses at which tunnels can end on its machine.
     pub(crate) addresses: Vec<IpAddr>,
     pub(crate) hosts: Vec<Resident>,
+    /// Some Ethernet addresses that send from ports which have several, and are not known to be uplinks.
+    pub(crate) beyond: BTreeSet<u64>,
 }
 
 impl Attachment {
@@ -98,8 +101,8 @@ impl Profile {
         self.switches.get(&dpid).is_some_and(|it| it.until.is_none())
     }
 
-    /// Adds what an earlier profile knows of the past. A host that is no longer listed although its port `is_there` has
-    /// not left: it has turned out not to be alone behind that port.
+    /// Adds what an earlier profile knows of the past. A host that is not listed stays while its port `is_there`,
+    /// since after a restart it is not seen until it sends.
     pub(super) fn continue_from(&mut self, earlier: &Self, now: i64, is_there: impl Fn(Port) -> bool) {
         self.since = self.since.min(earlier.since);
         let mut gone = Vec::new();
@@ -116,12 +119,13 @@ impl Profile {
         self.switches.extend(gone.into_iter().enumerate().filter(is_kept).map(|(_, switch)| switch));
 
         let (listed, ports): (HashSet<_>, HashSet<_>) = self.hosts.iter().map(|it| (it.mac, it.port)).unzip();
-        let has_left = |it: &&Resident| {
-            !listed.contains(&it.mac)
-                && (it.has_left || it.id.is_some() || ports.contains(&it.port) || !is_there(it.port))
-        };
-        let former = earlier.hosts.iter().filter(has_left).map(|it| Resident { has_left: true, ..it.clone() });
-        self.hosts.extend(former.take(MOST_FORMER));
+        let room = MOST_FORMER.saturating_sub(self.beyond.len());
+        self.beyond.extend(earlier.beyond.iter().filter(|mac| !listed.contains(mac)).take(room));
+        // One that is now among several at a port has only seemed to be alone there.
+        let is_kept = |it: &&Resident| !listed.contains(&it.mac) && (it.id.is_some() || !self.beyond.contains(&it.mac));
+        let kept = |it: &Resident| Resident { has_left: ports.contains(&it.port) || !is_there(it.port), ..it.clone() };
+        let kept = Vec::from_iter(earlier.hosts.iter().filter(is_kept).map(kept).take(MOST_FORMER));
+        self.hosts.extend(kept);
     }
 }
 
@@ -129,11 +133,12 @@ impl Profile {
 fn a_profile_remembers_switches_and_hosts_that_have_gone_but_not_a_host_that_was_never_alone() {
     let host = |mac, port| Resident { mac, port: Port(1, port), id: None, name: None, address: None, has_left: false };
     let attached = |dpids: &[u64], since| dpids.iter().map(|&dpid| (dpid, Attachment { since, until: None })).collect();
-    let hosts = vec![host(1, 1), host(2, 2), host(3, 3)];
+    let hosts = vec![host(1, 1), host(2, 2), host(3, 3), host(4, 4)];
     let earlier = Profile { since: 10, switches: attached(&[1, 2], 10), hosts, ..Profile::default() };
     let mut new = Profile { since: 50, switches: attached(&[1], 50), hosts: vec![host(1, 1)], ..Profile::default() };
+    new.beyond.insert(3);
     new.continue_from(&earlier, 50, |Port(_, port)| port != 2);
     assert_eq!((new.since, Vec::from_iter(new.attached())), (10, vec![1]));
     assert_eq!(Vec::from_iter(new.switches.values().map(|it| (it.since, it.until))), [(10, None), (10, Some(50))]);
-    assert_eq!(new.hosts, [host(1, 1), Resident { has_left: true, ..host(2, 2) }]);
+    assert_eq!(new.hosts, [host(1, 1), Resident { has_left: true, ..host(2, 2) }, host(4, 4)]);
 }

@@ -76,6 +76,10 @@ impl Cluster {
             let entry = timeout(TIMEOUT, bucket.entry(&key)).await??;
             if let Some(earlier) = entry.as_ref().and_then(profile_of).filter(|it| it.id != self.id) {
                 if earlier.name != *name || self.ping(&earlier.id).await.is_ok() {
+                    tracing::warn!(
+                        "another member is called {} too; --instance gives each a name of its own",
+                        earlier.name
+                    );
                     continue;
                 }
                 let now = clock.millis(clock.now());

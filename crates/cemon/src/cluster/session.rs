@@ -183,7 +183,9 @@ impl<'a> Session<'a> {
             (id.clone(), (instance, beat.reach.iter().map(|&(dpid, _)| dpid).collect()))
         };
         // An instance without switches only answers questions, for which its settings do not matter.
-        let matters = !self.cluster.profile().switches.is_empty() || !self.election.has_switches();
+        let is_empty =
+            !self.election.has_switches() && !self.cluster.roster.borrow().others.values().any(|it| it.measures());
+        let matters = !self.cluster.profile().switches.is_empty() || is_empty;
         let discord = self
             .election
             .mismatch()

@@ -4,6 +4,7 @@
 //! is stored once.
 
 use std::error::Error;
+use std::sync::Arc;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -15,6 +16,7 @@ use super::Fleet;
 use crate::base::locked;
 use crate::cluster::{RETRY, is_key};
 use crate::live::TrafficHistory;
+use crate::live::traffic::Scope;
 use crate::store::slices::{PASSED_ON, Sum};
 use crate::store::{Archive, Minute, Record, Store, published};
 
@@ -62,7 +64,7 @@ impl Fleet {
         loop {
             let after = *last;
             let Some(sum) = store.read(move |db| Sum::next(db, step, after)).await? else { return Ok(()) };
-            let (id, scope, traffic) = (sum.id, self.scope(&[]), traffic.clone());
+            let (id, scope, traffic) = (sum.id, Scope { homes: Arc::default(), ..self.scope(&[]) }, traffic.clone());
             for (sum, hosts) in spawn_blocking(move || traffic.for_archive(sum, &scope, MESSAGE)).await?? {
                 let minute = Minute { key: key.clone(), name: self.cluster.profile().name.clone(), sum, hosts };
                 self.cluster.publish_minute(&postcard::to_allocvec(&minute)?).await?;

@@ -4,16 +4,19 @@ use std::net::IpAddr;
 use std::sync::Arc;
 
 use cemon_core::Endpoint;
-use cemon_core::traffic::{Identity, Inventory, Mac, PortKind, Remote};
+use cemon_core::traffic::{Inventory, Remote};
+use cemon_openflow::Dpid;
 use foldhash::{HashMap, HashSet};
 
 use super::cover::Member;
-use crate::cluster::{Profile, Resident};
-use crate::live::traffic::Borders;
+use super::homes;
+use crate::cluster::Profile;
+use crate::live::traffic::{Borders, Homes};
 
 #[derive(Debug, Default)]
 pub(super) struct Survey {
     pub(super) borders: Arc<Borders>,
+    pub(super) homes: Arc<Homes>,
     /// The members by the addresses at which their tunnels end.
     pub(super) machines: HashMap<IpAddr, Arc<Profile>>,
 }
@@ -39,38 +42,6 @@ fn links(members: &[Member]) -> Vec<[Endpoint; 2]> {
     known.iter().filter(|&&[a, b]| known.contains(&[b, a])).map(|ends| ends.map(Endpoint::from)).collect()
 }
 
-fn identity(Resident { mac, id, name, address, .. }: &Resident) -> Identity {
-    Identity { id: id.as_deref().map(Arc::from), name: name.clone(), mac: Some(Mac(*mac)), address: *address }
-}
-
-/// Finds the homes and the names of all hosts. `members` has this one first.
-fn hosts(members: &[Member], borders: &mut Borders, remote: &mut Remote) {
-    let Some(((own_key, own), others)) = members.split_first() else { return };
-    // The best claim to a host is that of a member that has it now, and then that of one that knows its logical port.
-    let rank = |host: &Resident| (host.has_left, host.id.is_none());
-    let (own_hosts, mut best) = (HashMap::from_iter(own.hosts.iter().map(|it| (it.mac, it))), HashMap::default());
-    for host in &own.hosts {
-        borders.homes.entry(Mac(host.mac)).or_default().here.push(host.port.into());
-    }
-    for (key, member) in others {
-        for host in member.hosts.iter().filter(|it| !own.switches.contains_key(&Endpoint::from(it.port).dpid.0)) {
-            let (home, lifetime) = (borders.homes.entry(Mac(host.mac)).or_default(), member.lifetime());
-            let known = home.elsewhere.get_or_insert(lifetime.clone());
-            *known = known.start.min(lifetime.start)..known.end.max(lifetime.end);
-            home.is_disputed |=
-                own_hosts.get(&host.mac).is_some_and(|own| !own.has_left && (rank(host), key) < (rank(own), own_key));
-            let known = best.entry(host.mac).or_insert(host);
-            *known = std::cmp::min_by_key(*known, host, |it| rank(it));
-        }
-    }
-    for (mac, host) in best {
-        remote.hosts.insert(Mac(mac), identity(host));
-        if let Some(address) = host.address.filter(|_| !host.has_left) {
-            remote.by_address.entry(address).and_modify(|it| *it = None).or_insert(Some(Mac(mac)));
-        }
-    }
-}
-
 impl Survey {
     /// Also returns what the engine is to know: the others' hosts and machines, and the links between members. `members` has
     /// this one first.
@@ -78,10 +49,12 @@ impl Survey {
         let (mut borders, mut remote, machines, links) =
             (Borders::default(), Remote::default(), machines(members), links(members));
         let is_own = |dpid: u64| members.first().is_some_and(|(_, own)| own.switches.contains_key(&dpid));
-        hosts(members, &mut borders, &mut remote);
+        let homes = homes::settle(members, &mut remote).into();
+        borders
+            .switches
+            .extend(members.first().into_iter().flat_map(|(_, own)| own.switches.keys().map(|&it| Dpid(it))));
         for (&port, info) in &inventory.ports {
-            borders.transit.extend(matches!(info.kind, PortKind::Uplink | PortKind::Tunnel).then_some(port));
-            borders.logical.extend(info.iface_id.as_ref().map(|_| port));
+            borders.logical_ports.extend(info.iface_id.as_ref().map(|_| port));
             let far = info.remote.and_then(|address| machines.get_key_value(&address));
             if let Some((&address, member)) = far.filter(|(_, it)| !it.switches.keys().any(|&dpid| is_own(dpid))) {
                 borders.ports.insert(port, member.lifetime());
@@ -97,6 +70,6 @@ impl Survey {
                 borders.neighbours.insert(far.dpid);
             }
         }
-        (Self { borders: borders.into(), machines }, remote, links)
+        (Self { borders: borders.into(), homes, machines }, remote, links)
     }
 }

@@ -3,6 +3,7 @@
 mod archive;
 mod borders;
 mod cover;
+mod homes;
 mod merge;
 mod messages;
 mod profile;
@@ -14,6 +15,8 @@ use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
+use cemon_core::Endpoint;
+use cemon_core::traffic::Mac;
 use cemon_openflow::Dpid;
 use futures_util::future::join_all;
 use tokio::sync::{mpsc, oneshot};
@@ -28,7 +31,7 @@ use crate::base::{Clock, locked};
 use crate::cluster::{Call, Cluster, ClusterStatus, Silence};
 use crate::driver::Handle;
 use crate::live::TrafficHistory;
-use crate::live::traffic::Scope;
+use crate::live::traffic::{Borders, Scope, Verdict};
 use crate::sources;
 use crate::store::{Archive, Store};
 
@@ -94,8 +97,27 @@ impl Fleet {
 
     /// Which of its rows this member counts, if others answer for these of its switches.
     pub(crate) fn scope(&self, yielded: &[u64]) -> Scope {
-        let borders = Arc::clone(&locked(&self.survey).borders);
-        Scope { yielded: yielded.iter().copied().map(Dpid).collect(), borders }
+        let Survey { borders, homes, .. } = &*locked(&self.survey);
+        Scope {
+            yielded: yielded.iter().copied().map(Dpid).collect(),
+            borders: Arc::clone(borders),
+            homes: Arc::clone(homes),
+        }
+    }
+
+    /// The same for what the archive has of a member. That has marked what came by its tunnels and links. Which hosts are
+    /// its own is judged now, as the other members do.
+    pub(crate) fn scope_of_archived(&self, key: &str, yielded: &[u64]) -> Scope {
+        let profile = self.members().into_iter().find(|(own, _)| own == key).map(|(_, profile)| profile);
+        let Some(profile) = profile else { return Scope::default() };
+        let borders = Borders { switches: profile.switches.keys().copied().map(Dpid).collect(), ..Borders::default() };
+        Scope { borders: borders.into(), ..self.scope(yielded) }
+    }
+
+    /// Whether a host is attached at a port, as far as the members can tell.
+    pub(crate) fn is_home(&self, mac: Mac, port: Endpoint) -> bool {
+        let survey = locked(&self.survey);
+        survey.homes.get(&mac).into_iter().flatten().any(|claim| claim.port == port && claim.verdict == Verdict::Holds)
     }
 
     /// The id of the member at whose machine a tunnel with this far address ends.

@@ -49,6 +49,7 @@ impl Fleet {
             links: links.into_iter().map(|ends| ends.map(Port::from)).collect(),
             addresses: addresses.into_iter().collect(),
             hosts: directory.residents().into_iter().filter_map(resident).collect(),
+            beyond: directory.sharing_senders().map(|mac| mac.0).collect(),
             ..Profile::default()
         };
         let has_changed = self.cluster.describe(present, unread, |port| inventory.ports.contains_key(&port.into()));
@@ -58,8 +59,8 @@ impl Fleet {
     /// Pings each member once when it joins or its heartbeats stop, so that the status does not count the dead.
     fn greet_newcomers(&self, greeted: &mut HashSet<String>) {
         let quiet = HashSet::from_iter(self.cluster.quiet_members());
-        for id in quiet.difference(greeted).cloned() {
-            let cluster = self.cluster.clone();
+        for id in quiet.difference(greeted) {
+            let (cluster, id) = (self.cluster.clone(), id.clone());
             tokio::spawn(async move { cluster.greet(&id).await });
         }
         *greeted = quiet;

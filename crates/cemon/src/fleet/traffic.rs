@@ -11,7 +11,7 @@ use super::cover::{self, LATE};
 use super::merge::{self, Merged, Ranking};
 use super::messages::Key;
 use super::{Fleet, Gathered, Inquiry, Need, Part, Reply, Request, Summary};
-use crate::live::traffic::{Cell, Dimension, Question, Unanswered, fitting_steps};
+use crate::live::traffic::{Cell, Dimension, GAP, Question, Unanswered, fitting_steps};
 use crate::store::Holding;
 
 /// The groups that all members together give at first, those that are fetched whole, and the most that are ever fetched.
@@ -130,7 +130,7 @@ impl Fleet {
         sources
     }
 
-    /// The first round. Also returns the names of the members that it lacks, and whether one has joined within the time.
+    /// The first round. Also returns the names of the members that it lacks, and whether one lacks some of the time.
     async fn first_round(&self, question: &Question) -> (Vec<Source>, Vec<String>, bool) {
         let (need, first) = (Need::of(question), Inquiry::of(question));
         let inquiry = |part: &Part, members| Inquiry {
@@ -140,23 +140,35 @@ impl Fleet {
         };
         let request = |part: &Part, members| Request::Traffic(inquiry(part, members));
         let (mut gathered, holdings) = tokio::join!(self.gather(&need, request), self.holdings());
+        let has_archive = holdings.is_some();
         let mut sources = holdings.map(|it| self.of_archive(it, (&need, &first), &mut gathered)).unwrap_or_default();
         let (mut missing, members) = (self.names_of_missing(&gathered.missing, &need), gathered.replies.len());
         let all = members + sources.len();
         self.ask_again(&mut sources, &mut missing, |it| (true, it.inquiry.depth = depth(question.wanted.end, all)).0)
             .await;
 
-        let (mut is_late, mut last_joined) = (false, 0);
+        let end = |it: &Source| Some((it.inquiry.archived.clone()?.0, it.summary.covered.as_ref()?.end));
+        let archived = BTreeMap::from_iter(sources.iter().filter_map(end));
+        let (mut is_late, mut has_forgotten, mut last_joined) = (false, false, 0);
         for (part, reply) in gathered.replies {
             let Reply::Traffic(summary) = reply else { continue };
             (is_late, last_joined) = (is_late || part.is_late, last_joined.max(part.profile.since));
+            // A history in memory begins anew with each run, and the archive has the time before only up to its last minute.
+            let due = archived.get(&part.key).map_or(part.profile.since, |&end| end).max(need.during.start);
+            let begun = summary.covered.as_ref().map_or(need.during.end.min(self.now().start), |it| it.start);
+            has_forgotten |= due.saturating_add(GAP) < begun && due < part.profile.started;
             let (id, name) = (part.profile.id.clone(), part.profile.name.clone());
             sources.push(Source { id, name, inquiry: inquiry(&part, members), summary });
         }
         // The others have left to a member what it would have counted before it joined.
         let begun = sources.iter().filter_map(|it| it.summary.covered.as_ref()).map(|it| it.start).min();
         is_late |= members > 1 && begun.is_some_and(|begun| last_joined > begun.max(need.during.start) + LATE);
-        (sources, missing, is_late)
+        if !has_archive && (has_forgotten || !missing.is_empty()) {
+            let keepers =
+                self.members().into_iter().filter(|(_, it)| it.archives && need.during.start < it.lifetime().end);
+            missing.extend(keepers.map(|(_, it)| it.name.clone()));
+        }
+        (sources, missing, is_late || has_forgotten)
     }
 
     pub(crate) async fn traffic(&self, question: &Question) -> Result<Merged, Unanswered> {
@@ -196,6 +208,8 @@ impl Fleet {
         findings.groups = merge::groups(keys, sources.iter().map(|it| &it.summary), steps);
         findings.is_partial |= is_late || !missing.is_empty();
         let bound = Some(beyond).filter(|&beyond| beyond > findings.groups.last().map_or(0, |it| it.count.bytes));
+        missing.sort();
+        missing.dedup();
         Ok(Merged { missing, bound, ..merged })
     }
 }

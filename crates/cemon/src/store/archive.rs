@@ -154,7 +154,11 @@ mod tests {
     fn bytes(archive: &Archive, during: Range<i64>, until: i64) -> i64 {
         let sum = |reader: &Reader, _| {
             let (parts, mut bytes) = (reader.choose(Kind::Conversations, during, 3600)?, 0);
-            reader.totals(&parts, |_, count| Ok(bytes += count.bytes)).map(|()| bytes)
+            reader.totals(&parts, |_, count| {
+                bytes += count.bytes;
+                Ok(())
+            })?;
+            Ok(bytes)
         };
         archive.read("hv", until, sum).unwrap()
     }

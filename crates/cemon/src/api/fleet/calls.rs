@@ -18,7 +18,6 @@ use crate::api::{MOST_ITEMS, Page, Services};
 use crate::cluster::Call;
 use crate::fleet::{Fleet, Inquiry, Reply, Request, Summary};
 use crate::live::places;
-use crate::live::traffic::Scope;
 use crate::schema::records::port_text;
 
 /// The calls that are worked on at once.
@@ -110,8 +109,8 @@ impl Member {
         if let Some((key, until)) = inquiry.archived.clone() {
             let archive = self.fleet.archive.clone().ok_or("this member keeps no archive")?;
             let name = archive.holdings().remove(&key).ok_or("the archive has no such member")?.name;
-            // A member has marked the repeats among its rows before it has sent them.
-            let question = inquiry.question(name.into(), Scope { borders: Arc::default(), ..scope })?;
+            let scope = self.fleet.scope_of_archived(&key, &inquiry.yielded);
+            let question = inquiry.question(name.into(), scope)?;
             let found = services.traffic.answer_from(archive, key, until, question).await;
             return Ok(Summary::of(found.map_err(|why| why.to_string())?, None));
         }

@@ -101,10 +101,10 @@ fn links(fleet: &Fleet, all: Vec<Contribution>) -> Vec<Value> {
 }
 
 /// Each host once, by the member that it is attached to if that is known. Those that are just what was searched for come first.
-fn hosts(all: Vec<Contribution>, search: &str) -> Vec<Value> {
+fn hosts(fleet: &Fleet, all: Vec<Contribution>, search: &str) -> Vec<Value> {
     let mut hosts = BTreeMap::<(bool, String), (bool, Value)>::new();
     for Contribution { part, items, .. } in all {
-        let here = part.profile.hosts.iter().filter(|it| !it.has_left);
+        let here = part.profile.hosts.iter().filter(|it| !it.has_left && fleet.is_home(Mac(it.mac), it.port.into()));
         let here = HashSet::<_>::from_iter(here.map(|it| (Mac(it.mac).to_string(), port_text(it.port.into()))));
         for host in items {
             let is_here = here.contains(&(text(&host, "mac").to_owned(), text(&host, "port").to_owned()));
@@ -153,7 +153,7 @@ async fn merge(fleet: Fleet, list: List, uri: Uri, query: String) -> Result<Buil
         List::Links => links(&fleet, all),
         List::Hosts => {
             let Query(given) = Query::<HashMap<String, String>>::of(&uri)?;
-            hosts(all, &given.get("search").map(|text| text.trim().to_lowercase()).unwrap_or_default())
+            hosts(&fleet, all, &given.get("search").map(|text| text.trim().to_lowercase()).unwrap_or_default())
         }
         List::Events => {
             let mut events = Vec::from_iter(all.into_iter().flat_map(|it| it.items));

@@ -46,6 +46,14 @@ impl Question {
         Self { during, group_by, filters, wanted: 0..most, step, instance, scope, only }
     }
 
+    /// Whether it asks what has come in at one port, or at each port of one instance. No two members can have those packets.
+    pub(super) fn is_about_arrivals(&self) -> bool {
+        self.filters.iter().any(|filter| match filter {
+            (Dimension::Ingress, Cell::Port(_)) => true,
+            (dimension, _) => *dimension == Dimension::Instance && self.group_by.contains(&Dimension::Ingress),
+        })
+    }
+
     /// Whether it is about a time that has not ended.
     pub(crate) fn is_now(&self) -> bool {
         self.during.end == Span::ALWAYS.millis().end

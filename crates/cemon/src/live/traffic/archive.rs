@@ -7,11 +7,14 @@ use foldhash::HashSet;
 
 use super::hosts::Hosts;
 use super::{Findings, Question, Scope, Shared, TrafficHistory, Unanswered, answer};
-use crate::base::locked;
+use crate::base::{STEPS, locked};
 use crate::store::Archive;
 use crate::store::hosts::{KnownHost, PackedHost};
-use crate::store::slices::Sum;
 use crate::store::slices::key::{self, Keys};
+use crate::store::slices::{Kind, Part, Sum};
+
+/// So many milliseconds without a reading make an answer partial.
+pub(crate) const GAP: i64 = 5_000;
 
 impl TrafficHistory {
     /// What is known of a host, with the name that this member shows for it. The archive has neither its configuration nor
@@ -24,8 +27,8 @@ impl TrafficHistory {
         PackedHost::new(host, &KnownHost { identity: Identity { name, ..identity }, ..KnownHost::default() })
     }
 
-    /// Cuts a sum into parts as [`Sum::split`] does, and gives each with its hosts. Rows that another member counts are marked
-    /// as repeats, since the archive cannot tell.
+    /// Cuts a sum into parts as [`Sum::split`] does, and gives each with its hosts. Rows that `scope` leaves to another member are marked
+    /// as repeats.
     pub(crate) fn for_archive(
         &self,
         mut sum: Sum,
@@ -66,7 +69,11 @@ impl TrafficHistory {
             let found = archive.read(&key, until, |reader, hosts| {
                 let shared =
                     Shared { hosts: Hosts::new(hosts).into(), directory: directory.into(), ..Shared::default() };
-                answer::traffic(reader, &shared, &question)
+                // A member without a history on disk leaves no mark of the time that it has lost.
+                let has_gap =
+                    Part::have_gap(reader.choose(Kind::Conversations, question.during.clone(), STEPS[1])?, GAP);
+                let found = answer::traffic(reader, &shared, &question)?;
+                Ok(found.map(|it| Findings { is_partial: it.is_partial || has_gap, ..it }))
             });
             (found.map_err(|why| Unanswered::Unreadable(format!("cannot read the archive: {why}"))), turn).0
         };

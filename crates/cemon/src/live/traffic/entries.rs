@@ -136,7 +136,7 @@ impl<'a> Entries<'a> {
         Self {
             question,
             cells: Cells::new(question, shared),
-            judge: question.scope.judge(question.during.clone()),
+            judge: question.scope.judge(question.during.clone()).counting_arrivals(question.is_about_arrivals()),
             shape: Shape { filters, dimensions },
             strata: IndexSet::default(),
             pairs: IndexSet::from_iter([Default::default()]),

@@ -22,12 +22,13 @@ use cemon_core::traffic::{Directory, Outcome};
 use tokio::sync::{Semaphore, oneshot};
 
 pub(crate) use self::answer::{Findings, Group, Question, Unanswered, Unknown, fitting_steps};
+pub(crate) use self::archive::GAP;
 pub(crate) use self::dimension::{Cell, Dimension, OUTCOMES};
 pub(crate) use self::exported::Exported;
 pub(crate) use self::hosts::NamedHost;
 use self::intake::Intake;
 pub(crate) use self::intake::{Counts, Readings};
-pub(crate) use self::scope::{Borders, Scope};
+pub(crate) use self::scope::{Borders, Claim, Homes, Scope, Verdict};
 use crate::base::{Clock, locked};
 use crate::store::{PreviousRun, Store};
 

@@ -16,29 +16,38 @@ use smallvec::SmallVec;
 
 use crate::store::slices::key::Counted;
 
-/// Where a host is or was attached.
-#[derive(Debug, Default)]
-pub(crate) struct Home {
-    /// Its ports at this member.
-    pub(crate) here: SmallVec<[Endpoint; 1]>,
-    /// The lifetime of another member that has had it at a port.
-    pub(crate) elsewhere: Option<Range<i64>>,
-    /// Whether both seem to have it now, and the other has the better claim. The only host beyond a cable looks like one
-    /// that is attached.
-    pub(crate) is_disputed: bool,
+/// How a member's claim to a host has fared against those of the others. The only host beyond a cable looks like one that is
+/// attached.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Verdict {
+    Holds,
+    /// Another claim is as good, and has been chosen.
+    Tied,
+    Refuted,
 }
 
-/// Where this member's part of the network meets the others.
+/// A port at which a member has or has had a host.
+#[derive(Debug)]
+pub(crate) struct Claim {
+    pub(crate) port: Endpoint,
+    /// That member's lifetime.
+    pub(crate) during: Range<i64>,
+    pub(crate) verdict: Verdict,
+}
+
+/// The claims to each host of a cluster.
+pub(crate) type Homes = HashMap<Mac, SmallVec<[Claim; 1]>>;
+
+/// Where a member's part of the network meets the others.
 #[derive(Debug, Default)]
 pub(crate) struct Borders {
+    /// Its switches.
+    pub(crate) switches: HashSet<Dpid>,
     /// The tunnels and the links that lead to another member, each with that one's lifetime.
     pub(crate) ports: HashMap<Endpoint, Range<i64>>,
     /// The switches at the far ends of the links.
     pub(crate) neighbours: HashSet<Dpid>,
-    pub(crate) homes: HashMap<Mac, Home>,
-    /// This member's uplinks and tunnels, and its logical ports.
-    pub(crate) transit: HashSet<Endpoint>,
-    pub(crate) logical: HashSet<Endpoint>,
+    pub(crate) logical_ports: HashSet<Endpoint>,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -46,6 +55,7 @@ pub(crate) struct Scope {
     /// This member's switches for which another answers.
     pub(crate) yielded: HashSet<Dpid>,
     pub(crate) borders: Arc<Borders>,
+    pub(crate) homes: Arc<Homes>,
 }
 
 /// What the rows of one pair of hosts show of its way.
@@ -67,6 +77,7 @@ pub(crate) struct Judge<'a> {
     scope: &'a Scope,
     during: Range<i64>,
     ways: HashMap<Pair, Way>,
+    counts_arrivals: bool,
 }
 
 impl Scope {
@@ -76,11 +87,16 @@ impl Scope {
     }
 
     pub(crate) fn judge(&self, during: Range<i64>) -> Judge<'_> {
-        Judge { scope: self, during, ways: HashMap::default() }
+        Judge { scope: self, during, ways: HashMap::default(), counts_arrivals: false }
     }
 }
 
 impl Judge<'_> {
+    /// Has it count also what other members have counted before.
+    pub(super) fn counting_arrivals(self, counts_arrivals: bool) -> Self {
+        Self { counts_arrivals, ..self }
+    }
+
     fn is_during(&self, lifetime: &Range<i64>) -> bool {
         lifetime.start < self.during.end && self.during.start < lifetime.end
     }
@@ -91,21 +107,21 @@ impl Judge<'_> {
 
     /// Whether packets that have come in at a port have been counted before.
     fn has_arrived(&self, it: &Conversation, port: Endpoint) -> bool {
-        let Borders { homes, transit, logical, .. } = &*self.scope.borders;
-        if self.is_border(port) || self.scope.yielded.contains(&port.dpid) {
+        let Scope { yielded, borders, homes } = self.scope;
+        if self.is_border(port) || yielded.contains(&port.dpid) {
             return true;
         }
-        let home = |side| homes.get(&it.headers.mac(side)?);
-        let is_elsewhere = |home: &Home| home.elsewhere.as_ref().is_some_and(|lifetime| self.is_during(lifetime));
-        match home(0).filter(|_| !logical.contains(&port)) {
-            None => false,
-            // The other member sees only what is for its own hosts, or for all.
-            Some(sender) if sender.here.contains(&port) => {
-                sender.is_disputed
-                    && (it.headers.mac(1).is_some_and(Mac::is_multicast) || home(1).is_some_and(is_elsewhere))
-            }
-            // A host that has moved here has sent to this member's uplink from where it was before.
-            Some(sender) => is_elsewhere(sender) || transit.contains(&port) && sender.elsewhere.is_some(),
+        let claims = |side| it.headers.mac(side).and_then(|mac| homes.get(&mac)).into_iter().flatten();
+        let is_elsewhere = |side| {
+            claims(side).any(|claim| !borders.switches.contains(&claim.port.dpid) && self.is_during(&claim.during))
+        };
+        match claims(0).find(|claim| claim.port == port).map(|claim| claim.verdict) {
+            _ if borders.logical_ports.contains(&port) => false,
+            None => is_elsewhere(0),
+            Some(Verdict::Holds) => false,
+            // If the other member has it only beyond a cable, it sees just what is for hosts on its side, or for all.
+            Some(Verdict::Tied) => it.headers.mac(1).is_some_and(Mac::is_multicast) || is_elsewhere(1),
+            Some(Verdict::Refuted) => true,
         }
     }
 
@@ -139,7 +155,7 @@ impl Judge<'_> {
 
     /// Makes a row a repeat if another member counts it, and takes the others' switches out of its route.
     pub(crate) fn apply(&self, it: &mut Conversation, counted: &mut Counted) {
-        counted.is_repeat = counted.is_repeat || self.is_counted_elsewhere(it);
+        counted.is_repeat = counted.is_repeat || !self.counts_arrivals && self.is_counted_elsewhere(it);
         let yielded = &self.scope.yielded;
         if it.route.switches.iter().any(|dpid| yielded.contains(dpid)) {
             let Route { links, switches, .. } = Arc::make_mut(&mut it.route);

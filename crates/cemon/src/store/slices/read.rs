@@ -44,6 +44,13 @@ impl Part {
         if step > STEPS[0] { self.during.start.max(period(ended, step))..ended } else { self.during.clone() }
     }
 
+    /// Whether more than so many milliseconds lie between one and the next.
+    pub(crate) fn have_gap(mut parts: Vec<Self>, longest: i64) -> bool {
+        parts.sort_by_key(|part| part.during.start);
+        let mut reached = parts.first().map_or(0, |part| part.during.start);
+        parts.iter().any(|Self { during, .. }| (during.start - reached > longest, reached = reached.max(during.end)).0)
+    }
+
     /// The time from the start of the first to the end of the last.
     pub(crate) fn covered<'a>(parts: impl IntoIterator<Item = &'a Self>) -> Option<Range<i64>> {
         parts.into_iter().map(|part| part.during.clone()).reduce(|a, b| a.start.min(b.start)..a.end.max(b.end))
