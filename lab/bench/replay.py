@@ -7,6 +7,7 @@ import threading
 import time
 import zlib
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -119,7 +120,7 @@ def measure(packets: list[Packet], version: str, scheme: str) -> dict[str, Any]:
         }
 
 
-def main() -> None:
+def main(versions: Sequence[str] = ("10", "13")) -> None:
     packets = [packet for packet in uni1() if packet.time < 60 and not packet.frame[0] & 1]
     print(f"{len(packets):,} packets.")
     planners, results = ("mcps", "best"), {}
@@ -139,12 +140,12 @@ def main() -> None:
         "Books against tshark",
         "Faults",
     )
-    for version in ("10", "13"):
+    for version in versions:
         for scheme in (*planners, "per-flow", "poll-all"):
             results[version, scheme] = measure(packets, version, scheme)
             row(f"1.{version[1]}", scheme, *results[version, scheme]["checks"])
     header("OpenFlow", "Scheme", "Accounting", "Bytes", "Saving over per-flow", "Saving over poll-all")
-    for version in ("10", "13"):
+    for version in versions:
         for scheme in planners:
             compare(version, scheme, *(results[version, name] for name in (scheme, "per-flow", "poll-all")))
 
@@ -158,3 +159,8 @@ def compare(version: str, scheme: str, ours: Any, per_flow: Any, poll_all: Any) 
         spent, each = (polling(run, book) + tracked * run[book]["tracking"] for run in (ours, per_flow))
         # A monitor that dumps every table needs no tracking, so none is charged to it.
         row(f"1.{version[1]}", scheme, title, round(spent), saving(spent, each), saving(spent, polling(poll_all, book)))
+    if scheme == "best":
+        least = ours["wire"]["floor"] + ours["wire"]["tracking"]
+        row(
+            f"1.{version[1]}", "the floor", "socket, with tracking", least, "", saving(least, polling(poll_all, "wire"))
+        )

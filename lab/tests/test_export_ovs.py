@@ -249,6 +249,11 @@ def test_the_advice_turns_export_on_and_off_and_keeps_an_earlier_target(ovs, tmp
         assert ports(start)["advice"] is None
         shell(advice["commands"][way]["off"])
         assert settings() == before
+        # NetFlow's last records come when its flows have been idle for a while.
+        time.sleep(12 * way)
+        start = time.time()
+        talk(pairs[:2])
+        wait_for(lambda: len((ports(start)["advice"] or {}).get("commands", [])) == 2, "return of the advice")
 
 
 def test_without_any_source_the_advice_begins_with_the_collector(ovs, tmp_path):

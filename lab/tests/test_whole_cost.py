@@ -122,6 +122,21 @@ def test_an_observer_takes_final_counters_only_where_flows_are_read(root, ovs, t
     assert (len(later), len({message.connection for message in later})) == (20, 1)
 
 
+def test_the_books_charge_poll_all_no_more_than_its_dumps_when_rules_are_short_lived(ovs, tmp_path):
+    ovs.build([(1, 1)])
+    ports = iter(range(1000, 60_000))
+
+    def churn():
+        lines = (f"hard_timeout=1,udp,tp_src={next(ports)},actions=drop" for _ in range(20))
+        ovs.ofctl("add-flows", "s1", "-", stdin="\n".join(lines))
+
+    with cemon(tmp_path, "--scheme", "poll-all", "--connect", f"unix:{ovs.folder}/s1.mgmt") as daemon:
+        each_second(8, churn)
+        wait_for(lambda: not ovs.rules(1) and not daemon.items("rules"), "end of the rules")
+        spent = daemon.get("cost")["wire"]
+    assert spent["poll_all"] == pytest.approx(spent["polling"], rel=0.1)
+
+
 def test_all_rules_of_ovn_are_read_for_well_below_a_dump(tmp_path):
     with open_virtual_network() as ovn:
         vms, here = switch(ovn, "vm", 1, 40), ovn.hypervisors[1]

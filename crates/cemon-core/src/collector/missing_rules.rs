@@ -7,7 +7,7 @@ use cemon_plan::Filter;
 
 use super::channel::{InFlight, MOST_PATIENCE, MissingRules, PATIENCE};
 use super::{Collector, Request};
-use crate::base::SwitchId;
+use crate::base::{SwitchId, Time};
 use crate::network::{Context, Notice};
 use crate::tracker::rule::State;
 use crate::tracker::{MISSING_GRACE, RuleSlot, Tracker};
@@ -71,6 +71,18 @@ impl Collector {
             self.channels[switch as usize].missing.push_back(missing);
             self.deadline = self.deadline.min(until);
         }
+    }
+
+    /// The rules that a dump has lacked, and that are still kept: how many they are, and the bytes of their entries.
+    pub(crate) fn vanishing(&self, tracker: &Tracker, switch: SwitchId) -> (u64, u64) {
+        let missing = self.channels.get(switch as usize).into_iter().flat_map(|channel| &channel.missing);
+        let is_unseen = |&(slot, sent): &(RuleSlot, Time)| {
+            tracker.get_rule(slot).is_some_and(|it| it.switch == switch && it.seen < sent)
+        };
+        let slots =
+            missing.filter(|it| it.request.is_dump()).flat_map(|it| it.rules.iter().map(|&slot| (slot, it.sent)));
+        let slots = std::collections::BTreeSet::from_iter(slots.filter(is_unseen).map(|(slot, _)| slot));
+        (slots.len() as u64, slots.iter().map(|&slot| u64::from(tracker.rule(slot).entry_bytes)).sum())
     }
 
     pub(super) fn review_missing(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId) {

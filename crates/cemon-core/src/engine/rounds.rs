@@ -145,7 +145,7 @@ impl Engine {
         }
         let cx = &self.env.context();
         self.traffic.pairs.past.lift_restrictions(cx.network, &self.tracker);
-        self.scheduler.count_round(cx, &self.tracker);
+        self.scheduler.count_round(cx, &self.tracker, |switch| self.collector.vanishing(&self.tracker, switch));
         self.collector.start_round(cx, &self.tracker, &self.scheduler, self.rounds.next);
         // Flows whose final counters cannot come are read to their end, even if nobody has asked for them.
         for switch in cx.network.ids().filter(|&switch| !cx.config.polls_flows() && !cx.network[switch].is_readable()) {

@@ -202,7 +202,7 @@ impl Scheduler {
     }
 
     /// Adds what the baselines would spend on the round that is starting.
-    pub(crate) fn count_round(&mut self, cx: &Context, tracker: &Tracker) {
+    pub(crate) fn count_round(&mut self, cx: &Context, tracker: &Tracker, vanishing: impl Fn(SwitchId) -> (u64, u64)) {
         let paper = Costs::PAPER;
         let (overhead, entry) = (u64::from(paper.request + paper.reply), u64::from(paper.entry));
         self.rounds += 1;
@@ -212,8 +212,10 @@ impl Scheduler {
         self.wire.per_flow += self.sums.entry_bytes + self.sums.overhead_bytes;
         for switch in cx.network.ids().filter(|&switch| cx.network[switch].is_readable()) {
             let hops = u64::from(cx.network[switch].distance());
-            self.paper.poll_all += (overhead + entry * tracker.size_of(switch).0 as u64) * hops;
-            self.wire.poll_all += tracker.dump_bytes(cx.network, switch) * hops;
+            // Rules that have gone from the switch are kept for a moment, but would be in no dump.
+            let (rules, bytes) = vanishing(switch);
+            self.paper.poll_all += (overhead + entry * (tracker.size_of(switch).0 as u64).saturating_sub(rules)) * hops;
+            self.wire.poll_all += tracker.dump_bytes(cx.network, switch).saturating_sub(bytes) * hops;
         }
     }
 }

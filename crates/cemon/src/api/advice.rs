@@ -15,6 +15,8 @@ use crate::sources::{ExportStatus, machine_of};
 
 /// sFlow's own port, which is proposed where CeMon does not collect yet.
 const USUAL_PORT: u16 = 6343;
+/// For so many milliseconds an exporter counts as sending, although its bridge has no export. It may be another program.
+const SILENT: i64 = 5_000;
 /// The bridges that one command is given for.
 const MOST_BRIDGES: usize = 64;
 
@@ -86,6 +88,17 @@ fn command(protocol: Protocol, bridges: &[&Bridge], target: &str, agent: &str) -
     Command { title: title.to_owned(), on, off }
 }
 
+/// Whether an exporter has fallen silent because its bridge no longer has that export.
+fn is_turned_off(exporter: &ExporterStatus, bridges: &[Bridge], now: i64) -> bool {
+    let exports = bridges.iter().find(|bridge| Some(bridge.dpid) == exporter.switch).and_then(|bridge| bridge.exports);
+    let is_unset = exports.is_some_and(|it| match exporter.protocol {
+        Protocol::SFlow => !it.has_sflow,
+        Protocol::NetFlow5 => it.netflow.is_none(),
+        _ => false,
+    });
+    is_unset && now - exporter.heard > SILENT
+}
+
 fn reason(question: &Question, unknown: Option<Unknown>, has_cache: bool, sending: &[ExporterStatus]) -> String {
     let Some(Unknown { dimension, share }) = unknown else {
         return "No flow cache is read, no rule has counted a host's traffic, and no flow export has come.".to_owned();
@@ -149,6 +162,8 @@ pub(super) async fn advice(
     if found.unknown.is_none() && (mode == Mode::Controller || attached == 0) {
         return Ok(None);
     }
+    let now = services.clock.millis(services.clock.now());
+    let sending = &Vec::from_iter(sending.iter().filter(|it| !is_turned_off(it, &bridges, now)).cloned())[..];
     let mut text = reason(question, found.unknown.filter(|_| !has_no_source), status.is_cache_read(), sending);
 
     // The commands are for one machine: that of the link or the switch that was asked about, or else the first.

@@ -63,7 +63,7 @@ fn of_refusal(why: Refusal, sender: &str) -> Option<String> {
             format!("Flow export from {sender} is not heard; name senders with --collect-from or [[exporters]].")
         }
         Refusal::Malformed => {
-            format!("Datagrams from {sender} are not sound NetFlow 5 or 9, IPFIX or sFlow 5.")
+            format!("Datagrams from {sender} are malformed, or are not NetFlow 5 or 9, IPFIX or sFlow 5.")
         }
         Refusal::Repeated => return None,
         Refusal::NoTemplate => format!("Records from {sender} are dropped, since their template has not come."),
