@@ -10,18 +10,12 @@ from pathlib import Path
 
 from lab.daemon import Daemon, cemon
 from lab.ovs import Ovs
-from lab.processes import background, run, wait_for
+from lab.processes import background, free_port, run, wait_for
 from lab.trace import Packet, write
 from lab.traffic import Key, settle
 
 FIVE_TUPLE = "src,dst,protocol,src_port,dst_port"
 PROTOCOLS = {1: "icmp", 6: "tcp", 17: "udp"}
-
-
-def udp_port() -> int:
-    with socket.socket(type=socket.SOCK_DGRAM) as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
 
 
 def number_interfaces(ovs: Ovs) -> None:
@@ -47,7 +41,7 @@ def export(ovs: Ovs, protocol: str, ports: Sequence[int], settings: str = "", sw
 def collecting(folder: Path, ovs: Ovs | None = None, *flags: object) -> Iterator[tuple[Daemon, int]]:
     """Runs the daemon with a collector, and yields it with that port. The bridges are attached over TCP."""
     folder.mkdir(exist_ok=True)
-    port = udp_port()
+    port = free_port()
     with cemon(folder, "--collect", f"127.0.0.1:{port}", *flags) as daemon:
         if ovs:
             attach(ovs, daemon)
@@ -103,7 +97,7 @@ def send(own: socket.socket, datagrams: Iterable[bytes], *ports: int) -> None:
 @contextmanager
 def nfcapd(folder: Path) -> Iterator[int]:
     """Yields its port. Its files are complete once it has ended."""
-    port, log = udp_port(), folder / "nfcapd.log"
+    port, log = free_port(), folder / "nfcapd.log"
     (folder / "flows").mkdir()
     with background(["nfcapd", "-b", "127.0.0.1", "-p", port, "-B", 1 << 22, "-w", folder / "flows"], log):
         wait_for(lambda: "Startup" in log.read_text(), "start of nfcapd")

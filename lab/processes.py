@@ -1,6 +1,8 @@
 """Starting, waiting for and stopping the programs of a test."""
 
+import itertools
 import os
+import random
 import signal
 import socket
 import subprocess
@@ -25,10 +27,23 @@ def wait_for(condition: Callable[[], T | None], what: str, seconds: float = 20) 
     return value
 
 
+def _ports() -> Iterator[int]:
+    """Ports below those that the kernel gives to outgoing connections. Tests that run side by side have different ones."""
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    own = range(10_000 + worker % 8, 32_768, 8)
+    return itertools.cycle(random.Random().sample(own, len(own)))
+
+
+_PORTS = _ports()
+
+
 def free_port() -> int:
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return int(probe.getsockname()[1])
+    """A port of loopback that is free for both TCP and UDP."""
+    while True:
+        with suppress(OSError), socket.socket() as stream, socket.socket(type=socket.SOCK_DGRAM) as datagrams:
+            stream.bind(address := ("127.0.0.1", next(_PORTS)))
+            datagrams.bind(address)
+            return address[1]
 
 
 def run(*command: object, env: dict[str, str] | None = None, stdin: str | None = None) -> str:

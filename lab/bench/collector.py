@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from lab.bench.report import header, row
-from lab.exporters import collecting, sender, udp_port
-from lab.processes import background, cpu_seconds, run, wait_for
+from lab.exporters import collecting, sender
+from lab.processes import background, cpu_seconds, free_port, run, wait_for
 
 RATE = 200_000
 SECONDS = 30
@@ -96,7 +96,7 @@ def of_cemon(folder: Path, all_datagrams: list[bytes]) -> tuple[int, float, int]
 
 
 def of_nfcapd(folder: Path, all_datagrams: list[bytes]) -> tuple[int, float, int]:
-    port, log = udp_port(), folder / "nfcapd.log"
+    port, log = free_port(), folder / "nfcapd.log"
     (folder / "flows").mkdir()
     with background(["nfcapd", "-b", "127.0.0.1", "-p", port, "-B", 16 << 20, "-y", "-w", folder / "flows"], log) as it:
         wait_for(lambda: "Startup" in log.read_text(), "start of nfcapd")

@@ -12,7 +12,7 @@ from pathlib import Path
 from lab.bench.report import header, row
 from lab.bridges import along, plain
 from lab.daemon import Daemon
-from lab.exporters import FIVE_TUPLE, PROTOCOLS, await_ties, collecting, export, number_interfaces, udp_port
+from lab.exporters import FIVE_TUPLE, PROTOCOLS, await_ties, collecting, export, number_interfaces
 from lab.frames import announcement
 from lab.hosts import Host
 from lab.ovs import Ovs, open_vswitch
@@ -119,7 +119,7 @@ def play(ovs: Ovs, packets: Sequence[Packet], hosts: Mapping[str, Host], *daemon
 
 
 def beside_the_cache(folder: Path) -> list[Link]:
-    packets, port = first_minute(), udp_port()
+    packets, port = first_minute(), free_port()
     with open_vswitch() as ovs:
         hosts = behind(list(plain(ovs).values()), packets)
         export(ovs, "sflow", [port], f"sampling={ONE_IN}")

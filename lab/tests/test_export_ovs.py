@@ -18,10 +18,9 @@ from lab.exporters import (
     nfcapd,
     nfdump,
     number_interfaces,
-    udp_port,
 )
 from lab.hosts import Ledger, announce
-from lab.processes import run, wait_for
+from lab.processes import free_port, run, wait_for
 from lab.traffic import eventually, expect, expect_balance, settle, shown, talk, watching
 
 # From a host's port, over these switches, to a host's port. Each has its answer, so that both hosts are seen to send.
@@ -109,7 +108,7 @@ def test_bridges_that_cannot_be_told_apart_count_once_and_on_no_link_until_they_
 
 def test_the_database_ties_netflow_to_its_bridge_where_the_cache_is_not_read(ovs, tmp_path):
     _, pairs = network(ovs, patch=True)
-    port = udp_port()
+    port = free_port()
     export(ovs, "netflow", [port], "engine_id=2{n} add_id_to_interface=true")
     flags = ["--ovs", "--poll", "links", "--collect", port]
     with cemon(tmp_path, *flags, env=ovs.env) as daemon:
@@ -190,7 +189,7 @@ def test_samples_of_a_short_time_are_not_scaled_to_a_long_one(ovs, tmp_path):
 
 def test_beside_the_cache_hosts_stay_exact_and_samples_divide_them_by_port(ovs, tmp_path):
     _, pairs = network(ovs, patch=True)
-    port = udp_port()
+    port = free_port()
     export(ovs, "sflow", [port], "sampling=10")
     with watching(tmp_path, ovs, "--collect", port) as daemon:
         announce(host for pair in pairs for host in pair)
@@ -210,7 +209,7 @@ def test_beside_the_cache_hosts_stay_exact_and_samples_divide_them_by_port(ovs, 
 
 def test_beside_the_cache_netflow_doubles_nothing_and_has_the_first_packets(ovs, tmp_path):
     _, pairs = network(ovs, patch=True)
-    port = udp_port()
+    port = free_port()
     export(ovs, "netflow", [port])
     with watching(tmp_path, ovs, "--collect", port) as daemon:
         before, ledger = ovs.sent("s2p103").bytes, talk(pairs)
@@ -224,7 +223,7 @@ def test_beside_the_cache_netflow_doubles_nothing_and_has_the_first_packets(ovs,
 @pytest.mark.parametrize("way", [0, 1], ids=["sFlow", "NetFlow"])
 def test_the_advice_turns_export_on_and_off_and_keeps_an_earlier_target(ovs, tmp_path, way):
     _, pairs = network(ovs, patch=True)
-    table, port, other = ("sflow", "netflow")[way], udp_port(), udp_port()
+    table, port, other = ("sflow", "netflow")[way], free_port(), free_port()
     export(ovs, table, [other], "sampling=10" if table == "sflow" else "", switches=[2])
     settings = lambda: ovs.vsctl("--columns=targets", "list", table)
     shell = lambda command: run("sh", "-c", command, env=ovs.env)

@@ -5,10 +5,10 @@ from playwright.sync_api import expect
 from lab.bridges import plain
 from lab.browser import visit
 from lab.daemon import CEMON, cemon
-from lab.exporters import attach, udp_port
+from lab.exporters import attach
 from lab.faucet import faucet
 from lab.hosts import Ledger, announce, on_port
-from lab.processes import run
+from lab.processes import free_port, run
 from lab.traffic import talk, watching
 
 expect.set_options(timeout=15_000)
@@ -16,7 +16,7 @@ expect.set_options(timeout=15_000)
 
 def test_explore_gives_the_command_for_unknown_ports_and_then_marks_the_estimates(ovs, tmp_path, browser):
     hosts = plain(ovs)
-    with watching(tmp_path, ovs, "--collect", udp_port()) as daemon:
+    with watching(tmp_path, ovs, "--collect", free_port()) as daemon:
         announce(hosts.values())
         talk([(hosts[1, 1], hosts[3, 1])])
         with visit(browser, f"{daemon.address}#/explore?group_by=src_host,dst_port", daemon.address) as page:

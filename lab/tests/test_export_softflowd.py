@@ -8,9 +8,9 @@ from collections import Counter
 import pytest
 
 from lab.daemon import CEMON, cemon
-from lab.exporters import FIVE_TUPLE, collecting, nfcapd, nfdump, send, sender, softflowd, udp_port
+from lab.exporters import FIVE_TUPLE, collecting, nfcapd, nfdump, send, sender, softflowd
 from lab.frames import udp
-from lab.processes import wait_for
+from lab.processes import free_port, wait_for
 from lab.traffic import eventually, settle, shown
 
 # So many flows take several datagrams.
@@ -147,7 +147,7 @@ def test_samples_add_to_the_exact_records_of_other_pairs_and_not_of_the_same(tmp
 
 
 def test_only_named_senders_are_heard_and_what_is_refused_is_counted(tmp_path):
-    datagrams, port = softflowd(tmp_path, frames(), "-v", 9), udp_port()
+    datagrams, port = softflowd(tmp_path, frames(), "-v", 9), free_port()
     (configuration := tmp_path / "cemon.toml").write_text(
         '[[exporters]]\naddress = "127.0.0.3"\nsampling = 10\nbytes = "frame"'
     )

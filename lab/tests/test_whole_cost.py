@@ -96,15 +96,16 @@ def test_a_busy_controller_does_without_the_flow_monitor_and_finds_another_progr
 @both_versions
 def test_an_observer_takes_final_counters_only_where_flows_are_read(root, ovs, tmp_path, version):
     ovs.build(LINE, version)
+    # In 1.0 only a primary connection gets final counters, and a bridge's first one empties its tables.
+    ovs.attach(port := free_port())
     ways = {1: (1, link_port(2)), 2: (link_port(1), link_port(3)), 3: (link_port(2), 1)}
     match = lambda n, flow: f"in_port={ways[n][0]},udp,nw_src={host(1)},nw_dst={host(3)},tp_src={flow},tp_dst=9"
     for n, (_, out) in ways.items():
         lines = (f"send_flow_rem,{match(n, flow)},actions=output:{out}" for flow in range(1000, 1300))
         ovs.ofctl("add-flows", f"s{n}", "-", stdin="\n".join(lines))
-    port, removed_at = free_port(), []
+    removed_at = []
     flags = ["--interval", "500ms", "--topology", ovs.topology_file()]
     with capture(tmp_path, port) as wire, cemon(tmp_path, *flags, port=port) as daemon:
-        ovs.attach(port)
         wait_for(lambda: [len(flow["path"]) for flow in daemon.items("flows")] == [3] * 300, "joined flows")
         for flows in (range(1000, 1020), range(1020, 1040)):
             rounds = daemon.get("cost")["rounds"]

@@ -69,8 +69,9 @@ impl Cluster {
         }
     }
 
-    /// Takes the first key of this member's name that no running member has, and goes on from the profile under it.
-    async fn claim(&self, client: &Client, bucket: &Store, clock: Clock) -> Result<String, Error> {
+    /// Takes the first key of this member's name that no running member has, and goes on from the profile under it. Returns the
+    /// key, and the revision that it has written there.
+    async fn claim(&self, client: &Client, bucket: &Store, clock: Clock) -> Result<(String, u64), Error> {
         let (name, own) = (&self.membership.instance, self.roster.borrow().key.clone());
         for key in own.into_iter().chain((1..=MOST_NAMESAKES).map(|rank| key_of(name, rank))) {
             let entry = timeout(TIMEOUT, bucket.entry(&key)).await??;
@@ -86,8 +87,8 @@ impl Cluster {
                 self.profile.send_modify(|own| Arc::make_mut(own).continue_from(&earlier, now, |_| false));
             }
             let revision = entry.map_or(0, |entry| entry.revision);
-            timeout(TIMEOUT, bucket.update(&key, self.value(client, clock)?.into(), revision)).await??;
-            return Ok(key);
+            let written = timeout(TIMEOUT, bucket.update(&key, self.value(client, clock)?.into(), revision)).await??;
+            return Ok((key, written));
         }
         Err("too many members have this name".into())
     }
@@ -96,7 +97,7 @@ impl Cluster {
     pub(super) async fn keep_roster(&self, client: &Client, clock: Clock) -> Result<Infallible, Error> {
         let (bucket, mut profile) =
             (jetstream::bucket(client, &self.membership, 2, KEPT).await?, self.profile.subscribe());
-        let key = self.claim(client, &bucket, clock).await?;
+        let (key, claimed) = self.claim(client, &bucket, clock).await?;
         self.roster.send_modify(|roster| _ = (roster.others.remove(&key), roster.key.replace(key.clone())));
         let mut entries = timeout(TIMEOUT * 2, bucket.watch_with_history(">")).await??;
         let (mut written, mut has_changed) = (Instant::now(), false);
@@ -114,7 +115,8 @@ impl Cluster {
                             Some(other) => roster.others.insert(entry.key, Arc::new(other)),
                             None => roster.others.remove(&entry.key),
                         };
-                        roster.is_read |= entry.seen_current;
+                        // Entries come in the order of their revisions. A server's count of those still to come can be too high.
+                        roster.is_read |= entry.revision >= claimed;
                     });
                 }
                 _ = profile.changed() => has_changed = true,
