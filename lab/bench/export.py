@@ -16,6 +16,7 @@ from lab.exporters import FIVE_TUPLE, PROTOCOLS, await_ties, collecting, export,
 from lab.frames import announcement
 from lab.hosts import Host
 from lab.ovs import Ovs, open_vswitch
+from lab.processes import free_port
 from lab.replay import behind, first_minute, replay
 from lab.trace import Packet
 from lab.traffic import Key, settle, shown, watching
