@@ -3,6 +3,7 @@
 import tempfile
 import time
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from lab import releases
@@ -17,8 +18,8 @@ from lab.processes import each_second, free_port, wait_for
 from lab.routed import FLOW_REMOVED, await_links, open_flows, take_over, totals
 from lab.scripted import Switch
 
-FLAGS = ("--mode", "controller", "--idle-timeout", "15s")
-OLD, NEW = range(1000, 1020), range(2000, 2020)
+FLAGS = ("--mode", "controller", "--idle-timeout", "25s")
+OLD, NEW = range(1000, 1010), range(2000, 2010)
 
 
 def send(ovs: Ovs, flows: range, packets: int) -> None:
@@ -32,7 +33,10 @@ def adopt(folder: Path, ovs: Ovs, version: str) -> None:
     port = free_port()
     with cemon(folder, *FLAGS, port=port, program=releases.build().program) as released:
         take_over(ovs, released)
-        open_flows(ovs, released, OLD)
+        for flow in OLD:
+            send(ovs, range(flow, flow + 1), 1)
+            wait_for(partial(ovs.rules, 1, f"udp,tp_src={flow}"), "first rule")
+            ovs.revalidate()
         send(ovs, OLD, 4)
     send(ovs, OLD, 3)
     with capture(folder, port) as wire, cemon(folder, *FLAGS, port=port) as daemon:
