@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from lab.daemon import Daemon, cemon
+from lab.daemon import CEMON, Daemon, cemon
 from lab.processes import BUILD, free_port, wait_for
 
 
@@ -45,13 +45,15 @@ def generating(links: Path, ports: Sequence[int], switches: int, flows: int, *fl
 
 
 @contextmanager
-def loaded(folder: Path, switches: int, flows: int, *flags: object, **more: int) -> Iterator[tuple[Daemon, Load]]:
+def loaded(
+    folder: Path, switches: int, flows: int, *flags: object, program: Path = CEMON, **more: int
+) -> Iterator[tuple[Daemon, Load]]:
     """`flags` go to the daemon, and `more` to the generator."""
     port, links, routed = free_port(), folder / "links.csv", "controller" in flags
     options = [f"--{key}={it}" for key, it in more.items()] + ["--routed"] * routed
     with (
         generating(links, [port], switches, flows, *options) as load,
-        cemon(folder, *([] if routed else ["--topology", links]), *flags, port=port) as daemon,
+        cemon(folder, *([] if routed else ["--topology", links]), *flags, port=port, program=program) as daemon,
     ):
         yield daemon, load
 

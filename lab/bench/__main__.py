@@ -24,6 +24,7 @@ BENCHMARKS = [
     "history",
     "throughput",
     "scale",
+    "build",
     "lists",
     "removal",
     "soak",

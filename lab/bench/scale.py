@@ -1,17 +1,28 @@
-"""1,000 emulated switches with ever more busy flows, on the cores that they share with the daemon."""
+"""1,000 emulated switches with ever more busy flows, beside the first release, on the cores that all of them share."""
 
 import statistics
 import tempfile
 import time
+from dataclasses import dataclass
 from pathlib import Path
 
+from lab import releases
 from lab.bench.report import header, row
-from lab.daemon import Daemon
+from lab.daemon import CEMON, Daemon
 from lab.load import Load, loaded, megabytes
 from lab.processes import cpu_seconds
 
 SWITCHES, SECONDS = 1000, 30
-RUNS = (("observer", 10**4), ("observer", 10**5), ("observer", 10**6), ("controller", 10**5))
+FEW, MANY, ROUTED = ("observer", 10**4), ("observer", 10**6), ("controller", 10**5)
+
+
+@dataclass
+class Figures:
+    steady_after: float
+    # Of one core.
+    share: float
+    peak: float
+    set_ups: float | None
 
 
 def await_flows(daemon: Daemon, load: Load, flows: int) -> None:
@@ -28,7 +39,15 @@ def await_flows(daemon: Daemon, load: Load, flows: int) -> None:
         calm = calm + 1 if is_calm and rounds else 0
 
 
-def measure(daemon: Daemon, load: Load, mode: str, flows: int) -> None:
+def set_ups(load: Load, flows: int) -> float | None:
+    """The flows that were set up each second, while those before were polled."""
+    rising = [second for second in load.seconds if 0 < second["flows"] < flows]
+    if len(rising) < 2:
+        return None
+    return float((rising[-1]["flows"] - rising[0]["flows"]) / (rising[-1]["seconds"] - rising[0]["seconds"]))
+
+
+def measure(daemon: Daemon, load: Load, build: str, mode: str, flows: int) -> Figures:
     await_flows(daemon, load, flows)
     pids, first, queries = (daemon.process.pid, load.process.pid), len(load.seconds), []
     used, rounds, start = [cpu_seconds(pid) for pid in pids], daemon.get("cost")["rounds"], time.monotonic()
@@ -38,41 +57,48 @@ def measure(daemon: Daemon, load: Load, mode: str, flows: int) -> None:
         queries.append(time.monotonic() - asked)
         time.sleep(1.37)
     rounds, lasted, seconds = daemon.get("cost")["rounds"] - rounds, time.monotonic() - start, load.seconds[first:]
-    shares = [f"{(cpu_seconds(pid) - before) / lasted:.0%}" for pid, before in zip(pids, used, strict=True)]
+    shares = [(cpu_seconds(pid) - before) / lasted for pid, before in zip(pids, used, strict=True)]
     echoes, peak = [second["slowest_echo"] for second in seconds], megabytes(pids[0], "VmHWM")
     sent = load.stop_traffic()
     for _ in range(45):
         time.sleep(2)
         if not (error := sum(size["bytes"] for size in daemon.items("sizes")) - sent):
             break
+    figures = Figures(seconds[0]["seconds"] - 10, shares[0], peak, set_ups(load, flows))
     row(
+        build,
         mode,
         flows,
-        seconds[-1]["rules"],
-        f"{seconds[0]['seconds'] - 10:.0f} s",
+        f"{figures.steady_after:.0f} s",
         f"{rounds} in {lasted:.0f} s",
-        *shares,
+        *(f"{share:.0%}" for share in shares),
         f"{peak:,.0f} MB",
         f"{statistics.median(echoes):.0f}, {max(echoes)} ms",
         f"{statistics.median(queries) * 1e3:.0f}, {max(queries) * 1e3:.0f} ms",
         load.seconds[-1]["dropped"],
         f"off by {error}" if error else "yes",
     )
+    return figures
+
+
+def run(build: str, program: Path, mode: str, flows: int) -> Figures:
+    with tempfile.TemporaryDirectory() as name:
+        (config := Path(name) / "cemon.toml").write_text('data_dir = "data"\n[limits]\npacket_ins = 1000000')
+        with loaded(Path(name), SWITCHES, flows, "--config", config, "--mode", mode, program=program) as (daemon, load):
+            return measure(daemon, load, build, mode, flows)
 
 
 def main() -> None:
-    titles = ("Mode", "Flows", "Rules", "Steady after", "Rounds", "Daemon", "Generator", "Peak memory")
+    programs = {releases.RELEASED: releases.released(), "this": CEMON}
+    titles = ("Build", "Mode", "Flows", "Steady after", "Rounds", "Daemon", "Generator", "Peak memory")
     header(*titles, "Slowest echo of a second: median, most", "Top flows: median, most", "Dropped", "Exact")
-    set_ups = {}
-    for mode, flows in RUNS:
-        with tempfile.TemporaryDirectory() as name:
-            (config := Path(name) / "cemon.toml").write_text('data_dir = "data"\n[limits]\npacket_ins = 1000000')
-            with loaded(Path(name), SWITCHES, flows, "--config", config, "--mode", mode) as (daemon, load):
-                measure(daemon, load, mode, flows)
-                rising = [second for second in load.seconds if 0 < second["flows"] < flows]
-                if len(rising) > 1:
-                    first, last = rising[0], rising[-1]
-                    set_ups[flows] = int((last["flows"] - first["flows"]) / (last["seconds"] - first["seconds"]))
-    header("Flows set up, while those before are polled", "Set-ups a second")
-    for flows, rate in set_ups.items():
-        row(flows, rate)
+    few, many, routed = ([run(*build, *case) for build in programs.items()] for case in (FEW, MANY, ROUTED))
+    header("Figure", *programs, "Ratio")
+    for title, (theirs, ours), spelling in (
+        ("Processor time, a million flows", [it.share for it in many], "{:.0%}"),
+        ("Time until they are steady", [it.steady_after for it in many], "{:.0f} s"),
+        ("Peak memory", [it.peak for it in many], "{:,.0f} MB"),
+        ("Processor time, 10,000 flows", [it.share for it in few], "{:.1%}"),
+        ("Flows set up each second", [it.set_ups or float("nan") for it in routed], "{:,.0f}"),
+    ):
+        row(title, spelling.format(theirs), spelling.format(ours), f"{ours / theirs:.2f}")

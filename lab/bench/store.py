@@ -47,6 +47,11 @@ def ingest(folder: Path, rate: int) -> None:
     row(rate, total, len(rows), f"{late:.2f} s", f"{used / SECONDS:.0%}", f"{used / plain:.1f}")
 
 
+# What each link of a group carries in a minute, as the history stores it: 60,000 ms, 1,000 packets and a million bytes.
+GROUP = 48
+LOADS = b"".join(bytes([place]) + bytes.fromhex("e0d403 e807 c0843d") for place in range(GROUP))
+
+
 def read_day(folder: Path) -> None:
     data, flags = folder / "day", ["--topology", link_file(folder)]
     with cemon(folder, "--data-dir", data, *flags):
@@ -56,10 +61,13 @@ def read_day(folder: Path) -> None:
             "INSERT INTO links VALUES (?, ?, ?)", ((n, f"{n:016x}:2", f"{n + 1:016x}:2") for n in range(1, LINKS + 1))
         )
         points = ((first + 60 * minute, link) for minute in range(MINUTES) for link in range(1, LINKS + 1))
-        db.executemany("INSERT INTO link_series VALUES (60, ?, ?, 60000, 1000, 1000000)", points)
+        db.execute("CREATE TABLE plain (time, link, millis, packets, bytes, PRIMARY KEY (time, link)) WITHOUT ROWID")
+        db.executemany("INSERT INTO plain VALUES (?, ?, 60000, 1000, 1000000)", points)
+        groups = ((first + 60 * minute, link, LOADS) for minute in range(MINUTES) for link in range(0, LINKS, GROUP))
+        db.executemany("INSERT INTO link_series VALUES (60, ?, ?, 0, 0, 0, ?)", groups)
         db.execute("INSERT OR REPLACE INTO marks VALUES ('link_series/1', ?)", [int(time.time())])
     with cemon(folder, "--data-dir", data, *flags) as daemon, closing(sqlite3.connect(data / "cemon.db")) as db:
-        route, scan = f"links/history?link=0x7:2&from={first}", "SELECT * FROM link_series WHERE step = 60 AND link = 7"
+        route, scan = f"links/history?link=0x7:2&from={first}", "SELECT * FROM plain WHERE link = 7"
         ours = statistics.median(timed(lambda: daemon.items(route)) for _ in range(9))
         plain = statistics.median(timed(lambda: db.execute(scan).fetchall()) for _ in range(9))
         header("Links in the file", "Points", "Over HTTP", "A plain query in Python")

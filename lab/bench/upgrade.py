@@ -31,7 +31,7 @@ def adopt(folder: Path, ovs: Ovs, version: str) -> None:
     """Each old flow sends 1 and 4 packets before the upgrade, 3 while no controller runs, and 2 after it."""
     ovs.build(LINE, version, patch=False)
     port = free_port()
-    with cemon(folder, *FLAGS, port=port, program=releases.build().program) as released:
+    with cemon(folder, *FLAGS, port=port, program=releases.released()) as released:
         take_over(ovs, released)
         for flow in OLD:
             send(ovs, range(flow, flow + 1), 1)
@@ -55,7 +55,7 @@ def adopt(folder: Path, ovs: Ovs, version: str) -> None:
 def share(folder: Path, ovs: Ovs, servers: Nats, first: str) -> None:
     """An instance of each build has all nine switches."""
     ovs.build(RING)
-    traffic, programs = ring_traffic(ovs, 2), {"released": releases.build().program, "new": CEMON}
+    traffic, programs = ring_traffic(ovs, 2), {"released": releases.released(), "new": CEMON}
     traffic.install()
     with ExitStack() as stack:
         daemons: dict[str, Daemon] = {}

@@ -81,7 +81,7 @@ def holds(found, stored):
     return found == stored
 
 
-@pytest.mark.parametrize("number", [1, 2])
+@pytest.mark.parametrize("number", [1, 2, 3])
 def test_a_stored_history_opens_whole(tmp_path, number):
     """Seconds and minutes have aged out of it by now, as they should."""
     stored = json.loads((RELEASED / f"history-{number}.json").read_text())
@@ -101,6 +101,15 @@ def test_a_stored_history_keeps_the_traffic_of_tables_records_and_samples(tmp_pa
     with cemon(tmp_path, "--data-dir", tmp_path, "--retention", "100years") as daemon:
         for route, items in json.loads((RELEASED / "history-2-sources.json").read_text()).items():
             assert items and holds(daemon.items(route), items), route
+
+
+@pytest.mark.parametrize("number", [1, 2])
+def test_the_series_of_an_earlier_format_are_exported_without_a_migration(tmp_path, number):
+    stored = json.loads((RELEASED / f"history-{number}.json").read_text())
+    shutil.copy(RELEASED / f"history-{number}.db", tmp_path / "cemon.db")
+    for kind in ("links", "matrix"):
+        lines = run(CEMON, "export", kind, "--data-dir", tmp_path, "--step", "1h", *stored["range"], "--json")
+        assert stored[kind] and holds([json.loads(line) for line in lines.splitlines()], stored[kind]), kind
 
 
 def test_a_history_of_format_1_is_exported_as_it_is_and_has_no_traffic(tmp_path):

@@ -46,5 +46,5 @@ pub use tracker::Apart;
 pub use {
     base::SavedCounter,
     engine::{Absence, Member, PortSample, Update},
-    tracker::{Checkpoint, SavedFlow, SavedRule, Violation},
+    tracker::{Checkpoint, Progress, SavedFlow, SavedRule, Violation},
 };

@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use cemon_openflow::{ErrorMessage, Features, Header, Hello, Message, Version};
+use cemon_openflow::{ErrorMessage, Features, FlowEntries, Header, Hello, Message, Version};
 
 use crate::base::{Purpose, Time, Traffic};
 
@@ -28,6 +28,9 @@ pub enum Input {
     /// A message with its transaction id.
     #[doc(hidden)]
     Message(u32, Message),
+    /// A part of the reply about rules that has this transaction id.
+    #[doc(hidden)]
+    Entries(u32, FlowEntries),
     /// A message with this transaction id did not decode, and why.
     #[doc(hidden)]
     Undecodable(u32, String),
@@ -182,17 +185,18 @@ impl Session {
     /// Takes bytes from the connection. After an error, write what is [`unsent`](Self::unsent) and close.
     pub fn receive(&mut self, now: Time, bytes: &[u8], inputs: &mut Vec<Input>) -> Result<(), SessionError> {
         self.heard = now;
-        let mut buffer = std::mem::take(&mut self.received);
-        if buffer.is_empty() {
-            let rest = self.split(bytes, inputs)?;
-            buffer.extend_from_slice(rest);
-        } else {
-            buffer.extend_from_slice(bytes);
-            let left = self.split(&buffer, inputs)?.len();
-            buffer.drain(..buffer.len() - left);
+        let (mut begun, mut bytes) = (std::mem::take(&mut self.received), bytes);
+        // Only the message that has begun is copied together. The others are read where they are.
+        while !begun.is_empty() && !bytes.is_empty() {
+            let whole = Header::peek(&begun).map_or(Header::LEN, |header| header.length.into());
+            let (more, rest) = bytes.split_at(whole.saturating_sub(begun.len()).clamp(1, bytes.len()));
+            begun.extend_from_slice(more);
+            let left = self.split(&begun, inputs)?.len();
+            begun.drain(..begun.len() - left);
+            bytes = rest;
         }
         // A thousand idle connections should not each keep room for the longest message.
-        self.received = if buffer.is_empty() { Vec::new() } else { buffer };
+        self.received = if begun.is_empty() { self.split(bytes, inputs)?.to_vec() } else { begun };
         Ok(())
     }
 
@@ -227,6 +231,11 @@ impl Session {
             let Some((bytes, rest)) = stream.split_at_checked(len) else { return Ok(stream) };
             stream = rest;
             self.overflows = (if header.is_stats_reply() { MAX_OVERFLOWS } else { 0 }, header.xid);
+            if let Some(entries) = self.attached.then(|| FlowEntries::of(bytes)).flatten() {
+                self.traffic.received(Purpose::of_xid(header.xid), len);
+                inputs.push(Input::Entries(header.xid, entries));
+                continue;
+            }
             match Message::decode(bytes) {
                 Ok((_, message)) => {
                     let purpose = Purpose::of_received(header.xid, &message);

@@ -86,11 +86,41 @@ pub struct FlowStats {
     pub instructions: Arc<[Instruction]>,
 }
 
+/// What changes in a rule's entry from one reading to the next, and the flags that say how to take it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[expect(missing_docs, reason = "the fields are those of `FlowStats`")]
+pub struct FlowCounters {
+    pub flags: u16,
+    pub duration: Option<Duration>,
+    pub packets: Option<u64>,
+    pub bytes: Option<u64>,
+}
+
 /// Instructions that have been decoded, with their bytes. Decoding them anew would take as long as the rest of an entry.
+#[derive(Default)]
+pub struct KnownInstructions<'a>(Vec<Option<Known<'a>>>);
+
 type Known<'a> = (&'a [u8], Arc<[Instruction]>);
-const KNOWN: usize = 64;
+
+impl<'a> KnownInstructions<'a> {
+    const MOST: usize = 64;
+
+    fn read(&mut self, r: &mut Reader<'a>) -> Decoded<Arc<[Instruction]>> {
+        self.0.resize(Self::MOST, None);
+        let bytes = r.clone().rest();
+        Ok(match &mut self.0[bytes.iter().map(|&byte| usize::from(byte)).sum::<usize>() % Self::MOST] {
+            Some((same, instructions)) if *same == bytes => Arc::clone(instructions),
+            place => Arc::clone(&place.insert((bytes, Instruction::read_all(r)?.into())).1),
+        })
+    }
+}
 
 impl FlowStats {
+    /// Its counters.
+    pub fn counters(&self) -> FlowCounters {
+        FlowCounters { flags: self.flags, duration: self.duration, packets: self.packets, bytes: self.bytes }
+    }
+
     /// The bytes of this record in a reply, or `None` if `version` cannot express it.
     pub fn encoded_len(&self, version: Version) -> Option<usize> {
         let mut bytes = Vec::with_capacity(160);
@@ -99,14 +129,14 @@ impl FlowStats {
     }
 
     pub(crate) fn read_all(r: &mut Reader) -> Decoded<Vec<Self>> {
-        let (mut entries, mut known) = (Vec::with_capacity(r.remaining() / 96), [const { None }; KNOWN]);
+        let (mut entries, mut known) = (Vec::with_capacity(r.remaining() / 96), KnownInstructions::default());
         while r.remaining() > 0 {
             entries.push(Self::read(r, &mut known)?);
         }
         Ok(entries)
     }
 
-    fn read<'a>(r: &mut Reader<'a>, known: &mut [Option<Known<'a>>; KNOWN]) -> Decoded<Self> {
+    pub(crate) fn read<'a>(r: &mut Reader<'a>, known: &mut KnownInstructions<'a>) -> Decoded<Self> {
         let r = &mut r.record("a flow record", 0, 32)?;
         let mut s = Self::default();
         r.skip(if r.version == Version::V1_5 { 4 } else { 2 })?;
@@ -123,11 +153,7 @@ impl FlowStats {
         r.skip(if r.version == Version::V1_5 { 2 } else { 4 })?;
         s.cookie = r.u64()?;
         s.read_counters_and_match(r)?;
-        let bytes = r.clone().rest();
-        s.instructions = match &mut known[bytes.iter().map(|&byte| usize::from(byte)).sum::<usize>() % KNOWN] {
-            Some((same, instructions)) if *same == bytes => Arc::clone(instructions),
-            place => Arc::clone(&place.insert((bytes, Instruction::read_all(r)?.into())).1),
-        };
+        s.instructions = known.read(r)?;
         Ok(s)
     }
 

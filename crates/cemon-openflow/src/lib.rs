@@ -50,6 +50,7 @@ mod message;
 
 mod decode;
 mod encode;
+mod flow_entries;
 
 pub use action::Action;
 pub use counters::{Description, GroupStats, MeterStats, PortStats};
@@ -65,9 +66,10 @@ pub use version::Version;
 pub use {
     counters::{Group, TableStats},
     error::{DecodeError, EncodeError},
+    flow_entries::{FlowEntries, FlowEntry},
     flow_mod::{FlowCommand, FlowMod},
     flow_removed::{FlowRemoved, RemovedReason},
-    flow_stats::{Aggregate, FlowFilter, FlowStats},
+    flow_stats::{Aggregate, FlowCounters, FlowFilter, FlowStats, KnownInstructions},
     handshake::{AsyncConfig, ErrorMessage, Features, Hello, Role, RoleChange},
     message::{Header, Message},
     monitor::{FlowChange, FlowMonitor, FlowUpdate},

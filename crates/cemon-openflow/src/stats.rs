@@ -99,6 +99,11 @@ fn read_header(r: &mut Reader) -> Decoded<(u16, Option<u16>, bool)> {
     Ok((kind, exists(kind, r.version).then_some(kind), more))
 }
 
+/// Returns the "more" flag, if the header is that of a reply about rules.
+pub(crate) fn read_header_of_flows(r: &mut Reader) -> Option<bool> {
+    read_header(r).ok().and_then(|(_, known, more)| (known == Some(FLOWS)).then_some(more))
+}
+
 pub(crate) fn write_cancel(id: u32, w: &mut Writer) -> Encoded {
     match monitor::cancellation(w.version) {
         Some((experimenter, subtype)) => _ = w.u32(experimenter).u32(subtype).u32(id),

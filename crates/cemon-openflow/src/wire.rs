@@ -20,10 +20,12 @@ impl<'a> Reader<'a> {
         Self { bytes, offset: 0, version }
     }
 
+    #[inline]
     pub(crate) fn is_v10(&self) -> bool {
         self.version == Version::V1_0
     }
 
+    #[inline]
     pub(crate) fn remaining(&self) -> usize {
         self.bytes.len()
     }
@@ -52,6 +54,7 @@ impl<'a> Reader<'a> {
         Ok(head)
     }
 
+    #[inline]
     pub(crate) fn rest(&mut self) -> &'a [u8] {
         self.offset += self.bytes.len();
         std::mem::take(&mut self.bytes)
@@ -124,7 +127,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The next record, which gives its own length as 16 bits at byte `length_at`.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn record(&mut self, what: &str, length_at: usize, least: usize) -> Decoded<Self> {
         let mut peek = self.clone();
         peek.skip(length_at)?;
@@ -181,6 +184,7 @@ impl<'a> Writer<'a> {
         self.out.len()
     }
 
+    #[inline]
     pub(crate) fn bytes(&mut self, bytes: &[u8]) -> &mut Self {
         self.out.extend_from_slice(bytes);
         self

@@ -1,6 +1,7 @@
 //! Surges and drops in the load of each link, of the flows from each switch and subnet, and of all flows.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use super::origins::Origins;
 use super::scale::Scale;
@@ -10,7 +11,7 @@ use crate::base::prefix::shorten;
 use crate::base::{Endpoint, KeyedMap};
 use crate::network::Context;
 use crate::tracker::{Flow, FlowRef, FlowSlot, Tracker};
-use crate::traffic::Batch;
+use crate::traffic::{Batch, Inventory};
 
 /// What a link carries even without traffic, in bits a second.
 const BACKGROUND: f64 = 5e3;
@@ -20,10 +21,12 @@ const MOST_SUBNETS: usize = 1_000;
 
 #[derive(Debug, Default)]
 pub(super) struct Loads {
-    series: BTreeMap<Subject, Series>,
+    series: KeyedMap<Subject, Series>,
     /// All the load that is known in each sample.
     whole: Series,
-    origins: Origins,
+    pub(super) origins: Origins,
+    /// The version of the links and the database that the series of ports were last checked against.
+    ports: Option<(u64, Arc<Inventory>)>,
     /// The rates of the last reading of a flow cache.
     cached: KeyedMap<Subject, f64>,
     /// The number of samples since the first traffic. Earlier ones are not judged, so the start of traffic is no surge.
@@ -42,7 +45,7 @@ impl Loads {
         }
     }
 
-    /// The rates that were measured in this round.
+    /// The rates that were measured in this round: first those of flows, in the order of their subjects.
     fn rates(&mut self, cx: &Context, tracker: &Tracker) -> Vec<(Subject, f64)> {
         let (now, config, network) = (cx.now, cx.config, cx.network);
         self.origins.review(cx, tracker);
@@ -64,7 +67,9 @@ impl Loads {
             for (slot, flow) in tracker.flows().filter(|(_, flow)| flow.shown && !is_cached(flow)) {
                 let is_known = flow.resting || flow.placed.is_some_and(|placed| known[placed.switch as usize]);
                 let index = self.origins.of(cx, tracker, slot, flow);
-                of_origins.resize(of_origins.len().max(index + 1), 0.0);
+                if index >= of_origins.len() {
+                    of_origins.resize(index + 1, 0.0);
+                }
                 of_origins[index] += if is_known { flow.bps().unwrap_or(0.0) } else { f64::NAN };
             }
             for (origin, bps) in self.origins.all.iter().zip(of_origins).filter(|&(_, bps)| bps != 0.0) {
@@ -74,20 +79,20 @@ impl Loads {
                 }
             }
         }
+        let mut rates: Vec<_> = sums.into_iter().filter_map(|(subject, bps)| Some((subject, bps?))).collect();
+        rates.sort_unstable_by_key(|&(subject, _)| subject);
         for (link, from) in network.links.up().flat_map(|link| [(link, 0), (link, 1)]) {
             let load = &link.loads[from];
-            let is_known = network[network.links.read_end(link.ends[from]).0.switch].port_refresh.is_known();
+            let is_known = network[link.ends[link.read_at.unwrap_or(from)].switch].port_refresh.is_known();
             let bps =
-                load.rate.bps().filter(|_| is_known && load.read.is_some_and(|read| now - read < config.interval));
-            sums.insert(Subject::Link(network.endpoint(link.ends[from])), bps);
+                load.rate.bps().filter(|_| is_known && load.read.is_some_and(|read| now < read + config.interval));
+            rates.extend(bps.map(|bps| (Subject::Link(network.endpoint(link.ends[from])), bps)));
         }
         for (place, port) in network.edges().filter_map(|(place, _)| Some((place, network.port(place)?))) {
             let is_fresh = port.last.as_ref().is_some_and(|(read, _)| now - *read < config.interval || !port.is_busy);
             let bps = port.rates[0].bps().filter(|_| is_fresh && network[place.switch].port_refresh.is_known());
-            sums.insert(Subject::Link(network.endpoint(place)), bps);
+            rates.extend(bps.map(|bps| (Subject::Link(network.endpoint(place)), bps)));
         }
-        let mut rates: Vec<_> = sums.into_iter().filter_map(|(subject, bps)| Some((subject, bps?))).collect();
-        rates.sort_unstable_by_key(|&(subject, _)| subject);
         rates
     }
 
@@ -107,8 +112,15 @@ impl Loads {
         if self.samples > 0 {
             self.whole.push(scale.whole);
         }
+        let (layout, inventory) = (cx.network.layout_version(), &cx.network.inventory);
+        let has_same_ports = self
+            .ports
+            .replace((layout, Arc::clone(inventory)))
+            .is_some_and(|(old_layout, old)| old_layout == layout && Arc::ptr_eq(&old, inventory));
         self.series.retain(|&subject, series| match subject {
-            Subject::Link(start) => link(start).is_some() || cx.network.inventory.ports.contains_key(&start),
+            Subject::Link(start) => {
+                has_same_ports || link(start).is_some() || cx.network.inventory.ports.contains_key(&start)
+            }
             Subject::Subnet(_) => {
                 series.is_unusual() || series.quantiles().is_none_or(|[.., highest]| highest >= scale.least_fall(None))
             }
@@ -131,6 +143,7 @@ impl Loads {
             let least = scale.least(subject, capacity, series);
             found.extend(series.judge(bps, least).map(|finding| (subject, finding, Vec::new())));
         }
+        found.sort_unstable_by_key(|&(subject, ..)| subject);
 
         let new = found.iter().filter(|(subject, finding, _)| is_new(*subject, finding.kind));
         let mut causes =

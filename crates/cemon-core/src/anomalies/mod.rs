@@ -148,6 +148,7 @@ impl Detector {
     }
 
     pub(crate) fn follow(&mut self, tracker: &Tracker, changes: &Changes) {
+        changes.changed().for_each(|flow| self.loads.origins.forget(flow.slot));
         for flow in changes.begun().filter(|&flow| tracker.exists(flow)) {
             self.arrivals.add(&tracker.rule(tracker.flow(flow.slot).rules[0]).headers, Some(flow));
         }

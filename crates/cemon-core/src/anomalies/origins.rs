@@ -5,7 +5,7 @@ use super::Subject;
 use crate::base::KeyedMap;
 use crate::base::prefix::{net_of, shorten};
 use crate::network::Context;
-use crate::tracker::{Flow, FlowSlot, RuleSlot, Tracker};
+use crate::tracker::{Flow, FlowSlot, Tracker};
 
 pub(super) type Origin = [Option<Subject>; 3];
 
@@ -13,8 +13,8 @@ pub(super) type Origin = [Option<Subject>; 3];
 pub(super) struct Origins {
     pub(super) all: Vec<Origin>,
     indices: KeyedMap<Origin, u32>,
-    /// For each flow's slot: the low bits of its id, its first rule, and the index of its origin.
-    known: Vec<(u32, RuleSlot, u32)>,
+    /// For each flow's slot: the index of its origin, unless the flow has changed since that was looked up.
+    known: Vec<Option<u32>>,
     links_version: u64,
 }
 
@@ -37,20 +37,23 @@ impl Origins {
         }
     }
 
+    pub(super) fn forget(&mut self, slot: FlowSlot) {
+        self.known.get_mut(slot as usize).into_iter().for_each(|known| *known = None);
+    }
+
     /// The flow's place in `all`.
+    #[inline]
     pub(super) fn of(&mut self, cx: &Context, tracker: &Tracker, slot: FlowSlot, flow: &Flow) -> usize {
-        let slot = slot as usize;
-        if self.known.len() <= slot {
-            self.known.resize(slot + 1, (0, RuleSlot::MAX, 0));
-        }
-        let (id, first, index) = &mut self.known[slot];
-        if (*id, *first) != (flow.id as u32, flow.rules[0]) {
-            (*id, *first) = (flow.id as u32, flow.rules[0]);
-            *index = *self.indices.entry(origin(cx, tracker, flow)).or_insert_with_key(|&origin| {
-                self.all.push(origin);
-                self.all.len() as u32 - 1
-            });
-        }
-        *index as usize
+        let known = self.known.get(slot as usize).copied().flatten();
+        known.unwrap_or_else(|| self.look_up(slot as usize, origin(cx, tracker, flow))) as usize
+    }
+
+    fn look_up(&mut self, slot: usize, origin: Origin) -> u32 {
+        let index = *self.indices.entry(origin).or_insert_with(|| {
+            self.all.push(origin);
+            self.all.len() as u32 - 1
+        });
+        self.known.resize(self.known.len().max(slot + 1), None);
+        *self.known[slot].insert(index)
     }
 }

@@ -1,9 +1,8 @@
 //! How large a change of load has to be in this network, to be an anomaly.
 
-use std::collections::BTreeMap;
-
 use super::Subject;
 use super::series::{Least, Series};
+use crate::base::KeyedMap;
 
 /// The least rise and the least fall that count, as shares of the high load of the busiest link or switch. They keep
 /// small changes in a quiet place from being anomalies. On a link, these shares of its capacity are enough too.
@@ -29,7 +28,7 @@ pub(super) struct Scale {
 
 impl Scale {
     /// `past` has the earlier samples of the whole load, and `rates` is the present sample.
-    pub(super) fn of(series: &BTreeMap<Subject, Series>, past: &Series, rates: &[(Subject, f64)]) -> Self {
+    pub(super) fn of(series: &KeyedMap<Subject, Series>, past: &Series, rates: &[(Subject, f64)]) -> Self {
         let of_switches = rates.iter().filter(|(subject, _)| matches!(subject, Subject::Switch(_)));
         // Where only links are read, the busiest of them is all that is known of the whole.
         let whole = rates.iter().map(|&(_, bps)| bps).fold(of_switches.map(|&(_, bps)| bps).sum(), f64::max);

@@ -55,6 +55,8 @@ pub(super) struct Finding {
 #[derive(Debug, Default)]
 pub(super) struct Series {
     window: VecDeque<f32>,
+    /// The same samples, lowest first.
+    sorted: Vec<f32>,
     /// The median of the window, a low and a high sample, and the highest.
     quantiles: Option<[f64; 4]>,
     /// The samples that have stood out in a row, and which way.
@@ -65,20 +67,13 @@ pub(super) struct Series {
 impl Series {
     /// A measure that has been zero for so many samples.
     pub(super) fn silent_for(samples: usize) -> Self {
-        let mut series = Self { window: vec![0.0; samples.min(WINDOW)].into(), ..Self::default() };
-        series.quantiles = series.measure();
+        let mut series = Self::default();
+        (0..samples.min(WINDOW)).for_each(|_| series.push(0.0));
         series
     }
 
     pub(super) fn quantiles(&self) -> Option<[f64; 4]> {
         self.quantiles
-    }
-
-    fn measure(&self) -> Option<[f64; 4]> {
-        let mut sorted: Vec<f32> = self.window.iter().copied().collect();
-        sorted.sort_unstable_by(f32::total_cmp);
-        let count = Some(sorted.len()).filter(|&count| count >= WARM_UP)?;
-        Some([count / 2, count / 10, count * 3 / 4, count - 1].map(|index| sorted[index].into()))
     }
 
     /// A factor that is 1 when the series has only just warmed up, and falls as samples gather.
@@ -102,20 +97,28 @@ impl Series {
 
     /// Adds a sample without judging it.
     pub(super) fn push(&mut self, sample: f64) {
-        self.window.push_back(sample as f32);
-        self.settle();
-    }
-
-    fn settle(&mut self) {
-        self.window.drain(..self.window.len().saturating_sub(WINDOW));
-        self.quantiles = self.measure();
+        let Self { window, sorted, .. } = self;
+        let place = |sorted: &[f32], sample: f32| sorted.partition_point(|other| other.total_cmp(&sample).is_lt());
+        if let Some(oldest) = (window.len() == WINDOW).then(|| window.pop_front()).flatten() {
+            sorted.remove(place(sorted, oldest));
+        }
+        window.push_back(sample as f32);
+        sorted.insert(place(sorted, sample as f32), sample as f32);
+        let count = sorted.len();
+        self.quantiles =
+            (count >= WARM_UP).then(|| [count / 2, count / 10, count * 3 / 4, count - 1].map(|at| sorted[at].into()));
     }
 
     /// Takes a sample. Returns a finding if it stands out by more than `least`, and so did the one before.
     pub(super) fn judge(&mut self, sample: f64, least: Least) -> Option<Finding> {
         let quantiles = self.quantiles();
         let finding = quantiles.and_then(|quantiles| {
-            let ([usual, ..], [above, below]) = (quantiles, self.thresholds(quantiles, least));
+            let [usual, .., highest] = quantiles;
+            // No threshold lies between these two, and most samples do.
+            if (usual * FALL..=highest * RISE).contains(&sample) {
+                return None;
+            }
+            let [above, below] = self.thresholds(quantiles, least);
             let sides = [(sample > above, Kind::Surge, above), (sample < below, Kind::Drop, below)];
             let (_, kind, threshold) = sides.into_iter().find(|&(beyond, ..)| beyond)?;
             Some(Finding { kind, observed: sample, usual, threshold })
@@ -128,17 +131,16 @@ impl Series {
             let is_new = was == Some(Kind::Drop) && self.window.len() < WINDOW / 4;
             let swings = is_new || quantiles.is_some_and(|[usual, low, ..]| low <= usual * STEADY);
             let run = std::mem::take(&mut self.run);
-            self.window.extend(run.iter().filter(|_| run.len() == 1 || swings));
+            run.iter().filter(|_| run.len() == 1 || swings).for_each(|&sample| self.push(sample.into()));
         }
         match kind {
             Some(_) => self.run.push(sample as f32),
-            None => self.window.push_back(sample as f32),
+            None => self.push(sample),
         }
         // A level that has lasted for half a window becomes the usual one.
         if self.run.len() >= WINDOW / 2 {
-            (self.window, self.kind) = (std::mem::take(&mut self.run).into(), None);
+            std::mem::take(self).run.into_iter().for_each(|sample| self.push(sample.into()));
         }
-        self.settle();
         finding.filter(|_| self.run.len() > 1)
     }
 }

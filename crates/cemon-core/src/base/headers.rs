@@ -221,7 +221,13 @@ impl Headers {
 
     /// An address, if all of it is known.
     pub fn address(&self, side: usize) -> Option<IpAddr> {
-        self.prefix(side).filter(|net| net.prefix_len() == net.max_prefix_len()).map(|net| net.addr())
+        let [value, mask] =
+            [&self.value, &self.mask].map(|it| u128::from(it.0[3 + 2 * side]) << 64 | u128::from(it.0[4 + 2 * side]));
+        match (self.get(Header::EthType)? as u16, mask.leading_ones()) {
+            (IPV4, 32..) => Some(Ipv4Addr::from_bits((value >> 96) as u32).into()),
+            (IPV6, 128) => Some(Ipv6Addr::from_bits(value).into()),
+            _ => None,
+        }
     }
 
     /// These headers with only `bits` known.

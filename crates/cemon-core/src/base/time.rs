@@ -22,6 +22,16 @@ impl Time {
         Self(self.0.saturating_sub(nanos(duration)))
     }
 
+    /// Like subtracting, in nanoseconds, which is quicker.
+    pub(crate) fn nanos_since(self, earlier: Self) -> i64 {
+        self.0.saturating_sub(earlier.0).max(0)
+    }
+
+    /// The whole milliseconds since the start.
+    pub(crate) fn millis(self) -> u64 {
+        self.0.max(0) as u64 / 1_000_000
+    }
+
     /// The latest multiple of `period` up to this moment. Periodic work uses these, so that it falls due together.
     pub(crate) fn last_multiple(self, period: Duration) -> Self {
         Self(self.0 - self.0 % (Self::ZERO + period).0.max(1))
@@ -33,13 +43,15 @@ impl Time {
     }
 }
 
-fn nanos(duration: Duration) -> i64 {
+#[inline]
+pub(crate) fn nanos(duration: Duration) -> i64 {
     i64::try_from(duration.as_nanos()).unwrap_or(i64::MAX)
 }
 
 impl Add<Duration> for Time {
     type Output = Self;
 
+    #[inline]
     fn add(self, duration: Duration) -> Self {
         Self(self.0.saturating_add(nanos(duration)))
     }
@@ -49,7 +61,8 @@ impl Add<Duration> for Time {
 impl Sub for Time {
     type Output = Duration;
 
+    #[inline]
     fn sub(self, earlier: Self) -> Duration {
-        Duration::from_nanos(self.0.saturating_sub(earlier.0).max(0) as u64)
+        Duration::from_nanos(self.nanos_since(earlier) as u64)
     }
 }

@@ -77,7 +77,7 @@ impl Collector {
     pub(crate) fn vanishing(&self, tracker: &Tracker, switch: SwitchId) -> (u64, u64) {
         let missing = self.channels.get(switch as usize).into_iter().flat_map(|channel| &channel.missing);
         let is_unseen = |&(slot, sent): &(RuleSlot, Time)| {
-            tracker.get_rule(slot).is_some_and(|it| it.switch == switch && it.seen < sent)
+            tracker.get_rule(slot).is_some_and(|it| it.switch == switch && it.state == State::Live && it.seen < sent)
         };
         let slots =
             missing.filter(|it| it.request.is_dump()).flat_map(|it| it.rules.iter().map(|&slot| (slot, it.sent)));

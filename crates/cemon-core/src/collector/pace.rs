@@ -20,6 +20,8 @@ const AT_ONCE: u64 = 20_000;
 /// The rest follow at this pace, or faster if they would take more than this share of the interval.
 const AN_ENTRY: Duration = Duration::from_micros(5);
 const SPREAD: f64 = 0.65;
+/// The switches whose turns lie within this time are asked together, so that the caller is woken less often.
+const TOGETHER: Duration = Duration::from_millis(8);
 /// The most entries that may be under way. A switch's entries no longer count after `PROMPT`, so that slow switches
 /// hold up no others.
 const UNDER_WAY: u64 = 60_000;
@@ -46,6 +48,8 @@ pub(super) struct Pace {
     turns: VecDeque<Turn>,
     /// Whether inputs pile up before the engine, so that no further switch is asked.
     is_behind: bool,
+    /// Whether the turns wait while a large network is taken in.
+    is_held: bool,
     pub(super) newcomers: VecDeque<SwitchId>,
     /// The switches that were asked lately: when, and for how many entries.
     asked: Vec<(Time, SwitchId, u64)>,
@@ -79,6 +83,26 @@ impl Collector {
         !self.pace.newcomers.is_empty()
     }
 
+    /// Whether many switches of a large network wait for their first dumps. Their tables are taken to be like the others.
+    pub(crate) fn has_crowd_of_newcomers(&self, cx: &Context, tracker: &Tracker) -> bool {
+        if self.pace.newcomers.len() <= cx.network.switches.len() / 16 {
+            return false;
+        }
+        let known = cx.network.ids().filter(|&switch| cx.network[switch].rules_known());
+        let (switches, rules) = known.fold((0, 0), |(all, rules), switch| (all + 1, rules + tracker.size_of(switch).0));
+        let expected = rules + rules * self.pace.newcomers.len() / switches.max(1);
+        expected.max(tracker.rule_count()) > MANY_RULES
+    }
+
+    /// Whether every switch has given its first dump, but for those that are slow to.
+    pub(crate) fn has_dumped_newcomers(&self) -> bool {
+        !self.has_newcomers() && self.pace.asked.is_empty()
+    }
+
+    pub(crate) fn hold_turns(&mut self, is_held: bool) {
+        self.pace.is_held = is_held;
+    }
+
     /// Gives every switch its turn in a round that starts now, and should be over by `next`.
     pub(crate) fn start_round(&mut self, cx: &Context, tracker: &Tracker, scheduler: &Scheduler, next: Time) {
         let (now, config, network) = (cx.now, cx.config, cx.network);
@@ -96,7 +120,8 @@ impl Collector {
         (self.pace.sweeps, self.pace.search_effort) =
             (SWEEPS, (SEARCH_EFFORT * config.interval.as_secs_f64()) as usize);
         for (switch, ports, entries) in loads {
-            let due = now + Duration::from_secs_f64(step * u64::saturating_sub(before, AT_ONCE) as f64);
+            let groups = (step * u64::saturating_sub(before, AT_ONCE) as f64 / TOGETHER.as_secs_f64()).floor();
+            let due = now + TOGETHER.mul_f64(groups);
             self.pace.turns.push_back(Turn { due, switch, ports });
             before += entries;
             let period = self.channels[switch as usize].sweep_period(config);
@@ -116,9 +141,6 @@ impl Collector {
         scheduler: &Scheduler,
         takes_newcomers: bool,
     ) {
-        // Until most switches are known, a large network's flows are in pieces, and polling those would be a waste.
-        let is_starting =
-            self.pace.newcomers.len() > cx.network.switches.len() / 16 && tracker.rule_count() > MANY_RULES;
         let (now, channels) = (cx.now, &self.channels);
         let is_under_way =
             |when, switch| now - when < PROMPT && channels[switch as usize].awaits(Request::is_for_rules);
@@ -127,7 +149,7 @@ impl Collector {
         while under_way < UNDER_WAY && !self.pace.is_behind {
             let asked = if let Some(switch) = takes_newcomers.then(|| self.next_newcomer(cx)).flatten() {
                 Some(self.dump_newcomer(cx, tracker, switch))
-            } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now && !is_starting) {
+            } else if self.pace.turns.front().is_some_and(|turn| turn.due <= now && !self.pace.is_held) {
                 self.pace.turns.pop_front().and_then(|turn| self.take_turn(cx, tracker, scheduler, turn))
             } else {
                 break;
@@ -139,7 +161,9 @@ impl Collector {
             }
         }
         let newcomer = self.pace.newcomers.front().map(|_| now);
-        let next = newcomer.or(self.pace.turns.front().map(|turn| turn.due)).unwrap_or(Time::NEVER);
+        let next = newcomer
+            .or(self.pace.turns.front().map(|turn| turn.due).filter(|_| !self.pace.is_held))
+            .unwrap_or(Time::NEVER);
         let room = self.pace.asked.first().filter(|_| under_way >= UNDER_WAY).map_or(now, |&(when, ..)| when + PROMPT);
         self.pace.deadline = next.max(room);
     }

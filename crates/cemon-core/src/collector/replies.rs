@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use cemon_openflow::{
-    ErrorMessage, Field, FlowMonitor, FlowRemoved, FlowStats, FlowUpdate, PortNo, StatsReply, Version,
+    Aggregate, ErrorMessage, Field, FlowEntries, FlowMonitor, FlowRemoved, FlowUpdate, PortNo, StatsReply, Version,
 };
 use cemon_plan::Filter;
 
@@ -11,6 +11,7 @@ use super::channel::{Channel, InFlight, MUTE};
 use super::{Collector, Polled, Request, hazards, paper_bytes};
 use crate::base::{Fault, Purpose, Selection, SwitchId, Time};
 use crate::network::{Context, Notice};
+use crate::tracker::rule::Rule;
 use crate::tracker::{Answered, Tracker};
 
 const LAST_TABLE: u8 = 254;
@@ -80,8 +81,16 @@ impl Request {
     }
 }
 
+/// What a part of a reply holds, as far as that has to fit its request.
+#[derive(Debug, Clone, Copy)]
+enum Content {
+    Entries,
+    Sum(Aggregate),
+    Other,
+}
+
 impl Collector {
-    /// Takes one part of a statistics reply. What it says about ports, groups and meters is for the network.
+    /// Takes one part of a statistics reply that has no entries of rules. What it says about ports, groups and meters is for the network.
     pub(crate) fn reply(
         &mut self,
         cx: &mut Context,
@@ -92,10 +101,8 @@ impl Collector {
         more: bool,
     ) {
         let body = body.as_nicira_aggregate().map_or(body, StatsReply::Aggregate);
-        let is_rules = matches!(body, StatsReply::Flows(_));
-        let sum = if let StatsReply::Aggregate(sum) = body { Some(sum) } else { None };
+        let content = if let StatsReply::Aggregate(sum) = body { Content::Sum(sum) } else { Content::Other };
         match body {
-            StatsReply::Flows(entries) => self.entries(cx, tracker, switch, xid, &entries),
             StatsReply::Aggregate(sum) => self.channels[switch as usize].idle_rules.judge_trial(xid, &sum),
             StatsReply::Monitor(updates) => {
                 updates.iter().for_each(|update| self.update(cx, tracker, switch, xid, update))
@@ -105,6 +112,20 @@ impl Collector {
             }
             _ => {}
         }
+        self.note_part(cx, tracker, (switch, xid), content, more);
+    }
+
+    /// Notes that a part of a reply has come.
+    fn note_part(
+        &mut self,
+        cx: &mut Context,
+        tracker: &mut Tracker,
+        (switch, xid): (SwitchId, u32),
+        content: Content,
+        more: bool,
+    ) {
+        let is_rules = matches!(content, Content::Entries);
+        let sum = if let Content::Sum(sum) = content { Some(sum) } else { None };
         let channel = &mut self.channels[switch as usize];
         if let Some(index) = channel.note_progress(cx.now, xid) {
             let pending = &mut channel.in_flight[index];
@@ -122,7 +143,19 @@ impl Collector {
         }
     }
 
-    fn entries(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId, xid: u32, entries: &[FlowStats]) {
+    /// Takes one part of a reply about rules.
+    pub(crate) fn entries(
+        &mut self,
+        cx: &mut Context,
+        tracker: &mut Tracker,
+        switch: SwitchId,
+        xid: u32,
+        reply: &FlowEntries,
+    ) {
+        let entries = match tracker.recognize(switch, reply) {
+            Ok(entries) => entries,
+            Err(error) => return self.garbled(cx, switch, xid, error),
+        };
         let channel = &mut self.channels[switch as usize];
         let mut pending = channel.in_flight.iter_mut().find(|pending| pending.xid == xid);
         let (mut ignored, is_clustered, hides_fields) = (None, cx.config.clustered, cx.network[switch].hides_fields);
@@ -132,7 +165,7 @@ impl Collector {
             _ => Selection::One,
         });
         let request = Answered { xid, sent: pending.as_ref().map(|pending| pending.sent), selection };
-        tracker.read_entries(cx, switch, request, entries, |tracker, entry, rule| {
+        tracker.read_entries(cx, switch, request, &entries, |tracker, entry, rule| {
             let Some(pending) = &mut pending else { return };
             self.polled.extend(is_clustered.then_some(Polled::Rule(rule)));
             let awaited = match pending.request {
@@ -142,7 +175,12 @@ impl Collector {
                 other => other == Request::Rule(rule),
             };
             pending.awaited = pending.awaited.saturating_add(awaited.into());
-            if !awaited && !pending.filter.selects(entry) && !hides_fields && tracker.rule(rule).is_ordinary() {
+            // The entry has the last word, since it can be older than the controller's last change to the rule.
+            let is_selected = |rule: &Rule| {
+                rule.is_selected_by(&pending.filter)
+                    || entry.decode(&mut Default::default()).is_ok_and(|entry| pending.filter.selects(&entry))
+            };
+            if !awaited && !hides_fields && !is_selected(tracker.rule(rule)) && tracker.rule(rule).is_ordinary() {
                 ignored = Some(pending.request);
             }
         });
@@ -152,6 +190,7 @@ impl Collector {
         if let Some(request) = ignored {
             channel.distrust(cx, switch, request, Some("ignores"));
         }
+        self.note_part(cx, tracker, (switch, xid), Content::Entries, reply.more);
     }
 
     fn update(&mut self, cx: &mut Context, tracker: &mut Tracker, switch: SwitchId, xid: u32, update: &FlowUpdate) {

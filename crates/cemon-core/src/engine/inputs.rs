@@ -16,6 +16,10 @@ impl Engine {
             (Input::Spent(traffic), switch) => self.spent(switch, &traffic),
             (Input::Attached(version, features), None) => self.attach(connection, version, features),
             (Input::Message(xid, message), Some(switch)) => self.message(switch, xid, message),
+            (Input::Entries(xid, entries), Some(switch)) => {
+                self.collector.entries(&mut self.env.context(), &mut self.tracker, switch, xid, &entries);
+                self.join_while_starting();
+            }
             (Input::Undecodable(xid, error), Some(switch)) => {
                 self.collector.garbled(&mut self.env.context(), switch, xid, error)
             }

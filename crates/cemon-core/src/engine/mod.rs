@@ -8,6 +8,7 @@ mod output;
 mod queries;
 mod requests;
 mod rounds;
+mod start;
 mod survey;
 mod traffic;
 
@@ -54,6 +55,7 @@ pub struct Engine {
     roles: Roles,
     shared: SharedReadings,
     rounds: rounds::Rounds,
+    start: start::Start,
     /// All outputs but the messages to switches, which wait in `env`.
     outputs: VecDeque<Output>,
     control_traffic: Traffic,
@@ -87,6 +89,7 @@ impl Engine {
             roles,
             shared,
             rounds,
+            start: Default::default(),
             outputs,
             control_traffic,
             counters_asked: None,

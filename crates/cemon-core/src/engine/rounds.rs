@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::start::Start;
 use super::{Engine, Event, Output};
 use crate::base::Time;
 use crate::router::Router;
@@ -28,6 +29,7 @@ impl Engine {
         self.deliver();
         self.route_or_join();
         self.deliver();
+        self.review_start();
         self.replan();
         self.poll();
         self.deliver();
@@ -54,6 +56,7 @@ impl Engine {
             .min(self.detector.deadline(&self.env.config))
             .min(self.tracker.deadline())
             .min(self.contests.deadline())
+            .min(self.start_deadline())
     }
 
     /// Says by how much the times that the engine is given trail the clock, because inputs pile up. While it is
@@ -107,7 +110,7 @@ impl Engine {
             self.review_switches();
         }
         let (cx, tracker) = (&self.env.context(), &mut self.tracker);
-        if prepares && !self.standing.follows() {
+        if prepares && !self.standing.follows() && self.start == Start::Over {
             let is_settled = !self.joiner.is_backlogged() && !self.collector.has_newcomers();
             let spent = Some(self.collector.planned_bytes).filter(|_| !self.collector.is_reading(cx));
             self.scheduler.consider_rebuild(cx, tracker, spent, is_settled);

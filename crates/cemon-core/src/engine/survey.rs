@@ -26,13 +26,8 @@ pub fn survey(topology: &Topology, rules: &[Vec<FlowStats>], version: Version) -
     let (cx, tracker) = (&mut env.context(), &mut Tracker::default());
     for (switch, entries) in (0..).zip(rules) {
         for (index, entry) in entries.iter().enumerate() {
-            tracker.read_entries(
-                cx,
-                switch,
-                Answered::unasked(1, Time::ZERO),
-                std::slice::from_ref(entry),
-                |_, _, slot| _ = origins.insert(slot, index),
-            );
+            let slot = tracker.read_entry(cx, switch, Answered::unasked(1, Time::ZERO), entry, None);
+            origins.extend(slot.map(|slot| (slot, index)));
         }
     }
     loop {

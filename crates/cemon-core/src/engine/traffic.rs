@@ -89,8 +89,13 @@ impl Engine {
         self.checkpoint(|_| has_few, false)
     }
 
-    fn checkpoint(&mut self, is_due: impl Fn(u8) -> bool, ends_round: bool) -> Option<Checkpoint> {
-        let checkpoint = self.tracker.take_checkpoint(&self.env.network, is_due, ends_round)?;
+    /// Has every flow saved whole at its next turn, since a checkpoint has been lost.
+    pub fn save_anew(&mut self) {
+        self.tracker.save_anew();
+    }
+
+    fn checkpoint(&mut self, is_due: impl Fn(u8) -> bool + Copy, ends_round: bool) -> Option<Checkpoint> {
+        let checkpoint = self.tracker.take_checkpoint(&self.env.context(), is_due, ends_round)?;
         Some(Checkpoint { booked_until: self.tracker.booked_until(self.traffic.rules_read), ..checkpoint })
     }
 

@@ -19,6 +19,9 @@ const MOST_VIEWS: usize = 6;
 /// A shape with up to this many rules is walked, and gets no hash table.
 const FEW: usize = 16;
 
+/// Fewer rules than this stay in the processor's cache.
+const MANY: usize = 20_000;
+
 const END: RuleSlot = RuleSlot::MAX;
 
 /// A shape's rules by the hash of some of their bits: for each hash, the first rule of a chain.
@@ -82,6 +85,10 @@ pub(crate) struct Index {
     shapes: HashMap<Match, Shape>,
     /// One set of chains for the first view of every shape, one for the second, and so on.
     chains: [Chains; MOST_VIEWS],
+    /// The last query, unless a rule has come or gone since, and the rules that may overlap it. A proof asks the same
+    /// of several switches.
+    asked: Option<Match>,
+    candidates: Vec<RuleSlot>,
 }
 
 /// A mask of the indexed bits that a match looks at.
@@ -95,7 +102,9 @@ fn project(matching: &Match, bits: &Match) -> SmallVec<[u8; 48]> {
     // Both are in canonical order.
     for wanted in bits.fields() {
         let value = entries.find(|entry| entry.field == wanted.field).map_or(&[][..], |entry| entry.value);
-        values.extend(value.iter().zip(wanted.value).map(|(value, mask)| value & mask));
+        let start = values.len();
+        values.extend_from_slice(&value[..value.len().min(wanted.value.len())]);
+        values[start..].iter_mut().zip(wanted.value).for_each(|(value, mask)| *value &= mask);
     }
     values
 }
@@ -107,7 +116,7 @@ fn widen(key: u32) -> u64 {
 
 impl View {
     fn key(&self, matching: &Match) -> u32 {
-        self.hasher.hash_one(project(matching, &self.bits)) as u32
+        self.hasher.hash_one(&project(matching, &self.bits)[..]) as u32
     }
 
     fn add(&mut self, chain: &mut Chains, slot: RuleSlot, headers: &Match) {
@@ -146,6 +155,7 @@ impl Shape {
 
 impl Index {
     pub(crate) fn insert(&mut self, slot: RuleSlot, headers: &Match) {
+        self.asked = None;
         let shape = self.shapes.entry(bits(headers)).or_default();
         *shape.rules.entry(slot / 64).or_default() |= 1 << (slot % 64);
         shape.count += 1;
@@ -153,6 +163,7 @@ impl Index {
     }
 
     pub(crate) fn remove(&mut self, slot: RuleSlot, headers: &Match) {
+        self.asked = None;
         let (bits, bit) = (bits(headers), 1 << (slot % 64));
         let Some(shape) = self.shapes.get_mut(&bits) else { return };
         let Some(word) = shape.rules.get_mut(&(slot / 64)).filter(|word| **word & bit != 0) else { return };
@@ -166,16 +177,43 @@ impl Index {
         }
     }
 
+    /// Brings the rules that are likely to overlap these headers, and their flows, into the processor's cache. Each step
+    /// is taken for all headers before the next, so that the waits for memory overlap.
+    pub(super) fn fetch<'a>(&self, tracker: &Tracker, headers: impl Iterator<Item = &'a Match>) {
+        // New rules are likely to have the commonest shape.
+        let largest = self.shapes.values().max_by_key(|shape| shape.count).filter(|shape| shape.count > MANY);
+        let Some(view) = largest.and_then(|shape| shape.views.first()) else { return };
+        let keys = Vec::from_iter(headers.map(|headers| view.key(headers)));
+        let firsts = Vec::from_iter(keys.iter().map(|&key| view.firsts.iter_hash(widen(key)).next()));
+        let mut rules = Vec::from_iter(firsts.into_iter().flatten().map(|&(_, first)| first));
+        let mut walked = 0;
+        for _ in 0..FEW {
+            let level = std::mem::replace(&mut walked, rules.len())..rules.len();
+            level.for_each(|at| rules.push(self.chains[0].next[rules[at] as usize]));
+            rules.retain(|&slot| slot != END);
+        }
+        tracker.fetch_rules(&rules);
+    }
+
     /// The rules that `keep` accepts and whose headers overlap `query`.
     pub(super) fn overlapping(
         &mut self,
         tracker: &Tracker,
         query: &Match,
         keep: impl Fn(&Rule) -> bool,
-    ) -> Vec<RuleSlot> {
-        let (mut found, asked) = (Vec::new(), bits(query));
-        let overlaps = |headers: &Match| headers == query || headers.overlaps(query);
-        let fits = |slot: &RuleSlot| keep(tracker.rule(*slot)) && overlaps(&tracker.rule(*slot).headers);
+    ) -> impl Iterator<Item = RuleSlot> {
+        if self.asked.as_ref() != Some(query) {
+            self.find_candidates(tracker, query);
+            self.asked = Some(query.clone());
+        }
+        let fits = move |rule: &Rule| keep(rule) && (*rule.headers == *query || rule.headers.overlaps(query));
+        self.candidates.iter().copied().filter(move |&slot| fits(tracker.rule(slot)))
+    }
+
+    fn find_candidates(&mut self, tracker: &Tracker, query: &Match) {
+        let (found, asked) = (&mut self.candidates, bits(query));
+        found.clear();
+        found.shrink_to(1_024);
         for (own, shape) in &mut self.shapes {
             let mut common = if *own == asked { own.clone() } else { Match::any() };
             for (ours, theirs) in
@@ -192,11 +230,10 @@ impl Index {
                 shape.views.push(view);
             }
             match shape.views.iter().zip(&self.chains).find(|(view, _)| view.bits == common) {
-                Some((view, chain)) => found.extend(view.alike(chain, view.key(query)).filter(fits)),
-                None => found.extend(shape.slots().filter(fits)),
+                Some((view, chain)) => found.extend(view.alike(chain, view.key(query))),
+                None => found.extend(shape.slots()),
             }
         }
-        found
     }
 }
 
@@ -218,7 +255,7 @@ mod tests {
         let queries = [matching(7), ip(&[(Field::IPV4_DST, "10.1.0.1")]), ip(&[(Field::IPV4_SRC, "10.0.0.64/26")])];
         for step in 0..400 {
             for query in &queries {
-                let mut found = index.overlapping(tracker, query, |_| true);
+                let mut found = Vec::from_iter(index.overlapping(tracker, query, |_| true));
                 let mut walked =
                     Vec::from_iter(live.iter().copied().filter(|&slot| tracker.rule(slot).headers.overlaps(query)));
                 [&mut found, &mut walked].iter_mut().for_each(|slots| slots.sort_unstable());

@@ -14,14 +14,16 @@ use cemon_openflow::Match;
 use self::effect::Effect;
 use self::facts::{Facts, alone};
 use self::index::Index;
-use self::proof::{Prover, SOURCES};
+use self::proof::{Prover, SOURCES, next_switch};
 use crate::base::{KeyedMap, SwitchId, Time, trim};
 use crate::network::{Context, Notice};
 use crate::tracker::rule::{State, is_wide};
-use crate::tracker::{Changes, Edit, Proof, RuleChange, RuleSlot, Tracker};
+use crate::tracker::{Changes, Edit, FETCHED, Proof, RuleChange, RuleSlot, Tracker};
 
 /// Rules that the proofs of one step may touch.
-const SLICE: usize = 50_000;
+const SLICE: usize = 250_000;
+/// With more rules than this in the queue, no further switch should be dumped.
+const BACKLOG: usize = 10_000;
 /// How often a rule without addresses is tried again while it is not joined. Each try walks a table.
 const WIDE_RETRY: Duration = Duration::from_secs(2);
 
@@ -34,6 +36,23 @@ const REJOIN_GAP: Duration = Duration::from_millis(50);
 const MANY_COVERED: u16 = 256;
 const A_COVERED_RULE: Duration = Duration::from_micros(4);
 
+/// The headers whose rules have changed, in the order of their first changes, each with its switch if that was one.
+#[derive(Debug, Default)]
+struct Changed {
+    all: Vec<(Match, Option<SwitchId>)>,
+    places: KeyedMap<Match, usize>,
+}
+
+impl Changed {
+    fn add(&mut self, headers: Match, switch: Option<SwitchId>) {
+        let place = *self.places.entry(headers).or_insert_with_key(|headers| {
+            self.all.push((headers.clone(), switch));
+            self.all.len() - 1
+        });
+        self.all[place].1.take_if(|first| Some(*first) != switch);
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Joiner {
     index: Index,
@@ -41,8 +60,10 @@ pub(crate) struct Joiner {
     /// The versions of the links and the groups that the facts are from.
     versions: (u64, u64),
     queue: VecDeque<RuleSlot>,
-    /// Headers whose rules have changed, and switches on and near which all must be looked at again.
-    changed: KeyedMap<Match, ()>,
+    changed: Changed,
+    /// For each slot, whether the rule's joint depends only on its own switch and on the one that it sends to.
+    is_local: Vec<bool>,
+    /// The switches on and near which all rules must be looked at again.
     switches: BTreeSet<SwitchId>,
     /// Rules without addresses that are to be tried again, and when.
     postponed: BTreeSet<RuleSlot>,
@@ -55,6 +76,10 @@ pub(crate) struct Joiner {
 impl Joiner {
     /// Takes the changes to rules. This must follow each input, before a rule's slot can be used again.
     pub(crate) fn follow(&mut self, cx: &mut Context, tracker: &mut Tracker, changes: &Changes) {
+        for batch in changes.rules.chunks(FETCHED).filter(|batch| batch.len() > 1) {
+            let edits = batch.iter().filter_map(|it| if let RuleChange::Edited(edit) = it { Some(edit) } else { None });
+            self.index.fetch(tracker, edits.map(|edit| &*edit.headers));
+        }
         for change in &changes.rules {
             match change {
                 RuleChange::Edited(edit) => self.take_edit(cx, tracker, edit),
@@ -72,19 +97,19 @@ impl Joiner {
             _ => {}
         }
         let was_opaque = self.facts.is_opaque(switch);
-        self.facts.opaque.entry(switch).or_default().remove(&slot);
-        let rewrote = self.facts.rewriters.entry(switch).or_default().remove(&slot);
+        self.facts.opaque.get_mut(&switch).into_iter().for_each(|rules| _ = rules.remove(&slot));
+        let rewrote = self.facts.rewriters.get_mut(&switch).is_some_and(|rules| rules.remove(&slot));
         if is_live && tracker.get_rule(slot).is_some_and(|rule| rule.switch == switch) {
             self.learn(cx, tracker, slot);
             self.enqueue(tracker, slot);
         }
         let stable = self.facts.stable(headers);
-        let rewrites = rewrote || self.facts.rewriters[&switch].contains(&slot);
+        let rewrites = rewrote || self.facts.rewriters.get(&switch).is_some_and(|rules| rules.contains(&slot));
         let reach = if is_wide(&stable) && !rewrites { Match::clone(headers) } else { stable };
         if is_wide(&reach) || was_opaque != self.facts.is_opaque(switch) {
             self.switches.insert(switch);
         } else {
-            self.changed.insert(reach, ());
+            self.changed.add(reach, Some(switch));
         }
     }
 
@@ -107,7 +132,7 @@ impl Joiner {
             }
             for source in rewrite.values.fields().filter(|entry| SOURCES.contains(&entry.field)) {
                 if self.facts.written.insert(alone(source), ()).is_none() {
-                    self.changed.insert(alone(source), ());
+                    self.changed.add(alone(source), None);
                 }
             }
         }
@@ -140,8 +165,16 @@ impl Joiner {
     /// Queues the rules whose proofs the latest edits may touch.
     fn spread(&mut self, cx: &mut Context, tracker: &mut Tracker) {
         let mut touched = Vec::new();
-        for headers in std::mem::take(&mut self.changed).into_keys() {
-            touched.extend(self.index.overlapping(tracker, &headers, |_| true));
+        // A rule that can now get other packets no longer counts just those of the rule before it.
+        let with_previous = |slot| [Some(slot), tracker.previous_of(slot)].into_iter().flatten();
+        for (headers, switch) in std::mem::take(&mut self.changed).all {
+            let may_change = |&slot: &RuleSlot| {
+                let rule = tracker.rule(slot);
+                let is_near = |switch| rule.switch == switch || next_switch(cx.network, rule) == Some(switch);
+                self.is_local.get(slot as usize) != Some(&true) || switch.is_none_or(is_near)
+            };
+            let overlapping = self.index.overlapping(tracker, &headers, |rule| rule.state == State::Live);
+            touched.extend(overlapping.flat_map(with_previous).filter(may_change));
         }
         // A proof looks at the next switch and at that switch's neighbours.
         let mut switches = std::mem::take(&mut self.switches);
@@ -150,17 +183,18 @@ impl Joiner {
                 switches.clone().into_iter().flat_map(|switch| self.facts.links(switch)).map(|(_, peer)| peer.switch),
             );
         }
-        touched.extend(switches.into_iter().flat_map(|switch| tracker.rules_on(switch)));
-        // A rule that can now get other packets no longer counts just those of the rule before it.
-        touched.retain(|&slot| tracker.rule(slot).state == State::Live);
-        touched.extend(touched.iter().filter_map(|&slot| tracker.previous_of(slot)).collect::<Vec<_>>());
-        touched.sort_unstable();
-        touched.dedup();
+        let near = switches.into_iter().flat_map(|switch| tracker.rules_on(switch));
+        let mut near =
+            Vec::from_iter(near.filter(|&slot| tracker.rule(slot).state == State::Live).flat_map(with_previous));
+        // The order in a table is random.
+        near.sort_unstable();
+        touched.append(&mut near);
         for slot in touched {
             let rule = tracker.rule(slot);
-            if is_wide(&rule.headers) && tracker.next_of(slot).is_none() {
+            let is_wide = is_wide(&rule.headers);
+            if is_wide && tracker.next_of(slot).is_none() {
                 self.postponed.insert(slot);
-            } else if !is_wide(&rule.headers) && rule.joint.covered > MANY_COVERED {
+            } else if !is_wide && rule.joint.covered > MANY_COVERED {
                 self.delayed.insert(slot);
             } else {
                 self.enqueue(tracker, slot);
@@ -185,7 +219,11 @@ impl Joiner {
 
     /// Whether so many rules wait that more would only take memory: each is a flow until it is joined.
     pub(crate) fn is_backlogged(&self) -> bool {
-        self.queue.len() > SLICE
+        self.queue.len() > BACKLOG
+    }
+
+    pub(crate) fn is_idle(&self) -> bool {
+        self.queue.is_empty()
     }
 
     pub(crate) fn deadline(&self) -> Time {
@@ -215,7 +253,9 @@ impl Joiner {
     fn examine(&mut self, cx: &mut Context, tracker: &mut Tracker, slot: RuleSlot) -> usize {
         let mut prover = Prover::new(tracker, cx.network, &self.facts, &mut self.index, slot);
         let (covered, found, work) = (prover.covered(), prover.follow(), prover.work());
-        tracker.take_proof(cx, slot, Proof { found, covered });
+        let is_local = prover.is_local();
+        self.is_local.resize(self.is_local.len().max(slot as usize + 1), false);
+        self.is_local[slot as usize] = tracker.take_proof(cx, slot, Proof { found, covered }) && is_local;
         work + 10
     }
 }

@@ -7,6 +7,7 @@
 use std::cmp::Reverse;
 
 use cemon_openflow::{Field, Match, PortNo};
+use smallvec::SmallVec;
 
 use super::Facts;
 use super::effect::{Effect, Target};
@@ -53,6 +54,11 @@ fn meet(a: PortNo, b: PortNo) -> Option<PortNo> {
     if a == PortNo::ANY { Some(b) } else { [PortNo::ANY, a].contains(&b).then_some(a) }
 }
 
+/// The switch that a rule sends to, if it has just one output.
+pub(super) fn next_switch(network: &Network, rule: &Rule) -> Option<SwitchId> {
+    Some(network.links.peer(rule.exit()?)?.switch)
+}
+
 /// Drops what a link does not carry: metadata, registers and fields that are not known.
 fn on_the_wire(headers: &Match) -> Match {
     let local = [Field::IN_PHY_PORT, Field::METADATA, Field::TUNNEL_ID, Field::ACTSET_OUTPUT];
@@ -76,7 +82,12 @@ pub(super) struct Prover<'a> {
     effort: usize,
     /// Rules that were passed over in walks of whole tables.
     walked: usize,
+    /// The first switch other than that of the first rule whose rules it has looked at, and whether there was another.
+    beyond: (Option<SwitchId>, bool),
 }
+
+/// Rules with their slots.
+type Rules<'a> = SmallVec<[(RuleSlot, &'a Rule); 4]>;
 
 impl<'a> Prover<'a> {
     pub(super) fn new(
@@ -86,7 +97,7 @@ impl<'a> Prover<'a> {
         index: &'a mut Index,
         first: RuleSlot,
     ) -> Self {
-        Self { tracker, network, facts, index, first, effort: 0, walked: 0 }
+        Self { tracker, network, facts, index, first, effort: 0, walked: 0, beyond: (None, false) }
     }
 
     /// The rules that this proof has touched.
@@ -94,23 +105,31 @@ impl<'a> Prover<'a> {
         self.effort + self.walked
     }
 
+    /// Whether it has looked only at the first rule's switch, and at the one that this sends to.
+    pub(super) fn is_local(&self) -> bool {
+        let (other, has_more) = self.beyond;
+        !has_more && (other.is_none() || other == next_switch(self.network, self.tracker.rule(self.first)))
+    }
+
     fn effect(&self, rule: &Rule) -> Effect {
         Effect::of(rule, &self.network[rule.switch].groups)
     }
 
     /// The rules on a switch that overlap these headers, highest priority first.
-    fn near(&mut self, switch: SwitchId, headers: &Match) -> Result<Vec<(RuleSlot, &'a Rule)>, Apart> {
+    fn near(&mut self, switch: SwitchId, headers: &Match) -> Result<Rules<'a>, Apart> {
         let tracker = self.tracker;
-        self.walked += if is_wide(headers) { tracker.size_of(switch).0 } else { 0 };
-        let slots = match is_wide(headers) {
-            true => tracker
-                .rules_on(switch)
-                .filter(|&slot| tracker.rule(slot).state == State::Live && tracker.rule(slot).headers.overlaps(headers))
-                .collect(),
-            false => self.index.overlapping(tracker, headers, |rule| rule.switch == switch),
+        if switch != tracker.rule(self.first).switch {
+            self.beyond.1 |= *self.beyond.0.get_or_insert(switch) != switch;
+        }
+        let with_rule = |slot| (slot, tracker.rule(slot));
+        let mut rules: Rules = if is_wide(headers) {
+            self.walked += tracker.size_of(switch).0;
+            let all = tracker.rules_on(switch).map(with_rule);
+            all.filter(|(_, rule)| rule.state == State::Live && rule.headers.overlaps(headers)).collect()
+        } else {
+            self.index.overlapping(tracker, headers, |rule| rule.switch == switch).map(with_rule).collect()
         };
-        self.spend(slots.len() + 10)?;
-        let mut rules: Vec<_> = slots.into_iter().map(|slot| (slot, tracker.rule(slot))).collect();
+        self.spend(rules.len() + 10)?;
         rules.sort_unstable_by_key(|&(slot, rule)| (Reverse(rule.priority), slot));
         Ok(rules)
     }

@@ -141,20 +141,25 @@ impl Network {
         ports.filter(|&(place, info)| info.kind != PortKind::Patch && !self.links.is_believed(place))
     }
 
-    /// A port's total of what it has sent (side 0) or received, with each packet once and without tunnel headers.
-    pub(super) fn counted_once(&self, place: Place, side: usize, total: Count) -> Count {
-        match self.inventory.ports.get(&self.endpoint(place)).and_then(|it| it.counts_again_with) {
-            Some(headers) if side == 0 => {
-                let packets = total.packets / 2;
-                Count { packets, bytes: total.grown(-i64::from(headers), packets).bytes.max(0) / 2 }
-            }
-            _ => total,
-        }
+    /// See [`PortInfo::counts_again_with`].
+    pub(crate) fn counts_again_with(&self, place: Place) -> Option<u32> {
+        self.inventory.ports.get(&self.endpoint(place))?.counts_again_with
     }
 
-    /// A port's totals sent and received, each as [`counted_once`](Self::counted_once) gives it.
+    /// A port's totals sent and received, each as [`counted_once`] gives it.
     pub(crate) fn carried(&self, place: Place) -> Option<[Count; 2]> {
-        let totals = self.port(place)?.totals;
-        Some([0, 1].map(|side| self.counted_once(place, side, totals[side])))
+        let (totals, headers) = (self.port(place)?.totals, self.counts_again_with(place));
+        Some([0, 1].map(|side| counted_once(headers, side, totals[side])))
+    }
+}
+
+/// A port's count of what it has sent (side 0) or received, with each packet once and without tunnel headers.
+pub(crate) fn counted_once(counts_again_with: Option<u32>, side: usize, total: Count) -> Count {
+    match counts_again_with {
+        Some(headers) if side == 0 => {
+            let packets = total.packets / 2;
+            Count { packets, bytes: total.grown(-i64::from(headers), packets).bytes.max(0) / 2 }
+        }
+        _ => total,
     }
 }

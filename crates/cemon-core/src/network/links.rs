@@ -4,6 +4,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use slab::Slab;
+
 use super::load::Load;
 use super::{Place, PortState};
 use crate::base::{Count, Endpoint, HashMap, Refresh, Time};
@@ -20,7 +22,7 @@ pub(crate) struct Link {
     /// The load in the direction away from each end.
     pub(crate) loads: [Load; 2],
     /// The end whose counters are read.
-    pub(super) read_at: Option<usize>,
+    pub(crate) read_at: Option<usize>,
     /// The end that was read first. Only its counters have all that the link has carried, so it is read whenever it can be.
     pub(super) first_read_at: Option<usize>,
     /// The epochs and the names of its ports when it was last up.
@@ -29,9 +31,11 @@ pub(crate) struct Link {
 
 #[derive(Debug, Default)]
 pub(crate) struct Links {
-    /// The links by their lower end. A link that is down stays, so that its totals carry on when it is back.
-    pub(super) links: BTreeMap<Place, Link>,
-    lower_ends: HashMap<Place, Place>,
+    /// A link that is down stays, so that its totals carry on when it is back.
+    links: Slab<Link>,
+    /// Their slots, in the order of their lower ends and by either end.
+    in_order: BTreeMap<Place, usize>,
+    by_end: HashMap<Place, usize>,
     /// Counts changes to the links that are up.
     pub(crate) version: u64,
     /// Counts changes to the ports at which a link is or was.
@@ -45,18 +49,32 @@ impl Links {
         self.links.len()
     }
 
+    /// All links, in the order of their lower ends.
+    pub(super) fn all(&self) -> impl Iterator<Item = &Link> {
+        self.in_order.values().map(|&slot| &self.links[slot])
+    }
+
+    /// All links, in no order.
+    pub(super) fn all_mut(&mut self) -> impl Iterator<Item = &mut Link> {
+        self.links.iter_mut().map(|(_, link)| link)
+    }
+
     pub(crate) fn up(&self) -> impl Iterator<Item = &Link> {
-        self.links.values().filter(|link| link.up)
+        self.all().filter(|link| link.up)
     }
 
     /// The link that is or was last at a port.
     pub(crate) fn at(&self, place: Place) -> Option<&Link> {
-        self.links.get(self.lower_ends.get(&place)?)
+        self.links.get(*self.by_end.get(&place)?)
+    }
+
+    fn at_mut(&mut self, place: Place) -> Option<&mut Link> {
+        self.links.get_mut(*self.by_end.get(&place)?)
     }
 
     /// Whether a link is or was at a port.
     pub(crate) fn has(&self, place: Place) -> bool {
-        self.lower_ends.contains_key(&place)
+        self.by_end.contains_key(&place)
     }
 
     /// Whether a link is at a port, be it up or down.
@@ -70,8 +88,9 @@ impl Links {
     }
 
     pub(super) fn forget(&mut self, place: Place) {
-        if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.remove(lower)) {
-            link.ends.iter().for_each(|end| _ = self.lower_ends.remove(end));
+        if let Some(link) = self.by_end.get(&place).and_then(|&slot| self.links.try_remove(slot)) {
+            link.ends.iter().for_each(|end| _ = self.by_end.remove(end));
+            self.in_order.remove(&link.ends[0]);
             (self.version, self.ends_version) = (self.version + 1, self.ends_version + 1);
         }
     }
@@ -79,25 +98,28 @@ impl Links {
     /// Takes note of a link, in place of any other at its ports.
     pub(super) fn believe(&mut self, a: Place, b: Place) {
         let ends = [a.min(b), a.max(b)];
-        if self.at(a).is_none_or(|link| link.ends != ends) {
-            ends.iter().for_each(|&end| self.forget(end));
-            self.ends_version += 1;
-            self.lower_ends.extend(ends.map(|end| (end, ends[0])));
+        if let Some(link) = self.at_mut(a).filter(|link| link.ends == ends) {
+            link.believed = true;
+            return;
         }
+        ends.iter().for_each(|&end| self.forget(end));
         let (loads, (capacity, read_at, first_read_at, ports)) = ([Load::UNREAD; 2], Default::default());
         let new = Link { ends, believed: true, up: false, weight: 1.0, capacity, loads, read_at, first_read_at, ports };
-        self.links.entry(ends[0]).or_insert(new).believed = true;
+        let slot = self.links.insert(new);
+        self.in_order.insert(ends[0], slot);
+        self.by_end.extend(ends.map(|end| (end, slot)));
+        self.ends_version += 1;
     }
 
     pub(super) fn disbelieve(&mut self, place: Place) {
-        if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) {
+        if let Some(link) = self.at_mut(place) {
             link.believed = false;
         }
     }
 
     /// Stops believing in the link at a port that is no longer the one that it had, until something shows it anew.
     pub(super) fn doubt(&mut self, place: Place) {
-        if let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) {
+        if let Some(link) = self.at_mut(place) {
             link.believed &= !link.up;
         }
     }
@@ -124,7 +146,7 @@ impl Links {
         interval: Duration,
         refresh: &Refresh,
     ) {
-        let Some(link) = self.lower_ends.get(&place).and_then(|lower| self.links.get_mut(lower)) else {
+        let Some(link) = self.at_mut(place) else {
             return;
         };
         let Some(end) = link.read_at.filter(|&end| link.ends[end] == place) else { return };
@@ -136,7 +158,7 @@ impl Links {
 
     /// What the link has carried away from a port since the last call, and between which readings.
     pub(crate) fn take_carried(&mut self, place: Place) -> Option<(Time, Time, Count)> {
-        let link = self.links.get_mut(self.lower_ends.get(&place)?)?;
+        let link = self.at_mut(place)?;
         link.loads[usize::from(link.ends[1] == place)].take_carried()
     }
 }

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use cemon_openflow::{Port, PortChange, PortStats, PortStatus};
 
+use super::inventory::counted_once;
 use super::{Network, Place};
 use crate::base::{Count, Counter, Endpoint, Keeper, Rate, Reading, Step, SwitchId, Time};
 
@@ -27,6 +28,13 @@ pub(crate) struct PortState {
     pub(crate) last: Option<(Time, PortStats)>,
     /// The reading up to which `take_carried` has returned the traffic, or else the first reading.
     taken: (Time, Count),
+}
+
+impl PortState {
+    /// Its counter of what it has sent (side 0) or received, as the switch last showed it.
+    pub(crate) fn raw_counter(&self, side: usize) -> Count {
+        self.counters[side].count()
+    }
 }
 
 impl Network {
@@ -80,7 +88,7 @@ impl Network {
     /// Takes a reading of a port, and returns whether one of its counters fell or cannot be true.
     pub(super) fn port_counters(&mut self, now: Time, switch: SwitchId, stats: PortStats, interval: Duration) -> bool {
         let place = Place { switch, port: stats.port };
-        let carried = self.carried(place);
+        let headers = self.counts_again_with(place);
         let owner = &mut self.switches[switch as usize];
         let Some(state) = owner.ports.get_mut(&stats.port) else { return false };
         let (before, mut fell) = (state.totals, false);
@@ -105,11 +113,9 @@ impl Network {
         }
         let known = sides.map(|(_, bytes)| bytes.is_some());
         self.links.counted(now, place, state, known, interval, &owner.port_refresh);
-        let (after, owner) = (self.carried(place), &mut self.switches[switch as usize]);
-        if let Some(((before, after), state)) = carried.zip(after).zip(owner.ports.get_mut(&place.port)) {
-            for side in (0..2).filter(|&side| known[side]) {
-                state.rates[side].add(now, after[side].minus(before[side]).bytes.max(0), interval, &owner.port_refresh);
-            }
+        for side in (0..2).filter(|&side| known[side]) {
+            let [before, after] = [before, state.totals].map(|totals| counted_once(headers, side, totals[side]));
+            state.rates[side].add(now, after.minus(before).bytes.max(0), interval, &owner.port_refresh);
         }
         fell
     }
@@ -121,13 +127,8 @@ impl Network {
             state.last.as_ref().filter(|(read, stats)| *read > state.taken.0 && stats.tx_bytes.is_some())?;
         let total = state.totals[0];
         let (since, before) = std::mem::replace(&mut state.taken, (read, total));
-        let [before, total] = [before, total].map(|count| self.counted_once(place, 0, count));
+        let [before, total] = [before, total].map(|count| counted_once(self.counts_again_with(place), 0, count));
         Some((since, read, total.minus(before).max(Count::ZERO)))
-    }
-
-    /// A port's counter of what it has sent (side 0) or received, as the switch last showed it.
-    pub(crate) fn raw_counter(&self, place: Place, side: usize) -> Option<Count> {
-        Some(self.counted_once(place, side, self.port(place)?.counters[side].count()))
     }
 
     pub(crate) fn note_busy(&mut self, port: Endpoint) {

@@ -29,7 +29,7 @@ impl Network {
 
     /// Believes these links and those of the configuration, and no others.
     pub(crate) fn replace_links(&mut self, config: &Config, links: Vec<[Place; 2]>) {
-        self.links.links.values_mut().for_each(|link| link.believed = false);
+        self.links.all_mut().for_each(|link| link.believed = false);
         links.into_iter().for_each(|[a, b]| self.links.believe(a, b));
         self.configure(config);
     }
@@ -47,7 +47,7 @@ impl Network {
         let (standing, others): (BTreeSet<_>, BTreeSet<_>) =
             declared.iter().map(|&[a, b]| [a.min(b), a.max(b)]).partition(exist);
         let (mut doubted, mut replaced) = (Vec::new(), Vec::new());
-        for link in self.links.links.values().filter(|link| !standing.contains(&link.ends)) {
+        for link in self.links.all().filter(|link| !standing.contains(&link.ends)) {
             for (end, (epoch, name)) in
                 link.ends.into_iter().zip(&link.ports).filter_map(|(end, port)| Some((end, port.as_ref()?)))
             {
@@ -82,8 +82,8 @@ impl Network {
             described.entry((a.0, b.0)).or_default().push(([a.1, b.1], link));
             described.entry((b.0, a.0)).or_default().push(([b.1, a.1], link));
         }
-        let mut links = std::mem::take(&mut self.links);
-        for link in links.links.values_mut() {
+        let (mut links, mut changes) = (std::mem::take(&mut self.links), 0);
+        for link in links.all_mut() {
             let [a, b] = link.ends.map(|end| self.endpoint(end));
             let is_gone = link.ends.iter().all(|end| self[end.switch].is_gone);
             let up = link.believed && !is_gone && !link.ends.iter().any(|&end| self.is_down(end));
@@ -108,24 +108,26 @@ impl Network {
                     if up { "up" } else { "down" }
                 );
             }
-            links.version += u64::from((up, weight) != (link.up, link.weight));
+            changes += u64::from((up, weight) != (link.up, link.weight));
             (link.up, link.weight, link.capacity) = (up, weight, capacity);
         }
+        links.version += changes;
         self.links = links;
         self.measure_distances(config);
-        for link in self.links.links.values_mut() {
+        let read_before = std::mem::take(&mut self.links.read_before);
+        for link in self.links.all_mut() {
             let switch = |end: usize| &self.switches[link.ends[end].switch as usize];
             let readable = |end: &usize| switch(*end).is_readable();
             // Instances of a cluster must choose alike, whatever each has seen before.
             let rank = |&end: &usize| (switch(end).distance(), config.clustered.then_some(switch(end).dpid));
-            let was_read = |&end: &usize| {
-                self.links.read_before.contains(&Endpoint { dpid: switch(end).dpid, port: link.ends[end].port })
-            };
+            let was_read =
+                |&end: &usize| read_before.contains(&Endpoint { dpid: switch(end).dpid, port: link.ends[end].port });
             link.first_read_at = link.first_read_at.or_else(|| (0..2).find(was_read));
             let kept =
                 link.first_read_at.into_iter().chain(link.read_at).find(|end| readable(end) && !config.clustered);
             link.read_at = kept.or_else(|| (0..2).filter(readable).min_by_key(rank));
         }
+        self.links.read_before = read_before;
     }
 
     fn measure_distances(&mut self, config: &Config) {

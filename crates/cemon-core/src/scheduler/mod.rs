@@ -175,17 +175,19 @@ impl Scheduler {
         if let Some(old) = &old {
             self.vacate(old);
         }
+        if !self.on_demand.is_wanted(cx, tracker, tracker.flow(slot)) {
+            return tracker.read_at(slot, None, false);
+        }
         let mut flow = cemon_plan::Flow::new(Vec::with_capacity(8));
         let rules = describe::describe(cx, tracker, slot, &mut flow);
-        flow.wanted = self.on_demand.is_wanted(cx, tracker, tracker.flow(slot));
         // The planner needs each table's present size, or it would take a table that was only just dumped for a small
         // one.
         flow.hops.iter().for_each(|hop| self.schedule.set_rules(hop.switch, tracker.size_of(hop.switch).0));
         let current = old.map(|old| old.rule).or(tracker.flow(slot).anchor());
         // Instances of a cluster must choose alike, whatever each has seen before.
         let preferred = rules.iter().position(|&rule| Some(rule) == current && !cx.config.clustered);
-        let Some(placement) = flow.wanted.then(|| self.schedule.place(slot, &flow, preferred)).flatten() else {
-            return tracker.read_at(slot, None, flow.wanted);
+        let Some(placement) = self.schedule.place(slot, &flow, preferred) else {
+            return tracker.read_at(slot, None, true);
         };
 
         let reachable =

@@ -4,6 +4,7 @@
 //! likes, and flows move to the new plan a slice at a time. So polling never waits.
 
 use std::collections::BTreeSet;
+use std::ops::Range;
 use std::time::Duration;
 
 use cemon_plan::{Filter, Options, Problem, Scheme};
@@ -13,7 +14,7 @@ use super::shortcut::Shortcut;
 use super::{Placed, Scheduler};
 use crate::base::{Rebuild, SwitchId, Time};
 use crate::network::Context;
-use crate::tracker::{FlowSlot, Tracker};
+use crate::tracker::{FETCHED, FlowSlot, Tracker};
 
 /// Flows that are copied or moved in one step.
 const SLICE: u32 = 10_000;
@@ -98,10 +99,23 @@ impl Rebuilding {
     }
 }
 
+/// Fetches the flows of a range ahead of a walk through it.
+fn fetch(tracker: &Tracker, slot: FlowSlot, range: &Range<FlowSlot>) {
+    if ((slot - range.start) as usize).is_multiple_of(FETCHED) {
+        tracker.fetch_flows((slot..range.end).take(FETCHED));
+    }
+}
+
 impl Scheduler {
     /// How often the plan has been rebuilt, and when last.
     pub(crate) fn rebuilds(&self) -> (u64, Option<Time>) {
         (self.rebuilding.count, self.rebuilding.begun)
+    }
+
+    /// Starts a rebuild now, unless one is under way.
+    pub(crate) fn rebuild(&mut self, cx: &Context, tracker: &Tracker) {
+        (self.rebuilding.outdated, self.rebuilding.begun) = (true, None);
+        self.consider_rebuild(cx, tracker, None, true);
     }
 
     pub(super) fn flow_ended(&mut self, id: u64) {
@@ -162,7 +176,8 @@ impl Scheduler {
         if let Some(from) = self.rebuilding.moving {
             let (range, next) = slice(from);
             self.rebuilding.moving = next;
-            for slot in range {
+            for slot in range.clone() {
+                fetch(tracker, slot, &range);
                 let stays =
                     |placed: Placed| self.schedule.is_standing(placed.switch, &placed.filter) && !cx.config.clustered;
                 if tracker.get_flow(slot).is_some_and(|flow| !flow.placed.is_some_and(stays)) {
@@ -182,6 +197,8 @@ impl Scheduler {
             Stage::Checking(mut shortcut, from) => {
                 let (range, next) = slice(from);
                 range
+                    .clone()
+                    .inspect(|&slot| fetch(tracker, slot, &range))
                     .filter(|&slot| tracker.get_flow(slot).is_some())
                     .for_each(|slot| shortcut.add(cx, tracker, slot, is_wanted(slot)));
                 if let Some(next) = next {
@@ -196,7 +213,8 @@ impl Scheduler {
             Stage::Copying(mut problem, from) => {
                 let (range, next) = slice(from);
                 let mut flow = cemon_plan::Flow::new(Vec::new());
-                for slot in range.filter(|&slot| tracker.get_flow(slot).is_some()) {
+                let slots = range.clone().inspect(|&slot| fetch(tracker, slot, &range));
+                for slot in slots.filter(|&slot| tracker.get_flow(slot).is_some()) {
                     let rules = describe(cx, tracker, slot, &mut flow);
                     flow.wanted = is_wanted(slot);
                     other_rules(cx, tracker, slot, &rules).for_each(|(_, other)| _ = problem.add(&other));

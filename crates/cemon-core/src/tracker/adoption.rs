@@ -40,7 +40,7 @@ impl Tracker {
             self.show(flow);
         }
         let before = self.flow(flow).witnessed();
-        self.count(cx, slot, reading_of(cx, switch, entry, None), Time::ZERO, None);
+        self.count(cx, slot, reading_of(cx, switch, entry.counters(), None), Time::ZERO, None);
         let tracked = self.flow_mut(flow);
         // What this rule has counted beyond those that were found before it is history too.
         if !tracked.is_new {

@@ -2,21 +2,23 @@
 
 use std::time::Duration;
 
-use super::flow::{Ancestry, NO_RULE, Saving};
+use smallvec::SmallVec;
+
+use super::flow::{Ancestry, NO_RULE};
 use super::joint::Flag;
 use super::outline::{batch_of, hosts};
 use super::rule::{Rule, State};
 use super::tally::{Inheritance, Tally};
 use super::{Apart, Flow, FlowChange, FlowSlot, Origin, PathChange, RuleSlot, Tracker};
-use crate::base::{Count, Time, trim};
+use crate::base::{Count, Time};
 use crate::network::{Context, Network};
 
-/// How long a new flow is hidden, so that the rest of its rules can come and be joined.
-pub(super) const SETTLING: Duration = Duration::from_millis(250);
 /// How long after one rule of a flow has gone the others may take to follow.
 pub(super) const DRAINING: Duration = Duration::from_secs(2);
 /// Readings in which a first rule stands still after the flow has counted, before the source is taken to enter further on.
 const STILL_READINGS: u8 = 3;
+
+type Slots = SmallVec<[RuleSlot; 8]>;
 
 impl Tracker {
     fn on_path(&self, flow: FlowSlot) -> impl Iterator<Item = RuleSlot> + Clone {
@@ -117,7 +119,7 @@ impl Tracker {
     /// Brings what follows from a flow's joints up to date.
     pub(super) fn relabel(&mut self, flow: FlowSlot) {
         let (mut resized, mut assumed) = (false, false);
-        let path: Vec<_> = self.on_path(flow).collect();
+        let path: Slots = self.on_path(flow).collect();
         for (index, &slot) in path.iter().enumerate() {
             let joint = &mut self.rules[slot as usize].joint;
             if joint.set(Flag::Resized, resized) != resized {
@@ -130,15 +132,16 @@ impl Tracker {
         (tracked.assumed, tracked.is_proven) = (assumed, false);
         let usable =
             |slot: &RuleSlot| self.rule(*slot).state == State::Live && !self.rule(*slot).joint.is(Flag::Resized);
-        let live = path.iter().copied().filter(usable).collect::<Vec<_>>().into_iter();
+        let live = path.iter().copied().filter(usable);
+        let (first, last) = (live.clone().next(), live.clone().next_back());
         if self.flow(flow).tally.sources().any(|slot| {
             !path.contains(&slot) && self.rule(slot).flow != flow || self.rule(slot).joint.is(Flag::Resized)
         }) {
-            live.clone().next().into_iter().for_each(|first| self.follow_from(flow, first));
+            first.into_iter().for_each(|first| self.follow_from(flow, first));
         }
         // A rule that has only just been joined may lack the flow's past, and could not tell it from new packets.
         let total = self.flow(flow).total().packets;
-        let last = live.last().filter(|&last| !self.rule(last).late || self.rule(last).value.packets >= total);
+        let last = last.filter(|&last| !self.rule(last).late || self.rule(last).value.packets >= total);
         if let Some(last) = last.filter(|&last| self.is_unproven(flow) && self.flow(flow).tally.anchor != Some(last)) {
             self.follow_from(flow, last);
         }
@@ -164,11 +167,9 @@ impl Tracker {
         self.changes.reexamine(before);
 
         let (upper, lower) = (self.rule(first).flow, self.rule(second).flow);
-        let (mut rules, off_path): (Vec<_>, Vec<_>) = [upper, lower]
-            .into_iter()
-            .flat_map(|flow| self.flow(flow).rules.clone())
-            .partition(|&slot| self.rule(slot).on_path);
-        rules.extend(off_path);
+        let mut rules = self.flow(upper).rules.clone();
+        rules.extend_from_slice(&self.flow(lower).rules);
+        rules.sort_by_key(|&slot| !self.rule(slot).on_path);
         // The lower rules may once have counted other packets too, so the upper flow stays. But the flow that users know
         // carries on if the upper one has only just been added, has been reset, or has not been read since it was cut off.
         let (above, below) = (self.flow(upper), self.flow(lower));
@@ -187,10 +188,15 @@ impl Tracker {
         if self.flow(absorbed).was_seen() {
             self.settle_absence(cx.network, absorbed);
             self.unsaved.iter_mut().for_each(|unsaved| unsaved.absorbed.push(self.flows[absorbed as usize].id));
-            self.flow_mut(kept).saving = Saving::Urgent;
+            self.save_at_once(kept);
         }
         let total = self.flow(kept).tally.total;
         let is_known = self.flow(kept).read != Time::NEVER || self.flow(kept).is_split_off();
+        // A piece that was cut off has the total of its first rule. An absorbed rule that has less would hide new packets.
+        if is_known {
+            let flow = self.flow_mut(kept);
+            flow.tally.anchor.get_or_insert(flow.rules[0]);
+        }
         // The absorbed rules must not be ahead of the total. Some have not been read lately, so all are lowered alike.
         let excess = self.flow(absorbed).total().minus(total).max(Count::ZERO);
         for slot in self.flow(absorbed).rules.clone().into_iter().filter(|_| is_known) {
@@ -201,7 +207,7 @@ impl Tracker {
         let absorbed = self.remove_flow(absorbed);
         rules.iter().for_each(|&slot| self.rule_mut(slot).flow = kept);
         let flow = self.flow_mut(kept);
-        (flow.rules, flow.started) = (rules.into(), flow.started.min(absorbed.started));
+        (flow.rules, flow.started) = (rules, flow.started.min(absorbed.started));
         // The joined flow is not new if the absorbed one was shown, since tasks may have reported its packets.
         flow.is_new &= !absorbed.shown;
         if absorbed.was_seen() && !flow.was_seen() {
@@ -217,16 +223,17 @@ impl Tracker {
     /// Cuts a flow after a rule, and wherever it has lost one. The first piece stays the flow, or the
     /// piece that its total follows if `by_anchor`. The others start anew from their own counters.
     pub(super) fn part(&mut self, cx: &Context, flow: FlowSlot, after: Option<RuleSlot>, by_anchor: bool) {
-        let path: Vec<_> = self.on_path(flow).collect();
+        let path: Slots = self.on_path(flow).collect();
         let is_live = |slot: &RuleSlot| self.rule(*slot).state == State::Live;
         let runs = path.chunk_by(|a, b| is_live(a) && is_live(b) && Some(*a) != after);
-        let (mut pieces, dead): (Vec<_>, Vec<_>) = runs.partition(|run| is_live(&run[0]));
+        let (mut pieces, dead): (SmallVec<[_; 2]>, SmallVec<[_; 2]>) = runs.partition(|run| is_live(&run[0]));
         if pieces.is_empty() {
             return;
         }
-        if pieces.len() + dead.len() > 1 && self.flow(flow).was_seen() {
+        let is_urgent = pieces.len() + dead.len() > 1 && self.flow(flow).was_seen();
+        if is_urgent {
             self.changes.flows.push(FlowChange::Parted(self.path_change(cx.network, flow)));
-            self.flow_mut(flow).saving = Saving::Urgent;
+            self.save_at_once(flow);
         }
         let anchor = self.flow(flow).tally.anchor.filter(|_| by_anchor);
         pieces
@@ -243,12 +250,13 @@ impl Tracker {
                 (rule.flow, rule.value) = (new, rule.value.plus(shift));
             }
             self.changes.flows.push(FlowChange::SplitOff { flow: self.reference(new), parent, shift });
-            let batch = batch_of(hosts(&self.rule(piece[0]).headers));
-            let saving = self.flow(flow).saving.max(Saving::Due);
+            self.batches[new as usize] = batch_of(hosts(&self.rule(piece[0]).headers));
+            if is_urgent {
+                self.save_at_once(new);
+            }
             let split_off = self.flow_mut(new);
-            split_off.saving = saving;
             (split_off.rules, split_off.tally.total) = (piece.into(), total);
-            (split_off.batch, split_off.ancestry, split_off.is_incomplete) = (batch, Ancestry::SplitOff, is_incomplete);
+            (split_off.ancestry, split_off.is_incomplete) = (Ancestry::SplitOff, is_incomplete);
             self.relabel(new);
         }
         for &slot in dead.concat().iter() {
@@ -267,26 +275,8 @@ impl Tracker {
             .for_each(|slot| self.forget_rule(slot));
     }
 
-    /// Shows the flows that have settled, and parts those that have lost some rules and kept others.
-    pub(super) fn settle_flows(&mut self, cx: &Context) {
-        while let Some((_, flow)) = self.settling.front().copied().filter(|&(when, _)| when <= cx.now) {
-            self.settling.pop_front();
-            if self.exists(flow) {
-                let tracked = self.flow(flow.slot);
-                // A piece that is still being looked at or taken down may yet turn out to be no flow of its own.
-                if tracked.resting && tracked.is_split_off()
-                    || tracked
-                        .rules
-                        .iter()
-                        .any(|&slot| self.rule(slot).joint.is(Flag::Queued) && self.rule(slot).is_readable())
-                {
-                    self.settling.push_back((cx.now + SETTLING, flow));
-                } else {
-                    self.show(flow.slot);
-                }
-            }
-        }
-        trim(&mut self.settling);
+    /// Parts the flows that have lost some rules and kept others.
+    pub(super) fn part_drained_flows(&mut self, cx: &Context) {
         while let Some((_, flow)) = self.draining.front().copied().filter(|&(when, _)| when <= cx.now) {
             self.draining.pop_front();
             if self.exists(flow) && self.flow(flow.slot).resting {

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use super::flow::Saving;
 use super::joint::Flag;
 use super::rule::State;
 use super::tally::Effect;
@@ -23,7 +24,7 @@ impl Tracker {
     /// Notes whether a rule has counted since its last reading.
     fn note_activity(&mut self, cx: &Context, slot: RuleSlot, moved: bool) {
         let rule = &mut self.rules[slot as usize];
-        if rule.finished || cx.now - rule.seen < (cx.config.interval / 2).min(SAME_READING) {
+        if rule.finished || cx.now < rule.seen + SAME_READING && cx.now - rule.seen < cx.config.interval / 2 {
             return rule.activity.amend(moved);
         }
         let table = &mut self.tables[rule.switch as usize];
@@ -138,9 +139,10 @@ impl Tracker {
         let (before, moved) = (flow.tally.total, added != Count::ZERO);
         let wanted = finished || flow.placed.is_some_and(|placed| placed.rule == slot);
         let lag = |rule: RuleSlot| self.tables[self.rules[rule as usize].switch as usize].refresh.slowest().lag();
+        let (anchor, is_alone) = (flow.tally.anchor, flow.tally.follows_only(slot));
         // `settled` is not needed for a stand-in that has moved, and looking at the anchor for it would take as long as
         // all the rest.
-        let matters = !moved || wanted && flow.tally.is_untried(slot) || flow.tally.inherited.is_some();
+        let matters = !is_alone && (!moved || wanted && flow.tally.is_untried(slot) || flow.tally.inherited.is_some());
         let settled =
             matters && flow.tally.sources().chain([slot]).all(|rule| finished || sent - flow.grown >= lag(rule));
         let may_compare = flow.tally.anchor == Some(slot) && !flow.tally.is_provisional();
@@ -161,7 +163,12 @@ impl Tracker {
         if flow.read == Time::NEVER && !flow.is_new {
             (flow.inherited, flow.is_described, self.restart.read) = (flow.tally.total, false, cx.now);
             flow.note_unsaved();
-        } else if flow.tally.total != before {
+        } else if is_alone && flow.tally.total != before {
+            flow.note_progress();
+        } else if flow.tally.total != before
+            || flow.tally.anchor != anchor
+            || !is_alone && flow.saving == Saving::Counted
+        {
             flow.note_unsaved();
         }
         let has_grown = flow.tally.total != before || flow.tally.is_provisional() && (moved || may_compare);

@@ -37,7 +37,7 @@ impl Fixture {
     pub(crate) fn read_by(&mut self, selection: Selection, switch: SwitchId, entry: FlowStats) -> RuleSlot {
         self.env.now = self.env.now + Duration::from_secs(1);
         let request = Answered { xid: 1, sent: Some(self.env.now), selection: Some(selection) };
-        self.tracker.read_entry(&mut self.env.context(), switch, request, &entry).unwrap()
+        self.tracker.read_entry(&mut self.env.context(), switch, request, &entry, None).unwrap()
     }
 }
 

@@ -39,15 +39,17 @@ pub(super) enum Ancestry {
     SplitOff,
 }
 
-/// When a flow goes into a checkpoint.
+/// What a checkpoint lacks of a flow.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Saving {
-    /// It has not changed since it last did.
+    /// Nothing: the flow has not changed since it was saved.
     Done,
-    /// With its batch.
+    /// Its [`Progress`](super::Progress): only its anchor has counted since.
+    Counted,
+    /// All of it, since it has changed otherwise.
     Due,
-    /// With the next one, since it has exchanged rules with another flow.
-    Urgent,
+    /// All of it, since it has never been saved.
+    New,
 }
 
 /// A flow's place in the plan.
@@ -60,26 +62,24 @@ pub(crate) struct Placed {
     pub(crate) nearest: [u16; 3],
 }
 
+/// The fields that a reading touches come first, so that they share few lines of the processor's cache.
 #[derive(Debug)]
+#[repr(C)]
 pub(crate) struct Flow {
-    pub(crate) id: u64,
-    pub(crate) origin: Origin,
-    /// The rules in the order of the path, and then those that have left the path.
-    pub(crate) rules: SmallVec<[RuleSlot; 4]>,
     pub(super) tally: Tally,
     pub(super) rate: Rate,
-    /// The kind of request whose answer began the open sample of the rate.
-    pub(super) sampled: Selection,
-    /// The rule whose reading was last counted, or [`NO_RULE`].
-    pub(super) rate_from: RuleSlot,
-    pub(crate) started: Time,
     /// When its total was last brought up to date; `NEVER` before the first time.
     pub(crate) read: Time,
-    /// When one of its rules was last read beside the plan; `NEVER` before the first time.
-    pub(super) checked: Time,
     /// When its total last grew, or a stand-in showed that it may have.
     pub(super) grown: Time,
+    /// The rule whose reading was last counted, or [`NO_RULE`].
+    pub(super) rate_from: RuleSlot,
+    /// How many tasks and queries read it.
+    pub(crate) watchers: u32,
     pub(crate) placed: Option<Placed>,
+    pub(crate) origin: Origin,
+    /// The kind of request whose answer began the open sample of the rate.
+    pub(super) sampled: Selection,
     /// Whether the plan has to read it, and has found no rule to read it at.
     pub(super) is_unread: bool,
     /// Whether users see it: a routed flow once its rules are in, another once they have settled.
@@ -102,14 +102,17 @@ pub(crate) struct Flow {
     /// Whether the read model has its present [`Description`](super::Description).
     pub(super) is_described: bool,
     pub(super) saving: Saving,
+
+    pub(crate) id: u64,
+    /// The rules in the order of the path, and then those that have left the path.
+    pub(crate) rules: SmallVec<[RuleSlot; 4]>,
+    pub(crate) started: Time,
+    /// When one of its rules was last read beside the plan; `NEVER` before the first time.
+    pub(super) checked: Time,
     /// `inherited` is the flow's history: what its rules had counted before they were first seen. `taken` is its total
     /// at the last [`take_carried`](Self::take_carried).
     pub(super) inherited: Count,
     pub(super) taken: Count,
-    /// The [`batch_of`](super::outline::batch_of) its hosts.
-    pub(super) batch: u8,
-    /// How many tasks and queries read it.
-    pub(crate) watchers: u32,
 }
 
 impl Flow {
@@ -138,10 +141,9 @@ impl Flow {
             is_incomplete: false,
             is_new: false,
             is_described: false,
-            saving: Saving::Due,
+            saving: Saving::New,
             inherited: Count::ZERO,
             taken: Count::ZERO,
-            batch: 0,
             watchers: 0,
         }
     }
@@ -189,9 +191,13 @@ impl Flow {
         let carried = self.untaken();
         self.taken = self.known_total();
         if carried != Count::ZERO {
-            self.note_unsaved();
+            self.note_progress();
         }
         carried
+    }
+
+    pub(super) fn note_progress(&mut self) {
+        self.saving = self.saving.max(Saving::Counted);
     }
 
     pub(super) fn note_unsaved(&mut self) {

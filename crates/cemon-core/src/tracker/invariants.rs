@@ -146,6 +146,10 @@ impl Tracker {
             let index = &self.tables[rule.switch as usize].index;
             let is_indexed = index.find(hash_of(&self.hasher, rule), |&other| other == slot).is_some();
             require!(5, is_indexed, "rule {slot} cannot be found on its switch");
+            let known = &self.tables[rule.switch as usize].known;
+            let is_known = |it: std::num::NonZeroU64| known.find(it.get(), |&other| other == slot).is_some();
+            let may_have_one = |it| rule.state == State::Live && is_known(it);
+            require!(5, rule.fingerprint.is_none_or(may_have_one), "rule {slot} has a fingerprint that is of no use");
             let (indexed, rules, bytes, occupancy) = &mut sums[rule.switch as usize];
             *indexed += 1;
             if rule.state != State::Leaving {
@@ -153,6 +157,9 @@ impl Tracker {
                 *occupancy.entry(rule.table).or_default() += 1;
             }
         }
+        let known: usize = self.tables.iter().map(|table| table.known.len()).sum();
+        let have_one = self.rules().filter(|(_, rule)| rule.fingerprint.is_some()).count();
+        require!(5, known == have_one, "{known} fingerprints are known, and {have_one} rules have one");
         for ((switch, table), sum) in (0..).zip(&self.tables).zip(sums) {
             let kept = (table.index.len(), table.rules, table.bytes, self.occupancy(switch).collect());
             require!(5, kept == sum, "switch {switch} has the sizes {kept:?}, and its rules have {sum:?}");

@@ -42,11 +42,11 @@ impl Tracker {
         rule.joint.set(Flag::Queued, is_queued && is_live) != is_queued && is_live
     }
 
-    /// Joins a rule to the next one, or parts them.
-    pub(crate) fn take_proof(&mut self, cx: &Context, slot: RuleSlot, Proof { found, covered }: Proof) {
+    /// Joins a rule to the next one, or parts them. Returns whether that has followed from the proof alone.
+    pub(crate) fn take_proof(&mut self, cx: &Context, slot: RuleSlot, Proof { found, covered }: Proof) -> bool {
         let (flow, next) = (self.rule(slot).flow, self.next_of(slot));
         if found.ok().map(|joint| joint.next) != next && self.defers_proof(cx.now, slot, found) {
-            return;
+            return false;
         }
         let first = self.flow(flow).rules[0];
         let claim = found.ok().filter(|joint| joint.assumed).map(|joint| joint.next);
@@ -57,6 +57,7 @@ impl Tracker {
         }
         let rule = self.rule(slot);
         let silent = !rule.joint.is(Flag::Witnessed) && !self.rule(first).joint.is(Flag::Witnessed);
+        let proved = found;
         let found = found.and_then(|joint| match joint {
             // Until the rule has counted a packet, the flow is read at its last rule. That is impossible if packets
             // change their length on the way.
@@ -98,7 +99,7 @@ impl Tracker {
                 }
             }
             // When a flow is taken down, its rules go one by one. It should end whole.
-            Err(_) if self.flow(flow).resting => return,
+            Err(_) if self.flow(flow).resting => return false,
             Err(why) => {
                 let state = &mut self.rule_mut(slot).joint;
                 state.apart = why;
@@ -117,5 +118,7 @@ impl Tracker {
         if self.rule(slot).joint != before || is_new_claim {
             self.relabel(self.rule(slot).flow);
         }
+        // A claim can lose against that of a rule on any neighbour of the next switch.
+        found == proved && claim.is_none()
     }
 }

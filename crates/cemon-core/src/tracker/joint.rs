@@ -22,6 +22,8 @@ pub(crate) enum Flag {
     Rewritten,
 }
 
+const _: () = assert!((Flag::Rewritten as u32) < u8::BITS, "the last flag must have a bit");
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct JointState {
     /// Why no next rule is joined, if none is.

@@ -4,8 +4,8 @@
 //!
 //! | Caller | Files | Main verbs |
 //! |---|---|---|
-//! | The collector | `readings.rs`, `removal.rs` | `read_entries`, `read_count`, `report`, `removed`, `vanished` |
-//! | The engine | `departures.rs`, `checkpoint.rs`, `restart.rs` | `give_up_switch`, `take_checkpoint`, `restore` |
+//! | The collector | `recognition.rs`, `readings.rs`, `removal.rs` | `recognize`, `read_entries`, `read_count`, `report`, `removed`, `vanished` |
+//! | The engine | `departures.rs`, `settling.rs`, `checkpoint.rs`, `restart.rs` | `give_up_switch`, `hold_new_flows`, `take_checkpoint`, `restore` |
 //! | The joiner | `joining.rs` | `set_queued`, `take_proof` |
 //! | The router | `routing.rs`, `first_packets.rs`, `entrances.rs`, `adoption.rs`, `removal.rs` | `begin_flow`, `route`, `confirm`, `steer`, `set_path`, `retire`, `adopt` |
 //! | The scheduler and tasks | `polling.rs`, `finals.rs` | `read_at`, `watch`, `ask_for_finals` |
@@ -24,6 +24,7 @@ mod counting;
 mod departures;
 mod description;
 mod entrances;
+mod fetching;
 mod finals;
 mod first_packets;
 #[cfg(test)]
@@ -41,6 +42,7 @@ mod restart;
 mod rewrites;
 mod routing;
 pub(crate) mod rule;
+mod settling;
 mod sharing;
 mod table;
 mod tally;
@@ -52,8 +54,9 @@ use slab::Slab;
 
 pub use self::apart::Apart;
 pub(crate) use self::changes::{Changes, Edit, Ending, FlowChange, PathChange, RuleChange};
-pub use self::checkpoint::{Checkpoint, SavedFlow, SavedRule};
+pub use self::checkpoint::{Checkpoint, Progress, SavedFlow, SavedRule};
 pub(crate) use self::description::{Counters, Description, Details};
+pub(crate) use self::fetching::FETCHED;
 pub(crate) use self::finals::MISSING_GRACE;
 pub(crate) use self::flow::{Flow, FlowRef, FlowSlot, Origin, Placed};
 pub use self::invariants::Violation;
@@ -69,14 +72,16 @@ use crate::network::Network;
 pub(crate) struct Tracker {
     rules: Slab<Rule>,
     flows: Slab<Flow>,
+    /// For each slot of a flow, the [`batch_of`](outline::batch_of) its hosts. Finding a batch's flows then touches no others.
+    batches: Vec<u8>,
     tables: Vec<table::Table>,
     hasher: foldhash::fast::RandomState,
     headers: Pool<Match>,
     instructions: Pool<Vec<Instruction>>,
     /// Rules that are leaving, with the time at which to stop waiting for their final counters.
     leaving: VecDeque<(Time, RuleSlot)>,
-    /// An observer's flows that are new, and those that have lost a rule, with the time at which to look again.
-    settling: VecDeque<(Time, FlowRef)>,
+    settling: settling::Settling,
+    /// An observer's flows that have lost a rule, with the time at which to look again.
     draining: VecDeque<(Time, FlowRef)>,
     /// How many flows are shown, and how many of those are unread.
     shown: u64,
@@ -146,7 +151,7 @@ impl Tracker {
 
     /// A bound on the slots of flows.
     pub(crate) fn flow_slots(&self) -> FlowSlot {
-        self.flows.capacity() as FlowSlot
+        self.batches.len() as FlowSlot
     }
 
     /// How many flows are shown, and how many of those the plan has found no rule to read at.
@@ -221,13 +226,17 @@ impl Tracker {
 
     /// What each shown flow of the batches that are due has carried since it was last taken, if anything.
     pub(crate) fn take_carried(&mut self, network: &Network, is_due: impl Fn(u8) -> bool) -> Vec<(Outline, Count)> {
-        let mut carried = Vec::new();
-        for slot in 0..self.flows.capacity() {
-            let Some(flow) = self.flows.get_mut(slot).filter(|flow| is_due(flow.batch) && flow.shown) else { continue };
-            let count = flow.take_carried();
-            self.audit.iter_mut().for_each(|audit| audit.taken(flow.id, count));
-            if count.bytes > 0 {
-                carried.push((self.outline(network, &self.flows[slot]), count));
+        let due = self.slots_of(is_due);
+        let mut carried = Vec::with_capacity(due.len());
+        for slots in due.chunks(FETCHED) {
+            self.fetch_flows(slots.iter().copied());
+            for &slot in slots {
+                let Some(flow) = self.flows.get_mut(slot as usize).filter(|flow| flow.shown) else { continue };
+                let count = flow.take_carried();
+                self.audit.iter_mut().for_each(|audit| audit.taken(flow.id, count));
+                if count.bytes > 0 {
+                    carried.push((self.outline(network, self.flow(slot)), count));
+                }
             }
         }
         carried
@@ -242,6 +251,13 @@ impl Tracker {
 
     fn flow_mut(&mut self, flow: FlowSlot) -> &mut Flow {
         &mut self.flows[flow as usize]
+    }
+
+    /// The slots of the batches that are due. Some may have no flow.
+    fn slots_of(&self, is_due: impl Fn(u8) -> bool) -> Vec<FlowSlot> {
+        let is_due: [bool; 256] = std::array::from_fn(|batch| is_due(batch as u8));
+        let due = (0..).zip(&self.batches).filter(|&(_, &batch)| is_due[usize::from(batch)]);
+        due.map(|(slot, _)| slot).collect()
     }
 
     fn is_ours(&self, cookie: u64) -> bool {
@@ -267,11 +283,17 @@ impl Tracker {
     /// Starts a flow. It must get a rule before the engine's call ends.
     fn add_flow(&mut self, now: Time, origin: Origin) -> FlowSlot {
         self.last_id += 1;
-        let slot = self.flows.insert(Flow::new(self.last_id, origin, now)) as FlowSlot;
+        let slot = self.insert_flow(Flow::new(self.last_id, origin, now));
         if !self.owns_cookies {
-            self.settling.push_back((now + chains::SETTLING, self.reference(slot)));
+            self.settling.add(now, self.reference(slot));
         }
         slot
+    }
+
+    fn insert_flow(&mut self, flow: Flow) -> FlowSlot {
+        let slot = self.flows.insert(flow);
+        self.batches.resize(self.batches.len().max(slot + 1), 0);
+        slot as FlowSlot
     }
 
     /// Takes out a flow that has ended, or has been joined to another.

@@ -113,8 +113,8 @@ impl Outline {
     pub(crate) fn yields_to_cache(&self, network: &Network) -> bool {
         let leaves =
             |leg: &Leg| leg.out_port.is_some_and(|port| !network.links.has(Place { switch: leg.switch, port }));
-        let ends = self.fate == Fate::Dropped || self.fate == Fate::Sent && self.legs.last().is_some_and(leaves);
-        self.is_cached(network) && !(ends && self.edges[0].is_some() && is_plain(&self.headers))
+        let ends = || self.fate == Fate::Dropped || self.fate == Fate::Sent && self.legs.last().is_some_and(leaves);
+        self.is_cached(network) && !(ends() && self.edges[0].is_some() && is_plain(&self.headers))
     }
 
     pub(crate) fn points(&self) -> SmallVec<[Point; 4]> {

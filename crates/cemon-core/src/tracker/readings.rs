@@ -1,12 +1,17 @@
 //! What switches say about their rules: entries of replies, and the flow monitor's reports.
 
-use cemon_openflow::{FlowChange, FlowMod, FlowStats, Version};
+use std::time::Duration;
 
-use super::recognition::BATCH;
+use cemon_openflow::{FlowChange, FlowCounters, FlowEntry, FlowMod, FlowStats, Version};
+
+use super::recognition::Entries;
 use super::rule::{self, State};
 use super::{Origin, RuleChange, RuleSlot, Tracker};
 use crate::base::{Count, Counter, Fault, Rate, Reading, Selection, SwitchId, Time, cookie};
 use crate::network::{Context, Network};
+
+/// A rule that is read twice within this time gets a fingerprint. One that only sweeps read is not worth the memory.
+const OFTEN: Duration = Duration::from_secs(65);
 
 /// The request that some counters answer.
 #[derive(Debug, Clone, Copy)]
@@ -27,10 +32,10 @@ impl Answered {
 }
 
 /// An entry's counters, which the switch has read no earlier than `sent`.
-pub(super) fn reading_of(cx: &Context, switch: SwitchId, entry: &FlowStats, sent: Option<Time>) -> Reading {
+pub(super) fn reading_of(cx: &Context, switch: SwitchId, counters: FlowCounters, sent: Option<Time>) -> Reading {
     // In 1.0 every add resets the counters. A switch that speaks a later version too may have had the add in that one.
     let has_only_v10 = cx.network[switch].is_v10() && cx.config.versions().len() > 1;
-    let FlowStats { packets, bytes, duration, flags, .. } = *entry;
+    let FlowCounters { packets, bytes, duration, flags } = counters;
     let began_at_zero = has_only_v10 || flags & FlowMod::RESET_COUNTS != 0;
     Reading { packets, bytes, duration, delay: sent.map(|sent| cx.now - sent), began_at_zero, may_be_older: false }
 }
@@ -100,28 +105,37 @@ impl Tracker {
         cx: &mut Context,
         switch: SwitchId,
         request: Answered,
-        entries: &[FlowStats],
-        mut each: impl FnMut(&Self, &FlowStats, RuleSlot),
+        entries: &Entries,
+        mut each: impl FnMut(&Self, &FlowEntry, RuleSlot),
     ) {
-        for batch in entries.chunks(BATCH) {
-            let known = if cx.network[switch].is_v10() { [None; BATCH] } else { self.recognize(switch, batch) };
-            for (entry, known) in batch.iter().zip(known) {
-                let known = known.filter(|&rule| !self.is_unconfirmed(self.rule(rule)));
-                let rule = known.inspect(|&rule| self.take_entry(cx, rule, request, entry));
-                if let Some(rule) = rule.or_else(|| self.read_entry(cx, switch, request, entry)) {
-                    each(self, entry, rule);
+        let mut decoded = entries.decoded.iter();
+        for (entry, &known) in entries.all.iter().zip(&entries.rules) {
+            let slot = match known {
+                Some(slot) if self.is_known_by(slot, entry) => {
+                    self.take_counters(cx, slot, request, entry.counters);
+                    Some(slot)
                 }
+                // An earlier entry of this reply has changed the rule.
+                Some(_) => entry
+                    .decode(&mut Default::default())
+                    .ok()
+                    .and_then(|it| self.read_entry(cx, switch, request, &it, None)),
+                None => decoded.next().and_then(|it| self.read_entry(cx, switch, request, it, Some(entry.fingerprint))),
+            };
+            if let Some(slot) = slot {
+                each(self, entry, slot);
             }
         }
     }
 
     /// Takes an entry of the reply to a request, and returns its rule.
-    pub(super) fn read_entry(
+    pub(crate) fn read_entry(
         &mut self,
         cx: &mut Context,
         switch: SwitchId,
         request: Answered,
         entry: &FlowStats,
+        fingerprint: Option<u64>,
     ) -> Option<RuleSlot> {
         let slot = match self.identify(cx.network, switch, entry, request.sent.and(Some(request.xid))) {
             Some(slot) if self.is_unconfirmed(self.rule(slot)) => self.confirm_restored(cx, slot, request, entry)?,
@@ -132,19 +146,26 @@ impl Tracker {
             }
             None => self.discover(cx, switch, entry)?,
         };
-        self.take_entry(cx, slot, request, entry);
-        Some(slot)
-    }
-
-    /// Takes an entry whose rule is already known.
-    fn take_entry(&mut self, cx: &mut Context, slot: RuleSlot, request: Answered, entry: &FlowStats) {
         // The controller knows what its own rules do, and a reply may be older than its last change.
         if !self.is_ours(entry.cookie) {
             self.amend(cx.network, slot, entry.cookie, &entry.instructions);
-        } else if cx.network[self.rule(slot).switch].is_fenced {
+        } else if cx.network[switch].is_fenced {
             self.follow_leader(cx.network, slot, entry);
         }
-        let reading = reading_of(cx, self.rule(slot).switch, entry, request.sent);
+        let rule = self.rule(slot);
+        let is_read_often = rule.activity.readings() > 0 && !self.is_unconfirmed(rule) && cx.now - rule.seen < OFTEN;
+        // In 1.0 two rules can have entries that are alike.
+        if is_read_often && rule.state == State::Live && !cx.network[switch].is_v10() {
+            let is_as_listed = **rule.instructions == *entry.instructions;
+            self.set_fingerprint(slot, fingerprint.filter(|_| is_as_listed));
+        }
+        self.take_counters(cx, slot, request, entry.counters());
+        Some(slot)
+    }
+
+    #[inline]
+    fn take_counters(&mut self, cx: &mut Context, slot: RuleSlot, request: Answered, counters: FlowCounters) {
+        let reading = reading_of(cx, self.rule(slot).switch, counters, request.sent);
         self.count(cx, slot, reading, request.sent.unwrap_or(Time::ZERO), request.selection);
         let rule = self.rule_mut(slot);
         (rule.seen, rule.seen_in) = (cx.now, request.xid);

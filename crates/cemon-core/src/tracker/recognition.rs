@@ -1,62 +1,64 @@
-//! Finds the rules of many entries at once.
-//!
-//! With a million flows nearly every step from an entry to its flow misses the processor's caches. Taking
-//! each step for a batch before the next lets those waits overlap.
+//! Knows the entries of rules that are read again and again by their fingerprints, without decoding them.
 
-use std::hash::BuildHasher;
-use std::hint::black_box;
+use std::num::NonZeroU64;
 
-use cemon_openflow::{FlowStats, PortNo};
+use cemon_openflow::{DecodeError, FlowEntries, FlowEntry, FlowStats, KnownInstructions};
 
-use super::flow::NO_RULE;
-use super::rule::{RuleKey, State};
+use super::rule::split;
 use super::{RuleSlot, Tracker};
-use crate::base::{SwitchId, Time};
+use crate::base::SwitchId;
 
-pub(super) const BATCH: usize = 32;
+/// The entries of a reply, each with its rule or else decoded.
+pub(crate) struct Entries<'a> {
+    pub(super) all: Vec<FlowEntry<'a>>,
+    pub(super) rules: Vec<Option<RuleSlot>>,
+    /// One for each entry that has no rule, in their order.
+    pub(super) decoded: Vec<FlowStats>,
+}
 
-fn key(entry: &FlowStats) -> RuleKey<'_> {
-    let (in_port, headers) = entry.matching.key();
-    (entry.priority, in_port.unwrap_or(PortNo::ANY), headers)
+impl Entries<'_> {
+    pub(crate) fn len(&self) -> usize {
+        self.all.len()
+    }
 }
 
 impl Tracker {
-    /// The live rules of up to [`BATCH`] entries, where the first candidate in the index is the right one. The switch
-    /// must not have two rules that look alike, as it can in 1.0.
-    pub(super) fn recognize(&self, switch: SwitchId, entries: &[FlowStats]) -> [Option<RuleSlot>; BATCH] {
-        let mut found = [None; BATCH];
-        let Some(table) = self.tables.get(switch as usize) else { return found };
-        let mut hashes = [0; BATCH];
-        for (hash, entry) in hashes.iter_mut().zip(entries) {
-            *hash = self.hasher.hash_one(key(entry));
+    /// Finds the rules of the entries that are known, and decodes the others. Nothing is taken of a reply that is damaged.
+    pub(crate) fn recognize<'a>(&self, switch: SwitchId, reply: &'a FlowEntries) -> Result<Entries<'a>, DecodeError> {
+        let all = reply.split(&self.hasher)?;
+        let mut rules = vec![None; all.len()];
+        if let Some(known) = self.tables.get(switch as usize).map(|table| &table.known).filter(|it| !it.is_empty()) {
+            let candidates = Vec::from_iter(all.iter().map(|entry| known.iter_hash(entry.fingerprint).next()));
+            rules.iter_mut().zip(candidates).for_each(|(slot, candidate)| *slot = candidate.copied());
+            self.fetch_counters(rules.iter().flatten().copied());
+            for (slot, entry) in rules.iter_mut().zip(&all) {
+                if slot.is_some_and(|slot| !self.is_known_by(slot, entry)) {
+                    *slot = known.find(entry.fingerprint, |&other| self.is_known_by(other, entry)).copied();
+                }
+            }
         }
-        for (slot, &hash) in found.iter_mut().zip(&hashes[..entries.len()]) {
-            *slot = table.index.iter_hash(hash).next().copied();
+        let (unknown, mut known) =
+            (all.iter().zip(&rules).filter(|(_, slot)| slot.is_none()), KnownInstructions::default());
+        let decoded: Vec<FlowStats> = unknown.map(|(entry, _)| entry.decode(&mut known)).collect::<Result<_, _>>()?;
+        self.headers.fetch(decoded.iter().map(|entry| split(&entry.matching).1), |it| it.key().0.is_some());
+        Ok(Entries { all, rules, decoded })
+    }
+
+    pub(super) fn is_known_by(&self, slot: RuleSlot, entry: &FlowEntry) -> bool {
+        self.get_rule(slot).and_then(|rule| rule.fingerprint).is_some_and(|own| own.get() == entry.fingerprint)
+    }
+
+    /// Has a rule known by the fingerprint of its entry from now on. With `None` it is not known by any, as it must not
+    /// be once it has changed or is no longer live.
+    pub(super) fn set_fingerprint(&mut self, slot: RuleSlot, fingerprint: Option<u64>) {
+        let (rule, new) = (&mut self.rules[slot as usize], fingerprint.and_then(NonZeroU64::new));
+        let known = &mut self.tables[rule.switch as usize].known;
+        let old = std::mem::replace(&mut rule.fingerprint, new);
+        if let Some(Ok(entry)) = old.map(|old| known.find_entry(old.get(), |&other| other == slot)) {
+            entry.remove();
         }
-        let rules = || found.iter().flatten().map(|&slot| self.rule(slot));
-        black_box(rules().fold(0, |sum, rule| sum ^ rule.cookie ^ rule.value.bytes as u64 ^ u64::from(rule.priority)));
-        black_box(rules().fold(0, |sum, rule| {
-            let flow = self.flow(rule.flow);
-            let words = [flow.id, flow.tally.total.bytes as u64, flow.rules.len() as u64, flow.watchers.into()];
-            let times = [flow.read, flow.grown].map(|time| time == Time::NEVER);
-            let flags = [
-                flow.placed.is_some(),
-                flow.shown,
-                flow.rate_from != NO_RULE,
-                times[0],
-                times[1],
-                flow.rate.is_unknown(),
-                rule.headers.is_any(),
-            ];
-            sum ^ words.iter().fold(0, |all, word| all ^ word) ^ flags.map(u64::from).iter().sum::<u64>()
-        }));
-        for (slot, entry) in found.iter_mut().zip(entries) {
-            slot.take_if(|slot| {
-                let rule = self.rule(*slot);
-                (rule.state, rule.cookie, rule.table, rule.key())
-                    != (State::Live, entry.cookie, entry.table, key(entry))
-            });
+        if let Some(new) = new {
+            known.insert_unique(new.get(), slot, |&other| self.rules[other as usize].fingerprint.map_or(0, u64::from));
         }
-        found
     }
 }

@@ -62,7 +62,7 @@ impl Tracker {
                 return Removal { needs_dump: true, is_repeat: false };
             }
             // The rule came and went unseen, and this is all that will be known of it.
-            None => match self.read_entry(cx, switch, Answered::unasked(0, cx.now), entry) {
+            None => match self.read_entry(cx, switch, Answered::unasked(0, cx.now), entry, None) {
                 Some(slot) => slot,
                 None => return Removal::default(),
             },
@@ -74,7 +74,7 @@ impl Tracker {
         let is_repeat = rule.on_path && flow.rules[0] != slot;
         let (before, was_idle) = (flow.tally.total, flow.rate.bps().is_none_or(|bps| bps == 0.0));
         self.rule_mut(slot).finished = true;
-        self.count(cx, slot, reading_of(cx, switch, entry, None), cx.now, None);
+        self.count(cx, slot, reading_of(cx, switch, entry.counters(), None), cx.now, None);
         let rested = was_idle && self.flow(self.rule(slot).flow).tally.total == before;
         let resting = removed.reason == RemovedReason::IdleTimeout || rested;
         if removed.reason == RemovedReason::IdleTimeout
@@ -108,6 +108,7 @@ impl Tracker {
         table.foreign -= usize::from(is_foreign);
         table.occupancy.entry(rule.table).and_modify(|rules| *rules -= 1);
         let flow = rule.flow;
+        self.set_fingerprint(slot, None);
         self.edited(slot, true, false);
         let tracked = &mut self.flows[flow as usize];
         if tracked.origin == Origin::Foreign
@@ -120,7 +121,7 @@ impl Tracker {
     }
 
     pub(crate) fn deadline(&self) -> Time {
-        let flows = [&self.settling, &self.draining].into_iter().filter_map(|queue| Some(queue.front()?.0));
+        let flows = self.settling.deadline().into_iter().chain(self.draining.front().map(|&(when, _)| when));
         flows.chain(self.leaving.front().map(|&(when, _)| when)).chain(self.restart.review).min().unwrap_or(Time::NEVER)
     }
 
@@ -134,7 +135,8 @@ impl Tracker {
                 None => {}
             }
         }
-        self.settle_flows(cx);
+        self.show_settled_flows(cx.now);
+        self.part_drained_flows(cx);
         self.review_restart(cx.now);
     }
 

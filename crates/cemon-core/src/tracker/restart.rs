@@ -74,7 +74,7 @@ impl Tracker {
         let switches: Vec<_> = saved.rules.iter().map(|rule| cx.network.find(rule.dpid)).collect::<Option<_>>()?;
         saved.rules.iter().find(|rule| rule.is_finished.is_none())?;
         let origin = if saved.is_routed { Origin::Routed } else { Origin::Foreign };
-        let slot = self.flows.insert(Flow::new(saved.id, origin, saved.started.min(cx.now))) as FlowSlot;
+        let slot = self.insert_flow(Flow::new(saved.id, origin, saved.started.min(cx.now)));
         for (it, switch) in saved.rules.iter().zip(switches) {
             let seen = cx.now.before(Duration::from_nanos(1));
             let added = self.add_rule_in(Some(it.version), seen, slot, switch, &it.entry(), State::Live);
@@ -101,7 +101,8 @@ impl Tracker {
         if !self.owns_cookies {
             self.relabel(slot);
         }
-        self.flow_mut(slot).saving = Saving::Done;
+        // What the earlier run has saved of it may be partly progress, which does not last.
+        self.flow_mut(slot).saving = Saving::Due;
         saved.booked.into_iter().for_each(|booked| self.await_absence(slot, booked));
         Some(slot)
     }
@@ -132,7 +133,7 @@ impl Tracker {
             return Some(slot);
         }
         counter.grow_older(seen, cx.now);
-        let reading = reading_of(cx, switch, entry, request.sent);
+        let reading = reading_of(cx, switch, entry.counters(), request.sent);
         let Some(taken_over) = counter.replaced_by(reading, self.keeper(cx, switch)) else { return Some(slot) };
         self.drop_rule(cx, slot, Inheritance::Moving);
         let new = self.discover(cx, switch, entry)?;
@@ -223,7 +224,10 @@ impl Tracker {
         let mut ready = Vec::new();
         self.restart.awaited.retain(|&id, &mut (slot, _)| {
             let flow = self.flows.get(slot as usize).filter(|flow| flow.id == id);
-            ready.extend(flow.filter(|it| it.shown && it.read != Time::NEVER && is_due(it.batch)).map(|_| slot));
+            ready.extend(
+                flow.filter(|it| it.shown && it.read != Time::NEVER && is_due(self.batches[slot as usize]))
+                    .map(|_| slot),
+            );
             flow.is_some()
         });
         ready.sort_unstable();

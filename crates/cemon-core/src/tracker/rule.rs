@@ -1,5 +1,6 @@
 //! One rule on one switch.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use cemon_openflow::{Action, Field, FlowFilter, FlowStats, Instruction, Match, PortNo, Version};
@@ -38,34 +39,39 @@ pub(crate) enum State {
     Gone,
 }
 
+/// The fields that a reading touches come first, so that they share few lines of the processor's cache.
 #[derive(Debug, Clone)]
+#[repr(C)]
 pub(crate) struct Rule {
+    /// What [`recognize`](super::Tracker::recognize) knows its entry by, if it does.
+    pub(super) fingerprint: Option<NonZeroU64>,
     pub(crate) switch: SwitchId,
     pub(crate) flow: FlowSlot,
+    pub(crate) counter: Counter,
+    /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
+    pub(crate) value: Count,
+    /// When the switch last showed that it has the rule, and in the reply to which request.
+    pub(crate) seen: Time,
+    pub(crate) seen_in: u32,
+    pub(crate) joint: JointState,
+    pub(super) activity: super::activity::Activity,
+    pub(crate) state: State,
+    /// False once its flow has been routed another way.
+    pub(crate) on_path: bool,
+    /// Whether its final counters came.
+    pub(super) finished: bool,
+    /// Whether `value` was set from the total of a running flow, so that it may lack the packets since the flow's last reading.
+    pub(crate) late: bool,
+
     pub(crate) table: u8,
     pub(crate) priority: u16,
+    pub(crate) entry_bytes: u16,
     /// [`PortNo::ANY`] if it matches on none.
     pub(crate) in_port: PortNo,
     /// The rest of its match, shared with the rules that have the same.
     pub(crate) headers: Arc<Match>,
     pub(crate) instructions: Arc<Vec<Instruction>>,
     pub(crate) cookie: u64,
-    pub(crate) entry_bytes: u16,
-    pub(crate) state: State,
-    /// False once its flow has been routed another way.
-    pub(crate) on_path: bool,
-    /// Whether its final counters came.
-    pub(super) finished: bool,
-    pub(crate) joint: JointState,
-    pub(crate) counter: Counter,
-    pub(super) activity: super::activity::Activity,
-    /// The flow's total as this rule has it: what it counted, plus the difference to the other rules as far as that is known.
-    pub(crate) value: Count,
-    /// Whether `value` was set from the total of a running flow, so that it may lack the packets since the flow's last reading.
-    pub(crate) late: bool,
-    /// When the switch last showed that it has the rule, and in the reply to which request.
-    pub(crate) seen: Time,
-    pub(crate) seen_in: u32,
 }
 
 /// What a rule is looked up by: its priority, input port and headers. Not its table, which a flow-removed message of 1.0 lacks.
@@ -95,6 +101,14 @@ impl Rule {
             && table.is_none_or(|table| table == self.table)
             && out_port.is_none_or(|wanted| self.outputs().any(|port| port == wanted))
             && matching.covers(&self.headers)
+    }
+
+    /// Whether any filter selects it.
+    pub(crate) fn is_selected_by(&self, filter: &FlowFilter) -> bool {
+        match split(&filter.matching) {
+            (PortNo::ANY, _) => self.is_under(filter),
+            (port, matching) => port == self.in_port && self.is_under(&FlowFilter { matching, ..*filter }),
+        }
     }
 
     /// Whether it is sure that a switch's filters treat it as its entry suggests. An unknown action may hide an output,
@@ -135,10 +149,12 @@ impl Rule {
             ..FlowStats::default()
         }
     }
+}
 
-    pub(super) fn measure(&mut self, version: Option<Version>) {
-        self.entry_bytes = version.and_then(|version| self.entry().encoded_len(version)).map_or(0, |len| len as u16);
-    }
+/// The bytes of a rule's entry in a reply, or 0 if the version is not known or cannot express it.
+pub(super) fn entry_bytes(entry: FlowStats, version: Option<Version>) -> u16 {
+    let listed = FlowStats { duration: Some(std::time::Duration::ZERO), ..entry };
+    version.and_then(|version| listed.encoded_len(version)).map_or(0, |len| len as u16)
 }
 
 /// Whether a match has no address or port, so that finding the rules that overlap it takes a walk of the table.
@@ -162,5 +178,5 @@ pub(crate) fn split(matching: &Match) -> (PortNo, Match) {
 
 #[test]
 fn four_million_rules_take_no_more_room_than_the_scaling_page_says() {
-    assert!(size_of::<Rule>() <= 104 && size_of::<super::Flow>() <= 224);
+    assert!(size_of::<Rule>() <= 112 && size_of::<super::Flow>() <= 224);
 }

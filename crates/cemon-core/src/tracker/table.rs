@@ -19,7 +19,9 @@ use crate::network::{Context, Network};
 pub(super) struct Table {
     /// The rules that are not [`State::Gone`], by priority and match.
     pub(super) index: HashTable<RuleSlot>,
-    /// In a cluster, the same rules by the keys that instances know them by.
+    /// The rules that have a fingerprint, by that.
+    pub(super) known: HashTable<RuleSlot>,
+    /// In a cluster, the rules of `index` by the keys that instances know them by.
     pub(super) keys: KeyedMap<u64, RuleSlot>,
     /// How many of them are not leaving, and the bytes of those entries.
     pub(super) rules: usize,
@@ -156,16 +158,17 @@ impl Tracker {
     ) -> RuleSlot {
         self.table_mut(switch).version = version;
         let (in_port, headers) = rule::split(&entry.matching);
-        let mut rule = Rule {
+        let rule = Rule {
+            fingerprint: None,
             switch,
             flow,
             table: entry.table,
             priority: entry.priority,
             in_port,
             headers: self.headers.share(&headers),
-            instructions: self.instructions.share(&entry.instructions.to_vec()),
+            instructions: self.instructions.share(&*entry.instructions),
             cookie: entry.cookie,
-            entry_bytes: 0,
+            entry_bytes: rule::entry_bytes(entry.clone(), version),
             state,
             on_path: true,
             finished: false,
@@ -177,7 +180,6 @@ impl Tracker {
             seen,
             seen_in: 0,
         };
-        rule.measure(version);
         self.rewrites.learn(&rule);
         let mut actions = rule.instructions.iter().flat_map(Instruction::actions);
         self.has_conntrack = self.has_conntrack || actions.any(cemon_openflow::Action::is_conntrack);
@@ -192,11 +194,10 @@ impl Tracker {
         let slot = self.rules.insert(rule) as RuleSlot;
         let hash = |&slot: &RuleSlot| hash_of(&self.hasher, &self.rules[slot as usize]);
         table.index.insert_unique(hash(&slot), slot, hash);
-        let tracked = self.flow_mut(flow);
-        if tracked.rules.is_empty() {
-            tracked.batch = batch_of(hosts(&headers));
+        if self.flow(flow).rules.is_empty() {
+            self.batches[flow as usize] = batch_of(hosts(&headers));
         }
-        tracked.rules.push(slot);
+        self.flow_mut(flow).rules.push(slot);
         self.edited(slot, false, true);
         self.touch(flow);
         slot
@@ -211,15 +212,16 @@ impl Tracker {
             return;
         }
         let before = self.has_tasks.then(|| rule.clone());
-        rule.instructions = self.instructions.share(&instructions.to_vec());
+        rule.instructions = self.instructions.share(instructions);
         rule.cookie = cookie;
         self.rewrites.learn(rule);
         self.changes.rules.extend(before.map(|before| RuleChange::Amended(Box::new([before, rule.clone()]))));
         let table = &mut self.tables[rule.switch as usize];
         table.bytes -= u64::from(rule.entry_bytes);
-        rule.measure(network[rule.switch].version);
+        rule.entry_bytes = rule::entry_bytes(rule.entry(), network[rule.switch].version);
         table.bytes += u64::from(rule.entry_bytes);
         let flow = rule.flow;
+        self.set_fingerprint(slot, None);
         self.edited(slot, true, true);
         self.touch(flow);
     }

@@ -39,6 +39,7 @@ pub(super) enum Inheritance {
 }
 
 #[derive(Debug, Default)]
+#[repr(C)]
 pub(super) struct Tally {
     pub(super) total: Count,
     pub(super) anchor: Option<RuleSlot>,
@@ -160,6 +161,11 @@ impl Tally {
     pub(super) fn is_untried(&self, rule: RuleSlot) -> bool {
         let stands_in = |(stand_in, trust)| stand_in == rule && !matches!(trust, Trust::Asked { .. });
         self.anchor != Some(rule) && !self.stand_in.is_some_and(stands_in)
+    }
+
+    /// Whether the total follows this rule and no other, with nothing left to compare.
+    pub(super) fn follows_only(&self, rule: RuleSlot) -> bool {
+        self.anchor == Some(rule) && self.stand_in.is_none() && self.inherited.is_none()
     }
 
     /// Whether a stand-in may have shown packets that the anchor has not shown yet.

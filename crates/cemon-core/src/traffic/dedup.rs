@@ -16,7 +16,7 @@ struct Account {
     /// What was reported since the last [`Dedup::rotate`], and between the two before.
     recent: [Count; 2],
     /// How much of that each point has yet to show. One that is not listed has shown none.
-    behind: SmallVec<[(Point, Count); 2]>,
+    behind: SmallVec<[(Point, Count); 4]>,
 }
 
 #[derive(Debug)]

@@ -98,7 +98,8 @@ impl TrafficState {
     /// The rows of the flows that name a pair, and those of the tables that name less.
     pub(super) fn rows_of_flows(&mut self, now: Time, network: &Network, carried: &[(Outline, Count)]) -> RuleRows {
         let mut has_unpaired = false;
-        let (mut rows, mut sightings, mut standing) = (Vec::new(), Vec::new(), KeyedMap::default());
+        let (mut rows, mut sightings, mut standing) =
+            (Vec::with_capacity(carried.len()), Vec::with_capacity(carried.len()), KeyedMap::default());
         // A flow behind a rewrite is a piece of its packets' way, and a cache of all switches has the whole.
         let is_all_cached =
             network.has_cache && network.switches.iter().all(|switch| switch.is_cached || switch.is_gone);

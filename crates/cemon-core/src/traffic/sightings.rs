@@ -43,14 +43,18 @@ pub(super) struct Sighting {
     pub(super) rank: u32,
 }
 
+/// The sightings of one pair. Most pairs have one.
+pub(super) type Sightings = SmallVec<[Sighting; 1]>;
+
 /// Gathers the sightings of each pair, in the order in which the pairs first come.
-pub(super) fn by_pair<K: Copy + Hash + Eq>(
-    sightings: impl IntoIterator<Item = (K, Sighting)>,
-) -> Vec<(K, Vec<Sighting>)> {
-    let (mut places, mut pairs) = (KeyedMap::<K, usize>::default(), Vec::new());
+pub(super) fn by_pair<K: Copy + Hash + Eq>(sightings: impl IntoIterator<Item = (K, Sighting)>) -> Vec<(K, Sightings)> {
+    let sightings = sightings.into_iter();
+    let room = sightings.size_hint().0;
+    let (mut places, mut pairs) =
+        (KeyedMap::with_capacity_and_hasher(room, Default::default()), Vec::with_capacity(room));
     for (pair, sighting) in sightings {
         let place = *places.entry(pair).or_insert_with(|| {
-            pairs.push((pair, Vec::with_capacity(1)));
+            pairs.push((pair, Sightings::new()));
             pairs.len() - 1
         });
         pairs[place].1.push(sighting);
@@ -59,7 +63,7 @@ pub(super) fn by_pair<K: Copy + Hash + Eq>(
 }
 
 /// Adds the rows of one pair to `rows`, and marks as repeats those that count packets again.
-pub(super) fn count_once<K: Hash + Eq>(dedup: &mut Dedup<K>, pair: K, sightings: Vec<Sighting>, rows: &mut Vec<Row>) {
+pub(super) fn count_once<K: Hash + Eq>(dedup: &mut Dedup<K>, pair: K, sightings: Sightings, rows: &mut Vec<Row>) {
     let mut points = SmallVec::<[(Point, Count, u32); 4]>::new();
     for Sighting { row, points: seen_at, rank } in &sightings {
         for &point in seen_at {

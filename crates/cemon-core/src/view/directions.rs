@@ -1,6 +1,7 @@
 //! Both directions of every link and edge port in one form, for the history and for thresholds.
 
 use crate::base::{Count, Endpoint, Time};
+use crate::network::inventory::counted_once;
 use crate::network::{Network, Place};
 
 /// One direction of a link between switches, or of a port that leads out of the network.
@@ -25,7 +26,8 @@ pub struct Direction {
 
 impl Direction {
     fn new(network: &Network, place: Place, (source, side): (Place, usize)) -> Option<Self> {
-        let (read, stats) = network.port(source)?.last.as_ref()?;
+        let (state, headers) = (network.port(source)?, network.counts_again_with(source));
+        let (read, stats) = state.last.as_ref()?;
         [stats.tx_bytes, stats.rx_bytes][side]?;
         let speed = network.port(place).map(|state| f64::from(state.port.speed_kbps) * 1e3);
         Some(Self {
@@ -33,11 +35,11 @@ impl Direction {
             is_inward: false,
             far: None,
             read: *read,
-            total: network.carried(source)?[side],
-            bps: network.port(source)?.rates[side].bps().filter(|_| network[source.switch].is_readable()),
+            total: counted_once(headers, side, state.totals[side]),
+            bps: state.rates[side].bps().filter(|_| network[source.switch].is_readable()),
             capacity: speed.filter(|&speed| speed > 0.0),
             source: network.endpoint(source),
-            raw: network.raw_counter(source, side)?,
+            raw: counted_once(headers, side, state.raw_counter(side)),
             created: stats.duration.filter(|age| !age.is_zero()).map(|age| read.before(age)),
         })
     }
@@ -60,6 +62,8 @@ impl Direction {
         let of_edges = of_edges.filter_map(|(place, side)| {
             Some(Self { is_inward: side == 1, ..Self::new(network, place, (place, side))? })
         });
-        of_links.chain(of_edges).collect()
+        let mut all = Vec::with_capacity(2 * network.links.len());
+        all.extend(of_links.chain(of_edges));
+        all
     }
 }

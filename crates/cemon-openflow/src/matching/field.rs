@@ -101,6 +101,7 @@ impl Field {
     }
 
     /// The bytes in a standard field's value.
+    #[inline]
     pub fn width(self) -> Option<usize> {
         self.facts().map(|(_, width, _)| width)
     }
@@ -150,6 +151,7 @@ impl FieldMatch<'_> {
     }
 
     /// The length of the mask, if it is a prefix.
+    #[inline]
     pub fn prefix_len(&self) -> Option<u8> {
         let bits = u8::try_from(self.value.len() * 8).ok().filter(|bits| (1..=128).contains(bits))?;
         let Some(mask) = self.mask else { return Some(bits) };

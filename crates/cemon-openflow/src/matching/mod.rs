@@ -196,6 +196,9 @@ impl Match {
     /// The same match with only the fields that `keep` accepts.
     #[must_use]
     pub fn filtered(&self, keep: impl Fn(Field) -> bool) -> Self {
+        if self.fields().all(|entry| keep(entry.field)) {
+            return self.clone();
+        }
         let mut entries = SmallVec::new();
         for (_, raw) in self.raw_fields().filter(|(entry, _)| keep(entry.field)) {
             entries.extend_from_slice(raw);
@@ -207,12 +210,15 @@ impl Match {
     #[must_use]
     #[doc(hidden)]
     pub fn bits(&self, keep: impl Fn(FieldMatch<'_>) -> bool) -> Self {
-        let mut entries = SmallVec::new();
+        // What is kept is written over a copy, so that no room has to be made for it.
+        let (mut entries, mut len) = (SmallVec::from_slice(&self.entries), 0);
         for (entry, raw) in self.raw_fields().filter(|&(entry, _)| keep(entry)) {
-            let value = entries.len() + 4..entries.len() + 4 + entry.value.len();
-            entries.extend_from_slice(raw);
-            entries[value].iter_mut().enumerate().for_each(|(index, byte)| *byte = entry.mask_byte(index));
+            for (at, (byte, &own)) in entries[len..].iter_mut().zip(raw).enumerate() {
+                *byte = if (4..4 + entry.value.len()).contains(&at) { entry.mask_byte(at - 4) } else { own };
+            }
+            len += raw.len();
         }
+        entries.truncate(len);
         Self { entries }
     }
 

@@ -4,17 +4,21 @@ use std::collections::VecDeque;
 use std::fmt::Write;
 
 use cemon_openflow::{Action, FlowCommand, FlowMod, FlowStats, Message, PacketOut, PortNo};
-use cemon_plan::{Hop, Policy};
+use cemon_plan::{End, Hop, Link, Policy, Topology};
 use cemon_sim::{Demand, topologies};
 
 use crate::rules::{Flow, Now, Rule, serial_of};
 use crate::switch::Switch;
 
 pub(crate) const HOST_PORTS: u32 = 4;
+/// Of so many flows one goes from one region to another, and of so many switches one has a link to the next region.
+const CROSSING: u32 = 10;
+const BORDERING: usize = 32;
 
 pub(crate) struct Fabric {
     pub(crate) switches: Vec<Switch>,
     demand: Demand,
+    regions: u32,
     /// The flows, oldest first, with the number of their switches; and all those switches.
     pub(crate) flows: VecDeque<(Flow, u8)>,
     paths: VecDeque<u32>,
@@ -33,9 +37,25 @@ fn output(actions: &[Action]) -> Option<PortNo> {
     actions.iter().find_map(|action| if let Action::Output { port, .. } = action { Some(*port) } else { None })
 }
 
+/// A random graph for each region, and a ring of the regions.
+fn topology(switches: u32, regions: u32) -> Topology {
+    let mut all = Topology::default();
+    (0..switches).for_each(|switch| _ = all.add_switch(&switch.to_string()));
+    let mut join = |a, b| all.add_link(Link::new(End { switch: a, port: None }, End { switch: b, port: None }));
+    let start = |region: u32| (region * switches).div_ceil(regions);
+    for region in 0..regions {
+        let (first, next) = (start(region), start(region + 1));
+        let own = topologies::erdos_renyi(next - first, region.into());
+        own.links().iter().for_each(|link| _ = join(first + link.ends[0].switch, first + link.ends[1].switch));
+        let borders = (first..next).step_by(BORDERING).filter(|_| regions > 1);
+        borders.for_each(|switch| _ = join(switch, (switch + next - first + 1) % switches));
+    }
+    all
+}
+
 impl Fabric {
-    pub(crate) fn new(switches: u32) -> Self {
-        let demand = Demand::new(&topologies::erdos_renyi(switches, 0), switches, HOST_PORTS, Policy::Hops, 0);
+    pub(crate) fn new(switches: u32, regions: u32) -> Self {
+        let demand = Demand::new(&topology(switches, regions), switches, HOST_PORTS, Policy::Hops, 0);
         let mut switches: Vec<Switch> = (0..switches).map(|_| Switch::default()).collect();
         for (dpid, switch) in (1..).zip(&mut switches) {
             (switch.dpid, switch.peers) = (dpid, vec![None; HOST_PORTS as usize]);
@@ -44,7 +64,7 @@ impl Fabric {
             switches[near.switch as usize].peers.push(far.port.map(|port| (far.switch as usize, port)));
         }
         let (flows, paths, touched) = Default::default();
-        Self { switches, demand, flows, paths, serial: 0, routed: 0, touched }
+        Self { switches, demand, regions, flows, paths, serial: 0, routed: 0, touched }
     }
 
     /// The links, as `--topology` takes them.
@@ -58,7 +78,10 @@ impl Fabric {
     }
 
     fn next_flow(&mut self, now: Now) -> Option<(Flow, Vec<Hop>)> {
-        let hops = self.demand.next()?.hops;
+        let (regions, switches) = (self.regions as usize, self.switches.len());
+        let region = |hop: Option<&Hop>| hop.map(|hop| hop.switch as usize * regions / switches);
+        let crosses = regions > 1 && self.serial.is_multiple_of(CROSSING);
+        let hops = self.demand.find(|flow| (region(flow.hops.first()) != region(flow.hops.last())) == crosses)?.hops;
         let (first, last) = (hops.first()?, hops.last()?);
         let hosts = [host(first.switch, first.in_port?), host(last.switch, last.out_port?)];
         self.serial += 1;

@@ -30,6 +30,9 @@ struct Args {
     switches: u32,
     #[arg(long)]
     flows: usize,
+    /// Equal parts of the switches, within which nine flows in ten stay
+    #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..))]
+    regions: u32,
     /// Where to write the links, before the first connection
     #[arg(long)]
     links: PathBuf,
@@ -135,7 +138,7 @@ impl Load {
 
 fn main() -> std::io::Result<()> {
     let args = Args::parse();
-    let mut fabric = Fabric::new(args.switches);
+    let mut fabric = Fabric::new(args.switches, args.regions.min(args.switches));
     (0..args.flows).take_while(|_| !args.routed).for_each(|_| fabric.install_flow(Now { millis: 0, traffic: 0 }));
     fabric.touched = Vec::new();
     std::fs::write(&args.links, fabric.links())?;

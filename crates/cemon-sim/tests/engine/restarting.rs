@@ -80,6 +80,8 @@ impl Daemon {
             let checkpoint = update.checkpoint.unwrap();
             let swept = self.log.iter().rposition(|it| it.ends_sweep).filter(|_| checkpoint.ends_sweep);
             self.log.drain(..swept.map_or(0, |last| last + 1));
+            let turned = self.log.iter().rposition(|it| it.ends_turns).filter(|_| checkpoint.ends_turns);
+            self.log[..turned.map_or(0, |last| last + 1)].iter_mut().for_each(|it| it.progress.clear());
             self.log.push(checkpoint);
             self.reported = update.reported.unwrap();
         }
@@ -91,8 +93,9 @@ impl Daemon {
     }
 
     fn start(&mut self, switches: std::ops::Range<usize>) {
-        let mut flows = BTreeMap::new();
+        let mut flows = BTreeMap::<_, cemon_core::SavedFlow>::new();
         for checkpoint in &self.log {
+            checkpoint.progress.iter().for_each(|it| _ = flows.entry(it.id).and_modify(|flow| flow.advance(it)));
             flows.extend(checkpoint.flows.iter().map(|flow| (flow.id, flow.clone())));
             checkpoint.gone.iter().for_each(|id| _ = flows.remove(id));
         }
@@ -207,4 +210,30 @@ fn the_flows_of_switches_that_do_not_come_back_end_with_their_totals() {
     daemon.run(35);
     let ended = Vec::from_iter(daemon.ended.values().map(|flow| (flow.id, flow.packets, flow.tail_unmeasured)));
     assert_eq!((ended, daemon.active(1)), (vec![(before[0].0, 10, true)], vec![]));
+}
+
+#[test]
+fn a_flow_that_only_counts_is_saved_as_progress_until_it_rests_or_a_checkpoint_is_lost() {
+    let mut daemon = Daemon::new(Mode::Observer, Version::V1_3, true);
+    (0..20).for_each(|port| daemon.add(port));
+    daemon.run(3);
+    let busy_second = |daemon: &mut Daemon| {
+        (0..20).for_each(|port| daemon.send(port, 2));
+        daemon.run(1);
+        let last = daemon.log.last().unwrap();
+        (last.flows.len(), last.progress.len())
+    };
+    (0..3).for_each(|_| _ = busy_second(&mut daemon));
+    // The sweep takes one flow a round.
+    let (whole, progress) = busy_second(&mut daemon);
+    assert!(whole <= 1 && progress >= 19, "{whole} {progress}");
+    daemon.sim.engine.save_anew();
+    assert_eq!(busy_second(&mut daemon), (20, 0));
+    (0..3).for_each(|_| _ = busy_second(&mut daemon));
+    daemon.run(35);
+    assert!(daemon.log.last().unwrap().progress.is_empty());
+
+    daemon.kill();
+    daemon.start(0..0);
+    assert!((0..20).all(|port| matches!(daemon.active(port)[..], [(_, _, 16)])));
 }

@@ -6,7 +6,6 @@ use std::collections::BTreeMap;
 use axum::Json;
 use axum::extract::State;
 use cemon_core::view::{self, FlowState, Grain, Party};
-use cemon_openflow::Dpid;
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -99,7 +98,7 @@ type Cell = (Option<[Party; 2]>, u64, u64, Option<f64>);
 fn stored_cells(db: &rusqlite::Connection, span: Span, grain: Grain) -> rusqlite::Result<Vec<Cell>> {
     let mut sums = BTreeMap::<_, (u64, u64)>::new();
     let measured = series::matrix(db, span, |cell| {
-        let party = |end: usize| grain.party(cell.hosts[end].parse().ok()?, Dpid::parse(cell.switches[end]));
+        let party = |end: usize| grain.party(cell.hosts?[end], cell.switches[end]);
         let sum = sums.entry(party(0).zip(party(1)).map(<[Party; 2]>::from)).or_default();
         *sum = (sum.0.saturating_add(cell.packets), sum.1.saturating_add(cell.bytes));
     })?;

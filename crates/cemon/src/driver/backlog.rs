@@ -3,8 +3,9 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
+use std::task::Waker;
 
-use tokio::sync::Notify;
+use futures_util::task::AtomicWaker;
 
 /// The most bytes that may wait from one switch, which is a dump of 250,000 rules, and from all switches. Beyond that a
 /// switch has to wait.
@@ -18,7 +19,7 @@ const SHED_AT: usize = 8 << 20;
 #[derive(Debug, Default)]
 struct Own {
     bytes: AtomicUsize,
-    fallen: Notify,
+    fallen: AtomicWaker,
 }
 
 #[derive(Debug, Clone)]
@@ -36,7 +37,7 @@ impl Backlog {
         Self { own: Arc::default(), all }
     }
 
-    pub(crate) fn is_full(&self) -> bool {
+    fn is_full(&self) -> bool {
         let own = self.own.bytes.load(SeqCst);
         own >= OWN || own >= SMALL && self.all.load(SeqCst) >= ALL
     }
@@ -45,9 +46,12 @@ impl Backlog {
         self.own.bytes.load(SeqCst) >= SHED_AT || self.all.load(SeqCst) >= ALL / 2
     }
 
-    /// Waits until the engine has taken some of this connection's bytes.
-    pub(crate) async fn fallen(&self) {
-        self.own.fallen.notified().await;
+    /// Whether the connection has to wait. If so, it is woken when the engine has taken some of its bytes.
+    pub(crate) fn holds_back(&self, waker: &Waker) -> bool {
+        self.is_full() && {
+            self.own.fallen.register(waker);
+            self.is_full()
+        }
     }
 
     pub(crate) fn add(&self, bytes: usize) -> Share {
@@ -63,7 +67,7 @@ impl Drop for Share {
     fn drop(&mut self) {
         self.0.own.bytes.fetch_sub(self.1, SeqCst);
         self.0.all.fetch_sub(self.1, SeqCst);
-        self.0.own.fallen.notify_one();
+        self.0.own.fallen.wake();
     }
 }
 

@@ -3,7 +3,7 @@
 mod backlog;
 mod questions;
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, mpsc};
@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 
 use cemon_core::{ConnectionId, Engine, Event, Input, Output, PlanResult, Time};
 use cemon_openflow::{Dpid, Message, Version};
+use foldhash::HashMap;
 use tokio::sync::{Semaphore, mpsc as channel, oneshot, watch};
 
 pub(crate) use self::backlog::Backlog;
@@ -20,6 +21,12 @@ use crate::base::{Clock, locked};
 
 /// How long the engine takes inputs before it looks at its timers and sends.
 const BATCH: Duration = Duration::from_millis(5);
+
+/// With `MANY_SWITCHES`, turns are at least `TURN_GAP` apart on average over `BURST`. Waking the engine for each of a
+/// thousand replies would take longer than reading them.
+const MANY_SWITCHES: usize = 100;
+const TURN_GAP: Duration = Duration::from_millis(1);
+const BURST: Duration = Duration::from_millis(10);
 
 const LONGEST_TURN: Duration = Duration::from_millis(500);
 
@@ -83,7 +90,7 @@ impl Handle {
     }
 
     /// The address of each attached switch, by its newest connection.
-    pub(crate) fn peers(&self) -> HashMap<Dpid, Option<IpAddr>> {
+    pub(crate) fn peers(&self) -> std::collections::HashMap<Dpid, Option<IpAddr>> {
         locked(&self.peers).values().copied().collect()
     }
 
@@ -159,11 +166,12 @@ pub(crate) fn start(
     };
     let mut driver = Driver {
         engine,
-        connections: HashMap::new(),
+        connections: HashMap::default(),
         now: Time::ZERO,
         listener,
         questions,
         warned: None,
+        paced: Time::ZERO,
         is_stopping: false,
         shared,
         handle: handle.clone(),
@@ -187,6 +195,8 @@ struct Driver {
     listener: Box<dyn Listener>,
     questions: Questions,
     warned: Option<Instant>,
+    /// When the next turn would be due if none had come early.
+    paced: Time,
     is_stopping: bool,
     connections: HashMap<ConnectionId, channel::UnboundedSender<Outgoing>>,
     /// Readings for the other instances of a cluster.
@@ -221,6 +231,10 @@ impl Driver {
         self.listener.tick(&mut self.engine, clock.now());
         if !is_drained {
             self.questions.answer_early(&mut self.engine, Instant::now);
+        } else if self.connections.len() >= MANY_SWITCHES {
+            let now = clock.now();
+            self.paced = self.paced.max(now).min(now + BURST) + TURN_GAP;
+            std::thread::sleep((self.paced - now).saturating_sub(BURST).min(self.engine.deadline() - now));
         }
     }
 
@@ -246,7 +260,7 @@ impl Driver {
     }
 
     fn perform(&mut self) {
-        let mut outgoing = HashMap::<ConnectionId, Outgoing>::new();
+        let mut outgoing = HashMap::<ConnectionId, Outgoing>::default();
         while let Some(output) = self.engine.poll_output() {
             match output {
                 Output::Send { connection, xid, message, .. } => {

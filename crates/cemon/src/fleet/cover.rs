@@ -40,12 +40,6 @@ pub(crate) struct Part {
     pub(super) is_late: bool,
 }
 
-impl PartialEq for Part {
-    fn eq(&self, other: &Self) -> bool {
-        (&self.key, &self.yielded) == (&other.key, &other.yielded)
-    }
-}
-
 impl Fleet {
     /// All members, this one first.
     pub(crate) fn members(&self) -> Vec<Member> {

@@ -9,7 +9,7 @@ mod messages;
 mod profile;
 mod traffic;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
@@ -149,7 +149,8 @@ impl Fleet {
         loop {
             let (missing, parts): (Vec<_>, Vec<_>) =
                 cover::parts(&members, need, &failed).into_iter().partition(|it| failed.contains(&it.profile.id));
-            replies.retain(|(part, _)| parts.contains(part));
+            let yielded = HashMap::<_, _>::from_iter(parts.iter().map(|part| (&part.key, &part.yielded)));
+            replies.retain(|(part, _)| yielded.get(&part.key) == Some(&&part.yielded));
             let (all, known) = (parts.len(), HashSet::<_>::from_iter(replies.iter().map(|(part, _)| part.key.clone())));
             let due = Vec::from_iter(parts.into_iter().filter(|part| !known.contains(&part.key)));
             if due.is_empty() {
@@ -185,7 +186,11 @@ impl Fleet {
 
     /// Whether other members have switches that this one has not, so that answers are put together from several.
     pub(crate) fn is_divided(&self) -> bool {
-        let (need, own) = (Need::all(self.now()), self.cluster.profile());
+        self.is_divided_during(self.now())
+    }
+
+    fn is_divided_during(&self, during: Range<i64>) -> bool {
+        let (need, own) = (Need::all(during), self.cluster.profile());
         cover::parts(&self.members(), &need, &HashSet::new()).iter().any(|part| part.profile.id != own.id)
             || !self.names_of_missing([], &need).is_empty()
     }

@@ -7,21 +7,22 @@ use std::collections::{BTreeMap, HashSet};
 
 use futures_util::future::join_all;
 
-use super::cover::{self, LATE};
+use super::cover::LATE;
 use super::merge::{self, Merged, Ranking};
 use super::messages::Key;
 use super::{Fleet, Gathered, Inquiry, Need, Part, Reply, Request, Summary};
 use crate::live::traffic::{Cell, Dimension, GAP, Question, Unanswered, fitting_steps};
 use crate::store::Holding;
+use crate::store::slices::SLIVER;
 
-/// The groups that all members together give at first, those that are fetched whole, and the most that are ever fetched.
-const FIRST_GROUPS: usize = 5_000;
+/// The groups that all members together give at first, and that are fetched whole; and the most that are ever fetched.
 const ALL_GROUPS: usize = 30_000;
 const MOST_GROUPS: usize = 500_000;
-/// The groups that are counted exactly, unless more are wanted.
+/// The groups that are counted exactly, unless more are wanted, and the most that are.
 const CANDIDATES: usize = 500;
-/// The archive is not asked for less than so many milliseconds before a member's own history.
-const SLIVER: i64 = 2_000;
+const MOST_COUNTED: usize = 5_000;
+/// The groups that one member gives at first, unless more are wanted.
+const FIRST_DEPTH: usize = 2_500;
 
 /// A member, or the archive in its place.
 struct Source {
@@ -50,18 +51,15 @@ impl Need {
 
 fn depth(wanted: usize, members: usize) -> usize {
     let share = |groups: usize| groups / members.max(1);
-    wanted.saturating_mul(2).max(share(FIRST_GROUPS)).min(share(MOST_GROUPS).max(1))
+    wanted.saturating_mul(2).max(share(ALL_GROUPS).min(FIRST_DEPTH)).min(share(MOST_GROUPS).max(1))
 }
 
 impl Fleet {
     /// Whether a question needs more than this member's own history as it is.
     pub(crate) fn concerns(&self, question: &Question) -> bool {
-        let (members, need, own) = (self.members(), Need::all(question.during.clone()), self.cluster.profile());
-        let parts = cover::parts(&members, &need, &HashSet::new());
-        parts.iter().any(|part| part.profile.id != own.id)
-            || members.iter().any(|(_, it)| it.archives)
-            || !self.names_of_missing([], &need).is_empty()
-            || Need::of(question).instance.is_some_and(|name| name != own.name)
+        self.is_divided_during(question.during.clone())
+            || self.members().iter().any(|(_, it)| it.archives)
+            || Need::of(question).instance.is_some_and(|name| name != self.cluster.profile().name)
     }
 
     /// The id of the member that keeps the archive, and what that has.
@@ -185,9 +183,9 @@ impl Fleet {
         } else if sources.iter().any(is_cut) {
             let ranking = Ranking::of(sources.iter().map(|it| &it.summary));
             // A long list is not counted again, since its keys would not fit into a request.
-            let (keys, others) = ranking.candidates(wanted.end.min(FIRST_GROUPS), CANDIDATES);
+            let (keys, others) = ranking.candidates(wanted.end.min(MOST_COUNTED), CANDIDATES);
             beyond = others;
-            if wanted.end <= FIRST_GROUPS {
+            if wanted.end <= MOST_COUNTED {
                 self.ask_again(&mut sources, &mut missing, |it| (is_cut(it), only(&keys, it)).0).await;
             }
         }

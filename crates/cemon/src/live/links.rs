@@ -1,11 +1,12 @@
 //! What each direction of each link has carried from one round to the next, and from one run to the next.
 
-use std::collections::hash_map::{Entry, HashMap};
+use std::collections::hash_map::Entry;
 use std::time::Duration;
 
 use cemon_core::traffic::Count;
 use cemon_core::view::Direction;
 use cemon_core::{Endpoint, Time};
+use foldhash::HashMap;
 
 use crate::store::Carried;
 use crate::store::checkpoint::SavedLink;
@@ -13,8 +14,8 @@ use crate::store::series::edge_ends;
 
 #[derive(Debug, Default)]
 pub(super) struct Links {
-    /// Each as it was last read, with its total then.
-    last: HashMap<[Endpoint; 2], (SavedLink, Count)>,
+    /// Each as it was last read, with its total then, in the order in which they came.
+    last: Vec<(SavedLink, Count)>,
     /// The counters of the last run that have yet to be read. While a link's other end stands in, what that counts is
     /// added to them, and its time is kept beside them.
     earlier: HashMap<[Endpoint; 2], (SavedLink, Duration)>,
@@ -46,15 +47,22 @@ impl Links {
 
     /// Takes the readings of a round. A link's first one holds all that its port ever counted, and is only a start.
     pub(super) fn take(&mut self, now: Time, directions: &[Direction]) -> Progress {
-        let (before, mut progress) = (std::mem::take(&mut self.last), Progress::default());
-        for it in directions {
+        let before = std::mem::replace(&mut self.last, Vec::with_capacity(directions.len()));
+        let (mut progress, mut places) = (Progress::default(), None);
+        for (place, it) in directions.iter().enumerate() {
             let ends = it.far.map_or_else(|| edge_ends(it.port, it.is_inward.into()), |far| [it.port, far]);
-            self.last.insert(ends, (SavedLink { ends, source: it.source, raw: it.raw, read: it.read }, it.total));
-            let since_last = before.get(&ends).filter(|(last, _)| last.read < it.read);
+            self.last.push((SavedLink { ends, source: it.source, raw: it.raw, read: it.read }, it.total));
+            // Most rounds have the links of the last, in the same order.
+            let last = before.get(place).filter(|(last, _)| last.ends == ends).or_else(|| {
+                let all = || HashMap::from_iter(before.iter().map(|it| (it.0.ends, it)));
+                places.get_or_insert_with(all).get(&ends).copied()
+            });
+            let since_last = last.filter(|(last, _)| last.read < it.read);
             let since_last = since_last.map(|(last, total)| (it.read - last.read, it.total.minus(*total)));
             progress.carried.extend(since_last.map(|(during, count)| carried(ends, during, count)));
 
-            let Entry::Occupied(mut earlier) = self.earlier.entry(ends) else { continue };
+            let earlier = (!self.earlier.is_empty()).then(|| self.earlier.entry(ends));
+            let Some(Entry::Occupied(mut earlier)) = earlier else { continue };
             let ((saved, stood_in), (during, count)) = (earlier.get_mut(), since_last.unwrap_or_default());
             (saved.raw, *stood_in) = (saved.raw.plus(count), *stood_in + during);
             if saved.source != it.source {
@@ -69,13 +77,13 @@ impl Links {
             }
         }
         if now - Time::ZERO > SavedLink::PATIENCE {
-            self.earlier = HashMap::new();
+            self.earlier = HashMap::default();
         }
         progress
     }
 
     pub(super) fn save(&self) -> impl Iterator<Item = SavedLink> {
-        let last = self.last.values().map(|&(link, _)| link).filter(|link| !self.earlier.contains_key(&link.ends));
+        let last = self.last.iter().map(|&(link, _)| link).filter(|link| !self.earlier.contains_key(&link.ends));
         last.chain(self.earlier.values().map(|&(link, _)| link))
     }
 }

@@ -1,7 +1,6 @@
 //! Hands the engine's results to the history, the task registry, the alerts and the IPFIX export. It runs on the
 //! engine's thread, and never waits before the stop.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
 use cemon_core::anomalies::Anomaly;
@@ -9,6 +8,7 @@ use cemon_core::traffic::{Batch, Count};
 use cemon_core::view::{Comparison, Direction, Exchange};
 use cemon_core::{Endpoint, Engine, Event, PortSample, Time, Update};
 use cemon_openflow::PortNo;
+use foldhash::{HashMap, HashSet};
 use tokio::sync::mpsc;
 
 use super::links::{Links, Progress};
@@ -91,7 +91,7 @@ impl Listener for Recorder {
 
 /// What each pair of hosts has exchanged in a batch.
 fn pairs_of(batch: &Batch) -> Vec<Exchange> {
-    let mut sums = HashMap::<_, Count>::new();
+    let mut sums = HashMap::<_, Count>::default();
     for row in batch.rows.iter().filter(|row| !row.is_repeat) {
         let (route, [Some(src), Some(dst)]) = (&row.conversation.route, row.addresses) else { continue };
         let sum = sums.entry(([src, dst], [route.ingress, route.exit].map(|port| Some(port?.dpid)))).or_default();
@@ -155,6 +155,9 @@ impl Recorder {
     }
 
     fn record_round(&mut self, engine: &mut Engine, time: Time) {
+        if self.to.traffic.take_lost_checkpoint() {
+            engine.save_anew();
+        }
         let (clock, directions, cost) = (self.clock, engine.directions(), engine.cost());
         let Update {
             pairs,
@@ -220,8 +223,7 @@ impl Recorder {
 
 /// The names of the switches, and of the ports of the links between them.
 fn names(engine: &Engine, directions: &[Direction]) -> Vec<(String, String)> {
-    let linked: std::collections::HashSet<_> =
-        directions.iter().filter(|it| it.far.is_some()).map(|it| it.port).collect();
+    let linked: HashSet<_> = directions.iter().filter(|it| it.far.is_some()).map(|it| it.port).collect();
     let mut names = Vec::new();
     for switch in engine.switches() {
         let ports =

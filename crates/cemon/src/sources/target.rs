@@ -9,13 +9,12 @@ use std::time::{Duration, Instant};
 use std::{fmt, io};
 
 use cemon_sources::export::NamedExporter;
-use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpListener, TcpStream, UnixStream};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::CacheOptions;
-use super::connection::serve;
+use super::connection::{Stream, serve};
 use crate::base::tls::{Tls, explain};
 use crate::driver::Handle;
 
@@ -43,10 +42,6 @@ pub(crate) struct Sources {
     pub(crate) exporters: Arc<[NamedExporter]>,
 }
 
-pub(crate) trait Stream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Stream for T {}
-
 pub(crate) async fn accept(listener: TcpListener, sources: watch::Receiver<Sources>, handle: Handle) {
     loop {
         let (stream, peer, address) = match listener.accept().await {
@@ -61,11 +56,11 @@ pub(crate) async fn accept(listener: TcpListener, sources: watch::Receiver<Sourc
         stream.set_nodelay(true).ok();
         tokio::spawn(async move {
             let Some(tls) = tls else {
-                serve(stream, &peer, address, handle).await;
+                serve(Box::new(stream), &peer, address, handle).await;
                 return;
             };
             match timeout(CONNECTING, tls.acceptor.accept(stream)).await.unwrap_or_else(|late| Err(late.into())) {
-                Ok(stream) => _ = serve(stream, &peer, address, handle).await,
+                Ok(stream) => _ = serve(Box::new(stream), &peer, address, handle).await,
                 Err(error) => tracing::warn!("no TLS connection with {peer}: {}", explain(&error)),
             }
         });

@@ -84,6 +84,10 @@ impl Archive {
         locked(&self.holdings).clone()
     }
 
+    pub(crate) fn name_of(&self, key: &str) -> Option<String> {
+        locked(&self.holdings).get(key).map(|holding| holding.name.clone())
+    }
+
     /// Stores a message, unless it has been stored before. Its key must be safe as the name of a folder.
     pub(crate) fn keep(&self, Minute { key, name, sum, hosts }: Minute) -> Result<()> {
         let (folder, _writing) = (self.folder.join(&key), locked(&self.writing));

@@ -9,7 +9,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags};
 use crate::base::failure::Failure;
 
 /// Each step takes the database from the format of its index to the next. A released step never changes.
-const MIGRATIONS: &[&str] = &[include_str!("schema-1.sql"), include_str!("schema-2.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("schema-1.sql"), include_str!("schema-2.sql"), include_str!("schema-3.sql")];
 /// SQLite's application id: "CeMn" in ASCII.
 const APPLICATION: i32 = 0x4365_4d6e;
 pub(super) const FILE: &str = "cemon.db";
@@ -101,7 +101,7 @@ fn inspect(path: &Path, newest: usize) -> Result<(Connection, usize), OpenError>
     }
 }
 
-/// Opens a history without changing it. One of format 1 lacks the later tables until a daemon has opened it.
+/// Opens a history without changing it. One of an earlier format lacks the later tables and columns until a daemon has opened it.
 pub(crate) fn open_to_read(folder: &Path) -> Result<Connection, OpenError> {
     let path =
         Some(folder.join(FILE)).filter(|path| path.exists()).ok_or_else(|| OpenError::Missing(folder.to_owned()))?;

@@ -17,8 +17,36 @@ pub(super) fn damaged(what: impl ToString) -> rusqlite::Error {
 }
 
 /// Adds a value to the end of some bytes. Writing to memory cannot fail.
+#[inline]
 pub(super) fn append(bytes: &mut Vec<u8>, value: &impl Serialize) {
-    *bytes = postcard::to_extend(value, std::mem::take(bytes)).unwrap_or_default();
+    postcard::serialize_with_flavor(value, Appending(bytes)).ok();
+}
+
+/// The end of a vector, for postcard to write to. Its own kind takes the vector away for each value.
+struct Appending<'a>(&'a mut Vec<u8>);
+
+impl postcard::ser_flavors::Flavor for Appending<'_> {
+    type Output = ();
+
+    #[inline(always)]
+    fn try_push(&mut self, byte: u8) -> postcard::Result<()> {
+        self.0.push(byte);
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn try_extend(&mut self, bytes: &[u8]) -> postcard::Result<()> {
+        // Most values take a byte or two, which a call to copy them would take longer for.
+        match *bytes {
+            [byte] => self.0.push(byte),
+            _ => self.0.extend_from_slice(bytes),
+        }
+        Ok(())
+    }
+
+    fn finalize(self) -> postcard::Result<()> {
+        Ok(())
+    }
 }
 
 /// Reads a value from the start of some bytes, and moves past it.
@@ -41,7 +69,9 @@ pub(super) fn skip_two_numbers(bytes: &mut &[u8]) -> Result<()> {
 }
 
 pub(super) fn pack(value: &impl Serialize) -> Vec<u8> {
-    postcard::to_allocvec(value).unwrap_or_default()
+    let mut bytes = Vec::with_capacity(32);
+    append(&mut bytes, value);
+    bytes
 }
 
 pub(super) fn compress(bytes: &[u8]) -> Vec<u8> {
@@ -54,6 +84,11 @@ pub(crate) fn expand(bytes: &[u8]) -> Result<Vec<u8>> {
         return Err(damaged("a compressed value has a wrong length"));
     }
     lz4_flex::decompress(rest, length).map_err(damaged)
+}
+
+/// A count for SQLite, which has no unsigned integer. The cap is above any real count, and keeps sums in range.
+pub(super) fn signed(count: u64) -> i64 {
+    count.min(1 << 46) as i64
 }
 
 pub(super) type StoredPort = (u64, u32);

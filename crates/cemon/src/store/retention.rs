@@ -6,11 +6,11 @@ use rusqlite::{Connection, Result, params};
 
 use super::slices::{self, ABSENCE};
 use super::write::raise_mark;
+use super::{link_loads, pairs};
 use crate::base::STEPS;
 
 /// Rows that are deleted in one go, so that new ones never wait long.
 const CHUNK: i64 = 20_000;
-const SERIES: [(&str, i64); 3] = [("link_series", 26), ("matrix_series", 80), ("cost_series", 32)];
 /// Each step, and how long its rows are kept at most.
 const KEPT: [(i64, i64); 3] = [(STEPS[0], 2 * 3600), (STEPS[1], 7 * 86_400), (STEPS[2], i64::MAX)];
 /// Tables of records, the column that tells their age, and about the bytes of a row.
@@ -21,8 +21,8 @@ const RECORDS: [(&str, &str, i64); 5] = [
     ("alerts", "ended", 800),
     ("hosts", "seen", 80),
 ];
-/// The bytes of the slices that are deleted in one go.
-const SLICE_CHUNK: i64 = 4_000_000;
+/// The bytes of the slices or of a series that are deleted in one go.
+const CHUNK_BYTES: i64 = 4_000_000;
 /// In a database that is too large, the slices of these steps may take one part in so many. They have sums that stay.
 const SHARES: [(i64, u64); 2] = [(STEPS[0], 4), (STEPS[1], 2)];
 
@@ -59,6 +59,11 @@ pub(super) fn size(db: &Connection) -> Result<(u64, u64)> {
     Ok(((pages - free) * page, free * page))
 }
 
+/// The tables of the series, each with about the bytes of a row.
+fn series(db: &Connection) -> Result<[(&'static str, i64); 3]> {
+    Ok([("link_series", link_loads::row_bytes(db)?), ("matrix_series", pairs::row_bytes(db)?), ("cost_series", 32)])
+}
+
 /// Deletes up to about `rows` rows of a series from before a time, and no part of a step.
 fn cut_series(db: &Connection, table: &str, step: i64, before: i64, rows: i64) -> Result<usize> {
     let last =
@@ -76,7 +81,7 @@ fn cut_records(db: &Connection, table: &str, age: &str, before: i64, rows: i64) 
 /// Deletes some of the slices of a step that ended up to a time, in milliseconds. Returns whether there were any.
 fn cut_slices(db: &Connection, step: i64, until: i64) -> Result<bool> {
     let first = slices::end_of_oldest(db, step, 0)?.filter(|&first| first <= until);
-    let Some(last) = first.map(|_| slices::end_of_oldest(db, step, SLICE_CHUNK)).transpose()?.flatten() else {
+    let Some(last) = first.map(|_| slices::end_of_oldest(db, step, CHUNK_BYTES)).transpose()?.flatten() else {
         return Ok(false);
     };
     slices::delete(db, step, until.min(last)).map(|deleted| deleted > 0)
@@ -111,7 +116,8 @@ fn make_room(db: &Connection, used: u64, limit: u64) -> Result<bool> {
 fn cut_oldest(db: &Connection, excess: u64) -> Result<usize> {
     // Several tables may lose rows at once, so each loses only a part of the excess.
     let rows = |bytes: i64| (excess as i64 / bytes / 4).clamp(1, CHUNK);
-    let series = || SERIES.into_iter().flat_map(|series| STEPS.map(|step| (series, step)));
+    let tables = series(db)?;
+    let series = || tables.into_iter().flat_map(|series| STEPS.map(|step| (series, step)));
     let mut ends = Vec::new();
     for ((table, bytes), step) in series() {
         let last = format!("SELECT max(time) FROM (SELECT time FROM {table} WHERE step = ? ORDER BY time LIMIT ?)");
@@ -137,14 +143,16 @@ impl Retention {
     /// Deletes some of what is due at `now`, in seconds since 1970. Returns whether there may be more.
     pub(super) fn trim(&self, db: &mut Connection, now: i64) -> Result<bool> {
         let (db, age) = (db.transaction()?, self.age.as_secs() as i64);
-        let mut most = 0;
-        for ((table, _), (step, kept)) in SERIES.into_iter().flat_map(|series| KEPT.map(|kept| (series, kept))) {
-            most = most.max(cut_series(&db, table, step, now - age.min(kept) - step, CHUNK)?);
+        let mut has_more = false;
+        for ((table, bytes), (step, kept)) in
+            series(&db)?.into_iter().flat_map(|series| KEPT.map(|kept| (series, kept)))
+        {
+            let rows = (CHUNK_BYTES / bytes).clamp(2, CHUNK);
+            has_more |= cut_series(&db, table, step, now - age.min(kept) - step, rows)? as i64 >= rows;
         }
         for (table, column, _) in RECORDS {
-            most = most.max(cut_records(&db, table, column, (now - age) * 1000, CHUNK)?);
+            has_more |= cut_records(&db, table, column, (now - age) * 1000, CHUNK)? as i64 >= CHUNK;
         }
-        let mut has_more = most as i64 >= CHUNK;
         for (step, kept) in KEPT.into_iter().chain([(ABSENCE, i64::MAX)]) {
             has_more |= cut_slices(&db, step, (now - age.min(kept)) * 1000)?;
         }
@@ -174,7 +182,7 @@ mod tests {
         let counting = "WITH RECURSIVE back(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM back WHERE n < ?1)";
         for (step, count) in [(1, 10_000), (60, 14_400), (3600, 240)] {
             db.execute(
-                &format!("{counting} INSERT INTO link_series SELECT ?2, ?3 - n * ?2, 1, 1, 1, 1 FROM back"),
+                &format!("{counting} INSERT INTO link_series SELECT ?2, ?3 - n * ?2, 1, 1, 1, 1, NULL FROM back"),
                 [count, step, NOW],
             )
             .unwrap();
@@ -200,29 +208,6 @@ mod tests {
             trimmed(&mut filled(1000), Retention { age: Duration::from_secs(600), ..Retention::ON_DISK }),
             [601, 660, 3600, 600]
         );
-    }
-
-    #[test]
-    fn a_scan_fills_no_hour_beyond_its_limit_and_loses_no_bytes() {
-        let db = filled(1000);
-        let counting = "WITH RECURSIVE pairs(n) AS (SELECT 0 UNION ALL SELECT n + 1 FROM pairs WHERE n < 99999)";
-        db.execute(
-            &format!(
-                "{counting} INSERT INTO matrix_series SELECT 3600, ?, n, hex(zeroblob(20)), '', '', 1, 1 FROM pairs"
-            ),
-            [NOW],
-        )
-        .unwrap();
-        let pair = |host: u8| cemon_core::view::Exchange {
-            hosts: [[10, 0, 0, host].into(); 2],
-            switches: [None; 2],
-            packets: 1,
-            bytes: 5,
-        };
-        super::super::rounds::write_pairs(&db, 3600, NOW, &Vec::from_iter((0..200).map(pair)), 200).unwrap();
-        let sums =
-            ["count(*)", "sum(bytes)"].map(|sum| number(&db, &format!("SELECT {sum} FROM matrix_series"), []).unwrap());
-        assert_eq!(sums, [Some(100_011), Some(101_000)]);
     }
 
     #[test]

@@ -1,15 +1,17 @@
 //! Reading the series of the links, the matrix and the cost.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use cemon_core::Endpoint;
 use cemon_openflow::PortNo;
-use rusqlite::{Connection, Result, Row, params};
+use foldhash::HashMap;
+use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use serde::Serialize;
 use utoipa::ToSchema;
 
-use super::mark;
+use super::pairs::{Cell, each_cell};
 use super::retention::horizon;
+use super::{link_loads, mark};
 use crate::base::{STEPS, Span};
 
 /// A span gets the finest step that gives it no more points than this.
@@ -36,8 +38,8 @@ impl Load {
         Self { measured, packets, bytes, bps: (millis > 0).then(|| (bytes as f64 * 8.0 / measured).round()) }
     }
 
-    fn of(row: &Row, first: usize) -> Result<Self> {
-        Ok(Self::new(count(row, first)?, count(row, first + 1)?, count(row, first + 2)?))
+    fn of([millis, packets, bytes]: link_loads::Counts) -> Self {
+        Self::new(millis, packets, bytes)
     }
 
     pub(crate) fn plus(self, more: Self) -> Self {
@@ -133,15 +135,16 @@ pub(crate) fn link(
         .prepare_cached(["SELECT id FROM links WHERE src = ?", "SELECT id FROM links WHERE dst = ?"][side])?
         .query_map([port], |row| row.get(0))?
         .collect::<Result<_>>()?;
-    let mut select =
-        db.prepare_cached("SELECT millis, packets, bytes FROM link_series WHERE step = ? AND time = ? AND link = ?")?;
+    let keys = BTreeSet::from_iter(ids.iter().flat_map(|&id| [id, link_loads::group_of(id)]));
+    let mut select = db.prepare_cached("SELECT * FROM link_series WHERE step = ? AND time = ? AND link = ?")?;
     let mut points = Vec::new();
     for time in (stretch.from..stretch.to).step_by(stretch.step as usize).take_while(|_| !ids.is_empty()) {
         let mut sum: Option<Load> = None;
-        for id in &ids {
-            for load in select.query_map(params![stretch.step, time, id], |row| Load::of(row, 0))? {
-                sum = Some(sum.unwrap_or_default().plus(load?));
-            }
+        let mut add = |id, counts| {
+            sum = if ids.contains(&id) { Some(sum.unwrap_or_default().plus(Load::of(counts))) } else { sum }
+        };
+        for key in &keys {
+            select.query_row(params![stretch.step, time, key], |row| link_loads::read(row, &mut add)).optional()?;
         }
         points.extend(sum.map(|load| (time, load)));
         if points.len() == limit {
@@ -151,71 +154,64 @@ pub(crate) fn link(
     Ok(points)
 }
 
-/// Goes through every row of the links between switches, with its time and the link's ends.
+/// What links have carried, by their ids.
+#[derive(Default)]
+struct Sums(HashMap<i64, link_loads::Counts>);
+
+impl Sums {
+    fn add(&mut self, row: &Row) -> Result<()> {
+        link_loads::read(row, |id, counts| {
+            let sum = self.0.entry(id).or_default();
+            *sum = [0, 1, 2].map(|at| sum[at].saturating_add(counts[at]));
+        })
+    }
+
+    /// Takes out the sums, each with its link's ends.
+    fn take<'a>(&mut self, links: &'a [(i64, [String; 2])]) -> impl Iterator<Item = (&'a [String; 2], Load)> {
+        let mut sums = Vec::from_iter(self.0.drain());
+        sums.sort_unstable_by_key(|&(id, _)| id);
+        let ends = |id| links.binary_search_by_key(&id, |&(id, _)| id).ok().map(|place| &links[place].1);
+        sums.into_iter().filter_map(move |(id, counts)| Some((ends(id)?, Load::of(counts))))
+    }
+}
+
+/// The ids and the ends of all links, lowest id first.
+fn all_links(db: &Connection) -> Result<Vec<(i64, [String; 2])>> {
+    let link = |row: &Row| Ok((row.get(0)?, [row.get(1)?, row.get(2)?]));
+    db.prepare_cached("SELECT id, src, dst FROM links ORDER BY id")?.query_map([], link)?.collect()
+}
+
+const LINK_ROWS: &str = "SELECT * FROM link_series WHERE step = ? AND time >= ? AND time < ? ORDER BY time";
+
+/// Goes through every load of the links between switches, with its time and the link's ends.
 pub(crate) fn each_link<E: From<rusqlite::Error>>(
     db: &Connection,
     stretch: Stretch,
     mut visit: impl FnMut(i64, [String; 2], Load) -> Result<(), E>,
 ) -> Result<(), E> {
-    let mut select = db.prepare_cached(
-        "SELECT time, src, dst, millis, packets, bytes FROM link_series CROSS JOIN links ON link = id WHERE step = ? AND time >= ? AND time < ?",
-    )?;
-    let (mut rows, outside) = (select.query(stretch.params())?, format!(":{}", PortNo::ANY.0));
+    let (mut links, outside) = (all_links(db)?, format!(":{}", PortNo::ANY.0));
+    links.retain(|(_, ends)| !ends.iter().any(|end| end.ends_with(&outside)));
+    let mut give =
+        |time, sums: &mut Sums| sums.take(&links).try_for_each(|(ends, load)| visit(time, ends.clone(), load));
+    let mut select = db.prepare_cached(LINK_ROWS)?;
+    let (mut rows, mut sums, mut time) = (select.query(stretch.params())?, Sums::default(), stretch.from);
     while let Some(row) = rows.next()? {
-        let ends: [String; 2] = [row.get(1)?, row.get(2)?];
-        if !ends.iter().any(|end| end.ends_with(&outside)) {
-            visit(row.get(0)?, ends, Load::of(row, 3)?)?;
+        let last = std::mem::replace(&mut time, row.get(1)?);
+        if last != time {
+            give(last, &mut sums)?;
         }
+        sums.add(row)?;
     }
-    Ok(())
+    give(time, &mut sums)
 }
 
 /// What each link carried in a span, by its ends.
 pub(crate) fn links(db: &Connection, span: Span) -> Result<BTreeMap<[String; 2], Load>> {
-    let mut select = db.prepare_cached(
-        "SELECT src, dst, millis, packets, bytes FROM links JOIN (
-            SELECT link, total(millis) AS millis, total(packets) AS packets, total(bytes) AS bytes
-            FROM link_series WHERE step = ? AND time >= ? AND time < ? GROUP BY link
-         ) ON link = id",
-    )?;
-    let mut sums = BTreeMap::<_, Load>::new();
+    let (mut select, mut sums) = (db.prepare_cached(LINK_ROWS)?, Sums::default());
     for stretch in Stretch::cover(db, "link_series", span)? {
-        for found in select.query_map(stretch.params(), |row| Ok(([row.get(0)?, row.get(1)?], Load::of(row, 2)?)))? {
-            let (ends, load) = found?;
-            sums.entry(ends).and_modify(|sum| *sum = sum.plus(load)).or_insert(load);
-        }
+        select.query_map(stretch.params(), |row| sums.add(row))?.try_for_each(|added| added)?;
     }
-    Ok(sums)
-}
-
-/// A row of the matrix. Its addresses and switches are empty where they are not known.
-#[derive(Debug)]
-pub(crate) struct Cell<'a> {
-    pub(crate) time: i64,
-    pub(crate) hosts: [&'a str; 2],
-    pub(crate) switches: [&'a str; 2],
-    pub(crate) packets: u64,
-    pub(crate) bytes: u64,
-}
-
-pub(crate) fn each_cell<E: From<rusqlite::Error>>(
-    db: &Connection,
-    stretch: Stretch,
-    mut visit: impl FnMut(Cell) -> Result<(), E>,
-) -> Result<(), E> {
-    let mut select = db.prepare_cached("SELECT time, src, dst, ingress, egress, packets, bytes FROM matrix_series WHERE step = ? AND time >= ? AND time < ?")?;
-    let mut rows = select.query(stretch.params())?;
-    while let Some(row) = rows.next()? {
-        let text = |column| Ok::<_, rusqlite::Error>(row.get_ref(column)?.as_str()?);
-        visit(Cell {
-            time: row.get(0)?,
-            hosts: [text(1)?, text(2)?],
-            switches: [text(3)?, text(4)?],
-            packets: count(row, 5)?,
-            bytes: count(row, 6)?,
-        })?;
-    }
-    Ok(())
+    Ok(sums.take(&all_links(db)?).map(|(ends, load)| (ends.clone(), load)).collect())
 }
 
 /// Goes through the rows of the matrix that cover a span, and returns for how many seconds of them it was measured.

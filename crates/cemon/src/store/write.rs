@@ -9,10 +9,11 @@ use rusqlite::{Connection, Result, params};
 use serde::Serialize;
 
 use super::hosts::{self, KnownHost};
+use super::link_loads::LinkIds;
 use super::previous_run::RUNNING;
-use super::rounds::{Absence, LinkIds, Round};
+use super::rounds::{Absence, Round};
 use super::slices::Slice;
-use super::{checkpoint, millis, publication};
+use super::{flow_log, millis, publication};
 use crate::base::Clock;
 use crate::schema::records;
 
@@ -33,8 +34,7 @@ pub(crate) enum Record {
     Slice(Arc<Slice>),
     /// A host, or with `None` one that is to be forgotten.
     Host(Box<(Host, Option<KnownHost>)>),
-    /// More of the log of active flows, and whether it ends a sweep.
-    Checkpoint(Vec<u8>, bool),
+    Log(flow_log::Part),
     /// A value that takes the place of the one with its name.
     Latest(&'static str, Vec<u8>),
     /// Records that are written or lost as one.
@@ -67,7 +67,7 @@ impl Record {
             Self::Absence(absence) => 1 + (absence.links.len() + absence.pairs.len()) / 6,
             Self::Anomaly(_) => 10,
             Self::Slice(slice) => 1 + slice.bytes() / A_FLOW,
-            Self::Checkpoint(bytes, _) | Self::Latest(_, bytes) => 1 + bytes.len() / A_FLOW,
+            Self::Log(flow_log::Part { bytes, .. }) | Self::Latest(_, bytes) => 1 + bytes.len() / A_FLOW,
             Self::Together(records) => records.iter().map(Self::weight).sum(),
             _ => 1,
         }
@@ -94,7 +94,7 @@ impl Record {
             Self::Absence(absence) => absence.write(db, ids)?,
             Self::Slice(slice) => slice.write(db)?,
             Self::Host(host) => _ = hosts::write(db, &host.0, host.1.as_ref())?,
-            Self::Checkpoint(flows, ends_sweep) => checkpoint::append(db, flows, *ends_sweep)?,
+            Self::Log(part) => part.append(db)?,
             Self::Latest(name, value) => {
                 _ = db.prepare_cached("INSERT OR REPLACE INTO latest VALUES (?, ?)")?.execute(params![*name, *value])?
             }

@@ -5,7 +5,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use super::format::is_damage;
-use super::rounds::LinkIds;
+use super::link_loads::LinkIds;
 use super::slices::Rollup;
 use super::write::{Record, raise_mark};
 use super::{Database, Shared, retention};
@@ -35,7 +35,7 @@ pub(super) struct Writer {
 impl Writer {
     pub(super) fn run(self, orders: mpsc::Receiver<Order>) {
         let (mut waiting, mut pause, mut is_damaged) = (Vec::new(), GATHERING, false);
-        let (mut ids, mut rollup) = (LinkIds::new(), Rollup::default());
+        let (mut ids, mut rollup) = (LinkIds::default(), Rollup::default());
         loop {
             let (until, mut closing) = (Instant::now() + pause, None);
             while closing.is_none() && (waiting.len() < MOST_AT_ONCE || pause == RETRY) {

@@ -141,7 +141,8 @@ impl Counter {
 
     /// Adds the time between two moments. All the time since the last reading must be added before the next.
     pub(crate) fn grow_older(&mut self, from: Time, to: Time) {
-        let passed = ticks(to - Time::ZERO).saturating_sub(ticks(from - Time::ZERO));
+        let [from, to] = [from, to].map(|time| time.millis() * TICKS / 1_000);
+        let passed = to.saturating_sub(from);
         self.elapsed = self.elapsed.saturating_add(passed.try_into().unwrap_or(u16::MAX));
     }
 

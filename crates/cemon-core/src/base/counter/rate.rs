@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::refresh::{COUNTER_LAG, Refresh};
-use crate::base::Time;
+use crate::base::time::{Time, nanos};
 
 /// Bits per second, from the bytes between readings.
 #[derive(Debug, Clone, Copy)]
@@ -14,6 +14,11 @@ pub(crate) struct Rate {
     /// The last two samples, newest first, and the figure to show. NaN while unknown.
     samples: [f32; 2],
     shown: f32,
+}
+
+/// Rounds as `f64::round` does, which is a call into the C library on many processors.
+fn whole(bps: f32) -> f64 {
+    (f64::from(bps) + 0.5f64.copysign(bps.into())) as i64 as f64
 }
 
 impl Rate {
@@ -29,7 +34,7 @@ impl Rate {
     }
 
     pub(crate) fn bps(&self) -> Option<f64> {
-        (!self.is_unknown()).then(|| f64::from(self.shown).round())
+        (!self.is_unknown()).then(|| whole(self.shown))
     }
 
     /// The time since the open sample began, if one has.
@@ -61,12 +66,12 @@ impl Rate {
             return true;
         }
         self.bytes += bytes as f32;
-        let (elapsed, period) = (now - self.since, refresh.period());
-        let waiting = self.bytes == 0.0 && self.shown > 0.0 && elapsed < refresh.patience(interval);
-        if elapsed + elapsed < interval || elapsed.is_zero() || waiting {
+        let elapsed = now.nanos_since(self.since);
+        let waiting = self.bytes == 0.0 && self.shown > 0.0 && now - self.since < refresh.patience(interval);
+        if elapsed.saturating_mul(2) < nanos(interval) || elapsed == 0 || waiting {
             return false;
         }
-        let seconds = elapsed.max(period).as_secs_f32();
+        let seconds = (elapsed.max(nanos(refresh.period())) as f64 * 1e-9) as f32;
         let sample = self.bytes * 8.0 / seconds;
         // A poll that falls just before or after a refresh of the counters is off by up to half a
         // second of traffic. The median of three drops such a sample, and lets any larger change through at once.

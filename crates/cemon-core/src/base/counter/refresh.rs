@@ -66,7 +66,10 @@ impl Refresh {
 
     /// Notes that some counter of the switch moved, or was first seen.
     pub(crate) fn moved(&mut self, now: Time, interval: Duration) {
-        let gap = now - *self.moved.get_or_insert(now);
+        if *self.moved.get_or_insert(now) == now {
+            return;
+        }
+        let gap = now - self.moved.unwrap_or(now);
         if gap < interval / 2 {
             return;
         }

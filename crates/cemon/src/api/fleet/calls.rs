@@ -108,7 +108,7 @@ impl Member {
         let (services, scope) = (&self.services, self.fleet.scope(&inquiry.yielded));
         if let Some((key, until)) = inquiry.archived.clone() {
             let archive = self.fleet.archive.clone().ok_or("this member keeps no archive")?;
-            let name = archive.holdings().remove(&key).ok_or("the archive has no such member")?.name;
+            let name = archive.name_of(&key).ok_or("the archive has no such member")?;
             let scope = self.fleet.scope_of_archived(&key, &inquiry.yielded);
             let question = inquiry.question(name.into(), scope)?;
             let found = services.traffic.answer_from(archive, key, until, question).await;

@@ -11,6 +11,7 @@ use super::sink::Sink;
 use crate::base::failure::Failure;
 use crate::base::{Span, times, values};
 use crate::store::flows::Search;
+use crate::store::pairs;
 use crate::store::series::{self, Stretch};
 use crate::store::{events, open_to_read};
 
@@ -156,9 +157,10 @@ fn export(db: &Connection, args: &Args, span: Span, sink: &mut Sink) -> Result<(
         }
         What::Matrix => {
             let stretch = stretch("matrix_series")?;
-            series::each_cell(db, stretch, |cell| {
-                let [src, dst] = cell.hosts.map(|host| if host.is_empty() { "other" } else { host });
-                let [ingress, egress] = cell.switches.map(|dpid| Some(dpid).filter(|dpid| !dpid.is_empty()));
+            pairs::each_cell(db, stretch, |cell| {
+                let [src, dst] =
+                    [0, 1].map(|end| cell.hosts.map_or("other".to_owned(), |hosts| hosts[end].to_string()));
+                let [ingress, egress] = cell.switches.map(|dpid| Some(dpid?.to_string()));
                 let head = json!({ "time": cell.time, "step": stretch.step, "src": src, "dst": dst, "ingress": ingress, "egress": egress });
                 sink.put(head, json!({ "packets": cell.packets, "bytes": cell.bytes }))
             })

@@ -294,8 +294,16 @@ impl<'a> Entries<'a> {
 
     /// Adds up a source's slices. The sources must be added in their order.
     pub(super) fn add(&mut self, reader: &Reader, source: usize, parts: &[Part]) -> Result<()> {
+        // Only rows without an ingress are judged by the others of their pair.
+        let mut lacks_ingress = false;
         if self.judge.needs_survey() {
-            reader.totals(parts, |key, _| key::conversation(key).map(|(it, _)| self.judge.note(&it)))?;
+            reader.each_key(parts, |key| {
+                lacks_ingress = lacks_ingress || !key::has_ingress(key);
+                Ok(())
+            })?;
+        }
+        if lacks_ingress {
+            reader.each_key(parts, |key| key::conversation(key).map(|(it, _)| self.judge.note(&it)))?;
         }
         reader.totals(parts, |key, count| {
             if count != Count::ZERO {

@@ -51,6 +51,8 @@ pub(super) struct Intake {
     ports: Ports,
     /// Whether a checkpoint may have been lost in this sweep. Its end must then not delete those before it.
     has_hole: bool,
+    /// Whether the engine has yet to save its flows anew after such a loss. No progress may be deleted before it has.
+    awaits_new_start: bool,
 }
 
 impl Intake {
@@ -65,6 +67,7 @@ impl Intake {
             encoders,
             ports: Ports::new(&previous.saved.rests),
             has_hole: false,
+            awaits_new_start: false,
         };
         if let Some(absence) =
             previous.ended.map(|ended| clock.at_millis(ended)..Time::ZERO).filter(|it| !it.is_empty())
@@ -144,7 +147,10 @@ impl Intake {
             let rows = counts.into_iter().map(|(id, count)| (self.keys.flow(id), count)).collect();
             records.push(self.slice(Kind::Flows, during, is_absence, is_partial, rows));
         }
-        self.has_hole |= self.shared.has_lost.load(Relaxed);
+        self.awaits_new_start &= !checkpoint.as_ref().is_some_and(|it| it.starts_anew);
+        if self.shared.has_lost.load(Relaxed) {
+            self.note_loss();
+        }
         for sent in ports {
             if sent.is_absence {
                 self.ports.count_absence(sent);
@@ -162,10 +168,18 @@ impl Intake {
         records.extend(self.store.is_on_disk().then(|| Record::of_rests(self.ports.unstored())));
         if let Some(mut checkpoint) = checkpoint {
             checkpoint.ends_sweep = checkpoint.ends_sweep && !std::mem::take(&mut self.has_hole);
+            checkpoint.ends_turns &= !self.awaits_new_start;
             records.extend(Record::of_checkpoint(&checkpoint, self.clock));
         }
         records.extend(reported.map(Record::of_reported));
         records.extend(cache.map(|(read, entries)| Record::of_cache(read, &entries, self.clock)));
-        self.has_hole |= !self.store.write(Record::Together(records));
+        if !self.store.write(Record::Together(records)) {
+            self.note_loss();
+        }
+    }
+
+    fn note_loss(&mut self) {
+        (self.has_hole, self.awaits_new_start) = (true, true);
+        self.shared.lacks_flows.store(true, Relaxed);
     }
 }

@@ -45,6 +45,8 @@ struct Shared {
     bytes: Mutex<HashMap<Option<Outcome>, u64>>,
     /// Whether readings have been lost since the last round.
     has_lost: AtomicBool,
+    /// Whether the engine has yet to hear that a checkpoint has been lost.
+    lacks_flows: AtomicBool,
 }
 
 enum Order {
@@ -88,6 +90,11 @@ impl TrafficHistory {
         if self.orders.try_send(Order::Take(Box::new(readings), directory.clone())).is_err() {
             self.shared.has_lost.store(true, Relaxed);
         }
+    }
+
+    /// Whether a checkpoint has been lost since the last call.
+    pub(crate) fn take_lost_checkpoint(&self) -> bool {
+        self.shared.lacks_flows.swap(false, Relaxed)
     }
 
     /// Waits until the readings so far have been handed to the store. It must not be called from the runtime.

@@ -4,7 +4,6 @@
 //! still counts for their own links and switches. The history has all rows as they were seen, and this is judged when it
 //! is read.
 
-use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,6 +13,7 @@ use cemon_openflow::Dpid;
 use foldhash::{HashMap, HashSet};
 use smallvec::SmallVec;
 
+use super::cells::Party;
 use crate::store::slices::key::Counted;
 
 /// How a member's claim to a host has fared against those of the others. The only host beyond a cable looks like one that is
@@ -66,7 +66,7 @@ struct Way {
     leaves: bool,
 }
 
-type Pair = [(Option<Mac>, Option<IpAddr>); 2];
+type Pair = [Party; 2];
 
 fn pair_of(it: &Conversation) -> Pair {
     [0, 1].map(|side| (it.headers.mac(side), it.headers.address(side)))

@@ -128,6 +128,11 @@ pub(super) fn cut(key: &[u8], sections: usize) -> &[u8] {
     &key[..key.len() - rest.len()]
 }
 
+/// Whether a conversation's key says where it has entered.
+pub(crate) fn has_ingress(key: &[u8]) -> bool {
+    matches!(section(&mut &key[cut(key, 1).len()..]), Ok(Some(Some::<StoredPort>(_))))
+}
+
 /// A conversation, and how its row counts. What the key has lost is unknown.
 pub(crate) fn conversation(mut key: &[u8]) -> Result<(Conversation, Counted)> {
     let mut first: &[u8] = if key.is_empty() { &[0, 0] } else { take(&mut key)? };

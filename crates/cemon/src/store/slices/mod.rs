@@ -20,7 +20,7 @@ use cemon_core::traffic::{Count, Role};
 use rusqlite::{Connection, Result, params};
 
 pub(crate) use self::encode::{Encoder, Run};
-pub(crate) use self::read::{Part, Reader, Weight};
+pub(crate) use self::read::{Part, Reader, SLIVER, Weight};
 pub(super) use self::rollup::Rollup;
 pub(super) use self::sums::forgo_readings;
 pub(crate) use self::sums::{PASSED_ON, Sum};

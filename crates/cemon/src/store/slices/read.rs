@@ -11,8 +11,8 @@ use crate::base::STEPS;
 use crate::store::mark;
 use crate::store::packing::{damaged, expand, skip_two_numbers, take};
 
-/// A range is not widened by a whole minute or hour for reaching less than this far into it.
-const SLIVER: i64 = 2_000;
+/// A range is not widened, to a whole minute or hour or into an archive, for the sake of less time than this.
+pub(crate) const SLIVER: i64 = 2_000;
 
 /// What the packets and the bytes of a row are multiplied by.
 pub(crate) type Weight = [f64; 2];
@@ -189,6 +189,11 @@ impl<'a> Reader<'a> {
             visit(block, std::iter::from_fn(|| (!rest.is_empty()).then(|| take(&mut rest))).collect::<Result<_>>()?)?;
         }
         Ok(())
+    }
+
+    /// Gives the keys that the parts may have. A key can come more than once.
+    pub(crate) fn each_key(&self, parts: &[Part], mut visit: impl FnMut(&[u8]) -> Result<()>) -> Result<()> {
+        self.each_block(parts, |_, keys| keys.into_iter().try_for_each(&mut visit))
     }
 
     /// Gives each key with what it has counted in the parts, which may be nothing. A key can come more than once.
