@@ -89,7 +89,7 @@ impl Reader {
 
     pub(super) fn run(mut self, woken: &mpsc::Receiver<()>) {
         while self.settings.has_changed().is_ok() {
-            let (Sources { ovs, cache, .. }, begun) = (self.settings.borrow().clone(), Instant::now());
+            let (Sources { ovs, cache, .. }, begun) = (self.settings.borrow().clone(), self.handle.clock.now());
             let bridges = self.shared.bridges.borrow().clone();
             let (Some(folder), Some(bridges), Some(interval)) = (ovs, bridges, cache.interval) else {
                 self.stop();
@@ -97,7 +97,7 @@ impl Reader {
                 continue;
             };
             let pause = self.read(&folder, &bridges, interval, cache.most_entries);
-            std::thread::sleep(pause.saturating_sub(begun.elapsed()));
+            std::thread::sleep(Pace::due(interval, begun, pause) - self.handle.clock.now());
         }
     }
 

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use cemon_core::Time;
+
 /// The share of its time that the switch is waited for. The rest of the 2% is for sending and freeing the answer.
 const SHARE: f64 = 0.015;
 /// The share of a core that reading the kernel's cache may take, which is all CeMon's own.
@@ -39,6 +41,16 @@ impl Pace {
         interval.clamp(Duration::from_millis(100), LONGEST)
     }
 
+    /// When the reading after the one that has `begun` is due. At the usual pace that is together with the next round.
+    /// Otherwise the readings of a short range would span more time than they count, and its rates would be too low.
+    pub(super) fn due(interval: Duration, begun: Time, pause: Duration) -> Time {
+        if pause != Self::usual(interval) {
+            return begun + pause;
+        }
+        let rounds = (begun - Time::ZERO + pause / 4).as_nanos() / pause.as_nanos() + 1;
+        Time::ZERO + Duration::from_nanos((rounds * pause.as_nanos()) as u64)
+    }
+
     /// The time from the start of this reading to that of the next.
     pub(super) fn next(&mut self, interval: Duration, spent: &Spent) -> Duration {
         if spent.printed > 0 {
@@ -64,4 +76,13 @@ fn a_large_cache_stretches_the_interval_and_one_slow_answer_does_not() {
     assert_eq!([next(1_000, 9), next(1_000, 9), next(1_000, 500)], [1_000; 3]);
     assert!((2_990..=3_010).contains(&next(5_000, 45)));
     assert_eq!(Pace::usual(Duration::from_secs(60)), LONGEST);
+}
+
+#[test]
+fn readings_keep_in_step_with_the_rounds_unless_they_are_stretched() {
+    let millis = Duration::from_millis;
+    let due =
+        |begun, pause| (Pace::due(millis(1_000), Time::ZERO + millis(begun), millis(pause)) - Time::ZERO).as_millis();
+    assert_eq!([due(7_003, 1_000), due(7_600, 1_000), due(7_990, 1_000)], [8_000, 8_000, 9_000]);
+    assert_eq!(due(7_003, 2_600), 9_603);
 }
