@@ -40,4 +40,5 @@ def test_its_flows_are_shown_whole_and_their_totals_outlast_a_kill(tmp_path):
             daemon.process.kill()
         load.process.kill()
     with cemon(tmp_path, *flags) as daemon:
-        assert (daemon.get("status")["active_flows"], total(daemon)) == (FLOWS, sent)
+        flows = daemon.items("flows?state=active")
+        assert (len(flows), sum(flow["bytes"] for flow in flows)) == (FLOWS, sent)

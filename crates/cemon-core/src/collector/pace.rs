@@ -33,6 +33,8 @@ const SWEEPS: f64 = 50_000.0;
 
 /// With more rules than this, there is no time to dump all switches beside a round.
 pub(super) const MANY_RULES: usize = 200_000;
+/// So many switches, or a sixteenth of all, can attach at once without holding up the rounds.
+const FEW_NEWCOMERS: usize = 8;
 /// How many rules the search for idle ones may look at in a second. The switches beyond that get plain requests.
 const SEARCH_EFFORT: f64 = 1e6;
 
@@ -85,7 +87,7 @@ impl Collector {
 
     /// Whether many switches of a large network wait for their first dumps. Their tables are taken to be like the others.
     pub(crate) fn has_crowd_of_newcomers(&self, cx: &Context, tracker: &Tracker) -> bool {
-        if self.pace.newcomers.len() <= cx.network.switches.len() / 16 {
+        if self.pace.newcomers.len() <= FEW_NEWCOMERS.max(cx.network.switches.len() / 16) {
             return false;
         }
         let known = cx.network.ids().filter(|&switch| cx.network[switch].rules_known());

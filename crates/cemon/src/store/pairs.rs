@@ -46,10 +46,11 @@ fn stored(db: &Connection, step: i64, time: i64) -> Result<Option<Vec<u8>>> {
         .optional()
 }
 
-/// About the bytes that a row of `matrix_series` stands for.
-pub(super) fn row_bytes(db: &Connection) -> Result<i64> {
-    let latest = "SELECT length(pairs) FROM matrix_pairs WHERE id < ? ORDER BY id DESC LIMIT 1";
-    let bytes = db.prepare_cached(latest)?.query_row([id(STEPS[1], 0)], |row| row.get::<_, i64>(0)).optional()?;
+/// About the bytes that each of the oldest rows of a step stands for.
+pub(super) fn row_bytes(db: &Connection, step: i64) -> Result<i64> {
+    let oldest =
+        "SELECT max(bytes) FROM (SELECT length(pairs) AS bytes FROM matrix_pairs WHERE id >= ? AND id < ? LIMIT 16)";
+    let bytes: Option<i64> = db.prepare_cached(oldest)?.query_row([id(step, 0), id(step + 1, 0)], |row| row.get(0))?;
     Ok(80 + bytes.unwrap_or(0))
 }
 

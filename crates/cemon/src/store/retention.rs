@@ -59,9 +59,10 @@ pub(super) fn size(db: &Connection) -> Result<(u64, u64)> {
     Ok(((pages - free) * page, free * page))
 }
 
-/// The tables of the series, each with about the bytes of a row.
-fn series(db: &Connection) -> Result<[(&'static str, i64); 3]> {
-    Ok([("link_series", link_loads::row_bytes(db)?), ("matrix_series", pairs::row_bytes(db)?), ("cost_series", 32)])
+/// The tables of the series, each with about the bytes of a row of this step.
+fn series(db: &Connection, step: i64) -> Result<[(&'static str, i64); 3]> {
+    let (of_links, of_pairs) = (link_loads::row_bytes(db)?, pairs::row_bytes(db, step)?);
+    Ok([("link_series", of_links), ("matrix_series", of_pairs), ("cost_series", 32)])
 }
 
 /// Deletes up to about `rows` rows of a series from before a time, and no part of a step.
@@ -116,8 +117,11 @@ fn make_room(db: &Connection, used: u64, limit: u64) -> Result<bool> {
 fn cut_oldest(db: &Connection, excess: u64) -> Result<usize> {
     // Several tables may lose rows at once, so each loses only a part of the excess.
     let rows = |bytes: i64| (excess as i64 / bytes / 4).clamp(1, CHUNK);
-    let tables = series(db)?;
-    let series = || tables.into_iter().flat_map(|series| STEPS.map(|step| (series, step)));
+    let mut tables = Vec::new();
+    for step in STEPS {
+        tables.extend(series(db, step)?.map(|series| (series, step)));
+    }
+    let series = || tables.iter().copied();
     let mut ends = Vec::new();
     for ((table, bytes), step) in series() {
         let last = format!("SELECT max(time) FROM (SELECT time FROM {table} WHERE step = ? ORDER BY time LIMIT ?)");
@@ -144,11 +148,11 @@ impl Retention {
     pub(super) fn trim(&self, db: &mut Connection, now: i64) -> Result<bool> {
         let (db, age) = (db.transaction()?, self.age.as_secs() as i64);
         let mut has_more = false;
-        for ((table, bytes), (step, kept)) in
-            series(&db)?.into_iter().flat_map(|series| KEPT.map(|kept| (series, kept)))
-        {
-            let rows = (CHUNK_BYTES / bytes).clamp(2, CHUNK);
-            has_more |= cut_series(&db, table, step, now - age.min(kept) - step, rows)? as i64 >= rows;
+        for (step, kept) in KEPT {
+            for (table, bytes) in series(&db, step)? {
+                let rows = (CHUNK_BYTES / bytes).clamp(2, CHUNK);
+                has_more |= cut_series(&db, table, step, now - age.min(kept) - step, rows)? as i64 >= rows;
+            }
         }
         for (table, column, _) in RECORDS {
             has_more |= cut_records(&db, table, column, (now - age) * 1000, CHUNK)? as i64 >= CHUNK;
