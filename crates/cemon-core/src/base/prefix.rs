@@ -10,12 +10,8 @@ const ADDRESSES: [[Field; 2]; 2] = [[Field::IPV4_SRC, Field::IPV6_SRC], [Field::
 
 /// The prefix that a match has for the source (`side` 0) or the destination (1).
 pub(crate) fn net_of(matching: &Match, side: usize) -> Option<IpNet> {
-    let entry = matching.fields().find(|entry| ADDRESSES[side].contains(&entry.field))?;
-    let address = match *entry.value {
-        [a, b, c, d] => IpAddr::from([a, b, c, d]),
-        _ => <[u8; 16]>::try_from(entry.value).ok()?.into(),
-    };
-    IpNet::new(address, entry.prefix_len()?).ok()
+    let (address, len) = matching.fields().find(|entry| ADDRESSES[side].contains(&entry.field))?.prefix()?;
+    IpNet::new(address, len).ok()
 }
 
 /// Adds a prefix to a match, with the Ethernet type that it needs.

@@ -38,7 +38,9 @@ impl Time {
     }
 
     /// The first multiple of `period` after this moment.
-    pub(crate) fn next_multiple(self, period: Duration) -> Self {
+    #[must_use]
+    #[doc(hidden)]
+    pub fn next_multiple(self, period: Duration) -> Self {
         self.last_multiple(period) + period
     }
 }

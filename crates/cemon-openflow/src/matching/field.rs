@@ -1,7 +1,7 @@
 //! Match fields: their numbers, names and spellings.
 
 use std::fmt;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 /// A match field, by its OXM class and number.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -148,6 +148,17 @@ impl FieldMatch<'_> {
     pub fn number(&self) -> Option<u64> {
         let numeric = self.spelling() == Spelling::Number && self.value.len() <= 8;
         (numeric && self.mask.is_none()).then(|| to_number(self.value) as u64)
+    }
+
+    /// Its value as an address, and the length of the mask, if that is a prefix.
+    #[inline]
+    #[doc(hidden)]
+    pub fn prefix(&self) -> Option<(IpAddr, u8)> {
+        let address = match *self.value {
+            [a, b, c, d] => IpAddr::from([a, b, c, d]),
+            _ => <[u8; 16]>::try_from(self.value).ok()?.into(),
+        };
+        Some((address, self.prefix_len()?))
     }
 
     /// The length of the mask, if it is a prefix.

@@ -133,10 +133,7 @@ impl Match {
 
     /// An address field and the length of its prefix, if its mask is one.
     pub fn prefix(&self, field: Field) -> Option<(IpAddr, u8)> {
-        let entry = self.get(field)?;
-        let v4 = <[u8; 4]>::try_from(entry.value).map(IpAddr::from);
-        let address = v4.or_else(|_| <[u8; 16]>::try_from(entry.value).map(IpAddr::from)).ok()?;
-        Some((address, entry.prefix_len()?))
+        self.get(field)?.prefix()
     }
 
     /// Adds a field with an exact value. A field that is not standard is taken as 8 bytes wide.

@@ -44,11 +44,7 @@ impl Pace {
     /// When the reading after the one that has `begun` is due. At the usual pace that is together with the next round.
     /// Otherwise the readings of a short range would span more time than they count, and its rates would be too low.
     pub(super) fn due(interval: Duration, begun: Time, pause: Duration) -> Time {
-        if pause != Self::usual(interval) {
-            return begun + pause;
-        }
-        let rounds = (begun - Time::ZERO + pause / 4).as_nanos() / pause.as_nanos() + 1;
-        Time::ZERO + Duration::from_nanos((rounds * pause.as_nanos()) as u64)
+        if pause == Self::usual(interval) { (begun + pause / 4).next_multiple(pause) } else { begun + pause }
     }
 
     /// The time from the start of this reading to that of the next.

@@ -9,8 +9,8 @@ use cemon_core::Endpoint;
 use foldhash::HashMap;
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
+use super::buckets;
 use super::packing::{append, damaged, take};
-use crate::base::STEPS;
 use crate::schema::records::port_text;
 
 /// The links of a group. The row of a full group still fits into a page of SQLite's.
@@ -21,6 +21,10 @@ pub(super) type LinkIds = HashMap<[Endpoint; 2], i64>;
 
 /// Milliseconds, packets and bytes.
 pub(super) type Counts = [u64; 3];
+
+pub(super) fn add_to(sum: &mut Counts, more: Counts) {
+    *sum = [0, 1, 2].map(|at| sum[at].saturating_add(more[at]));
+}
 
 /// What one direction of a link has carried.
 #[derive(Debug)]
@@ -64,7 +68,7 @@ pub(super) fn read(row: &Row, mut visit: impl FnMut(i64, Counts)) -> Result<()> 
     unpack(loads.unwrap_or_default(), |place, counts| visit(link + i64::from(place), counts))
 }
 
-/// Adds to the second, the minute and the hour of a time at once, so that they always agree.
+/// Adds to the second, the minute and the hour of a time.
 pub(super) fn add(db: &Connection, time: i64, links: &[Carried], ids: &mut LinkIds) -> Result<()> {
     let mut new = Vec::with_capacity(links.len());
     for link in links {
@@ -80,14 +84,10 @@ pub(super) fn add(db: &Connection, time: i64, links: &[Carried], ids: &mut LinkI
         "INSERT INTO link_series VALUES (?, ?, ?, 0, 0, 0, ?) ON CONFLICT DO UPDATE SET loads = excluded.loads",
     )?;
     let mut loads = Vec::new();
-    for step in STEPS {
+    for (step, start) in buckets(time) {
         for group in new.chunk_by(|a, b| group_of(a.0) == group_of(b.0)) {
-            let ([start, first], mut sums) =
-                ([time - time % step, group_of(group[0].0)], [None::<Counts>; GROUP as usize]);
-            let mut sum = |place: u8, counts: Counts| {
-                let sum = sums[usize::from(place)].get_or_insert_default();
-                *sum = [0, 1, 2].map(|at| sum[at].saturating_add(counts[at]));
-            };
+            let (first, mut sums) = (group_of(group[0].0), [None::<Counts>; GROUP as usize]);
+            let mut sum = |place: u8, counts| add_to(sums[usize::from(place)].get_or_insert_default(), counts);
             let stored = |row: &Row| unpack(row.get_ref(0)?.as_blob_or_null()?.unwrap_or_default(), &mut sum);
             select.query_row([step, start, first], stored).optional()?;
             group.iter().for_each(|&(id, counts)| sum((id - first) as u8, counts));

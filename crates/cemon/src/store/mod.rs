@@ -39,7 +39,7 @@ pub(crate) use self::rounds::{Absence, Round};
 pub(crate) use self::write::Record;
 use self::writer::{Order, Writer};
 use crate::base::failure::{Doing, Failure};
-use crate::base::{Clock, locked};
+use crate::base::{Clock, STEPS, locked};
 
 /// Flows, or as much of other records, that may wait to be written. They take about 100 MB.
 const QUEUE: usize = 200_000;
@@ -55,6 +55,11 @@ fn millis(seconds: f64) -> i64 {
 
 fn seconds(millis: i64) -> f64 {
     millis as f64 / 1e3
+}
+
+/// The row of each step that a second belongs to. All three are added to at once, so that they always agree.
+fn buckets(time: i64) -> [(i64, i64); 3] {
+    STEPS.map(|step| (step, time - time % step))
 }
 
 fn mark(db: &Connection, name: &str) -> rusqlite::Result<i64> {

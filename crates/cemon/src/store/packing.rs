@@ -91,6 +91,11 @@ pub(super) fn signed(count: u64) -> i64 {
     count.min(1 << 46) as i64
 }
 
+/// A count from a column, which may be a sum in floating point.
+pub(super) fn count(row: &rusqlite::Row, column: usize) -> Result<u64> {
+    row.get::<_, f64>(column).map(|count| count as u64)
+}
+
 pub(super) type StoredPort = (u64, u32);
 pub(super) type StoredCount = (i64, i64);
 

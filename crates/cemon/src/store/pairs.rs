@@ -10,9 +10,9 @@ use cemon_core::view::Exchange;
 use cemon_openflow::Dpid;
 use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 
-use super::packing::{append, pack, signed, take};
+use super::buckets;
+use super::packing::{append, count, pack, signed, take};
 use super::series::Stretch;
-use crate::base::STEPS;
 
 /// A minute or an hour that has `FULL_STEP` pairs takes only the `VERY_LARGEST` pairs of a round as new ones.
 const FULL_STEP: usize = 20_000;
@@ -104,7 +104,7 @@ pub(super) fn add(db: &Connection, time: i64, pairs: &[Exchange], most: usize) -
         "INSERT INTO matrix_series VALUES (?, ?, '', '', '', '', ?, ?) ON CONFLICT DO UPDATE
          SET packets = packets + excluded.packets, bytes = bytes + excluded.bytes",
     )?;
-    for (step, time) in STEPS.map(|step| (step, time - time % step)).into_iter().take_while(|_| !pairs.is_empty()) {
+    for (step, time) in buckets(time).into_iter().take_while(|_| !pairs.is_empty()) {
         let (merged, rest) = merge(&stored(db, step, time)?.unwrap_or_default(), &new)?;
         store.execute(params![id(step, time), merged])?;
         let (packets, bytes) = plus(small, rest);
@@ -115,13 +115,12 @@ pub(super) fn add(db: &Connection, time: i64, pairs: &[Exchange], most: usize) -
 
 fn cell_of(row: &Row) -> Result<Cell> {
     let text = |column| Ok::<_, rusqlite::Error>(row.get_ref(column)?.as_str()?);
-    let count = |column| row.get::<_, f64>(column).map(|count| count as u64);
     Ok(Cell {
         time: row.get(0)?,
         hosts: text(1)?.parse().ok().zip(text(2)?.parse().ok()).map(Into::into),
         switches: [Dpid::parse(text(3)?), Dpid::parse(text(4)?)],
-        packets: count(5)?,
-        bytes: count(6)?,
+        packets: count(row, 5)?,
+        bytes: count(row, 6)?,
     })
 }
 

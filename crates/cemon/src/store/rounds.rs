@@ -7,9 +7,8 @@ use rusqlite::{Connection, Result};
 
 use super::link_loads::{self, Carried, LinkIds};
 use super::packing::signed;
-use super::pairs;
 use super::write::raise_mark;
-use crate::base::STEPS;
+use super::{buckets, pairs};
 
 /// The largest pairs of a round that are stored.
 const MOST_PAIRS: usize = 2_000;
@@ -41,11 +40,6 @@ pub(crate) struct Absence {
     pub(crate) during: Range<i64>,
     pub(crate) links: Vec<Carried>,
     pub(crate) pairs: Vec<Exchange>,
-}
-
-/// The row of each step that a second belongs to. All three are added to at once, so that they always agree.
-fn buckets(time: i64) -> [(i64, i64); 3] {
-    STEPS.map(|step| (step, time - time % step))
 }
 
 impl Absence {

@@ -9,6 +9,7 @@ use rusqlite::{Connection, OptionalExtension, Result, Row, params};
 use serde::Serialize;
 use utoipa::ToSchema;
 
+use super::packing::count;
 use super::pairs::{Cell, each_cell};
 use super::retention::horizon;
 use super::{link_loads, mark};
@@ -16,10 +17,6 @@ use crate::base::{STEPS, Span};
 
 /// A span gets the finest step that gives it no more points than this.
 const MOST_POINTS: f64 = 3_600.0;
-
-fn count(row: &Row, column: usize) -> Result<u64> {
-    row.get::<_, f64>(column).map(|count| count as u64)
-}
 
 /// What was carried in some time.
 #[derive(Debug, Clone, Copy, Default, Serialize, ToSchema)]
@@ -160,10 +157,7 @@ struct Sums(HashMap<i64, link_loads::Counts>);
 
 impl Sums {
     fn add(&mut self, row: &Row) -> Result<()> {
-        link_loads::read(row, |id, counts| {
-            let sum = self.0.entry(id).or_default();
-            *sum = [0, 1, 2].map(|at| sum[at].saturating_add(counts[at]));
-        })
+        link_loads::read(row, |id, counts| link_loads::add_to(self.0.entry(id).or_default(), counts))
     }
 
     /// Takes out the sums, each with its link's ends.

@@ -66,13 +66,11 @@ impl Refresh {
 
     /// Notes that some counter of the switch moved, or was first seen.
     pub(crate) fn moved(&mut self, now: Time, interval: Duration) {
-        if *self.moved.get_or_insert(now) == now {
+        let last = *self.moved.get_or_insert(now);
+        if last == now || now - last < interval / 2 {
             return;
         }
-        let gap = now - self.moved.unwrap_or(now);
-        if gap < interval / 2 {
-            return;
-        }
+        let gap = now - last;
         let regular = gap.abs_diff(self.last_gap) <= interval * 3 / 2;
         // Sparse traffic often skips a round, so such a gap is long only in a copy, or if it comes twice in a row.
         let is_repeated = gap > interval * 3 / 2 && (self.is_copy || gap.abs_diff(self.last_gap) < interval / 2);
